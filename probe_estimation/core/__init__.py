@@ -1,0 +1,1 @@
+"""Values and contracts: the layer that every other one builds on."""
