@@ -1,0 +1,78 @@
+"""From bytes to lines of text."""
+
+import codecs
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+from probe_estimation.logs import limits
+from probe_estimation.logs.names import fold
+
+SAMPLE_BYTES = 2**18
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+    b"PAR1": "a Parquet file",
+    b"MATLAB ": "a MATLAB file",
+}
+WESTERN = "cp1252"
+CODE_PAGES = (WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "gbk", "cp932", "cp949", "cp950", "cp850")
+
+
+def detect_encoding(path: Path, names: Sequence[str]) -> str:
+    """Find the encoding. Code pages agree on numbers, so only the column `names` can tell them apart."""
+    with path.open("rb") as file:
+        sample = file.read(SAMPLE_BYTES)
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if sample.startswith(mark):
+            return encoding
+    for signature, kind in OTHER_FORMATS.items():
+        if sample.startswith(signature):
+            raise ValueError(f"this is {kind}. Unpack it, or save it as CSV or netCDF.")
+
+    start = sample[:1024]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if sum(byte < 9 for byte in start.rstrip(b"\0")) > max(len(start) / 50, 8):
+        raise ValueError("this is neither text nor netCDF. Save it as CSV, or pass encoding= if it is text.")
+
+    # The incremental decoder forgives a character that the end of the sample cuts in two.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    broken = text.count("\ufffd")
+    if not broken:
+        return "utf-8"
+    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
+    candidates = ("utf-8", *CODE_PAGES) if sound >= broken else (*CODE_PAGES, "utf-8")
+    telling = [fold(name) for name in names if not name.isascii()]
+    return max(candidates, key=lambda each: _count_found(telling, sample.decode(each, "replace")))
+
+
+def _count_found(names: Sequence[str], text: str) -> int:
+    return sum(map(fold(text).__contains__, names)) if names else 0
+
+
+def read_lines(path: Path, encoding: str) -> Iterator[str]:
+    """Stream the lines of a file, with any kind of line end turned into a line feed."""
+    return chain.from_iterable(_batches(path, encoding))
+
+
+def _batches(path: Path, encoding: str) -> Iterator[list[str]]:
+    limit, done = limits.LINE_CHARACTERS, 0
+    # A byte that does not decode becomes U+FFFD, which is harmless in a note and refused in a number.
+    with path.open(encoding=encoding, errors="replace") as file:
+        while text := file.read(2**16) + file.readline(limit + 1):
+            lines = (text if done else text.lstrip("\ufeff")).removesuffix("\n").split("\n")
+            done += len(lines)
+            if len(lines[-1]) > limit:
+                raise ValueError(f"row {done} is longer than the limit of {limit:,} characters for a log.")
+            yield [line + "\n" for line in lines]
