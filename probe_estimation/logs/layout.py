@@ -148,7 +148,7 @@ def _find_header(rows: list[Row], options: Options) -> Row:
     candidates = [row for row in rows[:anchor] if not row.values]
     if not candidates:
         raise ValueError(
-            f"no column names were found above the values in row {rows[anchor].line}. Pass header_row= with "
+            f"no column names were found above the values in row {rows[0].line}. Pass header_row= with "
             "their row, or header_row=0 if there are none (the columns are then '#1', '#2' ...)."
         )
     wanted = {fold(name) for name in options.names}
@@ -191,6 +191,6 @@ def _holds_units(row: Row, below: list[Row]) -> bool:
 
 def _names(header: Row, delimiter: str) -> list[str]:
     names = [" ".join(cell.split()) for cell in header.cells]
-    if names[0] == "#" and delimiter == " ":
+    if names[0] == "#" and delimiter == " " and len(names) > 1:
         return names[1:]
     return [names[0].removeprefix("#").strip() or names[0], *names[1:]]  # as numpy.savetxt writes them

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from probe_estimation.core.errors import warn
 from probe_estimation.logs.cells import MISSING, PADDING, is_number
 from probe_estimation.logs.names import cell_error, quoted
 from probe_estimation.logs.options import Options
@@ -94,7 +95,7 @@ class NumberColumn:
             return
         values = self._read_plain(cells)
         if values is None:
-            if self.optional and self._is_mostly_text(cells):
+            if self.optional and self._is_mostly_text(cells, lines):
                 self.is_text, self.buffer = True, bytearray()
                 return
             values = self._read_carefully(cells, lines)
@@ -114,17 +115,22 @@ class NumberColumn:
             return None
         if self.decimal == ",":
             cells = [cell.replace(",", ".") for cell in cells]
-        if "" in cells:
+        if not all(cells):
             cells = [cell or "nan" for cell in cells]
         try:
             return np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
             return None
 
-    def _is_mostly_text(self, cells: Sequence[str]) -> bool:
-        filled = [text for cell in cells if (text := cell.strip(PADDING)).lower() not in self.gaps]
-        numbers = sum(any(parse_number(text, mark) is not None for mark in OTHER_MARK) for text in filled)
-        return 2 * numbers < len(filled)
+    def _is_mostly_text(self, cells: Sequence[str], lines: NDArray[np.int64]) -> bool:
+        filled = [row for row, cell in enumerate(cells) if cell.strip(PADDING).lower() not in self.gaps]
+        words = [row for row in filled if all(parse_number(cells[row], mark) is None for mark in OTHER_MARK)]
+        if len(filled) / 2 < len(words) < len(filled):
+            warn(
+                f"Column {self.label!r} is left out: it has some numbers, but mostly text, such as "
+                f"{quoted(cells[words[0]])} in row {lines[words[0]]}. Name the columns to read in columns=."
+            )
+        return len(words) > len(filled) / 2
 
     def _read_carefully(self, cells: Sequence[str], lines: NDArray[np.int64]) -> NDArray[np.float64]:
         texts = ["nan" if (text := cell.strip(PADDING)).lower() in self.gaps else text for cell in cells]

@@ -106,6 +106,11 @@ def test_text_columns_are_listed(read):
     assert log.attrs["skipped_columns"] == ["mode", "ok"]
 
 
+def test_a_column_of_words_and_numbers_is_not_left_quietly(read):
+    with pytest.warns(EstimationWarning, match="Column 'v' is left out.*'ERR' in row 2"):
+        assert list(read("t,v\n0,ERR\n1,ERR\n2,5\n")) == ["t"]
+
+
 def test_an_early_row_without_numbers_is_data(read):
     log = read("id,u,v\nA,1,\nB,,\nC,3,4\n")
     assert_array_equal(log.u, [1, np.nan, 3])

@@ -53,6 +53,8 @@ def test_the_named_option_cures(read, text, place, cure, expected, columns):
         ("t,v\n" + "0,1\n" * 9000 + "0,x\n", None, "row 9002, column 'v'"),
         ("a,b\nx,y\nz,w\n", None, "no "),
         ("t,v\n", None, "no rows of data"),
+        ("# rate,10\n", None, "no column names"),
+        ("#\0\n1 2\n", None, "row 2, column 2"),
         ("", None, "nothing to read"),
         (gzip.compress(b"t,v\n0,1\n", mtime=0), None, "gzip"),
         (np.arange(100.0).tobytes(), None, "neither text nor netCDF"),
