@@ -1,5 +1,72 @@
-"""Nonlinear Kalman filtering with probe sets."""
+"""Nonlinear Kalman filtering with probe sets.
 
-from probe_estimation.core.errors import EstimationWarning
+Names are imported on first use, so that importing the package stays quick.
+"""
 
-__all__ = ["EstimationWarning"]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from probe_estimation import rules, stages, systems
+    from probe_estimation.config.registry import register, unregister
+    from probe_estimation.core.errors import EstimationWarning
+    from probe_estimation.core.gaussian import Gaussian
+    from probe_estimation.core.hookspecs import hookimpl
+    from probe_estimation.core.model import Model
+    from probe_estimation.core.moments import Moments
+    from probe_estimation.core.runge_kutta import runge_kutta
+    from probe_estimation.core.scenario import Scenario
+    from probe_estimation.core.tables import Table
+    from probe_estimation.filtering.mixture import Mixture
+    from probe_estimation.filtering.recursion import Status
+    from probe_estimation.logs import read_log
+    from probe_estimation.results.files import save
+    from probe_estimation.results.scores import paired_ratio, summarize
+    from probe_estimation.rules.sigma_points import SigmaPointRule
+    from probe_estimation.running.live import LiveFilter
+    from probe_estimation.running.pipeline import Pipeline
+    from probe_estimation.studies.store import load
+    from probe_estimation.studies.study import Study
+
+# Each public name, and the module that defines it; None for a subpackage.
+_HOMES = {
+    "EstimationWarning": "core.errors",
+    "Gaussian": "core.gaussian",
+    "LiveFilter": "running.live",
+    "Mixture": "filtering.mixture",
+    "Model": "core.model",
+    "Moments": "core.moments",
+    "Pipeline": "running.pipeline",
+    "Scenario": "core.scenario",
+    "SigmaPointRule": "rules.sigma_points",
+    "Status": "filtering.recursion",
+    "Study": "studies.study",
+    "Table": "core.tables",
+    "hookimpl": "core.hookspecs",
+    "load": "studies.store",
+    "paired_ratio": "results.scores",
+    "read_log": "logs",
+    "register": "config.registry",
+    "rules": None,
+    "runge_kutta": "core.runge_kutta",
+    "save": "results.files",
+    "stages": None,
+    "summarize": "results.scores",
+    "systems": None,
+    "unregister": "config.registry",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module(f"{__name__}.config.registry").library_version()
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES[name] or name}")
+    globals()[name] = module if _HOMES[name] is None else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,103 @@
+"""Validation of the arrays that users hand in. Every error names the argument and the cure."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.linalg import cholesky
+
+MAX_STATES = 1000
+MAX_OUTPUTS = 1000
+
+
+def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
+    """Convert to floats, refusing text, complex and infinite values, and NaN unless it marks `missing`."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cUSMm":
+            raise TypeError(f"it holds values of type {array.dtype}")
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a regular array of real numbers, but {error}.") from None
+    if np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    bad = np.isinf(array) if missing else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        cure = "Use NaN to mark a missing value." if missing else "Give a finite number there."
+        raise ValueError(f"{name} holds {array[index]}{place}. {cure}")
+    return array
+
+
+def frozen(array: Array) -> Array:
+    """Return a read-only copy, which later changes to the caller's array cannot reach."""
+    array = np.array(array)
+    array.flags.writeable = False
+    return array
+
+
+def covariance(values: Any, name: str) -> Array:
+    """Check a covariance given as a number, a diagonal or a matrix, and return it in that same form."""
+    array = real_array(values, name)
+    if array.ndim > 2 or array.size == 0 or (array.ndim == 2 and array.shape[0] != array.shape[1]):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a variance, a 1-D array of variances or a square matrix."
+        )
+    variances = np.diagonal(array) if array.ndim == 2 else array
+    if (variances < 0).any():
+        raise ValueError(
+            f"{name} is not positive semidefinite: it has the negative variance {variances.min():g}. "
+            "Give variances (squared standard deviations) of zero or more."
+        )
+    if array.ndim == 2:
+        deviations = np.sqrt(variances)
+        if (np.abs(array - array.T) > 1e-8 * np.outer(deviations, deviations)).any():
+            raise ValueError(f"{name} is not symmetric. If that is only rounding, pass (M + M.T) / 2.")
+        array = (array + array.T) / 2
+        if cholesky(array)[1]:
+            raise ValueError(
+                f"{name} is not positive semidefinite: its smallest eigenvalue is "
+                f"{np.linalg.eigvalsh(array)[0]:g}. Make the off-diagonal entries smaller, or build it as A @ A.T."
+            )
+    return frozen(array)
+
+
+def covariance_factor(values: Array, size: int, name: str) -> Array:
+    """Return the lower-triangular factor of a number, a diagonal or a matrix; NaN if it is no covariance."""
+    if values.size == 1 and (values.ndim == 0 or size == 1):
+        return np.diag(np.sqrt(values.reshape(1)).repeat(size))
+    if values.shape == (size,):
+        return np.diag(np.sqrt(values))
+    if values.shape != (size, size):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but it covers {size} component(s). "
+            f"Give a number, a diagonal of length {size} or a ({size}, {size}) matrix."
+        )
+    factor, indefinite = cholesky(values)
+    factor[0, 0] = np.where(indefinite, np.nan, factor[0, 0])[()]
+    return factor
+
+
+def names(values: Iterable[str] | None, name: str) -> tuple[str, ...] | None:
+    """Check a list of distinct component names."""
+    if values is None:
+        return None
+    listed = (
+        (values,) if isinstance(values, str) else tuple(values) if isinstance(values, Iterable) else (values,)
+    )
+    if not all(isinstance(each, str) and each for each in listed):
+        raise ValueError(f"{name} must be a list of names, such as ['position', 'velocity'], not {values!r}.")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{name} repeats a name in {list(listed)}. Give each component its own.")
+    return tuple(str(each) for each in listed)
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    """Check a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,96 @@
+"""Loops, branches and table reads that work on numbers and on traced symbols alike.
+
+Python's `while` and `if` need a value to decide on, and a symbol has none. On numbers, the functions
+here are those very statements. While an engine traces, they hand over to its recorder.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import numpy as np
+
+Array = np.ndarray[Any, Any]
+State = dict[str, Any]
+
+
+class Recorder(Protocol):
+    """What an engine provides while it traces."""
+
+    def array(self, values: Array) -> Array:
+        """Give an object array of symbols the full NumPy interface."""
+
+    def iterate(
+        self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any
+    ) -> State:
+        """Record `iterate`."""
+
+    def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
+        """Record `each`."""
+
+    def read(self, rows: Any, index: Any) -> Array:
+        """Record `Rows.read`."""
+
+
+recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+
+
+def as_array(values: Any) -> Array:
+    """Make an array of floats or, while tracing, of whatever symbols the values hold."""
+    tracer = recorder.get()
+    if tracer is not None and (array := np.asarray(values)).dtype == object:
+        return tracer.array(array)
+    return np.asarray(values, dtype=float)
+
+
+def is_traced(values: Any) -> bool:
+    """Tell symbols from numbers."""
+    return np.asarray(values).dtype == object
+
+
+def iterate(
+    step: Callable[[State], tuple[State, Any]], state: State, *, limit: int, start: Any = True
+) -> State:
+    """Repeat a step until it says that it is done: a `while` loop that compiles.
+
+    Parameters
+    ----------
+    step : callable
+        Takes the state and returns ``(next state, done)``. Keys and shapes must stay the same.
+    state : dict of str to array or scalar
+        Everything that changes from pass to pass.
+    limit : int
+        The largest number of passes.
+    start : bool, optional
+        Whether to make any pass at all. It may depend on traced values.
+
+    Returns
+    -------
+    dict
+        The state after the last pass.
+    """
+    if (tracer := recorder.get()) is not None:
+        return tracer.iterate(step, state, limit, start)
+    for _ in range(limit if start else 0):
+        state, done = step(state)
+        if done:
+            break
+    return state
+
+
+def when(condition: Any, step: Callable[[State], State], state: State) -> State:
+    """Apply a step only if a condition holds. Unlike `np.where`, this skips the work otherwise."""
+    if not is_traced(condition):
+        return step(state) if condition else state
+    return iterate(lambda current: (step(current), True), state, limit=1, start=condition)
+
+
+def each(step: Callable[[State], State], items: State, chosen: Array) -> State:
+    """Apply a step to the chosen items, which lie along every array's first axis. It compiles once."""
+    if (tracer := recorder.get()) is not None:
+        return tracer.each(step, items, chosen)
+    results = {name: np.array(values, dtype=float) for name, values in items.items()}
+    for index in np.flatnonzero(chosen):
+        for name, value in step({name: values[index] for name, values in items.items()}).items():
+            results[name][index] = value
+    return results

@@ -1,0 +1,159 @@
+"""Small linear algebra on covariance factors, for numbers and traced symbols alike.
+
+Every routine copes with singular input: a direction without variance gets a zero pivot and a zero
+column, and solving ignores it. The written-out forms have no branch, so they trace. Numbers go to
+LAPACK whenever it would give the same answer.
+"""
+
+import functools
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.core.control import Array, as_array
+
+# A pivot below this share of its row's length is what rounding left of a dependent row.
+NEGLIGIBLE = 4 * np.finfo(float).eps
+TINY = np.finfo(float).tiny
+
+
+@functools.cache
+def _lapack() -> ModuleType:
+    from scipy.linalg import lapack
+
+    return lapack
+
+
+@functools.lru_cache(maxsize=64)
+def identity(n: int) -> Array:
+    """Return a shared, read-only identity matrix."""
+    eye = np.eye(n)
+    eye.flags.writeable = False
+    return eye
+
+
+@functools.lru_cache(maxsize=64)
+def _lower_mask(n: int) -> Array:
+    return np.tri(n)
+
+
+def lower(square: Array) -> Array:
+    """Zero the upper triangle, which also tells a trace that it need not compute with it."""
+    return square * _lower_mask(square.shape[-1])
+
+
+def reciprocal(value: Any) -> Any:
+    """Return 1 / value, and 0 where the value is 0."""
+    with np.errstate(divide="ignore"):
+        return np.where(value == 0, 0.0, np.divide(1.0, value))
+
+
+def triangularize(*blocks: Array) -> Array:
+    """Compress factors: return the lower-triangular L with L L' = sum of B B' over the blocks.
+
+    Parameters
+    ----------
+    *blocks : ndarray, shape (n, any)
+
+    Returns
+    -------
+    ndarray, shape (n, n)
+        Lower triangular, with a non-negative diagonal.
+    """
+    wide = np.concatenate(blocks, axis=1)
+    n, columns = wide.shape
+    if wide.dtype != object and columns >= n:
+        squared_lengths = np.vecdot(wide, wide)
+        if n == 1:
+            return np.sqrt(squared_lengths)[None]
+        factor = _lapack().dgeqrf(wide.T)[0][:n].T
+        pivots = factor.diagonal()
+        if (pivots * pivots > NEGLIGIBLE**2 * squared_lengths).all():
+            return factor * (_lower_mask(n) * np.sign(pivots))
+    return _gram_schmidt(as_array(wide))
+
+
+def _gram_schmidt(rows: Array) -> Array:
+    n = len(rows)
+    factor = np.zeros_like(rows, shape=(n, n))
+    for i in range(n):
+        row, rows = rows[0], rows[1:]
+        squared = row @ row
+        dependent = squared < NEGLIGIBLE**2 * (factor[i, :i] @ factor[i, :i]) + TINY
+        squared = np.where(dependent, 0.0, squared)[()]
+        shares = (rows @ row) * reciprocal(squared)
+        rows = rows - np.outer(shares, row)
+        factor[i, i] = np.sqrt(squared)
+        factor[i + 1 :, i] = shares * factor[i, i]
+    return factor
+
+
+def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
+    """Solve L x = b, or L' x = b, giving x = 0 along every zero pivot.
+
+    Parameters
+    ----------
+    factor : ndarray, shape (n, n)
+        Lower triangular, as `triangularize` returns it.
+    right : ndarray, shape (n,) or (n, m)
+    transposed : bool, optional
+        Solve with L' instead.
+
+    Returns
+    -------
+    ndarray, shaped like `right`
+    """
+    if factor.dtype != object and right.dtype != object:
+        if len(factor) == 1 and factor[0, 0]:
+            return right / factor[0, 0]
+        solution, zero_pivot = _lapack().dtrtrs(factor, right, lower=1, trans=int(transposed))
+        if not zero_pivot:
+            return solution
+    matrix = factor.T if transposed else factor
+    inverse_pivots = reciprocal(np.diagonal(factor))
+    solved: dict[int, Any] = {}
+    for i in reversed(range(len(factor))) if transposed else range(len(factor)):
+        remainder = right[i]
+        for j, known in solved.items():
+            remainder = remainder - matrix[i, j] * known
+        solved[i] = remainder * inverse_pivots[i]
+    return as_array([solved[i] for i in range(len(factor))])
+
+
+def cholesky(covariance: Array, scale: Array | None = None) -> tuple[Array, Any]:
+    """Factor a covariance that may be singular, cutting away whatever makes it indefinite.
+
+    Returns the lower-triangular factor, and whether the cut was more than rounding when set against
+    `scale`, a variance for each row (by default the diagonal).
+    """
+    factor = _definite_cholesky(covariance) if covariance.dtype != object else None
+    if factor is None:
+        factor = _clipped_cholesky(covariance)
+    scale = np.abs(np.diagonal(covariance)) if scale is None else scale
+    cut = factor @ factor.T - covariance
+    return factor, np.any(cut * cut > 1e-14 * np.outer(scale, scale))
+
+
+def _definite_cholesky(covariance: Array) -> Array | None:
+    factor, failed = _lapack().dpotrf(covariance, lower=1)
+    clear = factor.diagonal() ** 2 > len(factor) * NEGLIGIBLE * covariance.diagonal()
+    return factor if not failed and clear.all() else None
+
+
+def _clipped_cholesky(covariance: Array) -> Array:
+    n = len(covariance)
+    rest, factor = covariance, np.zeros_like(covariance)
+    for i in range(n):
+        room = np.sqrt(np.maximum(np.diagonal(rest), 0.0))
+        pivot = np.where(rest[0, 0] <= n * NEGLIGIBLE * covariance[i, i], 0.0, room[0])[()]
+        # No correlation exceeds 1, however small the pivot that it was divided by.
+        column = np.clip(rest[1:, 0] * reciprocal(pivot), -room[1:], room[1:])
+        factor[i, i], factor[i + 1 :, i] = pivot, column
+        rest = rest[1:, 1:] - np.outer(column, column)
+    return factor
+
+
+def all_finite(*arrays: Array) -> Any:
+    """Tell whether every entry is finite, with one comparison."""
+    return np.isfinite(sum(array.sum() for array in arrays))

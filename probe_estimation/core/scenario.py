@@ -1,0 +1,127 @@
+"""What a study simulates, and the protocol of the systems that plugins offer."""
+
+import functools
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.gaussian import Gaussian
+from probe_estimation.core.model import Model, as_bounds
+
+
+def _optional_array(name: str) -> Any:
+    return attrs.field(
+        default=None,
+        kw_only=True,
+        converter=lambda values: None if values is None else checks.frozen(checks.real_array(values, name)),
+    )
+
+
+def _true_start(value: Any) -> Any:
+    return (
+        value
+        if isinstance(value, Gaussian)
+        else checks.frozen(np.ravel(checks.real_array(value, "true_start")))
+    )
+
+
+def _prior(value: Any) -> Any:
+    return value if isinstance(value, Gaussian) else checks.covariance(value, "prior")
+
+
+@attrs.frozen(eq=False)
+class Scenario:
+    """A model, a true start and a prior: all that a `Study` needs, without writing a plugin.
+
+    Parameters
+    ----------
+    model : Model
+        What the filters believe.
+    true_start : array_like, shape (n,), or Gaussian
+        The true state at step 0. From a Gaussian, each run draws its own.
+    prior : covariance or Gaussian
+        Given only a covariance (a number, a diagonal or a matrix), each run's initial estimate is the
+        true start plus an error drawn from it, as in the paper. Given a Gaussian, every run's filter
+        starts from exactly that.
+    steps : int, optional
+        The number of rows. By default the length of `inputs` or `times`.
+    inputs : array_like, shape (step,) or (step, input), optional
+    times : array_like, shape (step,), optional
+    start_time : float, optional
+        When the prior holds. These three are as in `Pipeline.run`.
+    true_model : Model, optional
+        What generates the truth and the measurements, to study mismatch. It has the same states and
+        outputs. By default it is `model`.
+    key_states : list of str, optional
+        The states that are scored. By default all.
+    initial_bounds : dict of str to (float, float), optional
+        Limits to which the initial estimates are clipped.
+    """
+
+    model: Model = attrs.field(validator=attrs.validators.instance_of(Model))
+    true_start: Any = attrs.field(converter=_true_start)
+    prior: Any = attrs.field(converter=_prior)
+    steps: Any = None
+    inputs: Any = _optional_array("inputs")
+    times: Any = _optional_array("times")
+    start_time: float | None = attrs.field(default=None, kw_only=True)
+    true_model: Model | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(attrs.validators.instance_of(Model))
+    )
+    key_states: Any = attrs.field(
+        default=None, kw_only=True, converter=functools.partial(checks.names, name="key_states")
+    )
+    initial_bounds: dict[str, tuple[float, float]] = attrs.field(
+        default=None, kw_only=True, converter=functools.partial(as_bounds, name="initial_bounds")
+    )
+
+    def __attrs_post_init__(self) -> None:
+        lengths = [len(rows) for rows in (self.inputs, self.times) if np.ndim(rows)]
+        if self.steps is None and not lengths:
+            raise ValueError("steps is not given. Give it, or inputs or times with a row for each step.")
+        object.__setattr__(
+            self, "steps", checks.count(lengths[0] if self.steps is None else self.steps, "steps")
+        )
+        if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
+            raise ValueError(
+                "prior must be a Gaussian when true_start is one. To match them, give the same for both."
+            )
+        truth, estimate = starts(self)
+        if truth.mean.ndim != 1 or truth.mean.shape != estimate.mean.shape:
+            raise ValueError(
+                f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. Give (state,) for both."
+            )
+        states = self.model.states or [f"x{i}" for i in range(len(truth.mean))]
+        for argument in ("key_states", "initial_bounds"):
+            for name in getattr(self, argument) or ():
+                if name not in states:
+                    raise ValueError(f"{argument}: {unknown_name('state', name, states)}")
+
+
+def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
+    """Return the distribution of the true start, and the prior before any error is drawn for it."""
+    truth, prior = scenario.true_start, scenario.prior
+    truth = truth if isinstance(truth, Gaussian) else Gaussian(truth, 0.0)
+    if not isinstance(prior, Gaussian):
+        checks.covariance_factor(prior, len(truth.mean), "prior")
+        prior = Gaussian(truth.mean, prior)
+    return truth, prior
+
+
+class System(Protocol):
+    """A family of models, offered through the ``probe_system_models`` hook.
+
+    Write it as a frozen attrs class. Its fields are the setup's parameters: what ``setups=``
+    overrides, and what a TOML file's ``parameters`` sets. Only `model` is required.
+
+    ``scenario()`` returns a `Scenario`, and makes the system usable in studies and ``compare``, whose
+    ``--noise`` sets the field ``measurement_std``. ``sample_setup(rng)`` returns a dict of fields drawn
+    from a NumPy generator, and lets ``setups=`` be a count. ``setup_seed`` seeds that generator when
+    the study's seed is ``"paper"``.
+    """
+
+    def model(self) -> Model:
+        """Return the model of this setup."""

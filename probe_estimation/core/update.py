@@ -1,0 +1,140 @@
+"""One measurement update as the stages see it, and the three stage protocols.
+
+All of it is in whitened coordinates. With P = L L', a gain is K = L W and a report is L B B' L',
+so P is never inverted and may be singular.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.linalg import identity, solve_lower, triangularize
+from probe_estimation.core.moments import Moments
+
+
+@attrs.frozen(eq=False)
+class Correction:
+    """A candidate update: x+ = x- + L gain innovation, reported with one moment pair.
+
+    Attributes
+    ----------
+    gain : ndarray, shape (n, q)
+        The whitened gain W. The paper's gain is K = L W.
+    innovation : ndarray, shape (q,)
+        What the gain multiplies, in the outputs' units.
+    moments : Moments
+        The pair for the covariance report, with the predicted covariance as its spread.
+    """
+
+    gain: Array
+    innovation: Array
+    moments: Moments
+
+
+class Outcome(NamedTuple):
+    """What leaves an update.
+
+    Attributes
+    ----------
+    belief : Belief
+    backed_out : bool
+        Whether the update was withdrawn altogether.
+    """
+
+    belief: Belief
+    backed_out: Any
+
+
+@attrs.frozen(eq=False)
+class Update:
+    """The problem that the stages solve. Missing outputs and angles are already taken care of.
+
+    Attributes
+    ----------
+    prior : Belief
+        The prediction.
+    center : Moments
+        The measurement's moments about the prediction, without noise.
+    noise : ndarray, shape (q, q)
+        A factor of the measurement noise's covariance. Rows of missing outputs are zero.
+    innovation : ndarray, shape (q,)
+        The measurement less ``center.mean``; zero for missing outputs.
+    """
+
+    prior: Belief
+    center: Moments
+    noise: Array
+    innovation: Array
+    _linearize: Callable[[Array, Array], Moments]
+    _compare: Callable[[Array], Array]
+
+    def moments_at(self, center: Array, factor: Array | None = None) -> Moments:
+        """Evaluate the moment map about `center`, shape (n,). The spread is the prior's unless given."""
+        return self._linearize(center, self.prior.factor if factor is None else factor)
+
+    def innovation_from(self, predicted: Array) -> Array:
+        """Return the measurement less another predicted measurement, shape (q,)."""
+        return self._compare(predicted)
+
+    def innovation_factor(self, moments: Moments) -> Array:
+        """Return the lower-triangular factor of a pair's S, noise included, shape (q, q)."""
+        return triangularize(moments.slope, moments.residual, self.noise)
+
+    def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
+        """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
+        gain = whitened_gain(moments.slope, self.innovation_factor(moments))
+        return Correction(gain, self.innovation if innovation is None else innovation, moments)
+
+    def corrected_mean(self, correction: Correction) -> Array:
+        """Return x+, shape (n,)."""
+        return self.prior.mean + self.prior.factor @ (correction.gain @ correction.innovation)
+
+    def whitened_report(self, correction: Correction) -> Array:
+        """Return the lower-triangular B of the generalised Joseph report L B B' L', shape (n, n)."""
+        moments = correction.moments
+        return whitened_joseph(correction.gain, moments.slope, triangularize(moments.residual, self.noise))
+
+    def outcome(self, correction: Correction, back_out: Any = False) -> Outcome:
+        """Apply a correction or, where `back_out` is true, return to the prediction."""
+        mean, factor = self.corrected_mean(correction), self.prior.factor @ self.whitened_report(correction)
+        if back_out is not False:
+            mean, factor = (
+                np.where(back_out, self.prior.mean, mean),
+                np.where(back_out, self.prior.factor, factor),
+            )
+        return Outcome(Belief(mean, factor), back_out)
+
+
+def whitened_gain(slope: Array, innovation_factor: Array) -> Array:
+    """Return W = slope' S^-1."""
+    return solve_lower(innovation_factor, solve_lower(innovation_factor, slope), transposed=True).T
+
+
+def whitened_joseph(gain: Array, slope: Array, unexplained: Array) -> Array:
+    """Factor (I - W A)(I - W A)' + W N N' W', which is the Joseph form of any gain W."""
+    return triangularize(identity(len(gain)) - gain @ slope, gain @ unexplained)
+
+
+class GainStage(Protocol):
+    """Chooses the gain. It may evaluate the moment map anywhere, and loop with `iterate`."""
+
+    def correct(self, update: Update) -> Correction:
+        """Return the candidate correction, with the pair that chose its gain."""
+
+
+class RecalibrationStage(Protocol):
+    """Chooses the moment pair for the covariance report. The gain stays as it is."""
+
+    def recalibrate(self, update: Update, correction: Correction) -> Moments:
+        """Return the pair to report with."""
+
+
+class BackOutStage(Protocol):
+    """Decides what leaves the update: the correction, the prediction, or something between."""
+
+    def resolve(self, update: Update, correction: Correction) -> Outcome:
+        """Return the outgoing belief. `correction.moments` is the recalibrated pair."""

@@ -1,0 +1,88 @@
+"""A traced program: CasADi expressions, and the loops that a straight-line graph cannot hold.
+
+A loop's results are fresh symbols. Whoever lowers the program defines them by running the loops in
+order, so every expression depends only on inputs and on the results of earlier loops.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import casadi as ca
+
+from probe_estimation.core.rows import Rows
+
+Node = Any  # a scalar casadi.SX, or a float
+
+# CasADi's expressions share nodes between graphs, so one thread at a time may touch them.
+CASADI_LOCK = threading.RLock()
+
+
+@attrs.frozen(eq=False)
+class Loop:
+    """While active, at most `limit` times: run `body`, set `state` to `following`, stop if `done`."""
+
+    start: Node
+    limit: int
+    initial: list[Node]
+    state: list[Node]
+    body: list["Region"]
+    following: list[Node]
+    done: Node
+    results: dict[int, Node]  # by position in the state, for the entries that can change
+
+
+@attrs.frozen(eq=False)
+class Each:
+    """For each chosen item: set `item` to it, run `body`, and replace it with `changed`."""
+
+    chosen: list[Node]
+    items: list[list[Node]]
+    item: list[Node]
+    body: list["Region"]
+    changed: list[Node]
+    results: list[list[Node]]
+
+
+Region = Loop | Each
+
+
+@attrs.frozen(eq=False)
+class Program:
+    """One step of a recursion. Arrays are flat lists here, in C order."""
+
+    state: dict[str, list[Node]]
+    row: dict[str, list[Node]]
+    regions: list[Region]
+    following: dict[str, list[Node]]
+    tables: dict[str, Rows]
+    size: int
+
+
+def column(nodes: Sequence[Node]) -> ca.SX:
+    """Stack nodes into a dense vector."""
+    return (
+        ca.vcat([node if isinstance(node, ca.SX) else ca.SX(float(node)) for node in nodes])
+        if nodes
+        else ca.SX(0, 1)
+    )
+
+
+def instructions(function: ca.Function) -> Iterator[tuple[int, Any, Any, Any]]:
+    """Walk a function: yield each operation's code, inputs, outputs, and its constant or callee's name."""
+    code_of, inputs_of, outputs_of = (
+        function.instruction_id,
+        function.instruction_input,
+        function.instruction_output,
+    )
+    expressions = None
+    for k in range(function.n_instructions()):
+        code, detail = code_of(k), None
+        if code == ca.OP_CONST:
+            detail = function.instruction_constant(k)
+        elif code == ca.OP_CALL:
+            if expressions is None:
+                expressions = function.instructions_sx().nonzeros()
+            detail = expressions[k].which_function().name()
+        yield code, inputs_of(k), outputs_of(k), detail

@@ -1,0 +1,1 @@
+"""Turning a graph into machine code. Nothing here knows of Kalman filters."""

@@ -1,0 +1,129 @@
+"""Emitting a program's expressions and loops."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import casadi as ca
+
+from probe_estimation.core.rows import Rows
+from probe_estimation.engines.graph import Each, Loop, Node, Region, column, instructions
+from probe_estimation.engines.lowering.operations import Operations
+
+
+class Emitter:
+    """Knows which LLVM value each symbol stands for.
+
+    Lanes may leave a loop at different passes. It runs until the last has left, and those that are
+    done keep their values.
+    """
+
+    def __init__(self, operations: Operations, tables: Mapping[str, Rows]) -> None:
+        self._operations, self._builder, self._tables = operations, operations.builder, tables
+        self._sources: dict[int, str | Callable[[], str]] = {}
+        self._active = self._builder.literal("i1", "true")
+
+    def define(self, symbol: Node, value: str | Callable[[], str]) -> None:
+        """Say what a symbol stands for. A function is called at each use, so that a load comes late."""
+        self._sources[symbol.element_hash()] = value
+
+    def values(self, nodes: Sequence[Node]) -> list[str]:
+        """Emit expressions, and return their values."""
+        expressions = column(nodes)
+        symbols = ca.symvar(expressions)
+        function = ca.Function("block", [column(symbols)], [expressions])
+        registers: dict[int, str] = {}
+        results = [""] * len(nodes)
+        apply = self._operations.apply
+        for code, inputs, outputs, detail in instructions(function):
+            if code == ca.OP_OUTPUT:
+                results[outputs[1]] = registers[inputs[0]]
+            elif code == ca.OP_INPUT:
+                source = self._sources[symbols[inputs[1]].element_hash()]
+                registers[outputs[0]] = source if isinstance(source, str) else source()
+            elif code == ca.OP_CONST:
+                registers[outputs[0]] = self._builder.number(detail)
+            elif code == ca.OP_CALL:
+                rows, index = self._tables[detail], registers[inputs[0]]
+                registers |= {
+                    out: self._operations.gather(rows, index, k) for k, out in enumerate(outputs) if out >= 0
+                }
+            else:
+                registers[outputs[0]] = apply(code, *[registers[each] for each in inputs])
+        return results
+
+    def run(self, regions: Sequence[Region]) -> None:
+        """Emit loops, which defines their results."""
+        for region in regions:
+            if isinstance(region, Loop):
+                self._loop(region)
+            else:
+                self._each(region)
+
+    def _body(self, active: str, regions: Sequence[Region], nodes: Sequence[Node]) -> list[str]:
+        outer, self._active = self._active, active
+        self.run(regions)
+        self._active = outer
+        return self.values(nodes)
+
+    def _within_active(self, condition: str) -> str:
+        return self._operations.combine("and", self._active, self._operations.mask_of(condition))
+
+    def _loop(self, loop: Loop) -> None:
+        builder, operations, real = self._builder, self._operations, self._builder.real
+        start, *initial = self.values([loop.start, *loop.initial])
+        entering = self._within_active(start)
+        before, head, body, latch, end = (builder.label() for _ in range(5))
+        with builder.scope() as lines:
+            active, count, next_count = builder.name(), builder.name(), builder.name()
+            state = [builder.name() for _ in initial]
+            for symbol, value in zip(loop.state, state, strict=True):
+                self.define(symbol, value)
+            going = builder.any(active)
+            in_time = builder.here(f"icmp slt i64 {count}, {loop.limit}")
+            builder.write(
+                f"br i1 {builder.here(f'and i1 {going}, {in_time}')}, label %{body}, label %{end}", f"{body}:"
+            )
+            done, *following = self._body(active, loop.body, [loop.done, *loop.following])
+            following = [
+                operations.select(active, new, old) for new, old in zip(following, state, strict=True)
+            ]
+            staying = operations.combine("and", active, operations.negation(operations.mask_of(done)))
+        merged = [(builder.mask, active, entering, staying), ("i64", count, "0", next_count)]
+        merged += [(real, *each) for each in zip(state, initial, following, strict=True)]
+        builder.write(
+            f"br label %{before}", f"{before}:", f"br label %{head}", f"{head}:",
+            *(f"{name} = phi {kind} [{first}, %{before}], [{later}, %{latch}]" for kind, name, first, later in merged),
+            *lines,
+            f"br label %{latch}", f"{latch}:", f"{next_count} = add i64 {count}, 1", f"br label %{head}",
+            f"{end}:",
+        )  # fmt: skip
+        for k, symbol in loop.results.items():
+            # A new name, because what was computed from the old one inside the body is out of reach here.
+            self.define(symbol, builder.here(f"bitcast {real} {state[k]} to {real}"))
+
+    def _each(self, each: Each) -> None:
+        builder, real, size = self._builder, self._builder.real, len(each.item) + 1
+        memory = builder.pure(f"alloca {real}, i32 {len(each.items) * size}, align 64 ; {builder.label()}")
+
+        def slot(item: object, k: int) -> str:
+            return builder.here(f"getelementptr [{size} x {real}], ptr {memory}, i64 {item}, i64 {k}")
+
+        flat = self.values(
+            [node for chosen, item in zip(each.chosen, each.items, strict=True) for node in (*item, chosen)]
+        )
+        for k, value in enumerate(flat):
+            builder.write(f"store {real} {value}, ptr {slot(0, k)}")
+        with builder.counting(0, len(each.items)) as index:
+            active = self._within_active(builder.here(f"load {real}, ptr {slot(index, size - 1)}"))
+            work, skip = builder.label(), builder.label()
+            builder.write(f"br i1 {builder.any(active)}, label %{work}, label %{skip}", f"{work}:")
+            item = [builder.here(f"load {real}, ptr {slot(index, k)}") for k in range(size - 1)]
+            for symbol, value in zip(each.item, item, strict=True):
+                self.define(symbol, value)
+            for k, new in enumerate(self._body(active, each.body, each.changed)):
+                builder.write(
+                    f"store {real} {self._operations.select(active, new, item[k])}, ptr {slot(index, k)}"
+                )
+            builder.write(f"br label %{skip}", f"{skip}:")
+        for index_of_item, symbols in enumerate(each.results):
+            for k, symbol in enumerate(symbols):
+                self.define(symbol, builder.here(f"load {real}, ptr {slot(index_of_item, k)}"))

@@ -1,0 +1,97 @@
+"""The processor that we compile for, and LLVM's just-in-time compiler."""
+
+import ctypes
+import functools
+import os
+from typing import Any
+
+import attrs
+import llvmlite.binding as llvm
+
+from probe_estimation.core.errors import unknown_name
+
+# PROBE_ESTIMATION_TARGET narrows the host to what another machine would offer.
+TARGET_VARIABLE = "PROBE_ESTIMATION_TARGET"
+TARGETS = ("native", "avx2", "scalar", "no-libmvec")
+
+# The letter by which the x86 vector ABI names each register width, in doubles.
+_ISA_LETTER = {8: "e", 4: "d", 2: "b"}
+
+
+@attrs.frozen
+class Machine:
+    """A processor: its LLVM description, the doubles in a register, and whether glibc's vector math is there."""
+
+    cpu: str
+    features: str
+    width: int
+    vector_math: bool
+
+    def vector_function(self, name: str, arity: int) -> str | None:
+        """Return the symbol of libmvec's version of a libm function, if it has one for this width."""
+        if not self.vector_math or self.width not in _ISA_LETTER:
+            return None
+        symbol = f"_ZGV{_ISA_LETTER[self.width]}N{self.width}{'v' * arity}_{name}"
+        return symbol if _export(symbol) else None
+
+
+def host() -> Machine:
+    """Describe this machine."""
+    return _host(os.environ.get(TARGET_VARIABLE) or "native")
+
+
+@functools.cache
+def _host(target: str) -> Machine:
+    if target not in TARGETS:
+        raise ValueError(unknown_name(TARGET_VARIABLE, target, TARGETS))
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu, x86 = llvm.get_host_cpu_name(), llvm.get_process_triple().startswith("x86_64")
+    try:
+        found = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot read them on every system; the processor's name implies them.
+        found = llvm.FeatureMap()
+    vector_math = x86 and target != "no-libmvec" and _libmvec() is not None
+    if target == "scalar":
+        return Machine("generic", "", 1, False)
+    if target == "avx2" and found.get("avx2"):
+        return Machine("haswell", "", 4, vector_math)
+    width = 8 if found.get("avx512f") else 4 if found.get("avx2") else 2
+    return Machine(cpu, found.flatten(), width, vector_math)
+
+
+@functools.cache
+def _libmvec() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL("libmvec.so.1")
+    except OSError:
+        return None
+
+
+@functools.cache
+def _export(symbol: str) -> bool:
+    function = getattr(_libmvec(), symbol, None)
+    if function is not None:
+        llvm.add_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+    return function is not None
+
+
+class MachineCode:
+    """One compiled function of a single pointer. Its memory is freed with this object."""
+
+    def __init__(self, text: str, machine: Machine) -> None:
+        # A context of its own, because LLVM never frees the constants of a shared one.
+        self._context = llvm.create_context()
+        target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=machine.cpu, features=machine.features, opt=int(os.environ.get("OPT", 1)), jit=True
+        )
+        module = llvm.parse_assembly(text, self._context)
+        self._engine = llvm.create_mcjit_compiler(module, target)
+        self._engine.finalize_object()
+        self.function: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(
+            self._engine.get_function_address("kernel")
+        )
+
+    def __del__(self) -> None:
+        if hasattr(self, "_engine"):
+            self._engine.close()  # before its context goes

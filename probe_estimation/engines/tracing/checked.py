@@ -1,0 +1,90 @@
+"""Getting a trace that can be trusted, or the reason why there is none."""
+
+import linecache
+import traceback
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.equation import Context
+from probe_estimation.engines.source import Source
+from probe_estimation.engines.tracing.constructors import LIBRARIES
+from probe_estimation.engines.tracing.equation import Trace
+from probe_estimation.engines.tracing.symbol import NeedsValueError
+
+
+@attrs.frozen
+class Untraceable:
+    """Why something cannot be traced: where, the cause and the cure."""
+
+    reason: str
+
+
+def trace_source(source: Source, samples: Sequence[tuple[Array, Context]]) -> Trace | Untraceable:
+    """Trace an equation in the most reusable way that works, and check it against the plain function."""
+    failure = Untraceable("")
+    # Fixed parameters let a model branch on them, or pass them to math, at the price of recompiling.
+    for free_parameters in (True, False) if source.p else (True,):
+        for adapt in (False, True):
+            try:
+                trace = Trace(source, free_parameters=free_parameters, adapt=adapt)
+            except Exception as error:
+                failure = Untraceable(f"the model's {source.name} cannot be traced {explain(error)}")
+                continue
+            if (gap := _disagreement(trace, source, samples)) is None:
+                return trace
+            failure = Untraceable(
+                f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
+                f"function ({gap}); make it depend only on its arguments, with no randomness, counters or type tests"
+            )
+    return failure
+
+
+def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, Context]]) -> str | None:
+    for x, context in samples:
+        for graph, plain in ((trace.derivative(0), source.value), (trace.noise, source.noise_factor)):
+            try:
+                with np.errstate(all="ignore"):
+                    expected = plain(x, context).ravel()
+            except Exception:  # A sample may lie outside the model's domain.
+                continue
+            found = trace.evaluate(graph, x, context)
+            finite = np.isfinite(expected)
+            if not finite.all():
+                found, expected = found[finite], expected[finite]
+            slack = (
+                1e-9 * np.abs(expected) + 1e-13 * np.abs(expected).max(initial=0) + 1e-15 * np.abs(x).max()
+            )
+            if not (np.abs(found - expected) <= slack).all():
+                return f"{found} against {expected} at x = {x}"
+    return None
+
+
+def explain(error: BaseException) -> str:
+    """Name the last line outside the libraries that an error passed through, then its cause and cure."""
+    place = "here"
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in (
+            *LIBRARIES,
+            "probe_estimation",
+            "contextlib",
+        ):
+            place = _place(frame.f_code.co_filename, number)
+    if isinstance(error, NeedsValueError):
+        return f"{place}: {error}"
+    return (
+        f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"
+    )
+
+
+def _place_of(function: Any) -> str:
+    code = getattr(function, "__code__", None)
+    return _place(code.co_filename, code.co_firstlineno) if code else repr(function)
+
+
+def _place(filename: str, number: int) -> str:
+    text = linecache.getline(filename, number).strip()
+    return f"at line {number} of {filename}" + (f" (`{text}`)" if text else "")

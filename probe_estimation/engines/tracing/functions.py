@@ -1,0 +1,126 @@
+"""Branch-free stand-ins for the NumPy functions that would otherwise ask a symbol for its value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.core import linalg
+from probe_estimation.core.control import Array, as_array, is_traced
+from probe_estimation.core.tables import Table
+from probe_estimation.engines.tracing import symbol
+
+_where = np.frompyfunc(symbol.where, 3, 1)
+
+
+def where(condition: Any, *sides: Any) -> Any:
+    """Stand in for `np.where`."""
+    if len(sides) != 2:
+        symbol.refuse("it asks where a traced condition holds; use np.where(condition, a, b)")
+    chosen = _where(*(np.asarray(each, dtype=object) for each in (condition, *sides)))
+    return chosen if type(chosen) is symbol.Symbol else as_array(chosen)[()]
+
+
+def clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+    """Stand in for `np.clip`. NaN stays NaN."""
+    a, low, high = as_array(a), named.pop("min", a_min), named.pop("max", a_max)
+    if named.pop("out", None) is not None or named:
+        symbol.refuse("it passes options to np.clip; give only the value and its limits")
+    if low is not None:
+        a = where(np.less(a, low), low, a)
+    return a if high is None else where(np.greater(a, high), high, a)
+
+
+def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    """Stand in for `np.select`."""
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = where(condition, choice, default)
+    return default
+
+
+def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    """Stand in for `np.interp`: a table if the knots are constants, else a choice among the segments."""
+    x, xp, fp = as_array(x), as_array(xp), as_array(fp)
+    if not is_traced(xp) and not is_traced(fp) and len(xp) > 1 and (np.diff(xp) > 0).all():
+        value = Table(xp, fp, beyond="hold")(x)
+    else:
+        value = fp[0]
+        for k in range(len(xp) - 1):
+            slope = np.divide(fp[k + 1] - fp[k], xp[k + 1] - xp[k])
+            value = where(x < xp[k], value, fp[k] + slope * (x - xp[k]))
+        value = where(x >= xp[-1], fp[-1], value)
+    if left is not None:
+        value = where(x < xp[0], left, value)
+    return value if right is None else where(x > xp[-1], right, value)
+
+
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    """Stand in for `np.linalg.norm`: vector norms, and the Frobenius norm."""
+    x, over = as_array(x), {"axis": axis, "keepdims": keepdims}
+    of_vectors = isinstance(axis, int) or x.ndim == 1
+    if ord is None or ord == (2 if of_vectors else "fro"):
+        return np.sqrt(np.sum(x * x, **over))
+    if not of_vectors or not ord > 0:
+        symbol.refuse(f"the norm with ord={ord!r} has no traced form; write it out")
+    return np.max(abs(x), **over) if ord == np.inf else np.sum(abs(x) ** ord, **over) ** (1 / ord)
+
+
+def _eliminate(matrix: Any, right: Array) -> tuple[list[Array], Any]:
+    """Make [matrix, right] upper triangular with partial pivoting. Also return the swaps' sign."""
+    matrix = as_array(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        symbol.refuse("it passes np.linalg something other than one square matrix; pass them one at a time")
+    rows, sign = list(as_array(np.column_stack([matrix, right]))), 1.0
+    for i in range(len(rows)):
+        for j in range(i + 1, len(rows)):
+            swap = abs(rows[j][i]) > abs(rows[i][i])
+            rows[i], rows[j] = where(swap, rows[j], rows[i]), where(swap, rows[i], rows[j])
+            sign = where(swap, -sign, sign)
+        for j in range(i + 1, len(rows)):
+            rows[j] = as_array(rows[j] - rows[j][i] * linalg.reciprocal(rows[i][i]) * rows[i])
+            rows[j][i] = 0.0
+    return rows, sign
+
+
+def solve(a: Any, b: Any) -> Array:
+    """Stand in for `np.linalg.solve`."""
+    b = as_array(b)
+    rows, _ = _eliminate(a, b)
+    n = len(rows)
+    solved: dict[int, Array] = {}
+    for i in reversed(range(n)):
+        solved[i] = (rows[i][n:] - sum(rows[i][j] * known for j, known in solved.items())) / rows[i][i]
+    return as_array([solved[i] for i in range(n)]).reshape(b.shape)
+
+
+def det(a: Any) -> Any:
+    """Stand in for `np.linalg.det`."""
+    rows, product = _eliminate(a, np.zeros((len(a), 0)))
+    for i, row in enumerate(rows):
+        product = product * row[i]
+    return product
+
+
+def _filled_like(value: float) -> Callable[..., Array]:
+    def like(prototype: Any, dtype: Any = None, *, shape: Any = None) -> Array:
+        return as_array(np.full(np.shape(prototype) if shape is None else shape, value, dtype=object))
+
+    return like
+
+
+REPLACEMENTS: dict[Any, Callable[..., Any]] = {
+    np.where: where,
+    np.clip: clip,
+    np.select: select,
+    np.interp: interp,
+    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+    np.sinc: lambda x: where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
+    np.zeros_like: _filled_like(0.0),
+    np.empty_like: _filled_like(0.0),
+    np.ones_like: _filled_like(1.0),
+    np.linalg.norm: norm,
+    np.linalg.solve: solve,
+    np.linalg.inv: lambda a: solve(a, np.eye(len(a))),
+    np.linalg.det: det,
+    np.linalg.cholesky: lambda a: linalg.cholesky(as_array(a))[0],
+}

@@ -1,0 +1,44 @@
+"""Tracing one step of a recursion into a program."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+
+from probe_estimation.core.equation import Equation
+from probe_estimation.engines.graph import Program
+from probe_estimation.engines.layout import Step
+from probe_estimation.engines.tracing.equation import Trace, TracedEvaluator
+from probe_estimation.engines.tracing.recorder import Recorder, assemble, flatten, fresh
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def constants_name(equation: str) -> str:
+    """Name the row entry that holds an equation's parameters and noise levels."""
+    return f"{equation} constants"
+
+
+def trace_step(
+    step: Step,
+    equations: Mapping[str, tuple[Equation, Trace]],
+    state: Shapes,
+    row: Shapes,
+    budget: float = math.inf,
+) -> Program:
+    """Call a step once on symbols. `row` must include each equation's constants."""
+    tracer = Recorder(budget)
+    with tracer.recording():
+        state_symbols = {name: fresh(math.prod(shape)) for name, shape in state.items()}
+        row_symbols = {name: fresh(math.prod(shape)) for name, shape in row.items()}
+        symbolic = {
+            name: attrs.evolve(equation, evaluator=TracedEvaluator(trace, row_symbols[constants_name(name)]))
+            for name, (equation, trace) in equations.items()
+        }
+        after = step(
+            symbolic,
+            {name: assemble(state_symbols[name], shape) for name, shape in state.items()},
+            {name: assemble(row_symbols[name], shape) for name, shape in row.items()},
+        )
+        following = {name: flatten(after[name]) for name in state}
+    return Program(state_symbols, row_symbols, tracer.regions, following, tracer.tables, tracer.size)

@@ -1,0 +1,170 @@
+"""The state of one trace: its loops, its table reads and its size."""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from probe_estimation.core.control import Array, State, recorder
+from probe_estimation.core.rows import Rows
+from probe_estimation.engines.graph import CASADI_LOCK, Each, Loop, Node, Region, column
+from probe_estimation.engines.tracing.array import bare, traced
+from probe_estimation.engines.tracing.symbol import GraphTooLargeError, NeedsValueError, Symbol, node_of
+
+_readers: "weakref.WeakKeyDictionary[Rows, ca.Function]" = weakref.WeakKeyDictionary()
+
+
+def fresh(count: int) -> list[Node]:
+    """Make new symbols."""
+    return ca.SX.sym("s", count).nonzeros() if count else []
+
+
+def flatten(values: Any) -> list[Node]:
+    """List the nodes of an array or a scalar, in C order."""
+    return [node_of(element) for element in bare(values).flat]
+
+
+def assemble(nodes: Sequence[Node], shape: tuple[int, ...]) -> Any:
+    """Undo `flatten`. Nodes that are constants become numbers, so that later operations can skip zeros."""
+    elements = np.empty(len(nodes), dtype=object)
+    elements[:] = [
+        Symbol(node) if isinstance(node, ca.SX) and not node.is_constant() else np.float64(float(node))
+        for node in nodes
+    ]
+    return traced(elements.reshape(shape))[()] if not shape else traced(elements.reshape(shape))
+
+
+class Recorder:
+    """Collects what straight-line expressions cannot say. See `core.control.Recorder`."""
+
+    def __init__(self, budget: float = math.inf) -> None:
+        self.budget, self.size = budget, 0
+        self.regions: list[Region] = []
+        self.tables: dict[str, Rows] = {}
+        self.refusal: NeedsValueError | None = None
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Make this the active recorder. A refusal that the traced code swallowed is raised at the end."""
+        with CASADI_LOCK, np.errstate(all="ignore"):
+            token = recorder.set(self)
+            try:
+                yield
+            except Exception as error:
+                if self.refusal is None or self.refusal is error:
+                    raise
+                raise self.refusal from None
+            finally:
+                recorder.reset(token)
+        if self.refusal is not None:
+            raise self.refusal
+
+    def spend(self, operations: int) -> None:
+        """Count operations against the budget."""
+        self.size += operations
+        if self.size > self.budget:
+            raise GraphTooLargeError
+
+    def array(self, values: Array) -> Array:
+        """Give an object array the full NumPy interface."""
+        return traced(values)
+
+    def read(self, rows: Rows, index: Any) -> Array:
+        """Record a table read for each index."""
+        self.tables[reader(rows).name()] = rows
+        width = rows.values.shape[1]
+        self.spend(width * np.size(index))
+        nodes = [node for at in flatten(index) for node in self.read_one(rows, at)]
+        return assemble(nodes, (*np.shape(index), width))
+
+    def read_one(self, rows: Rows, index: Node) -> list[Node]:
+        """Record one read as a call, which the lowering turns into a gather."""
+        return (
+            reader(rows)(column([index])).nonzeros() if isinstance(index, ca.SX) else list(rows.read(index))
+        )
+
+    def iterate(
+        self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any
+    ) -> State:
+        """Trace the step once, on new symbols, as the body of a loop."""
+        if limit < 1 or (not isinstance(node_of(start), ca.SX) and not start):
+            return state
+        shapes = {name: np.shape(value) for name, value in state.items()}
+        initial = _flat(state, shapes)
+        symbols = fresh(len(initial))
+        # In a single pass the constants cannot have changed yet, so the body may rely on them.
+        seen = [s if limit > 1 or isinstance(v, ca.SX) else v for s, v in zip(symbols, initial, strict=True)]
+        with self._body() as body:
+            after, done = step(_unflat(seen, shapes))
+        following = _flat(after, shapes)
+        changes = [k for k, (old, new) in enumerate(zip(seen, following, strict=True)) if not _same(old, new)]
+        results = dict(zip(changes, fresh(len(changes)), strict=True))
+        outgoing = [results.get(k, value) for k, value in enumerate(initial)]
+        self.regions.append(
+            Loop(node_of(start), limit, initial, symbols, body, following, node_of(done), results)
+        )
+        return _unflat(outgoing, shapes)
+
+    def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
+        """Trace the step once, on new symbols, as the body of a loop over items."""
+        shapes = {name: np.shape(values)[1:] for name, values in items.items()}
+        flat = [
+            _flat({name: values[k] for name, values in items.items()}, shapes) for k in range(len(chosen))
+        ]
+        item = fresh(len(flat[0]))
+        with self._body() as body:
+            changed = _flat(step(_unflat(item, shapes)), shapes)
+        results = [fresh(len(item)) for _ in flat]
+        self.regions.append(Each(flatten(chosen), flat, item, body, changed, results))
+        outgoing = [_unflat(nodes, shapes) for nodes in results]
+        return {name: traced([each[name] for each in outgoing]) for name in shapes}
+
+    @contextlib.contextmanager
+    def _body(self) -> Iterator[list[Region]]:
+        outer, self.regions = self.regions, []
+        yield self.regions
+        self.regions = outer
+
+
+def _same(a: Node, b: Node) -> bool:
+    if isinstance(a, ca.SX) and isinstance(b, ca.SX):
+        return bool(a.element_hash() == b.element_hash())
+    return not isinstance(a, ca.SX) and not isinstance(b, ca.SX) and a == b
+
+
+def _flat(state: State, shapes: dict[str, tuple[int, ...]]) -> list[Node]:
+    if {name: np.shape(value) for name, value in state.items()} != shapes:
+        raise ValueError(
+            f"A loop's step changed the keys or shapes of its state. Return the same ones: {shapes}."
+        )
+    return [node for name in shapes for node in flatten(state[name])]
+
+
+def _unflat(nodes: list[Node], shapes: dict[str, tuple[int, ...]]) -> State:
+    state, start = {}, 0
+    for name, shape in shapes.items():
+        state[name] = assemble(nodes[start : start + math.prod(shape)], shape)
+        start += math.prod(shape)
+    return state
+
+
+def reader(rows: Rows) -> ca.Function:
+    """Return the CasADi function that reads a row. Its name tells the lowering which table is meant."""
+    if rows not in _readers:
+        # An interpolant at whole numbers is a plain read, and unlike indexing it does not copy the table.
+        values = np.vstack([rows.values, rows.values[-1:]])
+        lookup = ca.interpolant(
+            f"lookup_{rows.digest}",
+            "linear",
+            [list(range(len(values)))],
+            values.ravel().tolist(),
+            {"lookup_mode": ["exact"]},
+        )
+        index = ca.MX.sym("index")
+        held = ca.fmin(ca.fmax(index, 0), len(rows.values) - 1)
+        _readers[rows] = ca.Function(f"rows_{rows.digest}", [index], [lookup(held)], {"never_inline": True})
+    return _readers[rows]

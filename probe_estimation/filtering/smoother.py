@@ -1,0 +1,47 @@
+"""The Rauch-Tung-Striebel smoother, in square-root form."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import State, when
+from probe_estimation.core.equation import Equation
+from probe_estimation.core.linalg import lower, triangularize
+from probe_estimation.core.moments import MomentRule
+from probe_estimation.core.update import whitened_gain, whitened_joseph
+from probe_estimation.filtering.recursion import row_context
+
+
+@attrs.frozen
+class SmootherStep:
+    """Go back one step. The row holds the filtered belief there, and the context of the step after it.
+
+    This is a measurement update in disguise: the next state is the measurement, and its smoothed
+    covariance adds to the noise of the report.
+    """
+
+    rule: MomentRule
+
+    def __call__(self, equations: Mapping[str, Equation], later: State, row: State) -> State:
+        """Return the smoothed belief, given the next step's."""
+        transition, context = equations["transition"], row_context(row)
+        space = transition.states
+
+        def smooth(later: State) -> State:
+            mean, factor = row["mean"], lower(row["factor"])
+            moments = transition.moments(self.rule, mean, factor, context)
+            unexplained = triangularize(moments.residual, transition.noise_factor(mean, context))
+            gain = whitened_gain(moments.slope, triangularize(moments.slope, unexplained))
+            surprise = space.difference(later["mean"], space.confine(moments.mean))
+            smoothed = factor @ whitened_joseph(
+                gain, moments.slope, np.hstack([unexplained, lower(later["factor"])])
+            )
+            return {
+                "mean": space.confine(mean + factor @ (gain @ surprise)),
+                "factor": smoothed,
+                "covariance": smoothed @ smoothed.T,
+            }
+
+        # Rows at one instant share one state.
+        return when(context.dt > 0, smooth, later)

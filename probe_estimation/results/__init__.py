@@ -1,0 +1,1 @@
+"""Labelled results: their schema, their files, and the scores taken from them."""

@@ -1,0 +1,99 @@
+"""The variables and attributes of a result. docs/results.md describes the same schema for readers."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from probe_estimation.config.registry import library_version
+from probe_estimation.core.control import Array
+from probe_estimation.filtering.recursion import Status
+
+FORMAT_VERSION = 1
+
+
+class Variable(NamedTuple):
+    """A variable's own dimensions (after pipeline, setup and run), its type and its meaning."""
+
+    dims: tuple[str, ...]
+    dtype: type
+    meaning: str
+
+
+_VECTOR, _MATRIX = ("step", "state"), ("step", "state", "state_other")
+VARIABLES = {
+    "estimate": Variable(_VECTOR, float, "filtered mean"),
+    "covariance": Variable(_MATRIX, float, "filtered covariance"),
+    "innovation": Variable(("step", "output"), float, "measurement less its prediction"),
+    "nis": Variable(("step",), float, "normalised innovation squared"),
+    "log_likelihood": Variable(("step",), float, "log-likelihood of the row"),
+    "backed_out": Variable(("step",), bool, "update withdrawn"),
+    "gated": Variable(("step",), bool, "row rejected as an outlier"),
+    "status": Variable(("step",), np.int8, "status"),
+    "smoothed_estimate": Variable(_VECTOR, float, "smoothed mean"),
+    "smoothed_covariance": Variable(_MATRIX, float, "smoothed covariance"),
+    "component_weight": Variable(("step", "component"), float, "weight of each mixture component"),
+    "component_estimate": Variable(("step", "component", "state"), float, "mean of each mixture component"),
+    "component_covariance": Variable(
+        ("step", "component", "state", "state_other"), float, "covariance of each mixture component"
+    ),
+    "truth": Variable(_VECTOR, float, "simulated true state"),
+    "measurement": Variable(("step", "output"), float, "simulated measurement"),
+    "nees": Variable(("step",), float, "normalised estimation error squared of the key states"),
+    "rmse": Variable((), float, "mean over the key states of the RMSE in the last quarter of the steps"),
+    "mean_nees": Variable((), float, "NEES for each key state, averaged over the steps"),
+    "back_outs": Variable((), np.int32, "number of withdrawn updates"),
+    "worst_status": Variable((), np.int8, "worst status of the run"),
+    "bound": Variable(_MATRIX, float, "posterior Cramer-Rao bound"),
+    "bound_rmse": Variable((), float, "the rmse score of errors that meet the bound"),
+}
+
+# What every filter records, by the name of its entry in the recursion's state.
+FILTER_RECORD = {
+    "mean": "estimate",
+    **{
+        name: name
+        for name in ("covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status")
+    },
+}
+
+
+def variable(name: str, leading: tuple[str, ...], values: Any) -> xr.Variable:
+    """Label an array whose own dimensions follow the leading ones."""
+    attributes: dict[str, Any] = {"long_name": VARIABLES[name].meaning}
+    if name.endswith("status"):
+        attributes["flag_values"] = np.array(list(Status), np.int8)
+        attributes["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    return xr.Variable((*leading, *VARIABLES[name].dims), values, attributes)
+
+
+def coordinates(
+    steps: int, states: tuple[str, ...], outputs: tuple[str, ...], times: Array | None
+) -> dict[str, Any]:
+    """Label the dimensions of a trajectory. Step 0 is the prior."""
+    labels = {
+        "step": np.arange(steps + 1),
+        "state": list(states),
+        "state_other": list(states),
+        "output": list(outputs),
+    }
+    return labels if times is None else labels | {"time": ("step", times)}
+
+
+def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> dict[str, Any]:
+    """Return the attributes that every result has. Structured ones are JSON text."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "library_version": library_version(),
+        "plugins": as_json(plugins),
+        "angles": as_json(list(angles or ())),
+    }
+
+
+def as_json(data: Any) -> str:
+    """Write plain data as JSON. Anything else is named, without the address that would differ between processes."""
+    return json.dumps(
+        data, default=lambda value: f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
+    )

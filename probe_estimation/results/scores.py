@@ -1,0 +1,142 @@
+"""The paper's statistics of a study, and paired comparisons between its pipelines."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.filtering.recursion import Status
+
+
+def _percentile(values: Array, percent: float, axis: int) -> Array:
+    """Interpolate linearly. Where that touches an infinite run NumPy gives NaN, but the answer is infinite."""
+    largest = np.finfo(float).max
+    found = np.percentile(np.minimum(values, largest), percent, axis=axis)
+    return (
+        np.where(np.isinf(np.percentile(values, percent, axis=axis, method="higher")), np.inf, found)
+        if np.isinf(values).any()
+        else found
+    )
+
+
+# Each statistic: the per-run score that it reduces, and how.
+STATISTICS: dict[str, tuple[str, Callable[[Array, int], Array]]] = {
+    "rmse_rms": ("rmse", lambda values, axis: np.sqrt(np.mean(values**2, axis))),
+    "rmse_median": ("rmse", lambda values, axis: _percentile(values, 50, axis)),
+    "rmse_p95": ("rmse", lambda values, axis: _percentile(values, 95, axis)),
+    "anees": ("mean_nees", np.mean),
+}
+
+
+def _check_study(results: Any) -> None:
+    if (
+        not isinstance(results, xr.Dataset)
+        or not {"rmse", "mean_nees"} <= results.keys()
+        or "run" not in results.dims
+    ):
+        raise ValueError(
+            "results has no per-run scores. Pass what Study.run returned: scores need a known truth."
+        )
+
+
+def summarize(results: xr.Dataset) -> xr.Dataset:
+    """Reduce a study's runs to the paper's four statistics.
+
+    No run is left out. One that turned non-finite scores infinity, and is counted in ``failed_runs``.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        From `Study.run`, or a selection of it.
+
+    Returns
+    -------
+    xarray.Dataset
+        By (pipeline, setup): ``rmse_rms``, ``rmse_median`` and ``rmse_p95`` in the key states' units,
+        ``anees``, whose nominal value is 1, and ``failed_runs``. A study's ``bound_rmse`` is passed on.
+    """
+    _check_study(results)
+    with np.errstate(over="ignore", invalid="ignore"):
+        summary = {
+            name: results[score].reduce(reduction, "run", keep_attrs=False)
+            for name, (score, reduction) in STATISTICS.items()
+        }
+    summary["failed_runs"] = (results["worst_status"] == Status.NON_FINITE).sum("run", keep_attrs=False)
+    if "bound_rmse" in results:
+        summary["bound_rmse"] = results["bound_rmse"]
+    return xr.Dataset(summary, attrs=results.attrs)
+
+
+def paired_ratio(
+    results: xr.Dataset,
+    pipeline: str,
+    baseline: str,
+    score: str = "rmse_rms",
+    *,
+    confidence: float = 0.95,
+    resamples: int = 2000,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Compare two pipelines of a study: the ratio of a score, with a bootstrap interval.
+
+    Runs are resampled in pairs, since both pipelines saw the same noise.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        From `Study.run`, or a selection of it.
+    pipeline, baseline : str
+        The numerator and the denominator.
+    score : {"rmse_rms", "rmse_median", "rmse_p95", "anees"}, optional
+    confidence : float, optional
+        The coverage of the percentile interval.
+    resamples, seed : int, optional
+        Of the bootstrap.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``ratio``, ``low`` and ``high``, by setup.
+    """
+    from scipy.stats import bootstrap
+
+    _check_study(results)
+    if score not in STATISTICS:
+        raise ValueError(unknown_name("score", score, STATISTICS))
+    for name in (pipeline, baseline):
+        if name not in (known := np.atleast_1d(results["pipeline"]).tolist()):
+            raise ValueError(unknown_name("pipeline", name, known))
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")
+    per_run, reduction = STATISTICS[score]
+
+    def ratio(top: Array, bottom: Array, axis: int = -1) -> Array:
+        return reduction(top, axis) / reduction(bottom, axis)
+
+    def with_interval(top: Array, bottom: Array) -> tuple[Any, ...]:
+        interval = bootstrap(
+            (top, bottom),
+            ratio,
+            paired=True,
+            method="percentile",
+            confidence_level=confidence,
+            n_resamples=resamples,
+            batch=max(2_000_000 // len(top), 1),
+            rng=np.random.default_rng(seed),
+        ).confidence_interval
+        return ratio(top, bottom), interval.low, interval.high
+
+    pair = [results[per_run].sel(pipeline=name, drop=True) for name in (pipeline, baseline)]
+    columns = xr.apply_ufunc(
+        with_interval,
+        *pair,
+        input_core_dims=[["run"], ["run"]],
+        output_core_dims=[[]] * 3,
+        vectorize=True,
+        keep_attrs=False,
+    )
+    description = {"score": score, "pipeline": pipeline, "baseline": baseline, "confidence": confidence}
+    return xr.Dataset(dict(zip(("ratio", "low", "high"), columns, strict=True)), attrs=description)

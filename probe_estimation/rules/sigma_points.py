@@ -1,0 +1,78 @@
+"""The short way to a moment rule: points and weights for the standard normal distribution."""
+
+import abc
+import functools
+
+import numpy as np
+
+from probe_estimation.core.checks import frozen, real_array
+from probe_estimation.core.control import Array
+from probe_estimation.core.moments import Function, Moments
+
+MAX_POINTS = 100_000
+
+
+class SigmaPointRule(abc.ABC):
+    """Base class of rules that are a weighted sum over points. Subclass it as a frozen attrs class."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def nodes(self, n: int) -> tuple[Array, Array]:
+        """Return points for N(0, I), shape (m, n), and their weights, shape (m,).
+
+        The weights must sum to one, and give the points zero mean and unit covariance. They may be
+        negative.
+        """
+
+    def check_size(self, n: int) -> None:
+        """Raise ValueError if the rule has no valid points, or too many, for n states."""
+        _nodes(self, n)
+
+    def moments(self, g: Function, mean: Array, factor: Array) -> Moments:
+        """Return the moments of g(x) for x ~ N(mean, factor factor')."""
+        points, weights = _nodes(self, len(mean))
+        values = g.at(mean + points @ factor.T)
+        expected = weights @ values
+        deviations = (values - expected).T
+        slope = deviations @ (weights[:, None] * points)
+        return Moments.from_weighted(expected, slope, deviations - slope @ points.T, weights)
+
+
+def refuse_too_many(rule: object, points: int, n: int) -> None:
+    """Raise ValueError if a rule would need more points than can be evaluated at every step."""
+    if points > MAX_POINTS:
+        raise ValueError(
+            f"rule {rule!r} needs {points:,} points for {n} states, and the limit is {MAX_POINTS:,}. "
+            "Use a lower order, or 'ckf' or 'ukf', whose points grow only in step with the state."
+        )
+
+
+def _nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
+    # Only a rule that compares by value is taken to be immutable, and so safe to remember.
+    immutable = type(rule).__hash__ not in (None, object.__hash__)
+    try:
+        return _checked_nodes(rule, n) if immutable else _checked_nodes.__wrapped__(rule, n)
+    except TypeError:  # a frozen rule with a field that cannot be hashed
+        return _checked_nodes.__wrapped__(rule, n)
+
+
+@functools.lru_cache(maxsize=128)
+def _checked_nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
+    name = f"{type(rule).__name__}.nodes({n})"
+    points, weights = (real_array(part, name) for part in rule.nodes(n))
+    if weights.ndim != 1 or points.shape != (len(weights), n):
+        raise ValueError(
+            f"{name} returned shapes {points.shape} and {weights.shape}. Return (m, {n}) and (m,): a point in each row."
+        )
+    refuse_too_many(rule, len(weights), n)
+    gaps = {
+        "weights do not sum to one": abs(weights.sum() - 1),
+        "points do not have zero mean": np.abs(weights @ points).max(),
+        "points do not have unit covariance": np.abs((points.T * weights) @ points - np.eye(n)).max(),
+    }
+    for fault, gap in gaps.items():
+        if gap > 1e-9 * np.abs(weights).sum():
+            raise ValueError(f"{name}: the {fault} (off by {gap:.3g}). Scale them for N(0, I).")
+    used = weights != 0
+    return frozen(points[used]), frozen(weights[used])

@@ -1,0 +1,151 @@
+"""Turning the arrays, tables and times that users have into the rows that a recursion reads."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from probe_estimation.core.checks import real_array
+from probe_estimation.core.control import Array
+from probe_estimation.core.equation import Context
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.model import Model
+from probe_estimation.engines.binding import NOISE_OF, wants_input
+from probe_estimation.engines.layout import Arrays
+
+
+def by_run_and_step(
+    data: Any, argument: str, component: str, names: tuple[str, ...] | None
+) -> tuple[Array, bool]:
+    """Return data as (run, step, component), and whether it came with a run axis."""
+    if isinstance(data, xr.Dataset):
+        data = (
+            data[_chosen(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
+        )
+    if isinstance(data, xr.DataArray):
+        data = _ordered(data, argument, component, names)
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        frame = (
+            data.to_frame()
+            if isinstance(data, pd.Series)
+            else data[_chosen(list(data.columns), names, argument)]
+        )
+        data = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
+    array = real_array(data, argument, missing=component == "output")
+    if not 1 <= array.ndim <= 3 or array.size == 0:
+        raise ValueError(
+            f"{argument} has shape {array.shape}. Give (step,), (step, {component}) or (run, step, {component}), "
+            "with at least one row."
+        )
+    return array.reshape(1, len(array), -1) if array.ndim < 3 else array, array.ndim == 3
+
+
+def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> list[Any]:
+    """Match labelled columns to the model's names. Order decides only where names cannot."""
+    if not names or not any(isinstance(label, str) for label in labels) or len(labels) == len(names) == 1:
+        return labels
+    for name in names:
+        if name not in labels:
+            raise ValueError(
+                f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array."
+            )
+    return list(names)
+
+
+def _ordered(data: xr.DataArray, argument: str, component: str, names: tuple[str, ...] | None) -> Array:
+    others = [dim for dim in data.dims if dim != "run"]
+    if len(others) == 2 and component not in others:
+        # Without the usual name, the component is the dimension labelled with text, or else the last.
+        texts = [dim for dim in others if data[dim].dtype.kind in "OUT"]
+        data = data.rename(
+            {(texts or [dim for dim in others if dim not in ("step", "time")] or others)[-1]: component}
+        )
+    if component not in data.dims:
+        data = data.expand_dims(component)
+    if data.ndim - ("run" in data.dims) != 2:
+        raise ValueError(
+            f"{argument} has dimensions {data.dims}. Name them 'run' (for a batch), 'step' and {component!r}."
+        )
+    if component in data.indexes:
+        data = data.sel({component: _chosen(data[component].values.tolist(), names, argument)})
+    return data.transpose("run", ..., component, missing_dims="ignore").values
+
+
+@attrs.frozen(eq=False)
+class Schedule:
+    """The inputs and times of a log, laid out for an engine, and the times to label a result with."""
+
+    rows: Arrays
+    steps: int
+    labels: Array | None
+    batched: bool
+
+    @property
+    def instants(self) -> bool:
+        """Whether any row has dt = 0, and so only updates."""
+        return not self.rows["dt"].all()
+
+    def contexts(self) -> list[Context]:
+        """Return a few rows from across the log, to check a model with."""
+        u, dt, t = (self.rows[name] for name in ("u", "dt", "t"))
+        # No prediction is made with dt = 0, so a model need not be defined there.
+        first = int(np.argmax(dt[:, 0] > 0))
+        chosen = [first, (first + self.steps) // 2, self.steps - 1]
+        return [Context(u[k % len(u), :, 0], dt[k % len(dt), 0] or dt.max() or 1.0, t[k, 0]) for k in chosen]
+
+
+def schedule(model: Model, steps: int, inputs: Any, times: Any, start_time: Any) -> Schedule:
+    """Check the inputs and times against the model and the number of rows."""
+    u, batched = np.zeros((1, 1, 0)), False
+    if inputs is not None:
+        u, batched = by_run_and_step(inputs, "inputs", "input", model.inputs)
+        if u.shape[1] != steps or (model.inputs and u.shape[2] != len(model.inputs)):
+            columns = f" and a column for each of {list(model.inputs)}" if model.inputs else ""
+            raise ValueError(
+                f"inputs has {u.shape[1]} row(s) of {u.shape[2]}. Give {steps} row(s), one for each step{columns}."
+            )
+    elif any(wants_input(model, name) for name in NOISE_OF):
+        raise ValueError("inputs is not given, but the model names u. Give inputs with a row for each step.")
+    if times is None:
+        start = 0.0 if start_time is None else float(real_array(start_time, "start_time"))
+        dt, t, labels = np.ones(1), start + np.arange(1.0, steps + 1), None
+    else:
+        labels, seconds = _with_start(times, start_time, steps)
+        dt, t = np.diff(seconds), seconds[1:]
+        if (dt < 0).any():
+            k = int(np.argmax(dt < 0))
+            if k == 0:
+                raise ValueError(
+                    f"start_time is {labels[0]}, after the first of times, {labels[1]}. Give an earlier one."
+                )
+            raise ValueError(
+                f"times runs backwards at index {k}, from {labels[k]} to {labels[k + 1]}. Sort the rows by time."
+            )
+    return Schedule({"u": u.transpose(1, 2, 0), "dt": dt[:, None], "t": t[:, None]}, steps, labels, batched)
+
+
+def _with_start(times: Any, start_time: Any, steps: int) -> tuple[Array, Array]:
+    """Put the prior's time first. Return the times as given, and as numbers: seconds, for dates and durations."""
+    given = np.asarray(times)
+    if given.shape != (steps,):
+        raise ValueError(
+            f"times has shape {given.shape}. Give shape ({steps},): one time for each row, shared by all runs."
+        )
+    if given.dtype == object and hasattr(given[0], "tzinfo"):
+        given = pd.to_datetime(given, utc=True).tz_localize(None).to_numpy()
+    if given.dtype.kind not in "mM":
+        given = real_array(given, "times")
+        labels = np.append(
+            given[0] if start_time is None else float(real_array(start_time, "start_time")), given
+        )
+        return labels, labels
+    if isinstance(start_time, int | float):
+        raise ValueError(
+            f"start_time is {start_time!r}, but times holds dates or durations. Give one of the same kind."
+        )
+    stamp = pd.Timestamp if given.dtype.kind == "M" else pd.Timedelta
+    labels = np.append(given[0] if start_time is None else stamp(start_time).to_numpy(), given)
+    elapsed = labels - labels[0] if given.dtype.kind == "M" else labels
+    return labels, real_array(elapsed / np.timedelta64(1, "s"), "times")

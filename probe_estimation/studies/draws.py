@@ -1,0 +1,38 @@
+"""Random numbers. Each run's depend only on the seed, the setup and the run, never on how work is cut."""
+
+import functools
+from typing import Literal
+
+import numpy as np
+
+from probe_estimation.core.checks import frozen
+from probe_estimation.core.control import Array
+
+Seed = int | Literal["paper"]
+RUNS_PER_STREAM = 64
+_SETUPS, _NOISE = 0, 1
+
+
+def setup_generator(seed: Seed, system: object) -> np.random.Generator:
+    """Return the generator from which a system draws setup after setup."""
+    if seed == "paper":
+        return np.random.default_rng(getattr(system, "setup_seed", 0))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SETUPS,)))
+
+
+def standard_normals(seed: Seed, setup: int, runs: range, count: int) -> Array:
+    """Return `count` draws for each run, shape (count, run)."""
+    if seed == "paper":
+        return _paper_normals(runs, count)
+    streams = range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM))
+    generators = (
+        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, k))) for k in streams
+    )
+    draws = np.concatenate([generator.standard_normal((RUNS_PER_STREAM, count)) for generator in generators])
+    return draws[runs.start % RUNS_PER_STREAM :][: len(runs)].T
+
+
+@functools.lru_cache(maxsize=8)
+def _paper_normals(runs: range, count: int) -> Array:
+    """Draw as the paper does: run r has the generator 1000 + r, in every setup."""
+    return frozen(np.column_stack([np.random.default_rng(1000 + run).standard_normal(count) for run in runs]))

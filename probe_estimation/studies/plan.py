@@ -1,0 +1,143 @@
+"""Checking a study up front, and cutting it into pieces."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from probe_estimation.config import parts
+from probe_estimation.config.recipe import Recipe, check_size, origins
+from probe_estimation.core.scenario import Scenario
+from probe_estimation.engines.scan import check_engine
+from probe_estimation.results import schema
+from probe_estimation.studies import setups as setup_tools
+from probe_estimation.studies.bound import bounds
+from probe_estimation.studies.digest import digest
+from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
+from probe_estimation.studies.layout import Layout
+from probe_estimation.studies.piece import SCORES, Piece, Simulator
+
+MAX_RUNS_PER_PIECE = 2048
+BYTES_PER_PIECE = 64e6
+SHARE_OF_MEMORY = 0.6
+
+
+class Plan:
+    """A study with its setups drawn and checked."""
+
+    def __init__(
+        self,
+        system: Any,
+        pipelines: Mapping[str, Recipe],
+        setups: Any,
+        runs: int,
+        seed: Seed,
+        *,
+        keep: str,
+        engine: str,
+    ) -> None:
+        check_engine(engine)
+        self._system, self._pipelines, self._runs, self._seed = system, pipelines, runs, seed
+        self._keep, self._engine = keep, engine
+        self._setups = setup_tools.expand(system, setups, seed)
+        self._first = first = Simulator(self._setups[0].scenario, lambda _: None)
+        for pipeline in pipelines.values():
+            check_size(pipeline, len(first.states))
+        shapes = {
+            (each.scenario.steps, each.scenario.model.states, each.scenario.model.outputs)
+            for each in self._setups
+        }
+        if len(shapes) > 1:
+            raise ValueError("setups differ in their steps, states or outputs. Make a study for each.")
+        self._one_run = Layout(self._skeleton(runs=1))
+
+    def _skeleton(self, runs: int) -> xr.Dataset:
+        first, system = self._first, self._system
+        same_times = all(np.array_equal(each.scenario.times, first.scenario.times) for each in self._setups)
+        times = first.schedule.labels if same_times else None
+        labels = {
+            "pipeline": list(self._pipelines),
+            "run": np.arange(runs),
+            **setup_tools.coordinates(self._setups),
+        }
+        labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
+        plugins = parts.origin_of("system", system)
+        for pipeline in self._pipelines.values():
+            plugins |= origins(pipeline)
+        attributes = schema.provenance(plugins, first.scenario.model.angles) | {
+            "system": "scenario" if isinstance(system, Scenario) else parts.name_of("system", system),
+            "pipelines": schema.as_json(
+                {label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}
+            ),
+            "key_states": schema.as_json([first.states.names[k] for k in first.key]),
+            "seed": self._seed if self._seed == "paper" or self._seed < 2**63 else str(self._seed),
+            "keep": self._keep,
+            "engine": self._engine,
+        }
+        return xr.Dataset(coords=labels, attrs=attributes)
+
+    def layout(self, *, bound: bool) -> Layout:
+        """Return the result's labels, with the bound if it is asked for."""
+        skeleton = self._skeleton(self._runs).assign_attrs(digest=digest(self._setups, self._first))
+        if bound:
+            found = bounds([each.scenario for each in self._setups], self._seed, self._engine)
+            skeleton = skeleton.assign(
+                {name: schema.variable(name, ("setup",), values) for name, values in found.items()}
+            )
+        return Layout(skeleton)
+
+    def check_memory(self, *, stored: bool) -> None:
+        """Refuse a study whose result would not fit, naming the option that makes it fit."""
+        scores = self._runs * self._one_run.size(SCORES)
+        needed = scores if stored else self._runs * self._one_run.size(self._one_run.names)
+        limit = SHARE_OF_MEMORY * physical_memory()
+        if needed > limit:
+            cure = f"Use keep='scores' ({scores / 1e9:,.2f} GB), or store= to write the trajectories to disk."
+            raise MemoryError(
+                f"This study's result needs {needed / 1e9:,.1f} GB of memory, and this machine can spare {limit / 1e9:,.1f} GB. "
+                + (
+                    cure
+                    if scores <= limit
+                    else "Even keep='scores' or store= is too large: use fewer runs, setups or pipelines."
+                )
+            )
+
+    def default_runs_per_piece(self) -> int:
+        """Choose pieces of nearly equal size that are small in memory."""
+        first = self._first
+        simulated = 4 * 8 * first.scenario.steps * (len(first.states) + len(first.outputs))
+        per_run = simulated + self._one_run.size(self._one_run.names) / len(self._setups)
+        largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
+        even = -(-self._runs // -(-self._runs // largest))
+        return even if largest < 4 * RUNS_PER_STREAM else -(-even // RUNS_PER_STREAM) * RUNS_PER_STREAM
+
+    def piece(self, setup: int, runs: range) -> Piece:
+        """Describe one piece."""
+        scenario = self._setups[setup].scenario
+        whole = (scenario.steps * len(self._setups), self._runs)
+        trajectories = self._keep == "trajectories"
+        return Piece(
+            scenario,
+            tuple(self._pipelines.values()),
+            self._seed,
+            setup,
+            runs,
+            trajectories,
+            self._engine,
+            whole,
+        )
+
+
+def physical_memory() -> float:
+    """Return this machine's memory in bytes, or its container's limit if that is lower."""
+    try:
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return 16e9  # Windows does not tell through os.
+    try:
+        return min(memory, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return memory

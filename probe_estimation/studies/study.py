@@ -1,0 +1,173 @@
+"""The study: what to compare, on what, and how often."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from probe_estimation.config import parts
+from probe_estimation.config.recipe import Recipe
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.scenario import Scenario
+from probe_estimation.engines.scan import Engine
+from probe_estimation.results.health import warn_of_status, warn_of_streak
+from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.studies.dispatch import completed, progress_bar
+from probe_estimation.studies.draws import Seed
+from probe_estimation.studies.layout import blank, place
+from probe_estimation.studies.plan import Plan
+from probe_estimation.studies.store import Store
+
+KEEP = ("trajectories", "scores")
+
+
+def _system(spec: Any) -> Any:
+    system = spec if isinstance(spec, Scenario) else parts.build("system", spec)
+    if not isinstance(system, Scenario) and not hasattr(system, "scenario"):
+        raise ValueError(
+            f"system {spec!r} has no scenario to simulate. Wrap its model: pe.Scenario(model, true_start, prior, steps)."
+        )
+    return system
+
+
+def _pipelines(given: Any) -> dict[str, Recipe]:
+    if not isinstance(given, Mapping) or not given or not all(isinstance(label, str) for label in given):
+        raise TypeError(
+            "pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}."
+        )
+    for label, pipeline in given.items():
+        if not isinstance(pipeline, Pipeline):
+            raise TypeError(
+                f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4')."
+            )
+    return dict(given)
+
+
+def _setups(given: Any) -> Any:
+    if given is None or isinstance(given, int | np.integer):
+        return given if given is None else checks.count(given, "setups")
+    if not isinstance(given, Sequence) or not given or not all(isinstance(each, Mapping) for each in given):
+        raise TypeError(
+            f"setups is {given!r}. Give a count, or a list of overrides such as [{{'measurement_std': 1e-3}}]."
+        )
+    return tuple(dict(each) for each in given)
+
+
+def _seed(given: Any) -> Seed:
+    return "paper" if given == "paper" else checks.count(given, "seed, unless it is 'paper',", minimum=0)
+
+
+@attrs.frozen
+class Study:
+    """A Monte Carlo comparison in which every pipeline sees the same simulated runs.
+
+    Parameters
+    ----------
+    system : str, system or Scenario
+        A registered name, an instance, or your own model with its true start and prior.
+    pipelines : dict of str to Pipeline
+    setups : int or list of dict, optional
+        A count for the system to sample, or overrides of its fields. By default the system as it is.
+        For a Scenario, overrides name the model's parameters or its two noises; with ``true_`` before
+        the name they change only the truth.
+    runs : int, optional
+        For each setup.
+    seed : int or "paper", optional
+        Different integers give independent streams. ``"paper"`` gives the published ones.
+    """
+
+    system: Any = attrs.field(converter=_system)
+    pipelines: dict[str, Recipe] = attrs.field(converter=_pipelines, hash=False)
+    setups: Any = attrs.field(default=None, converter=_setups, hash=False)
+    runs: int = attrs.field(default=1000, converter=functools.partial(checks.count, name="runs"))
+    seed: Seed = attrs.field(default=0, converter=_seed)
+
+    def run(
+        self,
+        *,
+        keep: Literal["trajectories", "scores"] = "trajectories",
+        store: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        engine: Engine = "auto",
+        bound: bool = False,
+        runs_per_piece: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Simulate, filter and score. The numbers depend neither on the workers nor on the pieces.
+
+        Parameters
+        ----------
+        keep : {"trajectories", "scores"}, optional
+            ``scores`` keeps a few numbers for each run, and nothing for each step.
+        store : str or path, optional
+            A folder to write finished pieces to. Running again resumes from it, and the result reads
+            its trajectories from it lazily.
+        workers : int, optional
+            Threads; by default one for each core. With an executor, how many workers it has.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where to compute. Its workers need this library, and any installed plugin in use.
+        engine : {"auto", "compiled", "numpy"}, optional
+        bound : bool, optional
+            Add the posterior Cramer-Rao bound of each setup, as ``bound`` and ``bound_rmse``.
+        runs_per_piece : int, optional
+            The size of a unit of work. By default at most 2,048 runs and about 64 MB.
+        progress : bool, optional
+            Whether to show a bar. By default, only if standard error is a terminal.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rmse``, ``mean_nees``, ``back_outs`` and ``worst_status`` by (pipeline, setup, run), with
+            the setups' parameters as coordinates. Trajectories add what `Pipeline.run` gives, with
+            ``nees``, ``truth`` and ``measurement``.
+        """
+        if keep not in KEEP:
+            raise ValueError(unknown_name("keep=", keep, KEEP))
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                f"executor is {executor!r}. Give a concurrent.futures executor, or a dask.distributed.Client."
+            )
+        workers = None if workers is None else checks.count(workers, "workers")
+        plan = Plan(self.system, self.pipelines, self.setups, self.runs, self.seed, keep=keep, engine=engine)
+        plan.check_memory(stored=store is not None)
+        size = (
+            plan.default_runs_per_piece()
+            if runs_per_piece is None
+            else checks.count(runs_per_piece, "runs_per_piece")
+        )
+        layout = plan.layout(bound=bound)
+        folder = None if store is None else Store.for_study(Path(store), layout, size)
+        arrays = {} if folder else {name: blank(name, layout.shape(name)) for name in layout.names}
+        pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else layout.pieces(size))]
+
+        notices, streaks = {}, np.zeros(len(self.pipelines))
+        with (
+            progress_bar(
+                layout.skeleton.attrs["system"], sum(len(piece.runs) for piece in pieces), progress
+            ) as advance,
+            contextlib.closing(completed(pieces, workers, executor)) as results,
+        ):
+            for piece, finished in results:
+                if folder:
+                    folder.write(piece.setup, piece.runs, finished.arrays)
+                for name, values in arrays.items():
+                    values[place(name, piece.setup, piece.runs)] = finished.arrays[name]
+                notices |= dict.fromkeys(finished.notices)
+                streaks = np.maximum(streaks, finished.longest_streaks)
+                advance(len(piece.runs))
+
+        result = folder.open() if folder else layout.dataset(arrays)
+        for notice in list(notices)[:1]:
+            warn(notice)
+        for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
+            warn_of_status(status, f" in the pipeline {label!r}")
+            warn_of_streak(streak, f" in the pipeline {label!r}")
+        return result
