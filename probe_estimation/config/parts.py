@@ -24,12 +24,8 @@ def build(kind: str, spec: Any, argument: str | None = None) -> Any:
         options = dict(spec)
         name = options.pop("name", None)
         if not isinstance(name, str):
-            raise ValueError(
-                f"{argument} is {dict(spec)!r}, which has no name. Give {{'name': ..., <options>}}."
-            )
-        spec = instantiate(
-            _imported(name, argument) if ":" in name else registry().find(kind, name).cls, options, name
-        )
+            raise ValueError(f"{argument} is {dict(spec)!r}, which has no name. Give {{'name': ..., <options>}}.")
+        spec = instantiate(_imported(name, argument) if ":" in name else registry().find(kind, name).cls, options, name)
     elif inspect.isclass(spec):
         spec = instantiate(spec, {}, spec.__name__)
     if not callable(getattr(spec, KINDS[kind].method, None)):
@@ -50,9 +46,7 @@ def instantiate(cls: type, options: Mapping[str, Any], name: str) -> Any:
     try:
         inspect.signature(cls).bind(**options)
     except TypeError as error:
-        raise ValueError(
-            f"{name} cannot be made without options ({error}). Give them with its name."
-        ) from None
+        raise ValueError(f"{name} cannot be made without options ({error}). Give them with its name.") from None
     return cls(**options)
 
 
@@ -60,9 +54,7 @@ def _imported(name: str, argument: str) -> type:
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(
-            f"{argument} names {name!r}, which cannot be imported ({error}). Register it."
-        ) from error
+        raise ValueError(f"{argument} names {name!r}, which cannot be imported ({error}). Register it.") from error
 
 
 def name_of(kind: str, part: Any) -> str:
@@ -81,9 +73,7 @@ def arguments_of(part: Any) -> dict[str, Any]:
     """Return the arguments that would make this object again."""
     if attrs.has(type(part)):
         return {field.alias: getattr(part, field.name) for field in attrs.fields(type(part)) if field.init}
-    return {
-        name: getattr(part, name) for name in inspect.signature(type(part)).parameters if hasattr(part, name)
-    }
+    return {name: getattr(part, name) for name in inspect.signature(type(part)).parameters if hasattr(part, name)}
 
 
 def plain(value: Any) -> Any:

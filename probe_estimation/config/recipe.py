@@ -32,9 +32,7 @@ def _predictor(spec: Any) -> Any:
 
 def _gate(value: Any) -> float | None:
     if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
-        raise ValueError(
-            f"gate is {value!r}. Give the share of good measurements to keep, such as 0.999, or None."
-        )
+        raise ValueError(f"gate is {value!r}. Give the share of good measurements to keep, such as 0.999, or None.")
     return None if value is None else float(value)
 
 

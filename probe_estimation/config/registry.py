@@ -104,9 +104,7 @@ class Registry:
 
     def _forget(self, key: str, plugin: Any) -> None:
         if self._offers.pop(key, None) is None:
-            raise ValueError(
-                f"plugin {plugin!r} is not registered. Pass the object that was given to register."
-            )
+            raise ValueError(f"plugin {plugin!r} is not registered. Pass the object that was given to register.")
         self._manager.unregister(name=key)
 
     def _collect(self, key: str, source: str, version: str) -> list[Entry]:
@@ -115,9 +113,7 @@ class Registry:
         for kind, spec in KINDS.items():
             for offer in self._manager.subset_hook_caller(spec.hook, others)():
                 if not isinstance(offer, Mapping) or not all(isinstance(name, str) for name in offer):
-                    raise TypeError(
-                        f"{spec.hook} of {source} returned {offer!r}. Return a dict from name to class."
-                    )
+                    raise TypeError(f"{spec.hook} of {source} returned {offer!r}. Return a dict from name to class.")
                 for name, cls in offer.items():
                     if not inspect.isclass(cls) or not hasattr(cls, spec.method):
                         raise TypeError(

@@ -1,9 +1,10 @@
 """Validation of the arrays that users hand in. Every error names the argument and the cure."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array
@@ -11,6 +12,23 @@ from probe_estimation.core.linalg import cholesky
 
 MAX_STATES = 1000
 MAX_OUTPUTS = 1000
+
+
+def field(check: Callable[..., Any], default: Any = attrs.NOTHING, *, kw_only: bool = False, **options: Any) -> Any:
+    """Declare an attrs field that passes through ``check(value, field name, **options)``."""
+    converter = attrs.Converter(lambda value, field: check(value, field.name, **options), takes_field=True)
+    return attrs.field(default=default, converter=converter, kw_only=kw_only)
+
+
+def number(value: Any, name: str, minimum: float = -np.inf, below: float = np.inf) -> float:
+    """Check one finite number."""
+    array = real_array(value, name)
+    if array.ndim or not minimum <= array < below:
+        limits = [
+            f"{words} {limit:g}" for words, limit in (("at least", minimum), ("below", below)) if np.isfinite(limit)
+        ]
+        raise ValueError(f"{name} is {value!r}. Give {', '.join(['one number', *limits])}.")
+    return float(array)
 
 
 def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
@@ -86,9 +104,7 @@ def names(values: Iterable[str] | None, name: str) -> tuple[str, ...] | None:
     """Check a list of distinct component names."""
     if values is None:
         return None
-    listed = (
-        (values,) if isinstance(values, str) else tuple(values) if isinstance(values, Iterable) else (values,)
-    )
+    listed = (values,) if isinstance(values, str) else tuple(values) if isinstance(values, Iterable) else (values,)
     if not all(isinstance(each, str) and each for each in listed):
         raise ValueError(f"{name} must be a list of names, such as ['position', 'velocity'], not {values!r}.")
     if len(set(listed)) < len(listed):

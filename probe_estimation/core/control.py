@@ -20,9 +20,7 @@ class Recorder(Protocol):
     def array(self, values: Array) -> Array:
         """Give an object array of symbols the full NumPy interface."""
 
-    def iterate(
-        self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any
-    ) -> State:
+    def iterate(self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
         """Record `iterate`."""
 
     def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
@@ -48,9 +46,7 @@ def is_traced(values: Any) -> bool:
     return np.asarray(values).dtype == object
 
 
-def iterate(
-    step: Callable[[State], tuple[State, Any]], state: State, *, limit: int, start: Any = True
-) -> State:
+def iterate(step: Callable[[State], tuple[State, Any]], state: State, *, limit: int, start: Any = True) -> State:
     """Repeat a step until it says that it is done: a `while` loop that compiles.
 
     Parameters

@@ -53,9 +53,7 @@ class Gaussian:
             raise ValueError(f"mean has shape {center.shape}. Give (state,), or (run, state) for a batch.")
         n = center.shape[-1]
         if n > checks.MAX_STATES:
-            raise ValueError(
-                f"mean has {n} states, and the limit is {checks.MAX_STATES}. Use a smaller state."
-            )
+            raise ValueError(f"mean has {n} states, and the limit is {checks.MAX_STATES}. Use a smaller state.")
         factor = checks.covariance_factor(spread, n, f"covariance (for a mean of shape {center.shape})")
         matrix = spread if spread.ndim == 2 else np.eye(n) * spread
         for name, value in (("mean", center), ("covariance", matrix), ("factor", factor)):

@@ -1,6 +1,5 @@
 """The state-space model, as its author writes it."""
 
-import functools
 import keyword
 import pickle
 from collections.abc import Callable, Iterator, Mapping
@@ -47,12 +46,7 @@ def _parameters(values: Mapping[str, Any] | None) -> Parameters:
         raise TypeError(f"parameters must be a dict from name to value, not {type(values).__name__}.")
     checked = {}
     for name, value in (values or {}).items():
-        if (
-            not isinstance(name, str)
-            or not name.isidentifier()
-            or keyword.iskeyword(name)
-            or hasattr(Mapping, name)
-        ):
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or hasattr(Mapping, name):
             raise ValueError(f"parameters has the key {name!r}, which cannot be read as p.{name}. Rename it.")
         if is_numeric(value):
             checks.real_array(value, f"parameters[{name!r}]")
@@ -75,7 +69,7 @@ def _noise(value: Any, name: str) -> Noise:
     return value if callable(value) else checks.covariance(value, name)
 
 
-def as_bounds(values: Mapping[str, Any] | None, name: str = "bounds") -> dict[str, tuple[float, float]]:
+def as_bounds(values: Mapping[str, Any] | None, name: str) -> dict[str, tuple[float, float]]:
     """Check a dict from state name to (lower, upper), where None stands for no limit."""
     bounds = {}
     for state, pair in dict(values or {}).items():
@@ -88,10 +82,6 @@ def as_bounds(values: Mapping[str, Any] | None, name: str = "bounds") -> dict[st
             raise ValueError(f"{name}[{state!r}] is {pair!r}. Give (lower, upper), with None for no limit.")
         bounds[state] = (low, high)
     return bounds
-
-
-def _names_field(name: str) -> Any:
-    return attrs.field(default=None, converter=functools.partial(checks.names, name=name))
 
 
 @attrs.frozen(eq=False)
@@ -129,14 +119,14 @@ class Model:
 
     transition: Callable[..., Any]
     measurement: Callable[..., Any]
-    process_noise: Any = attrs.field(converter=functools.partial(_noise, name="process_noise"))
-    measurement_noise: Any = attrs.field(converter=functools.partial(_noise, name="measurement_noise"))
-    states: Any = _names_field("states")
+    process_noise: Any = checks.field(_noise)
+    measurement_noise: Any = checks.field(_noise)
+    states: Any = checks.field(checks.names, None)
     parameters: Parameters = attrs.field(default=None, converter=_parameters)
-    outputs: Any = _names_field("outputs")
-    inputs: Any = _names_field("inputs")
-    angles: Any = _names_field("angles")
-    bounds: dict[str, tuple[float, float]] = attrs.field(default=None, converter=as_bounds, kw_only=True)
+    outputs: Any = checks.field(checks.names, None)
+    inputs: Any = checks.field(checks.names, None)
+    angles: Any = checks.field(checks.names, None)
+    bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
     transition_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     measurement_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
 

@@ -56,9 +56,7 @@ class Moments:
                 f"{(q, q)}, not {cross_covariance.shape} and {covariance.shape}."
             )
         slope = solve_lower(factor, cross_covariance).T
-        return _with_residual_variance(
-            mean, slope, covariance - slope @ slope.T, np.abs(np.diagonal(covariance))
-        )
+        return _with_residual_variance(mean, slope, covariance - slope @ slope.T, np.abs(np.diagonal(covariance)))
 
     @classmethod
     def from_weighted(cls, mean: Array, slope: Array, columns: Array, weights: Array) -> "Moments":

@@ -35,9 +35,7 @@ def runge_kutta(rate: Callable[..., Any], *, substeps: int = 1) -> Callable[...,
             arguments = {**given, "dt": dt, "t": time}
             change = as_vector(rate(state.copy(), **{name: arguments[name] for name in wanted}))
             if change.shape != x.shape:
-                raise TypeError(
-                    f"rate returned {change.size} value(s) for {x.size} state(s); return one for each"
-                )
+                raise TypeError(f"rate returned {change.size} value(s) for {x.size} state(s); return one for each")
             return change.copy()
 
         h = dt / substeps

@@ -1,6 +1,5 @@
 """What a study simulates, and the protocol of the systems that plugins offer."""
 
-import functools
 from typing import Any, Protocol
 
 import attrs
@@ -12,20 +11,12 @@ from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model, as_bounds
 
 
-def _optional_array(name: str) -> Any:
-    return attrs.field(
-        default=None,
-        kw_only=True,
-        converter=lambda values: None if values is None else checks.frozen(checks.real_array(values, name)),
-    )
+def _optional_array(values: Any, name: str) -> Any:
+    return None if values is None else checks.frozen(checks.real_array(values, name))
 
 
 def _true_start(value: Any) -> Any:
-    return (
-        value
-        if isinstance(value, Gaussian)
-        else checks.frozen(np.ravel(checks.real_array(value, "true_start")))
-    )
+    return value if isinstance(value, Gaussian) else checks.frozen(np.ravel(checks.real_array(value, "true_start")))
 
 
 def _prior(value: Any) -> Any:
@@ -65,30 +56,22 @@ class Scenario:
     true_start: Any = attrs.field(converter=_true_start)
     prior: Any = attrs.field(converter=_prior)
     steps: Any = None
-    inputs: Any = _optional_array("inputs")
-    times: Any = _optional_array("times")
+    inputs: Any = checks.field(_optional_array, None, kw_only=True)
+    times: Any = checks.field(_optional_array, None, kw_only=True)
     start_time: float | None = attrs.field(default=None, kw_only=True)
     true_model: Model | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(attrs.validators.instance_of(Model))
     )
-    key_states: Any = attrs.field(
-        default=None, kw_only=True, converter=functools.partial(checks.names, name="key_states")
-    )
-    initial_bounds: dict[str, tuple[float, float]] = attrs.field(
-        default=None, kw_only=True, converter=functools.partial(as_bounds, name="initial_bounds")
-    )
+    key_states: Any = checks.field(checks.names, None, kw_only=True)
+    initial_bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         lengths = [len(rows) for rows in (self.inputs, self.times) if np.ndim(rows)]
         if self.steps is None and not lengths:
             raise ValueError("steps is not given. Give it, or inputs or times with a row for each step.")
-        object.__setattr__(
-            self, "steps", checks.count(lengths[0] if self.steps is None else self.steps, "steps")
-        )
+        object.__setattr__(self, "steps", checks.count(lengths[0] if self.steps is None else self.steps, "steps"))
         if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
-            raise ValueError(
-                "prior must be a Gaussian when true_start is one. To match them, give the same for both."
-            )
+            raise ValueError("prior must be a Gaussian when true_start is one. To match them, give the same for both.")
         truth, estimate = starts(self)
         if truth.mean.ndim != 1 or truth.mean.shape != estimate.mean.shape:
             raise ValueError(

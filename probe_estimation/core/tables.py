@@ -91,9 +91,7 @@ class Table:
         if len(coordinates) != len(self._axes):
             raise TypeError(f"This table takes {len(self._axes)} coordinate(s), not {len(coordinates)}.")
         given = [as_array(x) for x in coordinates]
-        inside = [
-            np.clip(x, axis.knots[0], axis.knots[-1]) for x, axis in zip(given, self._axes, strict=True)
-        ]
+        inside = [np.clip(x, axis.knots[0], axis.knots[-1]) for x, axis in zip(given, self._axes, strict=True)]
         index: Any = 0.0
         for x, axis in zip(inside, self._axes, strict=True):
             index = index * (len(axis.knots) - 1) + axis.cell(x)
@@ -132,9 +130,7 @@ def _rising(grid: Any, values: Array) -> tuple[tuple[Array, ...], Array]:
         if len(axis) > 1 and axis[-1] < axis[0]:
             axes[k], values = axis[::-1], np.flip(values, k)
         if len(axis) < 2 or (np.diff(axes[k]) <= 0).any():
-            raise ValueError(
-                f"grid needs two or more knots in strict order along axis {k}. Sort it and drop repeats."
-            )
+            raise ValueError(f"grid needs two or more knots in strict order along axis {k}. Sort it and drop repeats.")
     return tuple(map(frozen, axes)), frozen(values)
 
 
@@ -151,6 +147,4 @@ def _cell_polynomials(grid: tuple[Array, ...], values: Array, method: str) -> Ro
             powers = np.stack([(np.diff(along, axis=0).T / np.diff(knots)).T, along[:-1]])
         pieces = np.moveaxis(powers, (0, 1), (-1, k))
     corners = np.meshgrid(*(knots[:-1] for knots in grid), indexing="ij")
-    return Rows(
-        np.column_stack([*(corner.ravel() for corner in corners), pieces.reshape(corners[0].size, -1)])
-    )
+    return Rows(np.column_stack([*(corner.ravel() for corner in corners), pieces.reshape(corners[0].size, -1)]))

@@ -102,10 +102,7 @@ class Update:
         """Apply a correction or, where `back_out` is true, return to the prediction."""
         mean, factor = self.corrected_mean(correction), self.prior.factor @ self.whitened_report(correction)
         if back_out is not False:
-            mean, factor = (
-                np.where(back_out, self.prior.mean, mean),
-                np.where(back_out, self.prior.factor, factor),
-            )
+            mean, factor = (np.where(back_out, self.prior.mean, mean), np.where(back_out, self.prior.factor, factor))
         return Outcome(Belief(mean, factor), back_out)
 
 

@@ -41,9 +41,7 @@ def state_space(model: Model, n: int) -> Space:
             f"prior has {n} state(s), but the model has {len(model.states)}: {list(model.states)}. "
             "Give a mean of shape (state,), or (run, state) for a batch."
         )
-    return Space(
-        model.states or tuple(f"x{i}" for i in range(n)), model.angles or (), tuple(model.bounds.items())
-    )
+    return Space(model.states or tuple(f"x{i}" for i in range(n)), model.angles or (), tuple(model.bounds.items()))
 
 
 class Notices:
@@ -62,9 +60,7 @@ class Notices:
 class BoundEquation:
     """One equation of a model, checked against a prior and some rows. It evaluates on floats."""
 
-    def __init__(
-        self, model: Model, name: str, prior: Belief, contexts: Sequence[Context], notices: Notices
-    ) -> None:
+    def __init__(self, model: Model, name: str, prior: Belief, contexts: Sequence[Context], notices: Notices) -> None:
         self.source = _checked_source(model, name, prior.mean, contexts[0])
         self.equation = Equation(self, self.source.states, self.source.results, name == "transition")
         self.notices = notices
@@ -132,21 +128,15 @@ class BoundEquation:
     def _own_jacobian(self, context: Context, x: Array) -> Array:
         shape = (len(self.source.results), len(x))
         try:
-            matrix = np.array(
-                self._jacobian(x.copy(), **self.source.arguments(self._jacobian_wants, context)), float
-            )
+            matrix = np.array(self._jacobian(x.copy(), **self.source.arguments(self._jacobian_wants, context)), float)
         except Exception as error:
             return np.full(shape, _nan_if_numerical(error, x))
         if np.squeeze(matrix).shape != tuple(length for length in shape if length > 1):
-            raise ValueError(
-                f"{self.source.name}_jacobian returned shape {matrix.shape}. Return shape {shape}."
-            )
+            raise ValueError(f"{self.source.name}_jacobian returned shape {matrix.shape}. Return shape {shape}.")
         return matrix.reshape(shape)
 
 
-def bind(
-    model: Model, prior: Belief, contexts: Sequence[Context], notices: Notices
-) -> dict[str, BoundEquation]:
+def bind(model: Model, prior: Belief, contexts: Sequence[Context], notices: Notices) -> dict[str, BoundEquation]:
     """Bind both of a model's equations."""
     return {name: BoundEquation(model, name, prior, contexts, notices) for name in NOISE_OF}
 
@@ -158,9 +148,7 @@ def _standard_draws(n: int) -> Array:
 
 def _nan_if_numerical(error: Exception, x: Array) -> float:
     """Give NaN where NumPy would have, so that one failed run does not stop a batch. Raise anything else."""
-    domain = isinstance(error, ValueError) and any(
-        hint in str(error) for hint in ("math domain", "expected a ")
-    )
+    domain = isinstance(error, ValueError) and any(hint in str(error) for hint in ("math domain", "expected a "))
     if domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError) or not np.isfinite(x).all():
         return np.nan
     raise error
@@ -173,16 +161,7 @@ def _checked_source(model: Model, name: str, mean: Array, context: Context) -> S
 
     def source_for(results: Space, noise: Any) -> Source:
         return Source(
-            name,
-            function,
-            wants,
-            noise_name,
-            noise,
-            noise_wants,
-            model.parameters,
-            states,
-            results,
-            len(context.u),
+            name, function, wants, noise_name, noise, noise_wants, model.parameters, states, results, len(context.u)
         )
 
     def first_call(label: str, call: Callable[[], Array]) -> Array:
@@ -200,9 +179,7 @@ def _checked_source(model: Model, name: str, mean: Array, context: Context) -> S
     results = states
     if name == "measurement":
         if not 0 < len(value) <= checks.MAX_OUTPUTS:
-            raise ValueError(
-                f"measurement returned {len(value)} outputs. Return from 1 to {checks.MAX_OUTPUTS}."
-            )
+            raise ValueError(f"measurement returned {len(value)} outputs. Return from 1 to {checks.MAX_OUTPUTS}.")
         results = Space(model.outputs or tuple(f"z{i}" for i in range(len(value))), model.angles or ())
     source_for(results, noise).checked(value)
     if not callable(noise):

@@ -44,9 +44,7 @@ class Compiled:
 
     def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that advances these runs through these steps."""
-        return self.kernel.launcher(
-            buffers.state, buffers.rows | self.constants, buffers.history, runs, steps
-        )
+        return self.kernel.launcher(buffers.state, buffers.rows | self.constants, buffers.history, runs, steps)
 
 
 def compile_step(

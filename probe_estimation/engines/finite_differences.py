@@ -22,11 +22,7 @@ def differentiate(
     def nested(point: Array, depth: int) -> Array:
         if depth == 0:
             return function(point)
-        changes = [
-            nested(point + move, depth - 1) - nested(point - move, depth - 1) for move in np.diag(steps)
-        ]
-        return np.stack([wrap(change, angles if depth == 1 else None) for change in changes], axis=-1) / (
-            2 * steps
-        )
+        changes = [nested(point + move, depth - 1) - nested(point - move, depth - 1) for move in np.diag(steps)]
+        return np.stack([wrap(change, angles if depth == 1 else None) for change in changes], axis=-1) / (2 * steps)
 
     return nested(x, order)

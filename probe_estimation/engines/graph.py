@@ -63,19 +63,13 @@ class Program:
 def column(nodes: Sequence[Node]) -> ca.SX:
     """Stack nodes into a dense vector."""
     return (
-        ca.vcat([node if isinstance(node, ca.SX) else ca.SX(float(node)) for node in nodes])
-        if nodes
-        else ca.SX(0, 1)
+        ca.vcat([node if isinstance(node, ca.SX) else ca.SX(float(node)) for node in nodes]) if nodes else ca.SX(0, 1)
     )
 
 
 def instructions(function: ca.Function) -> Iterator[tuple[int, Any, Any, Any]]:
     """Walk a function: yield each operation's code, inputs, outputs, and its constant or callee's name."""
-    code_of, inputs_of, outputs_of = (
-        function.instruction_id,
-        function.instruction_input,
-        function.instruction_output,
-    )
+    code_of, inputs_of, outputs_of = (function.instruction_id, function.instruction_input, function.instruction_output)
     expressions = None
     for k in range(function.n_instructions()):
         code, detail = code_of(k), None

@@ -32,9 +32,7 @@ class Interpreter:
 
     def _advance(self, buffers: Buffers, run: int, steps: range) -> None:
         state = {name: values[..., run].copy()[()] for name, values in buffers.state.items()}
-        rows = {
-            name: values[..., run if values.shape[-1] > 1 else 0] for name, values in buffers.rows.items()
-        }
+        rows = {name: values[..., run if values.shape[-1] > 1 else 0] for name, values in buffers.rows.items()}
         history = [(name, values[..., run]) for name, values in buffers.history.items()]
         for k in steps:
             row = {name: values[k if len(values) > 1 else 0] for name, values in rows.items()}

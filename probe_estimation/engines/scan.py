@@ -112,10 +112,7 @@ def scan(
     buffers = Buffers(
         {name: _widened(values, width) for name, values in state.items()},
         {name: _row_buffer(values, width) for name, values in rows.items()},
-        {
-            name: _aligned((steps + 1, *state[name].shape[:-1], width), dtype)
-            for name, dtype in record.items()
-        },
+        {name: _aligned((steps + 1, *state[name].shape[:-1], width), dtype) for name, dtype in record.items()},
     )
     for name, values in buffers.history.items():
         values[0] = buffers.state[name]

@@ -24,9 +24,7 @@ UNWATCHED = frozenset({"numpy", "scipy", "pandas", "xarray", *sys.stdlib_module_
 
 def names_in(code: types.CodeType) -> set[str]:
     """Return the global and attribute names that code uses, nested functions included."""
-    return set(code.co_names).union(
-        *(names_in(each) for each in code.co_consts if isinstance(each, types.CodeType))
-    )
+    return set(code.co_names).union(*(names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)))
 
 
 def package_of(value: Any) -> str:

@@ -40,9 +40,7 @@ class SensitivityStep:
         }
 
 
-def posterior_bound(
-    prior_factor: Array, transitions: Array, process_factors: Array, measurements: Array
-) -> Array:
+def posterior_bound(prior_factor: Array, transitions: Array, process_factors: Array, measurements: Array) -> Array:
     """Return the bound at steps 0 to N, from `SensitivityStep`'s matrices laid out as (step, truth, ...)."""
     factors = [prior_factor]
     for jacobians, noises, whitened in zip(transitions, process_factors, measurements, strict=True):

@@ -52,9 +52,7 @@ def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State
         moments = measurement.moments(rule, center, factor, reading.context)
         if reading.present is None:
             return moments
-        return attrs.evolve(
-            moments, slope=reading.masked(moments.slope), residual=reading.masked(moments.residual)
-        )
+        return attrs.evolve(moments, slope=reading.masked(moments.slope), residual=reading.masked(moments.residual))
 
     def compare(predicted: Array) -> Array:
         return reading.masked(measurement.results.difference(reading.values, predicted))

@@ -31,15 +31,6 @@ def _count(value: Any) -> int:
     return int(value)
 
 
-def _share(name: str, default: float) -> Any:
-    def check(value: Any) -> float:
-        if not 0 <= checks.real_array(value, name) < 1:
-            raise ValueError(f"{name} is {value!r}. Give a share from 0 to below 1.")
-        return float(value)
-
-    return attrs.field(default=default, converter=check)
-
-
 @attrs.frozen
 class Mixture:
     """The part of a pipeline that runs its rule and stages on several Gaussians at once.
@@ -60,8 +51,8 @@ class Mixture:
     """
 
     components: int = attrs.field(default=16, converter=_count)
-    split_above: float = _share("split_above", 0.02)
-    prune_below: float = _share("prune_below", 1e-9)
+    split_above: float = checks.field(checks.number, 0.02, minimum=0, below=1)
+    prune_below: float = checks.field(checks.number, 1e-9, minimum=0, below=1)
 
     def initial_state(self, n: int) -> State:
         """Return the entries that a mixture adds to the filter's state."""
@@ -83,9 +74,7 @@ class Mixture:
 
         return when(state["mixed"], advance_components, when(np.logical_not(state["mixed"]), advance, state))
 
-    def update(
-        self, method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State
-    ) -> State:
+    def update(self, method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
         """Update each component, or the one Gaussian, splitting or merging first as the probes advise."""
         problem = kalman.pose(method.rule, measurement, reading, state)
         disagreements = disagreement(problem)
@@ -99,11 +88,7 @@ class Mixture:
             weights, means, factor = split(
                 Belief(state["mean"], lower(state["factor"])), disagreements, self.components
             )
-            return state | {
-                "weights": weights,
-                "means": means,
-                "factors": np.stack([factor] * self.components),
-            }
+            return state | {"weights": weights, "means": means, "factors": np.stack([factor] * self.components)}
 
         def update_component(component: State) -> State:
             updated = kalman.update(method, measurement, reading, component)
@@ -128,9 +113,7 @@ class Mixture:
 
     def _combined(self, space: Space, state: State, moved: State, weights: Array) -> State:
         """Prune, normalise the weights, and match the mixture's moments."""
-        weights = np.where(
-            np.isfinite(moved["mean"].sum(axis=1) + moved["factor"].sum(axis=(1, 2))), weights, 0.0
-        )
+        weights = np.where(np.isfinite(moved["mean"].sum(axis=1) + moved["factor"].sum(axis=(1, 2))), weights, 0.0)
         alive = weights > self.prune_below * weights.max()
         weights = np.where(alive, weights, 0.0)
         weights = weights * np.divide(1.0, weights.sum())

@@ -83,9 +83,7 @@ class FilterStep:
         if "measurement" in equations:
             reading, measured = self._reading(row["z"], context)
             state = when(
-                measured,
-                functools.partial(estimator.update, self.method, equations["measurement"], reading),
-                state,
+                measured, functools.partial(estimator.update, self.method, equations["measurement"], reading), state
             )
         state |= _health(state, measured)
         if "covariance" in before:

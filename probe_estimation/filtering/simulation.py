@@ -24,10 +24,7 @@ class SimulationStep:
         context = row_context(row)
 
         def noisy(equation: Equation, x: Array, draws: Array) -> Array:
-            return wrap(
-                equation.value(x, context) + equation.noise_factor(x, context) @ draws,
-                equation.results.angles,
-            )
+            return wrap(equation.value(x, context) + equation.noise_factor(x, context) @ draws, equation.results.angles)
 
         def advance(state: State) -> State:
             return {"truth": noisy(equations["transition"], state["truth"], row["w"])}

@@ -34,9 +34,7 @@ class SmootherStep:
             unexplained = triangularize(moments.residual, transition.noise_factor(mean, context))
             gain = whitened_gain(moments.slope, triangularize(moments.slope, unexplained))
             surprise = space.difference(later["mean"], space.confine(moments.mean))
-            smoothed = factor @ whitened_joseph(
-                gain, moments.slope, np.hstack([unexplained, lower(later["factor"])])
-            )
+            smoothed = factor @ whitened_joseph(gain, moments.slope, np.hstack([unexplained, lower(later["factor"])]))
             return {
                 "mean": space.confine(mean + factor @ (gain @ surprise)),
                 "factor": smoothed,

@@ -46,11 +46,7 @@ def split(belief: Belief, disagreements: Array, count: int) -> tuple[Array, Arra
     weights, offsets, widths = (np.where(on_grid, *options) for options in zip(grid, line, strict=True))
     directions = np.vstack([first, second])
     narrowing = identity(n) - directions.T @ (directions.T * (1 - widths)).T
-    return (
-        weights,
-        belief.mean + offsets @ (directions @ belief.factor.T),
-        belief.factor @ triangularize(narrowing),
-    )
+    return (weights, belief.mean + offsets @ (directions @ belief.factor.T), belief.factor @ triangularize(narrowing))
 
 
 def _leading_direction(matrix: Array) -> tuple[Array, Any]:

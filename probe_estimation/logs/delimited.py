@@ -39,9 +39,7 @@ def read_delimited(path: Path, options: Options) -> Table:
     elif len(time) > 1:
         raise ValueError(f"time={list(options.time)} must name a date and a clock, or else one column.")
     numeric = {*wanted.values(), *time} - set(time if stamps else ())
-    decimal = options.decimal or detect_decimal(
-        read_blocks(path, layout, options), numeric, label, layout.delimiter
-    )
+    decimal = options.decimal or detect_decimal(read_blocks(path, layout, options), numeric, label, layout.delimiter)
     numbers = {
         index: NumberColumn(label[index], decimal, options, optional=not (options.columns or index in time))
         for index in sorted(numeric)

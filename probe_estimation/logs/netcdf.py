@@ -124,6 +124,4 @@ def _first_date(variable: Any, first: NDArray) -> str:
 
     encoding = {"units": _unit(variable), "calendar": getattr(variable, "calendar", "standard")}
     moment = xr.decode_cf(xr.Dataset({"first": ("row", first, encoding)}))["first"].to_numpy()[0]
-    return (
-        moment.astype("datetime64[us]").item() if isinstance(moment, np.datetime64) else moment
-    ).isoformat()
+    return (moment.astype("datetime64[us]").item() if isinstance(moment, np.datetime64) else moment).isoformat()

@@ -37,9 +37,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
 
 
-def detect_decimal(
-    blocks: Iterable[Block], wanted: Collection[int], labels: Sequence[str], delimiter: str
-) -> str:
+def detect_decimal(blocks: Iterable[Block], wanted: Collection[int], labels: Sequence[str], delimiter: str) -> str:
     """Find the decimal mark from the first numbers that can be read in only one way."""
     doubt = None
     for block in blocks:

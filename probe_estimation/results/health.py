@@ -15,13 +15,7 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
 
     def runs_with(status: Status) -> str:
         count = np.count_nonzero(worst_status == status)
-        return (
-            ""
-            if not count
-            else "The run"
-            if worst_status.size == 1
-            else f"{count} of {worst_status.size} runs"
-        )
+        return "" if not count else "The run" if worst_status.size == 1 else f"{count} of {worst_status.size} runs"
 
     if runs := runs_with(Status.NON_FINITE):
         warn(

@@ -53,10 +53,7 @@ VARIABLES = {
 # What every filter records, by the name of its entry in the recursion's state.
 FILTER_RECORD = {
     "mean": "estimate",
-    **{
-        name: name
-        for name in ("covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status")
-    },
+    **{name: name for name in ("covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status")},
 }
 
 
@@ -69,16 +66,9 @@ def variable(name: str, leading: tuple[str, ...], values: Any) -> xr.Variable:
     return xr.Variable((*leading, *VARIABLES[name].dims), values, attributes)
 
 
-def coordinates(
-    steps: int, states: tuple[str, ...], outputs: tuple[str, ...], times: Array | None
-) -> dict[str, Any]:
+def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], times: Array | None) -> dict[str, Any]:
     """Label the dimensions of a trajectory. Step 0 is the prior."""
-    labels = {
-        "step": np.arange(steps + 1),
-        "state": list(states),
-        "state_other": list(states),
-        "output": list(outputs),
-    }
+    labels = {"step": np.arange(steps + 1), "state": list(states), "state_other": list(states), "output": list(outputs)}
     return labels if times is None else labels | {"time": ("step", times)}
 
 
@@ -94,6 +84,4 @@ def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> di
 
 def as_json(data: Any) -> str:
     """Write plain data as JSON. Anything else is named, without the address that would differ between processes."""
-    return json.dumps(
-        data, default=lambda value: f"<{getattr(value, '__qualname__', type(value).__qualname__)}>"
-    )
+    return json.dumps(data, default=lambda value: f"<{getattr(value, '__qualname__', type(value).__qualname__)}>")

@@ -32,14 +32,8 @@ STATISTICS: dict[str, tuple[str, Callable[[Array, int], Array]]] = {
 
 
 def _check_study(results: Any) -> None:
-    if (
-        not isinstance(results, xr.Dataset)
-        or not {"rmse", "mean_nees"} <= results.keys()
-        or "run" not in results.dims
-    ):
-        raise ValueError(
-            "results has no per-run scores. Pass what Study.run returned: scores need a known truth."
-        )
+    if not isinstance(results, xr.Dataset) or not {"rmse", "mean_nees"} <= results.keys() or "run" not in results.dims:
+        raise ValueError("results has no per-run scores. Pass what Study.run returned: scores need a known truth.")
 
 
 def summarize(results: xr.Dataset) -> xr.Dataset:

@@ -6,15 +6,7 @@ from probe_estimation.rules.gauss_hermite import GaussHermite
 from probe_estimation.rules.taylor import Extended, SecondOrder, ThirdOrder
 from probe_estimation.rules.unscented import Unscented
 
-__all__ = [
-    "Cubature",
-    "Extended",
-    "FifthDegreeCubature",
-    "GaussHermite",
-    "SecondOrder",
-    "ThirdOrder",
-    "Unscented",
-]
+__all__ = ["Cubature", "Extended", "FifthDegreeCubature", "GaussHermite", "SecondOrder", "ThirdOrder", "Unscented"]
 
 
 @hookimpl

@@ -1,6 +1,5 @@
 """Gauss-Hermite quadrature."""
 
-import functools
 import itertools
 from typing import ClassVar
 
@@ -22,7 +21,7 @@ class GaussHermite(SigmaPointRule):
         Points along each axis. The rule is exact through degree 2 order - 1 in each coordinate.
     """
 
-    order: int = attrs.field(default=3, converter=functools.partial(checks.count, name="order", minimum=2))
+    order: int = checks.field(checks.count, 3, minimum=2)
     lower_order: ClassVar[str] = "ukf"
 
     @property

@@ -6,6 +6,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.moments import Function, Moments
 
@@ -26,21 +27,19 @@ class Unscented:
         repaired, and reported in ``status``.
     """
 
-    alpha: float = attrs.field(default=1e-3, converter=float)
-    beta: float = attrs.field(default=2.0, converter=float)
-    kappa: float = attrs.field(default=0.0, converter=float)
+    alpha: float = checks.field(checks.number, 1e-3)
+    beta: float = checks.field(checks.number, 2.0)
+    kappa: float = checks.field(checks.number, 0.0)
     degree: ClassVar[int] = 3
 
     def __attrs_post_init__(self) -> None:
-        if not (self.alpha > 0 and math.isfinite(self.alpha + self.beta + self.kappa)):
-            raise ValueError(f"{self} is not valid. Give a positive alpha, and finite beta and kappa.")
+        if self.alpha <= 0:
+            raise ValueError(f"alpha is {self.alpha:g}. Give a positive number, such as 1e-3 or 1.")
 
     def check_size(self, n: int) -> None:
         """Raise ValueError if the points for n states would not be real."""
         if n + self.kappa <= 0:
-            raise ValueError(
-                f"kappa = {self.kappa:g} is too small for {n} state(s). Give a kappa above {-n}."
-            )
+            raise ValueError(f"kappa = {self.kappa:g} is too small for {n} state(s). Give a kappa above {-n}.")
 
     def moments(self, g: Function, mean: Array, factor: Array) -> Moments:
         """Return the moments of g(x) for x ~ N(mean, factor factor')."""

@@ -24,9 +24,7 @@ from probe_estimation.running.rows import Schedule, by_run_and_step, schedule
 def check_problem(recipe: Recipe, model: Model, prior: Gaussian, engine: str) -> None:
     """Refuse what is wrong with a problem before any data is looked at."""
     if not isinstance(model, Model):
-        raise TypeError(
-            f"model is {type(model).__name__}. Give a pe.Model; a system makes one with .model()."
-        )
+        raise TypeError(f"model is {type(model).__name__}. Give a pe.Model; a system makes one with .model().")
     if not isinstance(prior, Gaussian):
         raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
     check_engine(engine)
@@ -57,13 +55,9 @@ class Log:
             "prior": len(np.atleast_2d(prior.mean)),
         }
         if len(set(lengths.values()) - {1}) > 1:
-            raise ValueError(
-                f"The numbers of runs differ: {lengths}. Give each the same number, or no run axis."
-            )
+            raise ValueError(f"The numbers of runs differ: {lengths}. Give each the same number, or no run axis.")
         batched = batched or timing.batched or prior.mean.ndim == 2
-        return cls(
-            z.transpose(1, 2, 0), timing, prior, max(lengths.values()), batched, bool(np.isnan(z).any())
-        )
+        return cls(z.transpose(1, 2, 0), timing, prior, max(lengths.values()), batched, bool(np.isnan(z).any()))
 
     def bind(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
         """Bind a model, checking its outputs against the measurements."""
@@ -72,31 +66,24 @@ class Log:
         outputs, (steps, columns, _) = equations["measurement"].source.results.names, self.measurements.shape
         if columns != len(outputs):
             raise ValueError(
-                f"measurements has {steps} row(s) of {columns}, but the model has {len(outputs)} output(s): {list(outputs)}. "
+                f"measurements has {steps} row(s) of {columns}, but the model has "
+                f"{len(outputs)} output(s): {list(outputs)}. "
                 f"Give shape (step, {len(outputs)}), or (run, step, {len(outputs)}) for a batch."
             )
         return equations
 
     def filter(
-        self,
-        recipe: Recipe,
-        equations: Mapping[str, BoundEquation],
-        record: Mapping[str, Any],
-        **options: Any,
+        self, recipe: Recipe, equations: Mapping[str, BoundEquation], record: Mapping[str, Any], **options: Any
     ) -> Scanned:
         """Run the filter, keeping the history of the named entries of its state."""
         means = np.atleast_2d(self.prior.mean).T
         state = initial_state(recipe, means, self.prior.factor, self.measurements.shape[1], tuple(record))
         step = FilterStep(recipe, gaps=self.gaps, instants=self.schedule.instants)
         rows = self.schedule.rows | {"z": self.measurements}
-        return scan(
-            step, equations, state, rows, record, steps=self.schedule.steps, runs=self.runs, **options
-        )
+        return scan(step, equations, state, rows, record, steps=self.schedule.steps, runs=self.runs, **options)
 
 
-def run(
-    recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: bool, **options: Any
-) -> xr.Dataset:
+def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: bool, **options: Any) -> xr.Dataset:
     """Filter a log, and label what was found."""
     if components and recipe.mixture is None:
         raise ValueError(
@@ -104,9 +91,7 @@ def run(
         )
     equations = log.bind(model, Notices())
     record = {entry: schema.VARIABLES[name].dtype for entry, name in schema.FILTER_RECORD.items()}
-    record |= dict.fromkeys(
-        ("factor",) * smooth + ("mixed", "weights", "means", "factors") * components, float
-    )
+    record |= dict.fromkeys(("factor",) * smooth + ("mixed", "weights", "means", "factors") * components, float)
     final, history, engine = log.filter(recipe, equations, record, **options)
     found = {name: history[entry] for entry, name in schema.FILTER_RECORD.items()}
     if smooth:
@@ -117,14 +102,10 @@ def run(
 
     leading = ("run",) if log.batched else ()
     source = equations["measurement"].source
-    labels = schema.coordinates(
-        log.schedule.steps, source.states.names, source.results.names, log.schedule.labels
-    )
+    labels = schema.coordinates(log.schedule.steps, source.states.names, source.results.names, log.schedule.labels)
     return xr.Dataset(
         {
-            name: schema.variable(
-                name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0]
-            )
+            name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
             for name, values in found.items()
         },
         coords=labels | {name: np.arange(log.runs) for name in leading},
@@ -138,23 +119,18 @@ def _warn(final: Arrays, history: Arrays) -> None:
         worst = history["status"] == final["worst_status"].max()
         step, run = np.unravel_index(np.argmax(worst), worst.shape)
         warn_of_status(
-            final["worst_status"],
-            f" (first at step {step}" + (f" of run {run})" if worst.shape[1] > 1 else ")"),
+            final["worst_status"], f" (first at step {step}" + (f" of run {run})" if worst.shape[1] > 1 else ")")
         )
     warn_of_streak(final["longest_streak"].max())
 
 
-def _smoothed(
-    recipe: Recipe, transition: BoundEquation, log: Log, filtered: Arrays, **options: Any
-) -> Arrays:
+def _smoothed(recipe: Recipe, transition: BoundEquation, log: Log, filtered: Arrays, **options: Any) -> Arrays:
     last = {name: filtered[name][-1] for name in ("mean", "factor", "covariance")}
     forwards = log.schedule.rows | {name: filtered[name][:-1] for name in ("mean", "factor")}
     backwards = {name: values[::-1] for name, values in forwards.items()}
     record = {"mean": float, "covariance": float}
     step, equations = SmootherStep(recipe.prediction_rule), {"transition": transition}
-    history = scan(
-        step, equations, last, backwards, record, steps=log.schedule.steps, runs=log.runs, **options
-    ).history
+    history = scan(step, equations, last, backwards, record, steps=log.schedule.steps, runs=log.runs, **options).history
     return {"smoothed_estimate": history["mean"][::-1], "smoothed_covariance": history["covariance"][::-1]}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.config.recipe import Recipe
-from probe_estimation.core.checks import real_array
+from probe_estimation.core.checks import number, real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
@@ -34,9 +34,7 @@ class _Vector:
         self._pack = struct.Struct(f"{size}d").pack_into
 
     def set(self, given: Any) -> None:
-        values = (
-            given.tolist() if type(given) is np.ndarray else (given,) if isinstance(given, float) else given
-        )
+        values = given.tolist() if type(given) is np.ndarray else (given,) if isinstance(given, float) else given
         try:
             if type(values) in (list, tuple) and len(values) == self._size and isfinite(sum(values)):
                 self._pack(self._memory, 0, *values)
@@ -58,20 +56,17 @@ class LiveFilter:
     that raises for bad input leaves it as it was. Use each one from one thread at a time.
     """
 
-    def __init__(
-        self, pipeline: Recipe, model: Model, prior: Gaussian, engine: str, start_time: float
-    ) -> None:
+    def __init__(self, pipeline: Recipe, model: Model, prior: Gaussian, engine: str, start_time: float) -> None:
         if prior.mean.ndim != 1:
-            raise ValueError(
-                f"prior has a mean of shape {prior.mean.shape}. A live filter is one run: give (state,)."
-            )
+            raise ValueError(f"prior has a mean of shape {prior.mean.shape}. A live filter is one run: give (state,).")
         state_space(model, len(prior.mean))
         self._pipeline, self._model, self._prior, self._engine = pipeline, model, prior, engine
         state = initial_state(pipeline, prior.mean[:, None], prior.factor, 0, ("status",))
         self._state: Arrays = {name: np.array(values, dtype=float) for name, values in state.items()}
         self._findings: Arrays = {}
-        self._times = np.array([1.0, float(real_array(start_time, "start_time"))])
-        self._clock, self._streak = self._times.data, self._state["streak"].data
+        self._times = np.array([1.0, number(start_time, "start_time")])
+        self._clock: Any = self._times.data
+        self._streak = self._state["streak"].data
         self._worst, self._told = self._state["worst_status"].data, 0.0
         self._wants = {name: wants_input(model, name) for name in NOISE_OF}
         self._u: Any = None
@@ -96,7 +91,7 @@ class LiveFilter:
             Required if the transition or the process noise names ``u``.
         """
         if type(dt) is not float or not 0.0 <= dt < inf:
-            dt = _checked_dt(dt)
+            dt = number(dt, "dt", minimum=0)
         if u is not None:
             (self._u or self._first_input(u)).set(u)
         elif self._wants["transition"]:
@@ -210,43 +205,29 @@ class LiveFilter:
         if name == "measurement":
             self._z = _Vector("z", len(bound.source.results))
             blank = findings(len(bound.source.results))
-            self._findings = self._findings or {
-                key: np.array(value)[..., None] for key, value in blank.items()
-            }
+            self._findings = self._findings or {key: np.array(value)[..., None] for key, value in blank.items()}
             state, rows = state | self._findings, rows | {"z": self._z.array}
         step = FilterStep(self._pipeline, gaps=True, instants=False)
-        runner = prepare(
-            step, {name: bound}, state, rows, {}, engine=self._engine, work=EXPECTED_STEPS, vectors=False
-        )
-        self._bound[name], self._launch[name] = (
-            bound,
-            runner.launcher(Buffers(state, rows, {}), range(1), range(1)),
-        )
+        runner = prepare(step, {name: bound}, state, rows, {}, engine=self._engine, work=EXPECTED_STEPS, vectors=False)
+        self._bound[name], self._launch[name] = (bound, runner.launcher(Buffers(state, rows, {}), range(1), range(1)))
         return self._launch[name]
 
     def _watch_model(self) -> None:
         model = self._model
-        roots = (
-            model.transition,
-            model.measurement,
-            model.process_noise,
-            model.measurement_noise,
-            model.parameters,
-        )
+        roots = (model.transition, model.measurement, model.process_noise, model.measurement_noise, model.parameters)
         self._changed = Watch(roots).changed
 
     def _refresh(self) -> None:
         """Trace again where a trace is in use, and compile again if it has changed."""
         stale = [
-            name
-            for name, bound in self._bound.items()
-            if bound.differs_from(lambda name=name: self._bind(name)[0])
+            name for name, bound in self._bound.items() if bound.differs_from(lambda name=name: self._bind(name)[0])
         ]
         self._recompilations += bool(stale)
         if self._recompilations > RECOMPILATIONS and self._engine != "numpy":
             self._engine = "numpy"
             warn(
-                "A global that the model reads keeps changing, so it now runs on the slower NumPy engine. Pass that value as u."
+                "A global that the model reads keeps changing, so it now runs on the slower NumPy engine. "
+                "Pass that value as u."
             )
         for name in stale:
             self._prepare(name)
@@ -274,9 +255,3 @@ class LiveFilter:
         self._times[0], self._told = saved["dt"], self._worst[0]
         if saved["u"] is not None:
             self._first_input(saved["u"])
-
-
-def _checked_dt(dt: Any) -> float:
-    if real_array(dt, "dt").ndim or dt < 0:
-        raise ValueError(f"dt is {dt!r}. Give one number, zero or more: time cannot run backwards.")
-    return float(dt)

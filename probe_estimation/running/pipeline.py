@@ -98,9 +98,7 @@ class Pipeline(Recipe):
             result = result.assign_coords(run=measurements["run"].values)
         return result
 
-    def start(
-        self, model: Model, prior: Gaussian, *, engine: Engine = "auto", start_time: float = 0.0
-    ) -> LiveFilter:
+    def start(self, model: Model, prior: Gaussian, *, engine: Engine = "auto", start_time: float = 0.0) -> LiveFilter:
         """Begin filtering one step at a time.
 
         Parameters

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.core.checks import real_array
+from probe_estimation.core.checks import number, real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import unknown_name
@@ -16,22 +16,14 @@ from probe_estimation.engines.binding import NOISE_OF, wants_input
 from probe_estimation.engines.layout import Arrays
 
 
-def by_run_and_step(
-    data: Any, argument: str, component: str, names: tuple[str, ...] | None
-) -> tuple[Array, bool]:
+def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, ...] | None) -> tuple[Array, bool]:
     """Return data as (run, step, component), and whether it came with a run axis."""
     if isinstance(data, xr.Dataset):
-        data = (
-            data[_chosen(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
-        )
+        data = data[_chosen(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
     if isinstance(data, xr.DataArray):
         data = _ordered(data, argument, component, names)
     elif isinstance(data, pd.DataFrame | pd.Series):
-        frame = (
-            data.to_frame()
-            if isinstance(data, pd.Series)
-            else data[_chosen(list(data.columns), names, argument)]
-        )
+        frame = data.to_frame() if isinstance(data, pd.Series) else data[_chosen(list(data.columns), names, argument)]
         data = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
     array = real_array(data, argument, missing=component == "output")
     if not 1 <= array.ndim <= 3 or array.size == 0:
@@ -48,9 +40,7 @@ def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> 
         return labels
     for name in names:
         if name not in labels:
-            raise ValueError(
-                f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array."
-            )
+            raise ValueError(f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
     return list(names)
 
 
@@ -59,9 +49,7 @@ def _ordered(data: xr.DataArray, argument: str, component: str, names: tuple[str
     if len(others) == 2 and component not in others:
         # Without the usual name, the component is the dimension labelled with text, or else the last.
         texts = [dim for dim in others if data[dim].dtype.kind in "OUT"]
-        data = data.rename(
-            {(texts or [dim for dim in others if dim not in ("step", "time")] or others)[-1]: component}
-        )
+        data = data.rename({(texts or [dim for dim in others if dim not in ("step", "time")] or others)[-1]: component})
     if component not in data.dims:
         data = data.expand_dims(component)
     if data.ndim - ("run" in data.dims) != 2:
@@ -109,7 +97,7 @@ def schedule(model: Model, steps: int, inputs: Any, times: Any, start_time: Any)
     elif any(wants_input(model, name) for name in NOISE_OF):
         raise ValueError("inputs is not given, but the model names u. Give inputs with a row for each step.")
     if times is None:
-        start = 0.0 if start_time is None else float(real_array(start_time, "start_time"))
+        start = 0.0 if start_time is None else number(start_time, "start_time")
         dt, t, labels = np.ones(1), start + np.arange(1.0, steps + 1), None
     else:
         labels, seconds = _with_start(times, start_time, steps)
@@ -137,9 +125,7 @@ def _with_start(times: Any, start_time: Any, steps: int) -> tuple[Array, Array]:
         given = pd.to_datetime(given, utc=True).tz_localize(None).to_numpy()
     if given.dtype.kind not in "mM":
         given = real_array(given, "times")
-        labels = np.append(
-            given[0] if start_time is None else float(real_array(start_time, "start_time")), given
-        )
+        labels = np.append(given[0] if start_time is None else number(start_time, "start_time"), given)
         return labels, labels
     if isinstance(start_time, int | float):
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.checks import real_array
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Update
@@ -27,7 +27,7 @@ class Simplex:
         and 2, and so on.
     """
 
-    turn: float = attrs.field(default=0.0, converter=lambda angle: float(real_array(angle, "turn")))
+    turn: float = checks.field(checks.number, 0.0)
 
     def points(self, n: int) -> Array:
         """Return the vertices, shape (n + 1, n)."""
@@ -58,7 +58,7 @@ def as_geometry(value: Any) -> Geometry:
         return value
     if isinstance(value, Mapping):
         return Simplex(**value)
-    points = real_array(value, "geometry")
+    points = checks.real_array(value, "geometry")
     if points.ndim != 2 or not points.size:
         raise ValueError(f"geometry has shape {points.shape}. Give Simplex(), or a point in each row.")
     off_center = np.abs(points.mean(axis=0)).max()
@@ -76,7 +76,5 @@ def probe(update: Update, center: Array, geometry: Geometry) -> list[Moments]:
     n = len(center)
     points = geometry.points(n) if isinstance(geometry, Simplex) else np.array(geometry)
     if points.shape[1] != n:
-        raise ValueError(
-            f"geometry has points of {points.shape[1]} coordinates. Give {n}, one for each state."
-        )
+        raise ValueError(f"geometry has points of {points.shape[1]} coordinates. Give {n}, one for each state.")
     return [update.moments_at(member) for member in center + points @ update.prior.factor.T]

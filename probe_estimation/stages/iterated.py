@@ -1,6 +1,5 @@
 """The iterated posterior linearisation filter (Garcia-Fernandez, Svensson, Morelande and Sarkka, 2015)."""
 
-import functools
 from typing import Any
 
 import attrs
@@ -28,8 +27,8 @@ class IteratedGain:
         Stop after this many passes in any case. A pass that is not finite is discarded.
     """
 
-    tolerance: float = attrs.field(default=1e-4, converter=float, validator=attrs.validators.ge(0))
-    max_passes: int = attrs.field(default=20, converter=functools.partial(checks.count, name="max_passes"))
+    tolerance: float = checks.field(checks.number, 1e-4, minimum=0)
+    max_passes: int = checks.field(checks.count, 20)
 
     def correct(self, update: Update) -> Correction:
         """Return the last pass's correction."""
@@ -69,9 +68,7 @@ def _relinearize(update: Update, shift: Array, spread: Array) -> Correction:
     mean, factor = update.prior
     local = update.moments_at(mean + factor @ shift, factor @ spread)
     slope = solve_lower(spread, local.slope.T, transposed=True).T
-    return update.correction(
-        attrs.evolve(local, slope=slope), update.innovation_from(local.mean) + slope @ shift
-    )
+    return update.correction(attrs.evolve(local, slope=slope), update.innovation_from(local.mean) + slope @ shift)
 
 
 def _divergence(new: State, shift: Array, spread: Array) -> Any:

@@ -24,23 +24,13 @@ def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
         shapes = {"transition": (n, n), "process": (n, n), "measurement": (q, n), "noise": (q,)}
         state = {name: np.zeros((*shape, 1)) for name, shape in shapes.items()}
         history = simulator.scan(
-            SensitivityStep(),
-            simulator.true_equations,
-            state,
-            rows,
-            dict.fromkeys(state, float),
-            TRUTHS,
-            engine=engine,
+            SensitivityStep(), simulator.true_equations, state, rows, dict.fromkeys(state, float), TRUTHS, engine=engine
         ).history
         if not history["noise"][1:].all():
-            raise ValueError(
-                "bound=True needs a measurement_noise that is not singular. Give every output some noise."
-            )
+            raise ValueError("bound=True needs a measurement_noise that is not singular. Give every output some noise.")
         along = {name: np.moveaxis(values[1:], -1, 1) for name, values in history.items()}
         matrices.append(
-            posterior_bound(
-                simulator.prior.factor, along["transition"], along["process"], along["measurement"]
-            )
+            posterior_bound(simulator.prior.factor, along["transition"], along["process"], along["measurement"])
         )
         variances = np.diagonal(matrices[-1][1:][simulator.scored], axis1=1, axis2=2)[:, simulator.key]
         scores.append(np.sqrt(variances.mean(axis=0)).mean())

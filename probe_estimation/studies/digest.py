@@ -16,9 +16,7 @@ def digest(setups: Sequence[Setup], first: Simulator) -> str:
     """Hash every setup's numbers, and what the first setup's functions compute."""
     hashed = hashlib.sha256()
     for setup in setups:
-        hashed.update(
-            as_json(plain([attrs.asdict(setup.scenario, recurse=False), setup.parameters])).encode()
-        )
+        hashed.update(as_json(plain([attrs.asdict(setup.scenario, recurse=False), setup.parameters])).encode())
     for bound in (*first.equations.values(), *first.true_equations.values()):
         if hasattr(bound.trace, "key"):
             hashed.update(bound.trace.key.encode())

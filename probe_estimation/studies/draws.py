@@ -25,9 +25,7 @@ def standard_normals(seed: Seed, setup: int, runs: range, count: int) -> Array:
     if seed == "paper":
         return _paper_normals(runs, count)
     streams = range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM))
-    generators = (
-        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, k))) for k in streams
-    )
+    generators = (np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, k))) for k in streams)
     draws = np.concatenate([generator.standard_normal((RUNS_PER_STREAM, count)) for generator in generators])
     return draws[runs.start % RUNS_PER_STREAM :][: len(runs)].T
 

@@ -35,9 +35,7 @@ class Layout:
 
     def size(self, names: tuple[str, ...]) -> int:
         """Return the bytes that these variables take."""
-        return sum(
-            math.prod(self.shape(name)) * np.dtype(schema.VARIABLES[name].dtype).itemsize for name in names
-        )
+        return sum(math.prod(self.shape(name)) * np.dtype(schema.VARIABLES[name].dtype).itemsize for name in names)
 
     def pieces(self, runs_per_piece: int) -> list[tuple[int, range]]:
         """List the setup and the runs of every piece."""

@@ -29,27 +29,19 @@ class Simulator:
 
     def __init__(self, scenario: Scenario, say: Callable[[str], None]) -> None:
         self.scenario = scenario
-        self.schedule = schedule(
-            scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time
-        )
+        self.schedule = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
         if self.schedule.batched:
-            raise ValueError(
-                "inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them."
-            )
+            raise ValueError("inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them.")
         self.true_start, self.prior = starts(scenario)
         notices, contexts = Notices(say), self.schedule.contexts()
         belief = Belief(self.prior.mean, self.prior.factor)
         self.equations = self.true_equations = bind(scenario.model, belief, contexts, notices)
-        self.states, self.outputs = (
-            self.equations[name].source.results for name in ("transition", "measurement")
-        )
+        self.states, self.outputs = (self.equations[name].source.results for name in ("transition", "measurement"))
         if scenario.true_model is not None:
             schedule(scenario.true_model, scenario.steps, scenario.inputs, None, None)
             self.true_equations = bind(scenario.true_model, belief, contexts, notices)
             if len(self.true_equations["measurement"].source.results) != len(self.outputs):
-                raise ValueError(
-                    f"true_model must have the same outputs as model: {list(self.outputs.names)}."
-                )
+                raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
         self.key = [self.states.names.index(name) for name in scenario.key_states or self.states.names]
         # The paper scores the last quarter of the steps.
         self.scored = np.arange(1, scenario.steps + 1) > 0.75 * scenario.steps
@@ -57,9 +49,7 @@ class Simulator:
     def simulate(self, seed: Seed, setup: int, runs: range, **options: Any) -> tuple[Arrays, Array]:
         """Return the truth and the measurements, (step + 1, ..., run), and the initial estimates, (state, run)."""
         scenario, n, q, steps = self.scenario, len(self.states), len(self.outputs), self.scenario.steps
-        w, initial, v = np.split(
-            standard_normals(seed, setup, runs, steps * (n + q) + n), [steps * n, steps * n + n]
-        )
+        w, initial, v = np.split(standard_normals(seed, setup, runs, steps * (n + q) + n), [steps * n, steps * n + n])
         truth = self.true_start.mean[:, None] + apply_matrix(self.true_start.factor, initial)
         error_factor = 0 * self.prior.factor if isinstance(scenario.prior, Gaussian) else self.prior.factor
         estimates = self.prior.mean[:, None] + apply_matrix(error_factor, initial)
@@ -69,9 +59,7 @@ class Simulator:
         rows = self.schedule.rows | {"w": w.reshape(steps, n, -1), "v": v.reshape(steps, q, -1)}
         state = {"truth": truth, "measurement": np.full((q, 1), np.nan)}
         step, record = SimulationStep(self.schedule.instants), dict.fromkeys(SIMULATED, float)
-        return self.scan(
-            step, self.true_equations, state, rows, record, len(runs), **options
-        ).history, estimates
+        return self.scan(step, self.true_equations, state, rows, record, len(runs), **options).history, estimates
 
     def scan(
         self,
@@ -84,9 +72,7 @@ class Simulator:
         **options: Any,
     ) -> Any:
         """Run a recursion over the scenario's steps, on this thread."""
-        return scan(
-            step, equations, state, rows, record, steps=self.scenario.steps, runs=runs, workers=1, **options
-        )
+        return scan(step, equations, state, rows, record, steps=self.scenario.steps, runs=runs, workers=1, **options)
 
 
 class Finished(NamedTuple):
@@ -113,10 +99,7 @@ class Piece:
     def compute(self) -> Finished:
         """Simulate and filter."""
         notices: list[str] = []
-        simulator, options = (
-            Simulator(self.scenario, notices.append),
-            {"engine": self.engine, "whole": self.whole},
-        )
+        simulator, options = (Simulator(self.scenario, notices.append), {"engine": self.engine, "whole": self.whole})
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, **options)
         rows = simulator.schedule.rows | {
             "z": np.ascontiguousarray(simulated["measurement"][1:]),
@@ -136,9 +119,7 @@ class Piece:
                 pipeline, estimates, simulator.prior.factor, len(simulator.outputs), (*record, "backed_out")
             )
             state |= totals | ({"nees": nees} if self.trajectories else {})
-            step = ScoredStep(
-                FilterStep(pipeline, gaps=False, instants=simulator.schedule.instants), tuple(key)
-            )
+            step = ScoredStep(FilterStep(pipeline, gaps=False, instants=simulator.schedule.instants), tuple(key))
             final, history, _ = simulator.scan(
                 step, simulator.equations, state, rows, record, len(self.runs), **options
             )

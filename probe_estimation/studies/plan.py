@@ -47,8 +47,7 @@ class Plan:
         for pipeline in pipelines.values():
             check_size(pipeline, len(first.states))
         shapes = {
-            (each.scenario.steps, each.scenario.model.states, each.scenario.model.outputs)
-            for each in self._setups
+            (each.scenario.steps, each.scenario.model.states, each.scenario.model.outputs) for each in self._setups
         }
         if len(shapes) > 1:
             raise ValueError("setups differ in their steps, states or outputs. Make a study for each.")
@@ -58,20 +57,14 @@ class Plan:
         first, system = self._first, self._system
         same_times = all(np.array_equal(each.scenario.times, first.scenario.times) for each in self._setups)
         times = first.schedule.labels if same_times else None
-        labels = {
-            "pipeline": list(self._pipelines),
-            "run": np.arange(runs),
-            **setup_tools.coordinates(self._setups),
-        }
+        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_tools.coordinates(self._setups)}
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
         plugins = parts.origin_of("system", system)
         for pipeline in self._pipelines.values():
             plugins |= origins(pipeline)
         attributes = schema.provenance(plugins, first.scenario.model.angles) | {
             "system": "scenario" if isinstance(system, Scenario) else parts.name_of("system", system),
-            "pipelines": schema.as_json(
-                {label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}
-            ),
+            "pipelines": schema.as_json({label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}),
             "key_states": schema.as_json([first.states.names[k] for k in first.key]),
             "seed": self._seed if self._seed == "paper" or self._seed < 2**63 else str(self._seed),
             "keep": self._keep,
@@ -97,7 +90,8 @@ class Plan:
         if needed > limit:
             cure = f"Use keep='scores' ({scores / 1e9:,.2f} GB), or store= to write the trajectories to disk."
             raise MemoryError(
-                f"This study's result needs {needed / 1e9:,.1f} GB of memory, and this machine can spare {limit / 1e9:,.1f} GB. "
+                f"This study's result needs {needed / 1e9:,.1f} GB of memory, "
+                f"and this machine can spare {limit / 1e9:,.1f} GB. "
                 + (
                     cure
                     if scores <= limit
@@ -120,14 +114,7 @@ class Plan:
         whole = (scenario.steps * len(self._setups), self._runs)
         trajectories = self._keep == "trajectories"
         return Piece(
-            scenario,
-            tuple(self._pipelines.values()),
-            self._seed,
-            setup,
-            runs,
-            trajectories,
-            self._engine,
-            whole,
+            scenario, tuple(self._pipelines.values()), self._seed, setup, runs, trajectories, self._engine, whole
         )
 
 

@@ -56,9 +56,7 @@ def _setup(system: Any, overrides: Mapping[str, Any]) -> Setup:
         system = parts.instantiate(type(system), parts.arguments_of(system) | dict(overrides), "setups")
     scenario = system.scenario()
     if not isinstance(scenario, Scenario):
-        raise TypeError(
-            f"{type(system).__name__}.scenario returned {type(scenario).__name__}. Return a pe.Scenario."
-        )
+        raise TypeError(f"{type(system).__name__}.scenario returned {type(scenario).__name__}. Return a pe.Scenario.")
     return Setup(scenario, parts.arguments_of(system))
 
 
@@ -76,12 +74,8 @@ def _varied_scenario(scenario: Scenario, overrides: Mapping[str, Any]) -> Setup:
             if not name.startswith("true_") or name in scenario.model.parameters
         }
     )
-    true_model = (
-        (scenario.true_model or model).with_parameters(**of_truth) if of_truth else scenario.true_model
-    )
-    return Setup(
-        attrs.evolve(scenario, model=model, true_model=true_model), {**model.parameters, **overrides}
-    )
+    true_model = (scenario.true_model or model).with_parameters(**of_truth) if of_truth else scenario.true_model
+    return Setup(attrs.evolve(scenario, model=model, true_model=true_model), {**model.parameters, **overrides})
 
 
 def coordinates(setups: Sequence[Setup]) -> dict[str, Any]:

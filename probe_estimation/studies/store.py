@@ -37,9 +37,7 @@ class Store:
     def existing(cls, folder: Path) -> "Store":
         """Open a store that has been made."""
         if not (folder / INDEX).exists():
-            raise ValueError(
-                f"{folder} is not a study's store: it has no {INDEX}. Give the folder that was store=."
-            )
+            raise ValueError(f"{folder} is not a study's store: it has no {INDEX}. Give the folder that was store=.")
         skeleton = read_file(folder / INDEX)
         return cls(folder.resolve(), Layout(skeleton), int(skeleton.attrs.pop("runs_per_piece")))
 
@@ -56,9 +54,7 @@ class Store:
             save(layout.skeleton.assign_attrs(runs_per_piece=runs_per_piece), folder / INDEX)
         store = cls.existing(folder)
         theirs, ours = store.layout.skeleton, layout.skeleton
-        differences = [
-            f"number of {dim}s" for dim in ("setup", "run") if theirs.sizes[dim] != ours.sizes[dim]
-        ]
+        differences = [f"number of {dim}s" for dim in ("setup", "run") if theirs.sizes[dim] != ours.sizes[dim]]
         differences += [name for name in IDENTITY if theirs.attrs.get(name) != ours.attrs[name]]
         differences += ["bound"] * (("bound" in theirs) != ("bound" in ours))
         if differences:
@@ -131,7 +127,9 @@ class _Pieces(BackendArray):
                     here = np.flatnonzero((first <= runs) & (runs < first + size))
                     within = slice(runs[here[0]] - first, runs[here[-1]] - first + 1, slices[axis + 1].step)
                     part = _read_part(path, self.name, (*slices[:axis], 0, within, *slices[axis + 2 :]))
-                    values[(*[slice(None)] * axis, position, slice(here[0], here[-1] + 1))] = part
+                    np.moveaxis(values, axis, 0)[position].swapaxes(0, axis)[here[0] : here[-1] + 1] = part.swapaxes(
+                        0, axis
+                    )
         return values[tuple(slice(None) if isinstance(each, slice) else 0 for each in key)]
 
 
@@ -141,9 +139,7 @@ def _read_part(path: Path, name: str, key: tuple[Any, ...]) -> Array:
             file.set_auto_mask(False)
             return file[name][key]
     except OSError as error:
-        raise OSError(
-            f"The piece {path} is damaged ({error}). Delete it, and run the study again."
-        ) from error
+        raise OSError(f"The piece {path} is damaged ({error}). Delete it, and run the study again.") from error
 
 
 class _Backend(BackendEntrypoint):

@@ -1,7 +1,6 @@
 """The study: what to compare, on what, and how often."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -32,21 +31,18 @@ def _system(spec: Any) -> Any:
     system = spec if isinstance(spec, Scenario) else parts.build("system", spec)
     if not isinstance(system, Scenario) and not hasattr(system, "scenario"):
         raise ValueError(
-            f"system {spec!r} has no scenario to simulate. Wrap its model: pe.Scenario(model, true_start, prior, steps)."
+            f"system {spec!r} has no scenario to simulate. "
+            "Wrap its model: pe.Scenario(model, true_start, prior, steps)."
         )
     return system
 
 
 def _pipelines(given: Any) -> dict[str, Recipe]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(label, str) for label in given):
-        raise TypeError(
-            "pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}."
-        )
+        raise TypeError("pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}.")
     for label, pipeline in given.items():
         if not isinstance(pipeline, Pipeline):
-            raise TypeError(
-                f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4')."
-            )
+            raise TypeError(f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4').")
     return dict(given)
 
 
@@ -86,7 +82,7 @@ class Study:
     system: Any = attrs.field(converter=_system)
     pipelines: dict[str, Recipe] = attrs.field(converter=_pipelines, hash=False)
     setups: Any = attrs.field(default=None, converter=_setups, hash=False)
-    runs: int = attrs.field(default=1000, converter=functools.partial(checks.count, name="runs"))
+    runs: int = checks.field(checks.count, 1000)
     seed: Seed = attrs.field(default=0, converter=_seed)
 
     def run(
@@ -139,16 +135,15 @@ class Study:
         plan = Plan(self.system, self.pipelines, self.setups, self.runs, self.seed, keep=keep, engine=engine)
         plan.check_memory(stored=store is not None)
         size = (
-            plan.default_runs_per_piece()
-            if runs_per_piece is None
-            else checks.count(runs_per_piece, "runs_per_piece")
+            plan.default_runs_per_piece() if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
         )
         layout = plan.layout(bound=bound)
         folder = None if store is None else Store.for_study(Path(store), layout, size)
         arrays = {} if folder else {name: blank(name, layout.shape(name)) for name in layout.names}
         pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else layout.pieces(size))]
 
-        notices, streaks = {}, np.zeros(len(self.pipelines))
+        notices: list[str] = []
+        streaks = np.zeros(len(self.pipelines))
         with (
             progress_bar(
                 layout.skeleton.attrs["system"], sum(len(piece.runs) for piece in pieces), progress
@@ -160,12 +155,12 @@ class Study:
                     folder.write(piece.setup, piece.runs, finished.arrays)
                 for name, values in arrays.items():
                     values[place(name, piece.setup, piece.runs)] = finished.arrays[name]
-                notices |= dict.fromkeys(finished.notices)
+                notices = notices or finished.notices
                 streaks = np.maximum(streaks, finished.longest_streaks)
                 advance(len(piece.runs))
 
         result = folder.open() if folder else layout.dataset(arrays)
-        for notice in list(notices)[:1]:
+        for notice in notices:
             warn(notice)
         for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
             warn_of_status(status, f" in the pipeline {label!r}")

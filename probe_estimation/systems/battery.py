@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.model import Model
 from probe_estimation.core.scenario import Scenario
-from probe_estimation.systems.fields import log_uniform, number
+from probe_estimation.systems.sampling import log_uniform
 
 # Open-circuit voltage against SOC, highest power first, at 100% and at 80% health (Appendix B of the paper).
 OCV_NEW = (1390.38, -6961.31, 14760.31, -17230.92, 12055.71, -5162.75, 1330.60, -196.37, 15.60, 2.96)
@@ -53,12 +54,12 @@ class Battery:
     initial_soc : float, optional
     """
 
-    measurement_std: float = number(1e-3)
-    prior_scale: float = number(1.7)
-    process_scale: float = number(0.3)
-    initial_soh: float = number(0.86)
-    peak_current: float = number(1.3)
-    initial_soc: float = number(0.35)
+    measurement_std: float = checks.field(checks.number, 1e-3, minimum=0)
+    prior_scale: float = checks.field(checks.number, 1.7, minimum=0)
+    process_scale: float = checks.field(checks.number, 0.3, minimum=0)
+    initial_soh: float = checks.field(checks.number, 0.86, minimum=0)
+    peak_current: float = checks.field(checks.number, 1.3, minimum=0)
+    initial_soc: float = checks.field(checks.number, 0.35, minimum=0)
     setup_seed: ClassVar[int] = 7000
 
     def model(self) -> Model:

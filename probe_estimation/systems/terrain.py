@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from probe_estimation.core.checks import real_array
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.model import Model
 from probe_estimation.core.scenario import Scenario
-from probe_estimation.systems.fields import log_uniform, number
+from probe_estimation.systems.sampling import log_uniform
 
 WAVELENGTHS = np.array([20, 10, 5, 2.5])  # km
 STEPS = 60
@@ -23,13 +23,10 @@ def _elevation(x: Array, p: Any) -> Any:
     return p.amplitudes @ np.sin(p.wave_vectors @ x + p.phases)
 
 
-def _angles(name: str, degrees: list[float]) -> Any:
-    def check(values: Any) -> tuple[float, ...]:
-        if real_array(values, name).shape != WAVELENGTHS.shape:
-            raise ValueError(f"{name} is {values!r}. Give four angles in radians, one for each wave.")
-        return tuple(map(float, values))
-
-    return attrs.field(default=tuple(np.radians(degrees)), converter=check)
+def _angles(values: Any, name: str) -> tuple[float, ...]:
+    if checks.real_array(values, name).shape != WAVELENGTHS.shape:
+        raise ValueError(f"{name} is {values!r}. Give four angles in radians, one for each wave.")
+    return tuple(map(float, values))
 
 
 @attrs.frozen
@@ -53,13 +50,13 @@ class Terrain:
         Of the waves, in radians.
     """
 
-    measurement_std: float = number(1.0)
-    prior_scale: float = number(1.5)
-    process_scale: float = number(0.25)
-    hurst: float = number(0.97)
-    amplitude: float = number(200.0)
-    phases: tuple[float, ...] = _angles("phases", [289.4, 313.3, 92.0, 197.3])
-    directions: tuple[float, ...] = _angles("directions", [238.4, 42.1, 288.0, 112.5])
+    measurement_std: float = checks.field(checks.number, 1.0, minimum=0)
+    prior_scale: float = checks.field(checks.number, 1.5, minimum=0)
+    process_scale: float = checks.field(checks.number, 0.25, minimum=0)
+    hurst: float = checks.field(checks.number, 0.97, minimum=0)
+    amplitude: float = checks.field(checks.number, 200.0, minimum=0)
+    phases: tuple[float, ...] = checks.field(_angles, tuple(np.radians([289.4, 313.3, 92.0, 197.3]).tolist()))
+    directions: tuple[float, ...] = checks.field(_angles, tuple(np.radians([238.4, 42.1, 288.0, 112.5]).tolist()))
     setup_seed: ClassVar[int] = 7002
 
     def model(self) -> Model:
@@ -74,9 +71,7 @@ class Terrain:
             parameters={
                 "velocity": [0.25, 0.15],
                 "amplitudes": self.amplitude * 2.0 ** (-self.hurst * np.arange(4)),
-                "wave_vectors": (
-                    2 * np.pi / WAVELENGTHS * [np.cos(self.directions), np.sin(self.directions)]
-                ).T,
+                "wave_vectors": (2 * np.pi / WAVELENGTHS * [np.cos(self.directions), np.sin(self.directions)]).T,
                 "phases": self.phases,
             },
         )

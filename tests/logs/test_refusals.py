@@ -76,8 +76,7 @@ def test_size_limits(read, monkeypatch, limit):
 
 
 @pytest.mark.parametrize(
-    "option",
-    [{"encoding": "utf-9"}, {"delimiter": ";;"}, {"decimal": "·"}, {"first_row": 0}, {"date_order": "DM"}],
+    "option", [{"encoding": "utf-9"}, {"delimiter": ";;"}, {"decimal": "·"}, {"first_row": 0}, {"date_order": "DM"}]
 )
 def test_bad_options_are_named(read, option):
     with pytest.raises(ValueError, match=next(iter(option))):

@@ -121,14 +121,7 @@ class Builder:
         # Without these, LLVM splits 512-bit vectors in two on some processors.
         attributes = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
         return "\n".join(
-            [
-                header,
-                *_without_dead_code(self._scopes[0]),
-                "ret void",
-                "}",
-                attributes,
-                *sorted(self.declarations),
-            ]
+            [header, *_without_dead_code(self._scopes[0]), "ret void", "}", attributes, *sorted(self.declarations)]
         )
 
 

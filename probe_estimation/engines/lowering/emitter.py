@@ -43,9 +43,7 @@ class Emitter:
                 registers[outputs[0]] = self._builder.number(detail)
             elif code == ca.OP_CALL:
                 rows, index = self._tables[detail], registers[inputs[0]]
-                registers |= {
-                    out: self._operations.gather(rows, index, k) for k, out in enumerate(outputs) if out >= 0
-                }
+                registers |= {out: self._operations.gather(rows, index, k) for k, out in enumerate(outputs) if out >= 0}
             else:
                 registers[outputs[0]] = apply(code, *[registers[each] for each in inputs])
         return results
@@ -83,9 +81,7 @@ class Emitter:
                 f"br i1 {builder.here(f'and i1 {going}, {in_time}')}, label %{body}, label %{end}", f"{body}:"
             )
             done, *following = self._body(active, loop.body, [loop.done, *loop.following])
-            following = [
-                operations.select(active, new, old) for new, old in zip(following, state, strict=True)
-            ]
+            following = [operations.select(active, new, old) for new, old in zip(following, state, strict=True)]
             staying = operations.combine("and", active, operations.negation(operations.mask_of(done)))
         merged = [(builder.mask, active, entering, staying), ("i64", count, "0", next_count)]
         merged += [(real, *each) for each in zip(state, initial, following, strict=True)]
@@ -120,9 +116,7 @@ class Emitter:
             for symbol, value in zip(each.item, item, strict=True):
                 self.define(symbol, value)
             for k, new in enumerate(self._body(active, each.body, each.changed)):
-                builder.write(
-                    f"store {real} {self._operations.select(active, new, item[k])}, ptr {slot(index, k)}"
-                )
+                builder.write(f"store {real} {self._operations.select(active, new, item[k])}, ptr {slot(index, k)}")
             builder.write(f"br label %{skip}", f"{skip}:")
         for index_of_item, symbols in enumerate(each.results):
             for k, symbol in enumerate(symbols):

@@ -42,14 +42,10 @@ class Kernel:
     names: tuple[tuple[str, ...], ...]
     tables: tuple[Rows, ...]
 
-    def launcher(
-        self, state: Arrays, rows: Arrays, history: Arrays, runs: range, steps: range
-    ) -> Callable[[], object]:
+    def launcher(self, state: Arrays, rows: Arrays, history: Arrays, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that runs the kernel on these C-contiguous arrays, without holding the GIL."""
         arrays = [
-            group[name]
-            for group, names in zip((state, rows, history), self.names, strict=True)
-            for name in names
+            group[name] for group, names in zip((state, rows, history), self.names, strict=True) for name in names
         ]
         entries = [
             runs.start,
@@ -81,9 +77,7 @@ def write_kernel(program: Program, interface: Interface, machine: Machine, lanes
     builder = Builder(lanes)
     emitter = Emitter(Operations(builder, machine), program.tables)
     slots = (builder.pure(f"getelementptr i64, ptr %table, i64 {k}") for k in range(1 << 30))
-    first_run, last_run, first_step, last_step, width = (
-        builder.pure(f"load i64, ptr {next(slots)}") for _ in range(5)
-    )
+    first_run, last_run, first_step, last_step, width = (builder.pure(f"load i64, ptr {next(slots)}") for _ in range(5))
     state, rows, history = (
         {name: builder.pure(f"load ptr, ptr {next(slots)}") for name in names}
         for names in (program.state, program.row, dict(interface.record))

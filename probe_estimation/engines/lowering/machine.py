@@ -88,9 +88,7 @@ class MachineCode:
         module = llvm.parse_assembly(text, self._context)
         self._engine = llvm.create_mcjit_compiler(module, target)
         self._engine.finalize_object()
-        self.function: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(
-            self._engine.get_function_address("kernel")
-        )
+        self.function: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("kernel"))
 
     def __del__(self) -> None:
         if hasattr(self, "_engine"):

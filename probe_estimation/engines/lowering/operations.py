@@ -85,17 +85,13 @@ class Operations:
         """Take `a` in the lanes of the mask, and `b` in the others."""
         real = self.builder.real
         return (
-            a
-            if a == b
-            else self.builder.pure(f"select {self.builder.mask} {mask}, {real} {a}, {real} {b}", mask, a, b)
+            a if a == b else self.builder.pure(f"select {self.builder.mask} {mask}, {real} {a}, {real} {b}", mask, a, b)
         )
 
     def gather(self, rows: Rows, index: str, column: int) -> str:
         """Read a table. The index is held inside it first, which also turns NaN into 0."""
         builder, (length, width) = self.builder, rows.values.shape
-        held = self._intrinsic(
-            "minnum", self._intrinsic("maxnum", index, self._zero), builder.number(length - 1.0)
-        )
+        held = self._intrinsic("minnum", self._intrinsic("maxnum", index, self._zero), builder.number(length - 1.0))
         whole = builder.vector_of("i32")
         row = builder.pure(f"fptosi {builder.real} {held} to {whole}", held)
         base = f"inttoptr (i64 {rows.values.ctypes.data + 8 * column} to ptr)"
@@ -104,9 +100,7 @@ class Operations:
             return builder.pure(f"load double, ptr {address}", address)
         addresses = builder.vector_of("ptr")
         function = f"@llvm.masked.gather.{builder.suffix}.v{builder.lanes}p0"
-        builder.declarations.add(
-            f"declare {builder.real} {function}({addresses}, i32, {builder.mask}, {builder.real})"
-        )
+        builder.declarations.add(f"declare {builder.real} {function}({addresses}, i32, {builder.mask}, {builder.real})")
         arguments = f"{addresses} {address}, i32 8, {builder.mask} splat (i1 true), {builder.real} poison"
         return builder.pure(f"call {builder.real} {function}({arguments})", address)
 
@@ -115,9 +109,7 @@ class Operations:
 
     def _intrinsic(self, name: str, *operands: str) -> str:
         real = self.builder.real
-        return self.builder.call(
-            real, f"llvm.{name}.{self.builder.suffix}", *((real, each) for each in operands)
-        )
+        return self.builder.call(real, f"llvm.{name}.{self.builder.suffix}", *((real, each) for each in operands))
 
     def _negate(self, a: str) -> str:
         return self.builder.pure(f"fneg {self.builder.real} {a}", a)
@@ -168,9 +160,7 @@ class Operations:
         return value
 
     def _sign(self, a: str) -> str:
-        return self.select(
-            self._plain("fcmp one", a, self._zero), self._intrinsic("copysign", self._one, a), a
-        )
+        return self.select(self._plain("fcmp one", a, self._zero), self._intrinsic("copysign", self._one, a), a)
 
     def _libm(self, name: str, *operands: str) -> str:
         """Call libm: a register at a time through libmvec if it has the function, else lane by lane."""
@@ -182,22 +172,16 @@ class Operations:
         if symbol is None:
             result = "poison"
             for lane in range(builder.lanes):
-                scalars = [
-                    builder.pure(f"extractelement {real} {each}, i32 {lane}", each) for each in operands
-                ]
+                scalars = [builder.pure(f"extractelement {real} {each}, i32 {lane}", each) for each in operands]
                 value = builder.call("double", name, *(("double", each) for each in scalars))
-                result = builder.pure(
-                    f"insertelement {real} {result}, double {value}, i32 {lane}", result, value
-                )
+                result = builder.pure(f"insertelement {real} {result}, double {value}, i32 {lane}", result, value)
             return result
         if builder.lanes == width:
             return builder.call(real, symbol, *((real, each) for each in operands))
         register = f"<{width} x double>"
         halves = [
             builder.call(
-                register,
-                symbol,
-                *((register, self._shuffle(real, each, "poison", lanes)) for each in operands),
+                register, symbol, *((register, self._shuffle(real, each, "poison", lanes)) for each in operands)
             )
             for lanes in (range(width), range(width, 2 * width))
         ]
@@ -205,6 +189,4 @@ class Operations:
 
     def _shuffle(self, kind: str, a: str, b: str, lanes: range) -> str:
         order = ", ".join(f"i32 {lane}" for lane in lanes)
-        return self.builder.pure(
-            f"shufflevector {kind} {a}, {kind} {b}, <{len(lanes)} x i32> <{order}>", a, b
-        )
+        return self.builder.pure(f"shufflevector {kind} {a}, {kind} {b}, <{len(lanes)} x i32> <{order}>", a, b)

@@ -77,9 +77,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
     elif ufunc in OPERATIONS:
         elementwise = np.frompyfunc(OPERATIONS[ufunc], ufunc.nin, 1, identity=ufunc.identity)
     else:
-        refuse(
-            f"it calls {ufunc.__name__}, which has no traced form; build it from NumPy's functions or pe.Table"
-        )
+        refuse(f"it calls {ufunc.__name__}, which has no traced form; build it from NumPy's functions or pe.Table")
     result = rewrapped(getattr(elementwise, method)(*map(bare, inputs), **options))
     if out is None:
         return result
@@ -97,13 +95,4 @@ def apply_function(function: Any, args: Any, kwargs: Any) -> Any:
     return rewrapped(function._implementation(*args, **kwargs))
 
 
-_BUILT_FROM_PRODUCTS = {
-    "matrix_power",
-    "multi_dot",
-    "outer",
-    "cross",
-    "trace",
-    "matmul",
-    "vecdot",
-    "diagonal",
-}
+_BUILT_FROM_PRODUCTS = {"matrix_power", "multi_dot", "outer", "cross", "trace", "matmul", "vecdot", "diagonal"}

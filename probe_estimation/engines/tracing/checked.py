@@ -55,9 +55,7 @@ def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, C
             finite = np.isfinite(expected)
             if not finite.all():
                 found, expected = found[finite], expected[finite]
-            slack = (
-                1e-9 * np.abs(expected) + 1e-13 * np.abs(expected).max(initial=0) + 1e-15 * np.abs(x).max()
-            )
+            slack = 1e-9 * np.abs(expected) + 1e-13 * np.abs(expected).max(initial=0) + 1e-15 * np.abs(x).max()
             if not (np.abs(found - expected) <= slack).all():
                 return f"{found} against {expected} at x = {x}"
     return None
@@ -67,17 +65,11 @@ def explain(error: BaseException) -> str:
     """Name the last line outside the libraries that an error passed through, then its cause and cure."""
     place = "here"
     for frame, number in traceback.walk_tb(error.__traceback__):
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in (
-            *LIBRARIES,
-            "probe_estimation",
-            "contextlib",
-        ):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in (*LIBRARIES, "probe_estimation", "contextlib"):
             place = _place(frame.f_code.co_filename, number)
     if isinstance(error, NeedsValueError):
         return f"{place}: {error}"
-    return (
-        f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"
-    )
+    return f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"
 
 
 def _place_of(function: Any) -> str:

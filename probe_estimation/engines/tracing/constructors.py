@@ -47,14 +47,8 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
 
 _STAND_INS: dict[Any, Callable[..., Any]] = {
     **{function: _converting(function) for function in (np.array, np.asarray, np.asanyarray)},
-    **{
-        function: _allocating(function)
-        for function in (np.zeros, np.ones, np.full, np.eye, np.identity, np.diag)
-    },
-    **{
-        function: _joining(function)
-        for function in (np.block, np.stack, np.hstack, np.vstack, np.concatenate)
-    },
+    **{function: _allocating(function) for function in (np.zeros, np.ones, np.full, np.eye, np.identity, np.diag)},
+    **{function: _joining(function) for function in (np.block, np.stack, np.hstack, np.vstack, np.concatenate)},
     np.empty: _allocating(np.zeros),
 }
 
@@ -111,9 +105,7 @@ def adapted(value: Any, done: dict[int, Any] | None = None) -> Any:
     ours = home == "probe_estimation"
     if id(value) not in done:
         namespace, cells = dict(value.__globals__), [types.CellType() for _ in value.__closure__ or ()]
-        copy = done[id(value)] = types.FunctionType(
-            value.__code__, namespace, None, value.__defaults__, tuple(cells)
-        )
+        copy = done[id(value)] = types.FunctionType(value.__code__, namespace, None, value.__defaults__, tuple(cells))
         copy.__kwdefaults__ = value.__kwdefaults__
         for name in () if ours else names_in(value.__code__) & namespace.keys():
             namespace[name] = adapted(namespace[name], done)

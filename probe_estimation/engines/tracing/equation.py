@@ -60,21 +60,15 @@ class Trace:
         with self._recorder.recording():
             x, u = self._argument((self.states,)), self._argument((source.inputs,))
             context = Context(u, self._argument(()), self._argument(()))
-            parameters = {
-                name: self._freed(value) if free_parameters else value for name, value in source.p.items()
-            }
+            parameters = {name: self._freed(value) if free_parameters else value for name, value in source.p.items()}
             noise = prepare(source.noise) if callable(source.noise) else self._freed_factor(source.noise)
-            symbolic = attrs.evolve(
-                source, function=prepare(source.function), noise=noise, p=Parameters(parameters)
-            )
+            symbolic = attrs.evolve(source, function=prepare(source.function), noise=noise, p=Parameters(parameters))
             self._derivatives = [column(flatten(symbolic.value(x, context)))]
             self._graphs = {0: self._function(self._derivatives[0])}
             self.noise = self._function(column(flatten(symbolic.noise_factor(x, context))))
             listing = [list(instructions(graph)) for graph in (self._graphs[0], self.noise)]
         self.constants = np.array(self._constants, dtype=float)
-        self.key = hashlib.sha256(
-            repr((self.states, source.inputs, len(self._symbols), listing)).encode()
-        ).hexdigest()
+        self.key = hashlib.sha256(repr((self.states, source.inputs, len(self._symbols), listing)).encode()).hexdigest()
 
     @property
     def tables(self) -> dict[str, Rows]:
@@ -95,13 +89,11 @@ class Trace:
     def _freed_factor(self, factor: Array) -> Array:
         symbolic = self._recorder.array(factor.astype(object))
         self._constants += factor[factor != 0].tolist()
-        symbolic[factor != 0] = self._argument((np.count_nonzero(factor),))
+        symbolic[factor != 0] = self._argument((int(np.count_nonzero(factor)),))
         return symbolic
 
     def _function(self, expression: ca.SX) -> ca.Function:
-        return ca.Function(
-            "model", [column(self._symbols)], [ca.densify(self._recorder.resolved(expression))]
-        )
+        return ca.Function("model", [column(self._symbols)], [ca.densify(self._recorder.resolved(expression))])
 
     def derivative(self, order: int) -> ca.Function:
         """Return the graph of a derivative by the state, flat in C order. Order 0 is the function."""
@@ -146,8 +138,6 @@ class TracedEvaluator:
         tracer.spend(len(points) * max(graph.n_instructions() - graph.nnz_in() - graph.nnz_out(), 0))
         shared = column([*flatten(context.u), *flatten(context.dt), *flatten(context.t), *self.constants])
         nodes = [
-            node
-            for point in points
-            for node in graph.call([ca.vcat([column(flatten(point)), shared])])[0].nonzeros()
+            node for point in points for node in graph.call([ca.vcat([column(flatten(point)), shared])])[0].nonzeros()
         ]
         return assemble(nodes, shape)

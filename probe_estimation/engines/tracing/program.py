@@ -20,11 +20,7 @@ def constants_name(equation: str) -> str:
 
 
 def trace_step(
-    step: Step,
-    equations: Mapping[str, tuple[Equation, Trace]],
-    state: Shapes,
-    row: Shapes,
-    budget: float = math.inf,
+    step: Step, equations: Mapping[str, tuple[Equation, Trace]], state: Shapes, row: Shapes, budget: float = math.inf
 ) -> Program:
     """Call a step once on symbols. `row` must include each equation's constants."""
     tracer = Recorder(budget)

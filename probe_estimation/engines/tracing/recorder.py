@@ -83,13 +83,9 @@ class Recorder:
 
     def read_one(self, rows: Rows, index: Node) -> list[Node]:
         """Record one read as a call, which the lowering turns into a gather."""
-        return (
-            reader(rows)(column([index])).nonzeros() if isinstance(index, ca.SX) else list(rows.read(index))
-        )
+        return reader(rows)(column([index])).nonzeros() if isinstance(index, ca.SX) else list(rows.read(index))
 
-    def iterate(
-        self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any
-    ) -> State:
+    def iterate(self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
         """Trace the step once, on new symbols, as the body of a loop."""
         if limit < 1 or (not isinstance(node_of(start), ca.SX) and not start):
             return state
@@ -104,17 +100,13 @@ class Recorder:
         changes = [k for k, (old, new) in enumerate(zip(seen, following, strict=True)) if not _same(old, new)]
         results = dict(zip(changes, fresh(len(changes)), strict=True))
         outgoing = [results.get(k, value) for k, value in enumerate(initial)]
-        self.regions.append(
-            Loop(node_of(start), limit, initial, symbols, body, following, node_of(done), results)
-        )
+        self.regions.append(Loop(node_of(start), limit, initial, symbols, body, following, node_of(done), results))
         return _unflat(outgoing, shapes)
 
     def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
         """Trace the step once, on new symbols, as the body of a loop over items."""
         shapes = {name: np.shape(values)[1:] for name, values in items.items()}
-        flat = [
-            _flat({name: values[k] for name, values in items.items()}, shapes) for k in range(len(chosen))
-        ]
+        flat = [_flat({name: values[k] for name, values in items.items()}, shapes) for k in range(len(chosen))]
         item = fresh(len(flat[0]))
         with self._body() as body:
             changed = _flat(step(_unflat(item, shapes)), shapes)
@@ -138,9 +130,7 @@ def _same(a: Node, b: Node) -> bool:
 
 def _flat(state: State, shapes: dict[str, tuple[int, ...]]) -> list[Node]:
     if {name: np.shape(value) for name, value in state.items()} != shapes:
-        raise ValueError(
-            f"A loop's step changed the keys or shapes of its state. Return the same ones: {shapes}."
-        )
+        raise ValueError(f"A loop's step changed the keys or shapes of its state. Return the same ones: {shapes}.")
     return [node for name in shapes for node in flatten(state[name])]
 
 

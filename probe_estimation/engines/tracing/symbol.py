@@ -53,9 +53,7 @@ class Symbol:
         )
 
     def __float__(self) -> float:
-        refuse(
-            "it needs a plain number, as math and SciPy do; use NumPy's functions (np.sin, np.interp) or pe.Table"
-        )
+        refuse("it needs a plain number, as math and SciPy do; use NumPy's functions (np.sin, np.interp) or pe.Table")
 
     def __index__(self) -> int:
         refuse("it needs a whole number from a traced value; look values up with np.interp or pe.Table")
@@ -233,12 +231,7 @@ def _install_operators() -> None:
         setattr(Symbol, f"__{opposite}__", _operator(comparison, reflected=True))
     for name, equality in (("eq", np.equal), ("ne", np.not_equal)):
         setattr(Symbol, f"__{name}__", _operator(equality))
-    for name, unary in (
-        ("neg", np.negative),
-        ("pos", np.positive),
-        ("abs", np.absolute),
-        ("invert", np.invert),
-    ):
+    for name, unary in (("neg", np.negative), ("pos", np.positive), ("abs", np.absolute), ("invert", np.invert)):
         setattr(Symbol, f"__{name}__", OPERATIONS[unary])
     # On a plain object array, np.sin calls each element's sin method.
     for each, operation in OPERATIONS.items():

@@ -1,0 +1,27 @@
+"""The ``probe-estimation`` command. Each subcommand imports the library only when it runs, so --help is quick."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+@app.callback()
+def _about() -> None:
+    """Nonlinear Kalman filtering with probe sets."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command line, reporting bad input in one line rather than a traceback."""
+    warnings.showwarning = _show_warning
+    try:
+        app()
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        sys.exit(f"Error: {error}")
