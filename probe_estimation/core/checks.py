@@ -16,7 +16,7 @@ MAX_OUTPUTS = 1000
 
 def field(check: Callable[..., Any], default: Any = attrs.NOTHING, *, kw_only: bool = False, **options: Any) -> Any:
     """Declare an attrs field that passes through ``check(value, field name, **options)``."""
-    converter = attrs.Converter(lambda value, field: check(value, field.name, **options), takes_field=True)
+    converter: Any = attrs.Converter(lambda value, field: check(value, field.name, **options), takes_field=True)
     return attrs.field(default=default, converter=converter, kw_only=kw_only)
 
 

@@ -75,7 +75,8 @@ class Scenario:
         truth, estimate = starts(self)
         if truth.mean.ndim != 1 or truth.mean.shape != estimate.mean.shape:
             raise ValueError(
-                f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. Give (state,) for both."
+                f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. "
+                "Give (state,) for both."
             )
         states = self.model.states or [f"x{i}" for i in range(len(truth.mean))]
         for argument in ("key_states", "initial_bounds"):
