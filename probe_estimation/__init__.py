@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from probe_estimation import rules, stages, systems
+    from probe_estimation import plots, rules, stages, systems
     from probe_estimation.config.registry import register, unregister
     from probe_estimation.core.errors import EstimationWarning
     from probe_estimation.core.gaussian import Gaussian
@@ -45,6 +45,7 @@ _HOMES = {
     "hookimpl": "core.hookspecs",
     "load": "studies.store",
     "paired_ratio": "results.scores",
+    "plots": None,
     "read_log": "logs",
     "register": "config.registry",
     "rules": None,

@@ -1,0 +1,71 @@
+"""Drawing on one axis: text that stays text, and series too long to draw point by point."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from probe_estimation.core.control import Array
+
+BUCKETS = 2000  # more than an axis has pixels
+REFERENCE = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
+BOUND = "Cramér-Rao bound"
+
+
+def axis(ax: Axes | None) -> Axes:
+    """Return the given axis, or that of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax is {type(ax).__name__}. Give one Matplotlib axis, or leave it out for a new figure.")
+    return ax
+
+
+def literal(text: str) -> str:
+    """Escape a label, so that Matplotlib neither reads it as mathtext nor hides it for its leading underscore."""
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
+    """Label an axis."""
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if title:
+        ax.set_title(literal(title), fontsize="medium")
+    ax.grid(alpha=0.25)
+    ax.legend(fontsize="small", loc="best", ncols=1 + len(ax.get_legend_handles_labels()[1]) // 9)
+    return ax
+
+
+def _buckets(values: Array) -> Array:
+    """Cut a series into equal rows, at most BUCKETS of them, padding the last with NaN."""
+    width = -(-len(values) // BUCKETS)
+    return np.pad(values.astype(float), (0, -len(values) % width), constant_values=np.nan).reshape(-1, width)
+
+
+def line(ax: Axes, x: Array, y: Array, label: str | None, **style: Any) -> Line2D:
+    """Draw a series. Of a long one, only each bucket's lowest and highest points are drawn, so no spike is lost."""
+    if len(y) > 2 * BUCKETS:
+        rows = _buckets(y)
+        lowest = np.where(np.isnan(rows), np.inf, rows).argmin(axis=1)
+        highest = np.where(np.isnan(rows), -np.inf, rows).argmax(axis=1)
+        kept = np.union1d(np.arange(len(rows)) * rows.shape[1] + [lowest, highest], [0, len(y) - 1])
+        x, y = x[kept], y[kept]
+    return ax.plot(x, y, label=label and literal(label), **style)[0]
+
+
+def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style: Any) -> None:
+    """Shade between two series. Of long ones, each bucket's envelope is drawn."""
+    if len(x) > 2 * BUCKETS:
+        lows, highs = _buckets(low), _buckets(high)
+        starts = np.arange(len(lows)) * lows.shape[1]
+        x = x[np.column_stack([starts, np.minimum(starts + lows.shape[1], len(x)) - 1]).ravel()]
+        low, high = np.fmin.reduce(lows, axis=1).repeat(2), np.fmax.reduce(highs, axis=1).repeat(2)
+    ax.fill_between(x, low, high, label=label and literal(label), linewidth=0, **style)
+
+
+def with_failures(label: str, failed: int) -> str:
+    """Add to a label the number of runs that turned non-finite, which no curve can show."""
+    return f"{label} ({failed} failed)" if failed else label

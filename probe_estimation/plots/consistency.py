@@ -1,0 +1,119 @@
+"""Whether a filter's covariance matches its errors: NEES and NIS against their chi-square bounds."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import chdtri
+
+from probe_estimation.core.angles import wrap
+from probe_estimation.core.control import Array
+from probe_estimation.filtering.recursion import Status
+from probe_estimation.plots import canvas, selection
+
+# From one pipeline's runs to a chi-square statistic and its degrees of freedom, both (run, step).
+Statistic = Callable[[xr.Dataset], tuple[Array, Array]]
+
+
+def nees(result: xr.Dataset, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+    """Plot the normalised estimation error squared for each degree of freedom, averaged over the runs.
+
+    A consistent filter stays near 1, inside the chi-square bounds. Above them it is overconfident.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A study with trajectories, whose key states count, or any result that has been given a
+        ``truth`` by (step, state), of which all states count. Each pipeline gets a line. Of several
+        setups the first is drawn, and the title says so.
+    ax : matplotlib.axes.Axes, optional
+        By default that of a new figure.
+    confidence : float, optional
+        The probability that the bounds hold at one step.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    selection.require(result, ("status",), ("step",), selection.NEEDS_STEPS)
+    if "nees" in result and selection.listed(result, "key_states"):
+        return _plot(result, _recorded_nees, "NEES", ax, confidence)
+    cure = "NEES needs the true states: pass a study, or result.assign(truth=...). Without them, plot nis."
+    selection.require(result, ("truth", "estimate", "covariance"), ("state", "state_other"), cure)
+    return _plot(result, _nees_from_truth, "NEES", ax, confidence)
+
+
+def nis(result: xr.Dataset, ax: Axes | None = None, *, confidence: float = 0.95) -> Axes:
+    """Plot the normalised innovation squared for each measured component, averaged over the runs.
+
+    It needs no truth. A consistent filter stays near 1, inside the chi-square bounds, which widen
+    where components are missing.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A run, a batch, or a study with trajectories, with all its outputs. Each pipeline gets a line.
+        Of several setups the first is drawn, and the title says so.
+    ax : matplotlib.axes.Axes, optional
+        By default that of a new figure.
+    confidence : float, optional
+        The probability that the bounds hold at one step.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    selection.require(result, ("nis", "innovation", "status"), ("step", "output"), selection.NEEDS_STEPS)
+    return _plot(result, _recorded_nis, "NIS", ax, confidence)
+
+
+def _by_run(part: xr.Dataset, name: str, *own: str) -> Array:
+    values = part[name] if "run" in part[name].dims else part[name].expand_dims("run")
+    return values.transpose("run", "step", *own).values
+
+
+def _recorded_nis(part: xr.Dataset) -> tuple[Array, Array]:
+    return _by_run(part, "nis"), np.isfinite(_by_run(part, "innovation", "output")).sum(axis=-1)
+
+
+def _recorded_nees(part: xr.Dataset) -> tuple[Array, Array]:
+    values = _by_run(part, "nees")
+    return values, np.full(values.shape, len(selection.listed(part, "key_states")))
+
+
+def _nees_from_truth(part: xr.Dataset) -> tuple[Array, Array]:
+    """Count only the states whose truth is known, and the directions that have any variance."""
+    circular = np.isin(part["state"], selection.listed(part, "angles"))
+    errors = wrap(_by_run(part, "estimate", "state") - _by_run(part, "truth", "state"), circular)
+    covariance = _by_run(part.sel(state_other=part["state"].values), "covariance", "state", "state_other")
+    std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    # Correlations, so that the rank does not depend on the states' units.
+    scale = np.divide(1, std, out=np.zeros(errors.shape), where=(std > 0) & np.isfinite(errors + std))
+    variances, directions = np.linalg.eigh(np.nan_to_num(covariance) * scale[..., None] * scale[..., None, :])
+    spanned = variances > len(circular) * np.finfo(float).eps
+    along = np.einsum("...ij,...i->...j", directions, np.nan_to_num(errors) * scale)
+    return np.divide(along**2, variances, out=np.zeros(along.shape), where=spanned).sum(axis=-1), spanned.sum(axis=-1)
+
+
+def _plot(result: xr.Dataset, statistic: Statistic, name: str, ax: Axes | None, confidence: float) -> Axes:
+    selection.check_confidence(confidence)
+    result, title = selection.first_of(result, "status", keep=("run", "step"))
+    (x, xlabel), runs = selection.step_axis(result), result.sizes.get("run", 1)
+    ax, freedom = canvas.axis(ax), np.zeros(len(x), int)
+    for label, part in selection.by_pipeline(result, name):
+        values, degrees = statistic(part)
+        failed, total = _by_run(part, "status") == Status.NON_FINITE, degrees.sum(axis=0)
+        # Independent chi-square variables add, and so do their degrees of freedom. A failed run ends the line.
+        sums = np.where(failed, np.nan, np.where(degrees > 0, values, 0)).sum(axis=0)
+        shown, style = total > 0, {"linewidth": 1.2} if runs > 1 else {"linestyle": "", "marker": ".", "markersize": 4}
+        words = canvas.with_failures(label, failed.any(axis=1).sum())
+        canvas.line(ax, x[shown], sums[shown] / total[shown], words, **style)
+        freedom = np.maximum(freedom, total)
+    distinct, index = np.unique(freedom[freedom > 0], return_inverse=True)
+    low, high = ((chdtri(distinct, 0.5 + side * confidence / 2) / distinct)[index] for side in (1, -1))
+    words = f"{100 * confidence:g}% chi-square bounds"
+    canvas.band(ax, x[freedom > 0], low, high, words, color="0.5", alpha=0.25, step="mid", zorder=0)
+    ax.axhline(1, color="0.3", linewidth=0.8, zorder=1)
+    ax.set_yscale("log")
+    return canvas.finish(ax, xlabel, f"{name} per degree of freedom" + f", mean of {runs:,} runs" * (runs > 1), title)

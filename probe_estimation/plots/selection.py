@@ -1,0 +1,63 @@
+"""Taking from any result the part that one axis can show."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from probe_estimation.core.control import Array
+
+NEEDS_STEPS = "Pass what Pipeline.run returned, or a study that was run with keep='trajectories'."
+
+
+def require(result: Any, names: tuple[str, ...], dims: tuple[str, ...], cure: str) -> None:
+    """Refuse anything but a dataset with these variables, along these dimensions."""
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(f"result is {type(result).__name__}, not an xarray.Dataset. {cure}")
+    for name in names:
+        if name not in result:
+            raise ValueError(f"result has no {name!r}. {cure}")
+    for dim in dims:
+        if dim not in result.dims:
+            raise ValueError(f"result has no {dim} dimension. Select less, so that every {dim} is kept.")
+    if empty := [dim for dim, size in result[names[0]].sizes.items() if not size]:
+        raise ValueError(f"result has no {empty[0]} left. Check the selection.")
+
+
+def first_of(result: xr.Dataset, name: str, keep: tuple[str, ...]) -> tuple[xr.Dataset, str]:
+    """Take the first entry along a variable's dimensions other than `keep`, and word that choice as a title."""
+    extra = [dim for dim in result[name].dims if dim not in ("pipeline", *keep)]
+    choices = [
+        f"{dim} {result[dim].values[0]} (first of {result.sizes[dim]})" for dim in extra if result.sizes[dim] > 1
+    ]
+    return result.isel(dict.fromkeys(extra, 0)), ", ".join(choices)
+
+
+def by_pipeline(result: xr.Dataset, unnamed: str) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield each pipeline's label and its part of the result."""
+    if "pipeline" in result.dims:
+        for index, label in enumerate(result["pipeline"].values):
+            yield str(label), result.isel(pipeline=index)
+    else:
+        yield str(result["pipeline"].item()) if "pipeline" in result.coords else unnamed, result
+
+
+def listed(result: xr.Dataset, attribute: str) -> list[str]:
+    """Read an attribute that holds a list of names as JSON."""
+    return json.loads(result.attrs.get(attribute, "[]"))
+
+
+def step_axis(result: xr.Dataset) -> tuple[Array, str]:
+    """Return the position of each step, and the name of that axis."""
+    if "time" not in result.coords:
+        return result["step"].values, "step"
+    times = result["time"].values
+    return (times / np.timedelta64(1, "s"), "time (s)") if times.dtype.kind == "m" else (times, "time")
+
+
+def check_confidence(confidence: Any) -> None:
+    """Refuse a confidence that is not a probability."""
+    if not isinstance(confidence, int | float | np.floating) or not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")
