@@ -1,0 +1,93 @@
+"""Parameters that are more than a number: look-up tables and arrays, written out or kept in files."""
+
+import inspect
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.tables import Table
+from probe_estimation.jobs.document import check_keys
+from probe_estimation.logs import read_log
+from probe_estimation.logs.names import cell_error
+from probe_estimation.logs.netcdf import is_netcdf
+from probe_estimation.logs.options import as_names
+
+READ_OPTIONS = {
+    name: object for name, each in inspect.signature(read_log).parameters.items() if each.kind is each.KEYWORD_ONLY
+}
+_FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
+_TABLE = {"method": str, "beyond": str}
+
+
+def load_parameter(value: Any, folder: Path) -> Any:
+    """Turn a TOML table into the look-up table or the array that it describes. Leave other values alone."""
+    if not isinstance(value, dict):
+        return value
+    check_keys(value, {"grid": (str, list), "values": (str, list), "columns": (str, list)} | _TABLE | _FILE)
+    options = {name: value[name] for name in READ_OPTIONS if name in value}
+    if "columns" in value:
+        check_keys(value, {"columns": object} | _FILE, ["file"])
+        columns = _columns(folder / value["file"], as_names(value["columns"], "columns"), options)
+        return columns[0] if isinstance(value["columns"], str) else np.column_stack(columns)
+    if "file" in value or isinstance(value.get("values"), str):
+        check_keys(value, {"grid": object, "values": str} | _TABLE | _FILE, ["file", "grid", "values"])
+        axes, values = _gridded(folder / value["file"], as_names(value["grid"], "grid"), value["values"], options)
+        grid = axes[0] if len(axes) == 1 else axes
+    else:
+        check_keys(value, {"grid": list, "values": list} | _TABLE, ["grid", "values"])
+        grid, values = value["grid"], value["values"]
+    return Table(grid, values, **{name: value[name] for name in _TABLE if name in value})
+
+
+def _columns(path: Path, names: tuple[str, ...], options: Mapping[str, Any]) -> list[Array]:
+    table = read_log(path, names, **options)
+    for name in names:
+        if (gaps := np.isnan(table[name].values)).any():
+            complaint = cell_error(table.line.values[gaps.argmax()], name, "the value is missing. Fill it in.")
+            raise ValueError(f"{path}: {complaint}")
+    return [table[name].values for name in names]
+
+
+def _gridded(path: Path, axes: tuple[str, ...], name: str, options: Mapping[str, Any]) -> tuple[list[Array], Array]:
+    """Read the knots along each axis, and the values with their axes in that order."""
+    if len(axes) not in (1, 2):
+        raise ValueError(f"grid is {list(axes)}. Name one axis or two.")
+    if path.suffix.lower() == ".npz":
+        if path.exists() and not zipfile.is_zipfile(path):
+            raise ValueError(f"{path} is not an archive of arrays. Write it with numpy.savez.")
+        with np.load(path) as archive:
+            *knots, values = (_entry(archive, each, path) for each in (*axes, name))
+        return knots, values
+    if is_netcdf(path):
+        with xr.open_dataset(path, engine="netcdf4") as file:
+            *knots, values = (_entry(file.variables, each, path) for each in (*axes, name))
+            order = [dim for axis in knots for dim in axis.dims]
+            if sorted(order) == sorted(values.dims):
+                return [axis.values for axis in knots], values.transpose(*order).values
+    return _pivoted(_columns(path, (*axes, name), options), path)
+
+
+def _entry(arrays: Any, name: str, path: Path) -> Any:
+    if name not in arrays:
+        raise ValueError(f"{path}: {unknown_name('array', name, arrays)}")
+    return arrays[name]
+
+
+def _pivoted(columns: list[Array], path: Path) -> tuple[list[Array], Array]:
+    """Arrange rows of (coordinates, value), in any order, on their grid."""
+    *coordinates, heights = columns
+    knots, places = zip(*(np.unique(each, return_inverse=True) for each in coordinates), strict=True)
+    shape = tuple(map(len, knots))
+    flat = np.ravel_multi_index(places, shape)
+    if not len(heights) == len(np.unique(flat)) == np.prod(shape):
+        raise ValueError(
+            f"{path} has {len(heights)} rows for a grid of {' by '.join(map(str, shape))} points. "
+            "Give each point of the grid exactly one row."
+        )
+    return list(knots), heights[np.argsort(flat)].reshape(shape)

@@ -1,0 +1,86 @@
+"""A ready model of a battery cell: an equivalent circuit around the user's open-circuit voltage curve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array
+from probe_estimation.core.model import Model
+from probe_estimation.systems.fields import positive, table
+
+SECONDS_PER_HOUR = 3600
+
+
+def _transition(x: Array, u: Array, p: Any, dt: float) -> list[Any]:
+    (soc, polarization), (current,) = x, u
+    decay = np.exp(-dt / p.time_constant)
+    return [
+        soc + current * dt / (SECONDS_PER_HOUR * p.capacity),
+        decay * polarization + (1 - decay) * p.rc_resistance * current,
+    ]
+
+
+def _voltage(x: Array, u: Array, p: Any) -> Any:
+    (soc, polarization), (current,) = x, u
+    return p.ocv(soc) + polarization + p.series_resistance * current
+
+
+def _process_noise(p: Any, dt: float) -> list[Any]:
+    # The RC pair forgets its noise as it forgets its voltage, so that variance levels off in a long step.
+    remembered = p.time_constant / 2 * (1 - np.exp(-2 * dt / p.time_constant))
+    return [p.soc_noise**2 * dt, p.polarization_noise**2 * remembered]
+
+
+@attrs.frozen(kw_only=True)
+class Cell:
+    """The system ``cell``: open-circuit voltage, a series resistance and one RC pair.
+
+    The states are ``soc`` (a fraction) and ``polarization`` (V, across the RC pair). The input is the
+    ``current`` (A, **negative on discharge**), held over the step that ends at its row. The output is
+    the terminal ``voltage`` (V). Time is in seconds.
+
+    Parameters
+    ----------
+    ocv : Table or callable
+        The open-circuit voltage (V) at a state of charge from 0 to 1.
+    capacity : float
+        In Ah.
+    series_resistance, rc_resistance : float
+        In ohms.
+    time_constant : float
+        Of the RC pair, in s.
+    measurement_std : float
+        Of the voltage, in V. It should cover the circuit's error as well as the sensor's.
+    soc_noise, polarization_noise : float, optional
+        The standard deviation that each state gains in one second. It grows as the root of time.
+    """
+
+    ocv: Callable[..., Any] = checks.field(table, dimensions=1)
+    capacity: float = checks.field(positive)
+    series_resistance: float = checks.field(checks.number, minimum=0)
+    rc_resistance: float = checks.field(checks.number, minimum=0)
+    time_constant: float = checks.field(positive)
+    measurement_std: float = checks.field(checks.number, minimum=0)
+    soc_noise: float = checks.field(checks.number, 1e-5, minimum=0)
+    polarization_noise: float = checks.field(checks.number, 1e-3, minimum=0)
+
+    @ocv.validator  # type: ignore[attr-defined]
+    def _refuse_percent(self, _: object, ocv: Any) -> None:
+        if hasattr(ocv, "grid") and ocv.grid[0][-1] > 2:
+            raise ValueError(f"ocv has a state of charge of {ocv.grid[0][-1]:g}. Give fractions, not percentages.")
+
+    def model(self) -> Model:
+        """Return the model, whose parameters have the names of these fields."""
+        return Model(
+            transition=_transition,
+            measurement=_voltage,
+            process_noise=_process_noise,
+            measurement_noise=lambda p: p.measurement_std**2,
+            states=["soc", "polarization"],
+            outputs=["voltage"],
+            inputs=["current"],
+            parameters=attrs.asdict(self, recurse=False),
+        )
