@@ -39,7 +39,10 @@ FRAMEWORKS = ("F0", "F1", "F2", "F3", "F4", "IPLF")
 # Each filter, and the higher-order rule that is its control.
 CONTROLS = {"EKF": "EKF2", "EKF2": "EKF3", "UKF": "GH", "CKF": "CKF-5"}
 ROBUST_FILTER = "EKF2"
-ROBUST = f"{ROBUST_FILTER} robust (ours)"
+OURS = "robust (ours)"
+ROBUST = f"{ROBUST_FILTER} {OURS}"
+SCORE_TITLES = {"rmse_rms": "RMS", "rmse_median": "Median", "rmse_p95": "95th percentile", "anees": "ANEES"}
+QUICK_NOTICE = "Quick version: far fewer setups and runs than the paper's, so the figures are not comparable with it."
 
 
 def pipelines(system: str, *, controls: bool) -> dict[str, Pipeline]:

@@ -1,0 +1,108 @@
+"""The paper's figures, drawn with the public plots."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from probe_estimation import plots
+from probe_estimation.paper import published
+from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
+from probe_estimation.paper.style import COLORS
+from probe_estimation.plots.canvas import literal
+from probe_estimation.results.files import replacing
+from probe_estimation.results.scores import summarize
+
+HIGHEST_ANEES = 1e10  # as in the paper
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure, whole or not at all."""
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=130, format=path.suffix[1:].lower())
+
+
+def _use_colors(ax: Axes, results: xr.Dataset) -> None:
+    ax.set_prop_cycle(color=[COLORS[name] for name in results["pipeline"].values])
+
+
+def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tuple[Axes, xr.Dataset]]:
+    """Yield an axis for each system and filter, with that filter's methods; then label them all."""
+    grid = figure.subplots(len(summaries), len(CONTROLS), squeeze=False)
+    entries = {}
+    for row, (system, summary) in zip(grid, summaries.items(), strict=True):
+        application = APPLICATIONS[system]
+        for ax, rule in zip(row, CONTROLS, strict=True):
+            labels = [label for label in summary["pipeline"].values if label.startswith(f"{rule} ")]
+            methods = summary.sel(pipeline=labels).assign_coords(pipeline=[each.partition(" ")[2] for each in labels])
+            _use_colors(ax, methods)
+            yield ax, methods
+            for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
+                entries.setdefault(name, handle)
+            ax.legend().remove()
+            unit = f" ({application.error_unit})" if application.error_unit and "RMS" in ax.get_ylabel() else ""
+            ax.set_ylabel(ax.get_ylabel() + unit if ax is row[0] else "")
+            ax.set(title=f"{application.title}, {rule}", xlabel=f"noise std ({application.noise_unit})")
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+
+
+def noise_sweep(summaries: Mapping[str, xr.Dataset], score: str) -> Figure:
+    """Draw one score against the noise, for each system and filter. The median comes with the 95th percentile."""
+    figure = Figure((12.5, 6.6), layout="constrained")
+    for ax, methods in _panels(figure, summaries):
+        plots.sweep(methods, "measurement_std", score, ax)
+        if score == "rmse_median":
+            for name in methods["pipeline"].values:
+                ax.plot(methods["measurement_std"], methods["rmse_p95"].sel(pipeline=name), ":", color=COLORS[name])
+            ax.set_ylabel("RMSE: median, 95th percentile")
+        if score == "anees" and ax.get_ylim()[1] > HIGHEST_ANEES:
+            ax.set_ylim(0.3, HIGHEST_ANEES)
+    return figure
+
+
+def runtime(timings: xr.Dataset) -> Figure:
+    """Draw each method's time in units of the conventional EKF's."""
+    figure = Figure((9, 4), layout="constrained")
+    ax, names = figure.subplots(), (*FRAMEWORKS, "control")
+    places = {name: np.arange(len(CONTROLS)) + 0.125 * (k - len(names) // 2) for k, name in enumerate(names)}
+    for name in names:
+        labels = [f"{CONTROLS[rule] if name == 'control' else rule} {name}" for rule in CONTROLS]
+        bars = ax.bar(places[name], timings["relative"].sel(pipeline=labels), 0.115, color=COLORS[name], label=name)
+        ax.bar_label(bars, fmt="%.1f", fontsize="x-small")
+    theirs = [published.F4_RUNTIME[rule] for rule in CONTROLS]
+    ax.plot(places["F4"], theirs, "D", color="black", markerfacecolor="white", label="F4 as published")
+    ax.set_xticks(range(len(CONTROLS)), [f"{rule}\n(control: {control})" for rule, control in CONTROLS.items()])
+    ax.set_ylabel("time / conventional EKF's")
+    figure.legend(loc="outside upper center", ncols=len(names) + 1, frameon=False, fontsize="small")
+    return figure
+
+
+def comparison(results: xr.Dataset, title: str) -> Figure:
+    """Draw one setup's errors and its consistency, side by side."""
+    figure = Figure((9.5, 3.9), layout="constrained")
+    errors, consistency = figure.subplots(1, 2, width_ratios=(2, 1))
+    _use_colors(errors, results)
+    plots.tail(results, errors)
+    for line in errors.lines:
+        if line.get_label() in ("F4", OURS):
+            line.set_linewidth(2.6)
+    errors.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    errors.set_title("Accuracy: left is better", fontsize="medium")
+
+    names, anees = results["pipeline"].values, summarize(results)["anees"].values.ravel()
+    shown = np.where(np.isfinite(anees) & (anees > 0), anees, 1)
+    bars = consistency.barh(names, shown - 1, 0.65, left=1, color=[COLORS[name] for name in names])
+    for bar, value, end in zip(bars, anees, shown, strict=True):
+        text = f" {value:,.0f}" if 100 <= value < 1e6 else f" {value:.3g}"
+        consistency.text(max(end, 1), bar.get_center()[1], text, va="center", fontsize="small")
+    consistency.axvline(1, color="0.15", linewidth=1)
+    consistency.set(xscale="log", xlabel="ANEES", xlim=(min(shown.min(), 1) / 2, 8 * max(shown.max(), 1) ** 1.15))
+    consistency.set_title("Consistency: 1 is honest", fontsize="medium")
+    consistency.invert_yaxis()
+    for ax in (errors, consistency):
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(literal(title), fontsize="medium", color="0.35")
+    return figure
