@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from probe_estimation import plots, rules, stages, systems
+    from probe_estimation import plots, rules, stages, systems, testing
     from probe_estimation.config.registry import register, unregister
     from probe_estimation.core.errors import EstimationWarning
     from probe_estimation.core.gaussian import Gaussian
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from probe_estimation.results.files import save
     from probe_estimation.results.scores import paired_ratio, summarize
     from probe_estimation.rules.sigma_points import SigmaPointRule
+    from probe_estimation.running.fitting import Fit, fit
     from probe_estimation.running.live import LiveFilter
     from probe_estimation.running.pipeline import Pipeline
     from probe_estimation.studies.store import load
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 # Each public name, and the module that defines it; None for a subpackage.
 _HOMES = {
     "EstimationWarning": "core.errors",
+    "Fit": "running.fitting",
     "Gaussian": "core.gaussian",
     "LiveFilter": "running.live",
     "Mixture": "filtering.mixture",
@@ -42,6 +44,7 @@ _HOMES = {
     "Status": "filtering.recursion",
     "Study": "studies.study",
     "Table": "core.tables",
+    "fit": "running.fitting",
     "hookimpl": "core.hookspecs",
     "load": "studies.store",
     "paired_ratio": "results.scores",
@@ -54,6 +57,7 @@ _HOMES = {
     "stages": None,
     "summarize": "results.scores",
     "systems": None,
+    "testing": None,
     "unregister": "config.registry",
 }
 __all__ = list(_HOMES)

@@ -7,11 +7,13 @@ from typing import Any
 import typer
 
 from probe_estimation.cli.compare import compare
+from probe_estimation.cli.filter import filter_log
 from probe_estimation.cli.reproduce import reproduce
 
 from probe_estimation.cli.plugins import plugins
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("filter")(filter_log)
 app.command()(plugins)
 app.command()(compare)
 app.command()(reproduce)

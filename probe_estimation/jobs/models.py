@@ -14,7 +14,7 @@ from typing import Any
 
 import attrs
 
-from probe_estimation.config.parts import instantiate
+from probe_estimation.config.parts import arguments_of, instantiate
 from probe_estimation.config.registry import registry
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model
@@ -44,14 +44,13 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> Model
     with inside("model"):
         if name.endswith(".py"):
             raise ValueError(f"{name!r} names only a file. Add the model's name in it, as in '{name}:model'.")
-        found = _imported(name, folder) if ":" in name else registry().find("system", name).cls
+        found: Any = _imported(name, folder) if ":" in name else registry().find("system", name).cls
     with inside("[parameters]"):
         if inspect.isclass(found) or inspect.isfunction(found):
-            found, parameters = instantiate(found, parameters, name), {}  # type: ignore[arg-type]
+            found, parameters = instantiate(found, parameters, name), {}
         if callable(getattr(found, "model", None)):
             if parameters and attrs.has(type(found)):
-                fields = {field.alias: getattr(found, field.name) for field in attrs.fields(type(found)) if field.init}
-                found, parameters = instantiate(type(found), fields | dict(parameters), name), {}
+                found, parameters = instantiate(type(found), {**arguments_of(found), **parameters}, name), {}
             found = found.model()
         if isinstance(found, Model):
             return found.with_parameters(**parameters)

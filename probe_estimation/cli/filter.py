@@ -1,0 +1,83 @@
+"""``probe-estimation filter``: filter a recorded log as a TOML file describes."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RESULT_SUFFIXES = (".nc", ".nc4", ".csv")
+PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+STATES_PLOTTED = 8
+
+
+def filter_log(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The model, prior, pipeline and columns.")],
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV or netCDF file.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result: .nc or .csv.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot states and NIS: .png, .pdf or .svg.")] = None,
+) -> None:
+    """Filter a recorded log, and print a health summary.
+
+    If the TOML file names Python code, that code is run.
+    """
+    for path in (config, log):
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist. Check the path.")
+    _check_target("--out", out, RESULT_SUFFIXES, (config, log))
+    _check_target("--plot", plot, PLOT_SUFFIXES, (config, log))
+
+    from probe_estimation.jobs import load_job
+    from probe_estimation.jobs.output import write_csv
+    from probe_estimation.jobs.running import run_job
+    from probe_estimation.jobs.summary import health_summary
+    from probe_estimation.results.files import replacing, save
+
+    job = load_job(config)
+    _check_target("--out", out, RESULT_SUFFIXES, job.sources)
+    # Both files are drafts until the block ends, so a failure in either leaves both as they were.
+    with contextlib.ExitStack() as drafts:
+        table, picture = (path and drafts.enter_context(replacing(path)) for path in (out, plot))
+        result = run_job(job, log)
+        summary = health_summary(result)
+        if plot and picture:
+            _draw(result, picture, plot.suffix[1:].lower())
+        if out and table:
+            (write_csv if out.suffix.lower() == ".csv" else save)(result, table)
+    for path in filter(None, (out, plot)):
+        typer.echo(f"Wrote {path}", err=True)
+    typer.echo(summary)
+
+
+def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...], sources: Iterable[Path]) -> None:
+    if path is None:
+        return
+    if path.exists() and any(path.samefile(source) for source in sources):
+        raise ValueError(f"{option} is {path}, which this job reads. Choose another name.")
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{option} is {path}. End its name with one of {', '.join(suffixes)}.")
+    if any(each.exists() and not os.access(each, os.W_OK) for each in (path, path.resolve().parent)):
+        raise PermissionError(f"{option} is {path}, which is not writable. Choose another place.")
+
+
+def _draw(result: "xr.Dataset", path: Path, file_format: str) -> None:
+    from matplotlib.figure import Figure
+
+    from probe_estimation import plots
+
+    states = result["state"].values[:STATES_PLOTTED].tolist()
+    figure = Figure(figsize=(9, 2.2 * (len(states) + 1)), layout="constrained")
+    axes = figure.subplots(len(states) + 1, sharex=True)
+    # A wide prior would set the scale of every panel.
+    rows = result.isel(step=slice(1, None))
+    for state, ax in zip(states, axes, strict=False):
+        plots.trajectory(rows, state, ax)
+    plots.nis(rows, axes[-1])
+    for ax in axes:
+        ax.label_outer()
+    figure.savefig(path, format=file_format, dpi=130)

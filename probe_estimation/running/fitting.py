@@ -1,0 +1,183 @@
+"""Maximum-likelihood fitting of a model's parameters and noise levels."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from probe_estimation.config.recipe import Recipe
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
+from probe_estimation.core.gaussian import Gaussian
+from probe_estimation.core.model import Model
+from probe_estimation.engines.binding import Notices
+from probe_estimation.engines.scan import Engine
+from probe_estimation.running.batch import Log, check_problem
+from probe_estimation.running.maximum import LEVEL, Peak, Surface
+from probe_estimation.running.unknowns import Unknowns
+
+GATE_PASSES = 8
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """What `fit` found. Printing it gives a table.
+
+    Attributes
+    ----------
+    model : Model
+        With the fitted values in place.
+    values, standard_errors : dict of str to float or ndarray
+        In each parameter's own shape and units; variances, for a noise. A standard error is infinite
+        where the log cannot determine the value, and NaN at a bound or without convergence.
+    covariance : xarray.DataArray, shape (parameter, parameter_other)
+        Of the fitted numbers: the inverse of the observed information.
+    log_likelihood : float
+    converged : bool
+        Whether the values are within a tenth of a standard error of a local maximum.
+    problems : tuple of str
+        Each reason for doubt, also given as a warning. Empty if there is none.
+    gated : int
+        How many rows the pipeline's gate left out.
+    """
+
+    model: Model = attrs.field(repr=False)
+    values: dict[str, Any]
+    standard_errors: dict[str, Any]
+    covariance: xr.DataArray = attrs.field(repr=False)
+    log_likelihood: float
+    converged: bool
+    problems: tuple[str, ...]
+    gated: int
+
+    def __str__(self) -> str:
+        rows = [
+            (f"{name}{list(index) or ''}", number, np.asarray(self.standard_errors[name])[index])
+            for name, value in self.values.items()
+            for index, number in np.ndenumerate(value)
+        ]
+        width = max(len(label) for label, _, _ in rows)
+        table = [f"{label:<{width}}  {number:>12.6g} +/- {error:.2g}" for label, number, error in rows]
+        verdict = f"log-likelihood {self.log_likelihood:.3f}, {'converged' if self.converged else 'not converged'}"
+        return "\n".join([*table, verdict + f", {self.gated:,} row(s) gated" * bool(self.gated), *self.problems])
+
+
+def fit(
+    pipeline: Recipe,
+    model: Model,
+    measurements: Any,
+    prior: Gaussian,
+    *,
+    parameters: str | Iterable[str],
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    start_time: Any = None,
+    engine: Engine = "auto",
+) -> Fit:
+    """Find the values that maximise a pipeline's log-likelihood of a log, starting from the model's own.
+
+    Parameters
+    ----------
+    pipeline : Pipeline
+        If it has a gate, the rows that it rejects at the fitted values are left out.
+    model : Model
+    measurements, prior, inputs, times, start_time, engine
+        As for `Pipeline.run`. The runs of a batch share the fitted values.
+    parameters : list of str
+        Names among the model's parameters, or ``"process_noise"`` and ``"measurement_noise"`` if those
+        are constant. Every entry of an array is fitted. Of a noise, the variances that are not zero
+        are fitted, and its correlations stay.
+    bounds : dict of str to (float, float), optional
+        Limits, with None for no limit. ``(0, None)`` also makes the search logarithmic, which suits a
+        guess that may be wrong by orders of magnitude.
+
+    Returns
+    -------
+    Fit
+    """
+    if not isinstance(pipeline, Recipe):
+        raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a pe.Pipeline first, then the model.")
+    check_problem(pipeline, model, prior, engine)
+    unknowns = Unknowns.of(model, checks.names(parameters, "parameters") or (), bounds)
+    whole = Log.checked(model, measurements, prior, inputs, times, start_time)
+    if np.isnan(whole.measurements).all():
+        raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
+    notices, ungated = Notices(), attrs.evolve(pipeline, gate=None)
+
+    def history(recipe: Recipe, log: Log, point: Array, name: str, dtype: type) -> Array:
+        with np.errstate(all="ignore"):
+            equations = log.bind(unknowns.model_at(point), notices)
+            return log.filter(recipe, equations, {name: dtype}, engine=engine).history[name][1:]
+
+    def surface_of(log: Log) -> Surface:
+        def terms(point: Array) -> Array:
+            try:
+                return history(ungated, log, point, "log_likelihood", float).ravel()
+            except (ValueError, ArithmeticError):  # A trial may leave the model's domain.
+                return np.full(log.schedule.steps * log.runs, np.nan)
+
+        return Surface(terms, unknowns.box)
+
+    point = np.zeros(len(unknowns.start))
+    if (failed := ~np.isfinite(history(ungated, whole, point, "log_likelihood", float))).any():
+        raise ValueError(
+            f"The log-likelihood is not finite at the starting values, first at step {failed.any(axis=1).argmax() + 1}. "
+            "Start from a model with which pipeline.run succeeds."
+        )
+
+    # A gate inside the likelihood would make it jump, so fitting and gating take turns until they agree.
+    log, left_out = whole, np.zeros(failed.shape, bool)
+    for remaining in reversed(range(GATE_PASSES)):
+        surface = surface_of(log)
+        peak = surface.maximize(point)
+        point = peak.point
+        gated = left_out if pipeline.gate is None else history(pipeline, whole, point, "gated", bool)
+        if (settled := np.array_equal(gated, left_out)) or not remaining:
+            break
+        left_out = gated
+        log = attrs.evolve(whole, measurements=np.where(gated[:, None], np.nan, whole.measurements), gaps=True)
+    return _report(unknowns, surface, _with_original_signs(unknowns, surface, peak), settled, int(left_out.sum()))
+
+
+def _with_original_signs(unknowns: Unknowns, surface: Surface, peak: Peak) -> Peak:
+    """Turn back a value whose sign has changed but does not matter, as that of a standard deviation."""
+    for axis in np.flatnonzero(unknowns.values(peak.point) * unknowns.start < 0):
+        signs = np.where(np.arange(len(peak.point)) == axis, -1.0, 1.0)
+        mirrored = np.clip(unknowns.coordinates(unknowns.values(peak.point) * signs), *surface.box)
+        if abs(surface.height(mirrored) - surface.height(peak.point)) < LEVEL:
+            peak = peak._replace(point=mirrored, covariance=peak.covariance * np.outer(signs, signs))
+    return peak
+
+
+def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gated: int) -> Fit:
+    labels, slopes = np.array(unknowns.labels), unknowns.slopes(peak.point)
+    covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
+    covariance[peak.unidentified, peak.unidentified] = np.inf
+    doubts = {
+        "The fit did not converge, and these are only the best values seen. Start nearer, give bounds, "
+        "or use a pipeline without a back-out, whose likelihood is smoother.": not peak.converged,
+        f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
+        "Fit fewer parameters, or use a log that excites them.": peak.unidentified.any(),
+        f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "
+        "meaning. The other standard errors take it as known.": peak.at_bound.any(),
+        "The log-likelihood is far from a parabola within one standard error, so the standard errors are "
+        "only a rough guide.": peak.converged and not peak.quadratic,
+        f"The rows that the gate rejects still changed after {GATE_PASSES} fits. Use a wider gate.": not settled,
+    }
+    problems = tuple(text for text, holds in doubts.items() if holds)
+    for text in problems:
+        warn(text)
+    return Fit(
+        model=unknowns.model_at(peak.point),
+        values=unknowns.by_name(unknowns.values(peak.point)),
+        standard_errors=unknowns.by_name(np.sqrt(covariance.diagonal())),
+        covariance=xr.DataArray(covariance, {"parameter": labels, "parameter_other": labels}),
+        log_likelihood=surface.height(peak.point),
+        converged=peak.converged,
+        problems=problems,
+        gated=gated,
+    )

@@ -1,0 +1,143 @@
+"""Finding the maximum of a log-likelihood inside a box, and judging what was found.
+
+The optimiser's own verdict is not used. A point counts as a maximum only if the surface, measured
+around it, curves down and has next to nothing left to gain.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array
+
+GAIN = 0.005  # Log-likelihood that may be left: a tenth of a standard error.
+STEP = 0.1  # Of finite differences, in standard errors.
+LEVEL = 1e-6  # A smaller change of log-likelihood is none.
+DEPENDENT = 1e-7  # An eigenvalue of the scores' correlation below this marks a ridge.
+JUMPS = np.outer([1, -1], [1, 3, 8, 16, 32]).ravel()
+METHODS = ("L-BFGS-B", "L-BFGS-B", "Nelder-Mead", "L-BFGS-B", "Nelder-Mead")
+
+
+class Peak(NamedTuple):
+    """Where a search ended, and the shape of the surface there."""
+
+    point: Array
+    covariance: Array  # NaN in the rows and columns of coordinates that have no standard error
+    at_bound: Array
+    unidentified: Array
+    converged: bool
+    quadratic: bool
+
+
+@attrs.frozen(eq=False)
+class Surface:
+    """A log-likelihood that is a sum of `terms`, one for each row of a log, within a `box` of shape (2, k)."""
+
+    terms: Callable[[Array], Array]
+    box: Array
+
+    def height(self, point: Array) -> float:
+        """Return the log-likelihood, or minus infinity where there is none."""
+        total = float(self.terms(np.clip(point, *self.box)).sum())
+        return total if np.isfinite(total) else -np.inf
+
+    def maximize(self, point: Array) -> Peak:
+        """Climb from a point, starting afresh or changing method until the result passes inspection."""
+        for method in METHODS:
+            point = self._jump(self._climb(point, method))
+            if (peak := self._inspect(point)).converged:
+                break
+        return peak
+
+    def _moved(self, point: Array, axis: int, place: float) -> Array:
+        return np.clip(np.where(np.arange(len(point)) == axis, place, point), *self.box)
+
+    def _width(self, point: Array, axis: int, top: float) -> float:
+        """Find a step along one axis that changes the height by about as much as STEP standard errors would."""
+        step, wanted = 0.01, STEP**2 / 2
+        for _ in range(12):
+            sides = [self.height(self._moved(point, axis, point[axis] + sign * step)) for sign in (1, -1)]
+            change = abs(top - np.mean(sides))
+            if wanted / 3 < change < wanted * 3 or (change < wanted and step >= 1):
+                break
+            step = min(step * np.clip(np.sqrt(wanted / max(change, 1e-300)), 0.03, 10), 1.0)
+        return step
+
+    def _climb(self, point: Array, method: str) -> Array:
+        from scipy.optimize import minimize
+
+        top, k = self.height(point), len(point)
+        unit = np.minimum([self._width(point, axis, top) / STEP for axis in range(k)], 1.0)
+
+        def loss(shift: Array) -> float:
+            height = self.height(point + unit * shift)
+            return top - height if height > -np.inf else 1e3 + abs(top)  # A line search needs a finite wall.
+
+        options = {
+            "L-BFGS-B": {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-4, "maxcor": 30, "maxfun": 200 * (k + 1)},
+            "Nelder-Mead": {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2},
+        }[method]
+        found = minimize(loss, np.zeros(k), method=method, bounds=((self.box - point) / unit).T, options=options)
+        return np.clip(point + unit * found.x, *self.box) if found.fun < 0 else point
+
+    def _jump(self, point: Array) -> Array:
+        """Leave a plateau, as of a variance far too small to matter, or settle on a bound that is as good."""
+        for axis in range(len(point)):
+            top = self.height(point)
+            trials = [self._moved(point, axis, point[axis] + jump) for jump in JUMPS]
+            heights = np.array([self.height(trial) for trial in trials])
+            if heights.max() > top + GAIN:
+                point = trials[heights.argmax()]
+            elif (np.abs(heights - top) > LEVEL).any():
+                edges = [self._moved(point, axis, edge) for edge in self.box[:, axis] if np.isfinite(edge)]
+                point = next((edge for edge in edges if self.height(edge) > top - LEVEL), point)
+        return point
+
+    def _inspect(self, point: Array) -> Peak:
+        top, k = self.height(point), len(point)
+        room = np.abs(self.box - point).min(axis=0)
+        at_bound, unidentified, covariance = room == 0, np.zeros(k, bool), np.full((k, k), np.nan)
+        widths = np.array([self._width(point, axis, top) for axis in range(k)])
+        inward = [point + sign * step for step in np.diag(widths)[at_bound] for sign in (1, -1)]
+        held = all(self.height(trial) < top + GAIN / 10 for trial in inward)
+        free = np.flatnonzero(~at_bound)
+        steps = np.diag(np.minimum(widths, room))[free]
+
+        # Unknowns can be told apart only if the rows' scores are linearly independent.
+        small = steps / 30
+        scores = np.array([self.terms(point + step) - self.terms(point - step) for step in small], ndmin=2)
+        if not len(free) or not np.isfinite(scores).all():
+            return Peak(point, covariance, at_bound, unidentified, held and not len(free), True)
+        sizes = np.linalg.norm(scores, axis=1)
+        scores /= np.where(sizes > LEVEL / 1000, sizes, np.inf)[:, None]
+        strengths, directions = np.linalg.eigh(scores @ scores.T)
+        ridge = strengths < DEPENDENT
+        unidentified[free] = np.linalg.norm(directions[:, ridge], axis=1) > 0.01
+
+        axes = directions[:, ~ridge].T @ steps / np.sqrt(np.maximum(strengths[~ridge, None], 0.01))
+        axes /= np.maximum(2 * np.abs(axes[:, free] / room[free]).max(axis=1, keepdims=True), 1)  # Stay in the box.
+        with np.errstate(invalid="ignore"):
+            slope, curvature = self._differences(point, axes, top)
+        if not np.isfinite(curvature).all() or (np.linalg.eigvalsh(curvature) <= 0).any():
+            return Peak(point, covariance, at_bound, unidentified, False, True)
+        inverse = np.linalg.inv(curvature)
+        known = ~at_bound & ~unidentified
+        covariance = np.where(np.outer(known, known), axes.T @ inverse @ axes, np.nan)
+        converged = held and bool(slope @ inverse @ slope / 2 < GAIN)
+
+        # One standard error to either side, a parabola has fallen by a half.
+        reaches = [axis / np.sqrt(bend) for axis, bend in zip(axes, curvature.diagonal(), strict=True)]
+        falls = [top - (self.height(point + reach) + self.height(point - reach)) / 2 for reach in reaches]
+        return Peak(point, covariance, at_bound, unidentified, converged, all(0.25 < fall < 1 for fall in falls))
+
+    def _differences(self, point: Array, axes: Array, top: float) -> tuple[Array, Array]:
+        """Return the gradient and minus the Hessian, by central differences along the rows of `axes`."""
+        ahead, behind = (np.array([self.height(point + sign * axis) for axis in axes]) for sign in (1, -1))
+        curvature = np.diag(2 * top - ahead - behind)
+        for i, j in itertools.combinations(range(len(axes)), 2):
+            both = 2 * top - self.height(point + axes[i] + axes[j]) - self.height(point - axes[i] - axes[j])
+            curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
+        return (ahead - behind) / 2, curvature

@@ -1,0 +1,117 @@
+"""The numbers that a fit may change, as coordinates of similar scale for an optimiser."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.model import Model, as_bounds, is_numeric
+
+NOISES = ("process_noise", "measurement_noise")
+MAX_UNKNOWNS = 100
+LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
+
+
+@attrs.frozen(eq=False)
+class Unknowns:
+    """The free entries of some parameters and noises, flat. The coordinates are zero at the start.
+
+    An entry that cannot be negative has the coordinate log(value / start), and any other
+    (value - start) / |start|.
+    """
+
+    model: Model
+    originals: dict[str, Array]  # Of a noise matrix, the diagonal.
+    free: dict[str, Array]
+    start: Array
+    bounds: Array  # (2, unknown)
+
+    @classmethod
+    def of(cls, model: Model, names: tuple[str, ...], bounds: Mapping[str, Any] | None) -> "Unknowns":
+        """Check the names and their bounds against a model."""
+        limits = as_bounds(bounds, "bounds")
+        for name in limits:
+            if name not in names:
+                raise ValueError(f"bounds: {unknown_name('fitted parameter', name, names)}")
+        originals, free, ranges = {}, {}, []
+        for name in names:
+            value = originals[name] = _original(model, name)
+            low, high = limits.get(name, (-np.inf, np.inf))
+            is_noise = name not in model.parameters
+            free[name] = np.asarray(value > 0) if is_noise else np.ones(value.shape, bool)
+            if not free[name].any():
+                raise ValueError(f"{name} has nothing to fit, since a variance of zero stays zero. Start from a guess.")
+            if low == high or not ((low <= value) & (value <= high))[free[name]].all():
+                raise ValueError(f"{name} starts at {value}, and its bounds are {(low, high)}. Leave it room inside.")
+            ranges += [(max(low, 0.0) if is_noise else low, high)] * int(free[name].sum())
+        if not 0 < len(ranges) <= MAX_UNKNOWNS:
+            raise ValueError(f"parameters names {len(ranges)} numbers. Fit from 1 to {MAX_UNKNOWNS}.")
+        start = np.concatenate([originals[name][free[name]] for name in names])
+        return cls(model, originals, free, start, np.transpose(ranges))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each unknown, such as ``process_noise[1]``."""
+        return [f"{name}{index.tolist() or ''}" for name, marks in self.free.items() for index in np.argwhere(marks)]
+
+    @property
+    def logarithmic(self) -> Array:
+        """Which coordinates are logarithms."""
+        return (self.bounds[0] >= 0) & (self.start > 0)
+
+    @property
+    def box(self) -> Array:
+        """The bounds in coordinates, shape (2, unknown)."""
+        return self.coordinates(self.bounds)
+
+    @property
+    def _unit(self) -> Array:
+        return np.where(self.start == 0, 1.0, np.abs(self.start))
+
+    def coordinates(self, values: Array) -> Array:
+        """Undo `values`."""
+        with np.errstate(all="ignore"):
+            logarithms = np.clip(np.log(values / self._unit), -LOG_RANGE, LOG_RANGE)
+        return np.where(self.logarithmic, logarithms, (values - self.start) / self._unit)
+
+    def values(self, point: Array) -> Array:
+        """Return the unknowns at a point, in their own units."""
+        growth = np.exp(np.where(self.logarithmic, point, 0.0))
+        return np.clip(np.where(self.logarithmic, self.start * growth, self.start + self._unit * point), *self.bounds)
+
+    def slopes(self, point: Array) -> Array:
+        """Return the derivative of each value by its coordinate."""
+        return np.where(self.logarithmic, self.values(point), self._unit)
+
+    def by_name(self, flat: Array) -> dict[str, Any]:
+        """Give each name its entries, in its own shape. Those that are not free are zero."""
+        named, used = {}, 0
+        for name, marks in self.free.items():
+            array = np.zeros(marks.shape)
+            array[marks] = flat[used : (used := used + int(marks.sum()))]
+            named[name] = array if array.ndim else float(array)
+        return named
+
+    def model_at(self, point: Array) -> Model:
+        """Return the model with the unknowns set. A noise matrix keeps its correlations."""
+        changes = self.by_name(self.values(point))
+        for name in changes.keys() - self.model.parameters.keys():
+            if (matrix := getattr(self.model, name)).ndim == 2:
+                growth = np.sqrt(changes[name] / np.where(self.free[name], self.originals[name], 1.0))
+                changes[name] = matrix * np.outer(growth, growth)
+        return self.model.with_parameters(**changes)
+
+
+def _original(model: Model, name: str) -> Array:
+    if name in model.parameters:
+        if not is_numeric(value := model.parameters[name]):
+            raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
+        return np.array(value, dtype=float)
+    if name not in NOISES:
+        raise ValueError(f"parameters: {unknown_name('parameter', name, [*model.parameters, *NOISES])}")
+    if callable(noise := getattr(model, name)):
+        raise ValueError(f"parameters: {name} is a function. Name the parameters that it reads from p instead.")
+    return noise.diagonal() if noise.ndim == 2 else noise
