@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from probe_estimation.core.runge_kutta import runge_kutta
     from probe_estimation.core.scenario import Scenario
     from probe_estimation.core.tables import Table
+    from probe_estimation.export import export_c
     from probe_estimation.filtering.mixture import Mixture
     from probe_estimation.filtering.recursion import Status
     from probe_estimation.logs import read_log
@@ -45,6 +46,7 @@ _HOMES = {
     "Study": "studies.study",
     "Table": "core.tables",
     "fit": "running.fitting",
+    "export_c": "export",
     "hookimpl": "core.hookspecs",
     "load": "studies.store",
     "paired_ratio": "results.scores",

@@ -4,6 +4,8 @@ import functools
 import importlib
 import importlib.metadata
 import inspect
+import itertools
+import sys
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -58,6 +60,8 @@ class Registry:
         self._manager = pluggy.PluginManager(PROJECT)
         self._manager.add_hookspecs(Hooks)
         self._offers: dict[str, list[Entry]] = {}
+        self._waiting: list[importlib.metadata.EntryPoint] = []
+        self.failures: dict[str, str] = {}  # why each installed package that was left out failed to load
 
     @property
     def entries(self) -> list[Entry]:
@@ -68,15 +72,26 @@ class Registry:
         """Load the built-ins and every installed plugin. One that fails is reported and left out."""
         for module in BUILT_IN:
             self.add(importlib.import_module(module), DISTRIBUTION, library_version())
-        for point in importlib.metadata.entry_points(group=PROJECT):
-            package, version = (point.dist.name, point.dist.version) if point.dist else (point.module, "")
-            try:
-                self.add(point.load(), package, version)
-            except (Exception, SystemExit) as error:
-                warn(
-                    f"The plugin {point.value} of the package {package} failed to load and is left out "
-                    f"({type(error).__name__}: {error}). Repair or uninstall {package}."
-                )
+        self._waiting = list(importlib.metadata.entry_points(group=PROJECT))
+        self.load_waiting()
+
+    def load_waiting(self) -> None:
+        """Load the installed plugins, except any that is half imported and so has yet to define its hooks."""
+        for point in [point for point in self._waiting if not _being_imported(point.module)]:
+            if point in self._waiting:  # Importing an earlier one may have loaded it.
+                self._waiting.remove(point)
+                self._load(point)
+
+    def _load(self, point: importlib.metadata.EntryPoint) -> None:
+        package, version = (point.dist.name, point.dist.version) if point.dist else (point.module, "")
+        try:
+            self.add(point.load(), package, version)
+        except (Exception, SystemExit) as error:
+            self.failures[package] = f"{type(error).__name__}: {error}"
+            warn(
+                f"The plugin {point.value} of the package {package} failed to load and is left out "
+                f"({self.failures[package]}). Repair or uninstall {package}."
+            )
 
     def add(self, plugin: Any, source: str, version: str = "") -> list[Entry]:
         """Register a plugin whole, or not at all."""
@@ -125,12 +140,15 @@ class Registry:
             raise ValueError(f"plugin {source} offers nothing. Mark its hook functions with @pe.hookimpl.")
         return entries
 
+    def claims(self, kind: str, name: str) -> list[Entry]:
+        """List the entries that go by a name. More than one is a conflict."""
+        return [entry for entry in self.entries if (entry.kind, entry.name) == (kind, name)]
+
     def find(self, kind: str, name: str) -> Entry:
         """Look a name up, refusing one that is unknown or that two plugins claim."""
-        of_kind = [entry for entry in self.entries if entry.kind == kind]
-        claims = [entry for entry in of_kind if entry.name == name]
+        claims = self.claims(kind, name)
         if not claims:
-            raise ValueError(unknown_name(kind, name, (entry.name for entry in of_kind)))
+            raise ValueError(unknown_name(kind, name, (entry.name for entry in self.entries if entry.kind == kind)))
         if len(claims) > 1:
             rivals = " and ".join(f"{entry.origin} ({entry.cls.__qualname__})" for entry in claims)
             raise ValueError(
@@ -142,6 +160,13 @@ class Registry:
     def entry_of(self, kind: str, cls: type) -> Entry | None:
         """Find the entry that offers this class, if any does."""
         return next((entry for entry in self.entries if entry.kind == kind and entry.cls is cls), None)
+
+
+def _being_imported(module: str) -> bool:
+    """Tell whether a module, or a package around it, is still running its own code."""
+    names = itertools.accumulate(module.split("."), lambda package, name: f"{package}.{name}")
+    specs = (getattr(sys.modules.get(name), "__spec__", None) for name in names)
+    return any(getattr(spec, "_initializing", False) for spec in specs)
 
 
 _lock = threading.RLock()
@@ -160,6 +185,7 @@ def registry() -> Registry:
             except BaseException:
                 _registry = None
                 raise
+        _registry.load_waiting()
         return _registry
 
 

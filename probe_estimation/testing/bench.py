@@ -1,0 +1,86 @@
+"""Small test problems, and running one calculation on them with either engine."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array, State
+from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.model import Model
+from probe_estimation.engines.binding import BoundEquation, Notices
+from probe_estimation.engines.layout import Buffers
+from probe_estimation.engines.scan import NEVER
+from probe_estimation.testing.claims import Claim
+
+CONTEXT = Context(np.zeros(0), 1.0, 0.0)
+NUMPY_ONLY = "To accept the NumPy engine alone, pass compiled=False"
+
+Calculation = Callable[[Equation, State], State]
+
+
+def checked_dimensions(dimensions: Iterable[int]) -> list[int]:
+    """Check the numbers of states to try. With none, a check could not fail."""
+    if not isinstance(dimensions, Iterable) or not (given := list(dimensions)):
+        raise ValueError(f"dimensions is {dimensions!r}. List the numbers of states to try, such as [2, 3].")
+    return [checks.count(n, "Each of dimensions") for n in given]
+
+
+def random_factor(rng: np.random.Generator, n: int) -> Array:
+    """Draw a well-conditioned lower-triangular factor with correlations."""
+    return np.tril(rng.uniform(-0.4, 0.4, (n, n)), -1) + np.diag(rng.uniform(0.5, 1.0, n))
+
+
+def singular(factor: Array) -> Array:
+    """Take one direction's variance away, leaving the zero column that the filter would."""
+    return factor * (np.arange(len(factor)) != (len(factor) - 1) // 2)
+
+
+def curved(matrix: Array) -> Callable[[Array], Array]:
+    """Return a smooth function that is no polynomial, with an output for each row."""
+    return lambda x: np.sin(0.5 * (matrix @ x) + 0.3) + 0.2 * x[0] * x[-1]
+
+
+@attrs.frozen(eq=False)
+class _Step:
+    """A calculation in the form of a recursion's step, which is what engines compile."""
+
+    calculation: Calculation
+
+    def __call__(self, equations: Mapping[str, Equation], state: State, row: State) -> State:
+        return self.calculation(equations["measurement"], row)
+
+
+class Bench:
+    """One function of n states, bound as a filter would bind a measurement."""
+
+    def __init__(self, function: Callable[[Array], Any], n: int, noise: Any = 1.0) -> None:
+        model = Model(lambda x: x, function, 0.0, noise)
+        self._bound = BoundEquation(model, "measurement", Belief(np.zeros(n), np.eye(n)), [CONTEXT], Notices())
+
+    def run(self, calculation: Calculation, case: State) -> State:
+        """Calculate on floats."""
+        return calculation(self._bound.equation, {name: np.array(value, dtype=float) for name, value in case.items()})
+
+    def compare_engines(self, claim: Claim, calculation: Calculation, cases: Sequence[State]) -> None:
+        """Compile once, and require NumPy's answer in each case. A graph that ``auto`` never compiles is left out."""
+        from probe_estimation.engines.compiler import Compiled, compile_step
+
+        expected = [self.run(calculation, case) for case in cases]
+        state = {name: np.zeros((*np.shape(value), 1)) for name, value in expected[0].items()}
+        rows = {name: np.zeros((1, *np.shape(value), 1)) for name, value in cases[0].items()}
+        step, equations = _Step(calculation), {"measurement": self._bound}
+        runner = compile_step(step, equations, state, rows, {}, vectors=False, budget=NEVER)
+        if runner is None:
+            return
+        if not isinstance(runner, Compiled):
+            claim.fail(f"{runner.reason}. {NUMPY_ONLY}")
+        launch = runner.launcher(Buffers(state, rows, {}), range(1), range(1))
+        for case, answer in zip(cases, expected, strict=True):
+            for name, value in case.items():
+                rows[name][0, ..., 0] = value
+            launch()
+            claim.close({name: values[..., 0] for name, values in state.items()}, answer)

@@ -1,0 +1,132 @@
+"""The properties of a system."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.config import parts
+from probe_estimation.core.errors import EstimationWarning
+from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.core.model import Model
+from probe_estimation.core.scenario import Scenario, starts
+from probe_estimation.engines.binding import BoundEquation, Notices, bind
+from probe_estimation.running.rows import schedule
+from probe_estimation.testing.bench import NUMPY_ONLY
+from probe_estimation.testing.claims import claim
+
+# Later steps are not compared, because a chaotic system may amplify rounding without limit.
+COMPARED_STEPS = 10
+SAMPLED_SETUPS = 3
+
+
+def check_system(system: Any, *, prior: Gaussian | None = None, inputs: Any = None, compiled: bool = True) -> None:
+    """Check a system by simulating it and filtering the result.
+
+    Its model must fit its states, stay finite, repeat itself and agree on both engines. Its fields
+    must rebuild it, ``measurement_std`` must be a standard deviation, and ``sample_setup`` must draw
+    valid fields from the generator that it is given.
+
+    Parameters
+    ----------
+    system : str, class or system
+        Give an instance if it needs options.
+    prior : Gaussian, optional
+        Where to try a system without ``scenario()``. By default every state is 0.5 +- 0.1.
+    inputs : array_like, shape (step, input), optional
+        The inputs for such a system. By default every named input is 0.5.
+    compiled : bool, optional
+        Whether the model must compile.
+
+    Raises
+    ------
+    AssertionError
+        Saying which property broke, and by how much.
+    """
+    system = parts.build("system", system)
+    if hasattr(system, "scenario") and (prior is not None or inputs is not None):
+        raise ValueError("prior and inputs are for a system without scenario(). Leave them out: this one has its own.")
+    with claim(system, "gives a model that fits its states and inputs"):
+        scenario = _scenario(system, prior, inputs)
+        equations = _bound(scenario)
+        found = _simulate(scenario, "numpy")
+    with claim(system, "stays finite in a simulation") as finite:
+        finite.finite(found)
+    with claim(system, "the same when rebuilt from its fields") as same:
+        same.close(_early(_simulate(_scenario(_changed(system), prior, inputs), "numpy")), _early(found))
+    if "measurement_std" in parts.arguments_of(system):
+        _check_noise(system, prior, inputs)
+    if hasattr(system, "sample_setup"):
+        _check_sampler(system)
+    if compiled:
+        with claim(system, "equal on both engines") as equal:
+            for bound in equations.values():
+                if reason := getattr(bound.trace, "reason", None):
+                    equal.fail(f"{reason}. {NUMPY_ONLY}")
+            equal.close(_early(_simulate(scenario, "compiled")), _early(found))
+
+
+def _changed(system: Any, **changes: Any) -> Any:
+    return parts.instantiate(type(system), parts.arguments_of(system) | changes, type(system).__name__)
+
+
+def _scenario(system: Any, prior: Gaussian | None = None, inputs: Any = None) -> Scenario:
+    if not isinstance(model := system.model(), Model):
+        raise TypeError(f"model() returned {type(model).__name__}. Return a pe.Model")
+    if hasattr(system, "scenario"):
+        if not isinstance(scenario := system.scenario(), Scenario):
+            raise TypeError(f"scenario() returned {type(scenario).__name__}. Return a pe.Scenario")
+        return scenario
+    if prior is None:
+        if model.states is None:
+            raise ValueError("the number of states is unknown. Name them with states=, or give the check a prior")
+        prior = Gaussian(np.full(len(model.states), 0.5), 0.01)
+    if inputs is None and model.inputs:
+        inputs = np.full((COMPARED_STEPS, len(model.inputs)), 0.5)
+    return Scenario(model, prior, prior, COMPARED_STEPS if inputs is None else None, inputs=inputs)
+
+
+def _bound(scenario: Scenario) -> dict[str, BoundEquation]:
+    rows = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
+    prior = starts(scenario)[1]
+    return bind(scenario.model, Belief(prior.mean, prior.factor), rows.contexts(), Notices())
+
+
+def _simulate(scenario: Scenario, engine: Any) -> dict[str, Any]:
+    from probe_estimation.running.pipeline import Pipeline
+    from probe_estimation.studies.study import Study
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)  # The claims say the same, with figures.
+        result = Study(scenario, {"CKF": Pipeline()}, runs=1).run(engine=engine, workers=1, progress=False)
+    run = result.isel(pipeline=0, setup=0, run=0, step=slice(1, None))
+    return {name: run[name].values for name in ("truth", "measurement", "estimate", "covariance")}
+
+
+def _early(found: dict[str, Any]) -> dict[str, Any]:
+    return {name: values[:COMPARED_STEPS] for name, values in found.items()}
+
+
+def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
+    def deviations(multiple: float) -> Any:
+        level = multiple * np.where(np.equal(system.measurement_std, 0), 1.0, system.measurement_std)
+        bound = _bound(_scenario(_changed(system, measurement_std=level.tolist()), prior, inputs))["measurement"]
+        return np.linalg.norm(bound.noise_factor(*bound.samples()[0]), axis=1)
+
+    with claim(system, "measurement_std is a standard deviation") as scales:
+        # So large a level drowns any other source of noise in the outputs that it governs.
+        growth = np.nan_to_num(deviations(2e4) / deviations(1e4), nan=1.0).max()
+        if abs(growth - 2) > 0.01:
+            scales.fail(f"doubling it multiplies the noise's standard deviation by {growth:.3g}")
+
+
+def _check_sampler(system: Any) -> None:
+    with claim(system, "sample_setup draws valid fields from its generator") as samples:
+        first, again = (
+            [parts.plain(system.sample_setup(rng)) for _ in range(SAMPLED_SETUPS)]
+            for rng in (np.random.default_rng(0), np.random.default_rng(0))
+        )
+        if first != again:
+            samples.fail(f"one seed gave {first}, and then {again}")
+        for setup in first:
+            _bound(_scenario(_changed(system, **setup)))
