@@ -39,8 +39,8 @@ class Compiled:
 
     @property
     def cost(self) -> int:
-        """Roughly the operations in one step."""
-        return self.kernel.size
+        """The most operations that one step can take."""
+        return self.kernel.cost
 
     def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that advances these runs through these steps."""

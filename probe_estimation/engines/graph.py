@@ -57,7 +57,8 @@ class Program:
     regions: list[Region]
     following: dict[str, list[Node]]
     tables: dict[str, Rows]
-    size: int
+    size: int  # operations, counting each loop's body once
+    cost: int  # and counting every pass that it may make
 
 
 def column(nodes: Sequence[Node]) -> ca.SX:

@@ -5,6 +5,8 @@ it watches the globals, closures and containers that the model's code can reach 
 """
 
 import functools
+import inspect
+import numbers
 import sys
 import types
 from collections.abc import Iterable, Mapping
@@ -13,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.tables import Table
 
 MAX_WATCHED_LENGTH = 1000
 UNWATCHED = frozenset({"numpy", "scipy", "pandas", "xarray", *sys.stdlib_module_names}) - {
@@ -38,7 +41,7 @@ class Watch:
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self._items: list[tuple[Any, Any, Any]] = []
-        self._cells: list[tuple[types.CellType, Any]] = []
+        self._attributes: list[tuple[Any, str, Any]] = []
         self._arrays: list[tuple[Array, bytes]] = []
         self._seen: set[int] = set()
         self._names: set[str] = {"__call__"}
@@ -51,10 +54,10 @@ class Watch:
             for container, key, value in self._items:
                 if container[key] is not value:
                     return True
-            for cell, value in self._cells:
-                if cell.cell_contents is not value:
+            for owner, name, value in self._attributes:
+                if getattr(owner, name) is not value:
                     return True
-        except (LookupError, ValueError):
+        except (LookupError, AttributeError, ValueError):
             return True
         for array, contents in self._arrays:  # noqa: SIM110 (a generator would cost more than the filter)
             if array.tobytes() != contents:
@@ -62,7 +65,7 @@ class Watch:
         return False
 
     def _visit(self, value: Any) -> None:
-        if id(value) in self._seen:
+        if id(value) in self._seen or isinstance(value, numbers.Number | str | None):
             return
         self._seen.add(id(value))
         if isinstance(value, np.ndarray):
@@ -78,14 +81,26 @@ class Watch:
             self._visit_all(value.func, *value.args, *value.keywords.values())
         elif isinstance(value, types.MethodType):
             self._visit_all(value.__func__, value.__self__)
-        elif package_of(value) in UNWATCHED:
+        elif package_of(value) in UNWATCHED or isinstance(value, Table):
             return
         elif isinstance(value, types.FunctionType):
             self._visit_function(value)
-        elif hasattr(value, "__dict__"):
-            if not isinstance(value, type | types.ModuleType):
-                self._visit_all(*(vars(type(value)).get(name) for name in tuple(self._names)))
-            self._watch(vars(value), self._names & vars(value).keys())
+        elif isinstance(value, property):
+            self._visit(value.fget)
+        else:
+            self._visit_attributes(value)
+
+    def _visit_attributes(self, owner: Any) -> None:
+        done: set[str] = set()
+        while names := self._names - done:  # A method that is visited may name more attributes.
+            done |= names
+            for name in names:
+                found = inspect.getattr_static(owner, name, None)
+                if isinstance(found, types.MemberDescriptorType):  # a slot
+                    found = getattr(owner, name, None)
+                if found is not None and not hasattr(found, "__get__"):
+                    self._attributes.append((owner, name, found))
+                self._visit(found)
 
     def _visit_all(self, *values: Any) -> None:
         for value in values:
@@ -98,7 +113,7 @@ class Watch:
             self._watch(function.__globals__, names & function.__globals__.keys())
         for cell in function.__closure__ or ():
             if cell != types.CellType():
-                self._cells.append((cell, cell.cell_contents))
+                self._attributes.append((cell, "cell_contents", cell.cell_contents))
                 self._visit(cell.cell_contents)
         self._visit_all(*(function.__defaults__ or ()))
 

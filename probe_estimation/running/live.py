@@ -62,7 +62,7 @@ class LiveFilter:
         state_space(model, len(prior.mean))
         self._pipeline, self._model, self._prior, self._engine = pipeline, model, prior, engine
         state = initial_state(pipeline, prior.mean[:, None], prior.factor, 0, ("status",))
-        self._state: Arrays = {name: np.array(values, dtype=float) for name, values in state.items()}
+        self._state: Arrays = {name: np.array(values, float, order="C") for name, values in state.items()}
         self._findings: Arrays = {}
         self._times = np.array([1.0, number(start_time, "start_time")])
         self._clock: Any = self._times.data

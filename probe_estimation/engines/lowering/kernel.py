@@ -39,6 +39,7 @@ class Kernel:
     code: MachineCode
     lanes: int
     size: int
+    cost: int
     names: tuple[tuple[str, ...], ...]
     tables: tuple[Rows, ...]
 
@@ -47,6 +48,8 @@ class Kernel:
         arrays = [
             group[name] for group, names in zip((state, rows, history), self.names, strict=True) for name in names
         ]
+        if not all(array.flags.c_contiguous for array in arrays):
+            raise ValueError("A kernel reads raw memory, so every array must be C-contiguous.")
         entries = [
             runs.start,
             runs.stop,
@@ -69,7 +72,7 @@ def lower(program: Program, interface: Interface, *, vectors: bool) -> Kernel:
         lanes *= 2
     names = (tuple(program.state), tuple(program.row), tuple(name for name, _ in interface.record))
     code = MachineCode(write_kernel(program, interface, machine, lanes), machine)
-    return Kernel(code, lanes, max(program.size, 1), names, tuple(program.tables.values()))
+    return Kernel(code, lanes, program.size, max(program.cost, 1), names, tuple(program.tables.values()))
 
 
 def write_kernel(program: Program, interface: Interface, machine: Machine, lanes: int) -> str:

@@ -37,4 +37,6 @@ def trace_step(
             {name: assemble(row_symbols[name], shape) for name, shape in row.items()},
         )
         following = {name: flatten(after[name]) for name in state}
-    return Program(state_symbols, row_symbols, tracer.regions, following, tracer.tables, tracer.size)
+    return Program(
+        state_symbols, row_symbols, tracer.regions, following, tracer.tables, tracer.size, tracer.size + tracer.repeats
+    )

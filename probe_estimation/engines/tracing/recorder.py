@@ -42,7 +42,7 @@ class Recorder:
     """Collects what straight-line expressions cannot say. See `core.control.Recorder`."""
 
     def __init__(self, budget: float = math.inf) -> None:
-        self.budget, self.size = budget, 0
+        self.budget, self.size, self.repeats = budget, 0, 0
         self.regions: list[Region] = []
         self.tables: dict[str, Rows] = {}
         self.refusal: NeedsValueError | None = None
@@ -94,7 +94,7 @@ class Recorder:
         symbols = fresh(len(initial))
         # In a single pass the constants cannot have changed yet, so the body may rely on them.
         seen = [s if limit > 1 or isinstance(v, ca.SX) else v for s, v in zip(symbols, initial, strict=True)]
-        with self._body() as body:
+        with self._body(limit) as body:
             after, done = step(_unflat(seen, shapes))
         following = _flat(after, shapes)
         changes = [k for k, (old, new) in enumerate(zip(seen, following, strict=True)) if not _same(old, new)]
@@ -108,7 +108,7 @@ class Recorder:
         shapes = {name: np.shape(values)[1:] for name, values in items.items()}
         flat = [_flat({name: values[k] for name, values in items.items()}, shapes) for k in range(len(chosen))]
         item = fresh(len(flat[0]))
-        with self._body() as body:
+        with self._body(len(chosen)) as body:
             changed = _flat(step(_unflat(item, shapes)), shapes)
         results = [fresh(len(item)) for _ in flat]
         self.regions.append(Each(flatten(chosen), flat, item, body, changed, results))
@@ -116,10 +116,11 @@ class Recorder:
         return {name: traced([each[name] for each in outgoing]) for name in shapes}
 
     @contextlib.contextmanager
-    def _body(self) -> Iterator[list[Region]]:
-        outer, self.regions = self.regions, []
+    def _body(self, passes: int) -> Iterator[list[Region]]:
+        outer, self.regions, cost = self.regions, [], self.size + self.repeats
         yield self.regions
         self.regions = outer
+        self.repeats += (passes - 1) * (self.size + self.repeats - cost)
 
 
 def _same(a: Node, b: Node) -> bool:

@@ -1,0 +1,152 @@
+"""What cannot be traced still runs correctly, and a trace that might be wrong is never used."""
+
+import itertools
+import math
+
+import attrs
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import probe_estimation as pe
+
+PRIOR, Z = pe.Gaussian([0.5, 0.1], 0.04), [0.6, 0.5, 0.7]
+
+
+def model_with(measurement, **options):
+    return pe.Model(lambda x: [x[0] + 0.1 * x[1], x[1]], measurement, 1e-3, 0.01, **options)
+
+
+def with_math(x):
+    return math.sin(x[0])
+
+
+def with_if(x):
+    if x[0] > -9:
+        return np.sin(x[0])
+    return 0.0
+
+
+def with_scipy(x):
+    return np.sin(x[0]) + 0 * expit(x[1])
+
+
+def swallowing(x):
+    try:
+        return math.sin(x[0])
+    except TypeError:
+        return np.sin(x[0]) + 1e-12
+
+
+@pytest.mark.parametrize("rule", ["ekf", "ekf2", "ekf3", "ckf"])
+@pytest.mark.parametrize(
+    ("function", "line", "cure"),
+    [
+        (with_math, "return math.sin", "np.sin"),
+        (with_if, "if x", "np.where"),
+        (with_scipy, "expit", "pe.Table"),
+        (swallowing, "return math.sin", "np.sin"),
+    ],
+)
+def test_one_warning_names_the_line_and_the_cure(function, line, cure, rule):
+    pipeline = pe.Pipeline.preset("F4", rule=rule)
+    with pytest.warns(pe.EstimationWarning, match=rf"line \d+ of .*test_untraceable.py.*{line}.*{cure}") as caught:
+        result = pipeline.run(model_with(function), Z, PRIOR, smooth=True)
+    assert [each.filename for each in caught] == [__file__]
+    assert result.attrs["engine"] == "numpy"
+    exact = pipeline.run(model_with(lambda x: np.sin(x[0])), Z, PRIOR)
+    assert_allclose(result.estimate, exact.estimate, atol=1e-6)
+
+
+def test_a_live_filter_warns_once_too():
+    model = pe.Model(lambda x: [math.sin(x[0]), x[1]], with_math, 1e-3, 0.01)
+    with pytest.warns(pe.EstimationWarning) as caught:  # noqa: PT031
+        live = pe.Pipeline("ekf").start(model, PRIOR)
+        live.predict()
+        live.update(0.4)
+    assert len(caught) == 1
+
+
+def test_the_users_own_jacobian_replaces_finite_differences():
+    model = model_with(with_math, measurement_jacobian=lambda x: [math.cos(x[0]), 0])
+    result = pe.Pipeline("ekf").run(model, Z, PRIOR, engine="numpy")
+    exact = pe.Pipeline("ekf").run(model_with(lambda x: np.sin(x[0])), Z, PRIOR)
+    assert_allclose(result.estimate, exact.estimate, rtol=1e-14)
+    with pytest.raises(ValueError, match=r"measurement_jacobian returned shape \(3,\)"):
+        pe.Pipeline("ekf").run(attrs.evolve(model, measurement_jacobian=lambda x: [1, 2, 3]), Z, PRIOR, engine="numpy")
+
+
+def test_a_trace_that_disagrees_is_not_used():
+    two_faced = model_with(lambda x: x[0] if isinstance(x[0], float) else 2 * x[0])
+    with pytest.warns(pe.EstimationWarning, match="disagrees"):
+        result = pe.Pipeline("ekf").run(two_faced, Z, PRIOR, engine="compiled")
+    assert_allclose(result.estimate, pe.Pipeline("ekf").run(model_with(lambda x: x[0]), Z, PRIOR).estimate)
+    counter = itertools.count()
+    with pytest.warns(pe.EstimationWarning, match="disagrees"):
+        pe.Pipeline().run(model_with(lambda x: x[0] + next(counter)), Z, PRIOR)
+
+
+def test_a_model_may_branch_on_its_parameters():
+    model = model_with(lambda x, p: x[0] * (math.exp(p.k) if p.k > 0 else 1), parameters={"k": 1.0})
+    for k, scale in ((1.0, math.e), (-1.0, 1)):
+        result = pe.Pipeline().run(model.with_parameters(k=k), [0.0], PRIOR)
+        assert result.attrs["engine"] == "compiled"
+        assert result.innovation[1, 0] == pytest.approx(-0.51 * scale)
+
+
+OFFSET = 0.0
+
+
+def test_a_changed_global_gives_no_stale_answer(monkeypatch, engine):
+    model = model_with(lambda x: x[0] * (1 + OFFSET))
+    live = pe.Pipeline("ekf").start(model, PRIOR, engine=engine)
+    for offset in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "OFFSET", offset)
+        result = pe.Pipeline("ekf").run(model, [0.0], PRIOR, engine=engine)
+        assert result.innovation[1, 0] == pytest.approx(-0.51 * (1 + offset))
+        before, spread = live.mean[0], live.covariance[0, 0]
+        live.update(0.0)
+        assert live.nis == pytest.approx((before * (1 + offset)) ** 2 / (spread * (1 + offset) ** 2 + 0.01))
+
+
+def test_a_live_filter_follows_changes_within_containers():
+    class Beacon:
+        height = 0.0
+
+    settings, where, beacon = {"bias": 0.0}, np.zeros(1), Beacon()
+    live = pe.Pipeline().start(model_with(lambda x: 0 * x[0] + settings["bias"] + where[0] + beacon.height), PRIOR)
+
+    def prediction():
+        live.update(0.0)
+        return -live.innovation[0]
+
+    settings["bias"] = 1.0
+    assert prediction() == pytest.approx(1)
+    where[0] = 2.0
+    assert prediction() == pytest.approx(3)
+    beacon.height = 4.0
+    assert prediction() == pytest.approx(7)
+    beacon.height = 5.0
+    with pytest.warns(pe.EstimationWarning, match="keeps changing.*as u"):
+        assert prediction() == pytest.approx(8)
+
+
+def test_a_changed_rule_gives_no_stale_answer():
+    class Inflated:
+        extra = 0.0
+
+        def moments(self, g, mean, factor):
+            return pe.Moments(g(mean), g.jacobian(mean) @ factor, np.full((len(g(mean)), 1), self.extra))
+
+    rule, model = Inflated(), model_with(lambda x: x[0])
+    first = pe.Pipeline(rule, predictor="ekf").run(model, Z, PRIOR).nis[1]
+    rule.extra = 1.0
+    assert pe.Pipeline(rule, predictor="ekf").run(model, Z, PRIOR).nis[1] < first / 10
+
+
+def test_a_domain_error_fails_only_its_own_run():
+    model = pe.Model(lambda x: x, lambda x: math.sqrt(x[0]), 0, 0.01)
+    with pytest.warns(pe.EstimationWarning, match="1 of 2 runs turned non-finite"):
+        result = pe.Pipeline().run(model, np.ones((2, 3, 1)), pe.Gaussian([[1.0], [0.01]], 0.01), engine="numpy")
+    assert result.status[:, -1].values.tolist() == [pe.Status.OK, pe.Status.NON_FINITE]
