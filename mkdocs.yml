@@ -6,3 +6,8 @@ theme:
 nav:
   - Start: index.md
   - Reading logs: logs.md
+  - Plots: plots.md
+  - Reproducing the paper: paper.md
+  - Studies: studies.md
+  - Results: results.md
+  - Export to C: export.md
