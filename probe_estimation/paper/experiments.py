@@ -34,7 +34,7 @@ APPLICATIONS = {
     "battery": Application("Battery", "", "V", (1e-6, 1e-2), 1e-4, 3),
     "terrain": Application("Terrain", "km", "m", (1.0, 1e3), 1.0, 4),
 }
-FULL, QUICK = Size(9, 10_000, 300, 1000, 2000), Size(5, 200, 6, 100, 200)
+FULL, QUICK = Size(9, 10_000, 300, 1000, 4000), Size(5, 200, 6, 100, 1000)
 FRAMEWORKS = ("F0", "F1", "F2", "F3", "F4", "IPLF")
 # Each filter, and the higher-order rule that is its control.
 CONTROLS = {"EKF": "EKF2", "EKF2": "EKF3", "UKF": "GH", "CKF": "CKF-5"}

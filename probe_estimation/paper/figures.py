@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,6 +18,14 @@ from probe_estimation.results.files import replacing
 from probe_estimation.results.scores import summarize
 
 HIGHEST_ANEES = 1e10  # as in the paper
+ROLES = {
+    "F0": "F0: conventional",
+    "F1": "F1: recalibrated",
+    "F2": "F2: probed covariance",
+    "F3": "F3: probed gain",
+    "F4": "F4: both probes",
+    "IPLF": "IPLF: iterated",
+}
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -32,7 +41,7 @@ def _use_colors(ax: Axes, results: xr.Dataset) -> None:
 def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tuple[Axes, xr.Dataset]]:
     """Yield an axis for each system and filter, with that filter's methods; then label them all."""
     grid = figure.subplots(len(summaries), len(CONTROLS), squeeze=False)
-    entries = {}
+    entries: dict[str, Artist] = {}
     for row, (system, summary) in zip(grid, summaries.items(), strict=True):
         application = APPLICATIONS[system]
         for ax, rule in zip(row, CONTROLS, strict=True):
@@ -46,14 +55,16 @@ def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tup
             unit = f" ({application.error_unit})" if application.error_unit and "RMS" in ax.get_ylabel() else ""
             ax.set_ylabel(ax.get_ylabel() + unit if ax is row[0] else "")
             ax.set(title=f"{application.title}, {rule}", xlabel=f"noise std ({application.noise_unit})")
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+    figure.legend(handles=list(entries.values()), loc="outside upper center", ncols=len(entries), frameon=False)
 
 
 def noise_sweep(summaries: Mapping[str, xr.Dataset], score: str) -> Figure:
     """Draw one score against the noise, for each system and filter. The median comes with the 95th percentile."""
     figure = Figure((12.5, 6.6), layout="constrained")
     for ax, methods in _panels(figure, summaries):
-        plots.sweep(methods, "measurement_std", score, ax)
+        # The bound is on the root mean square: a median may lie below it.
+        bounded = methods if score == "rmse_rms" else methods.drop_vars("bound_rmse", errors="ignore")
+        plots.sweep(bounded, "measurement_std", score, ax)
         if score == "rmse_median":
             for name in methods["pipeline"].values:
                 ax.plot(methods["measurement_std"], methods["rmse_p95"].sel(pipeline=name), ":", color=COLORS[name])
@@ -82,13 +93,13 @@ def runtime(timings: xr.Dataset) -> Figure:
 
 def comparison(results: xr.Dataset, title: str) -> Figure:
     """Draw one setup's errors and its consistency, side by side."""
-    figure = Figure((9.5, 3.9), layout="constrained")
+    figure = Figure((9.8, 3.7), layout="constrained")
     errors, consistency = figure.subplots(1, 2, width_ratios=(2, 1))
     _use_colors(errors, results)
     plots.tail(results, errors)
     for line in errors.lines:
-        if line.get_label() in ("F4", OURS):
-            line.set_linewidth(2.6)
+        name = str(line.get_label())
+        line.set(label=ROLES.get(name, name), linewidth={"F4": 4.5, OURS: 2.2}.get(name, 1.3))
     errors.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     errors.set_title("Accuracy: left is better", fontsize="medium")
 

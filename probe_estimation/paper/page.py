@@ -41,8 +41,9 @@ FIGURES = {
     "anees": ("Consistency against noise", "ANEES is 1 for an honest covariance. Panels stop at 1e10."),
     "runtime": (
         "Runtime",
-        "Pipeline.run on one batch and one thread of this machine, compilation aside, relative to the conventional EKF "
-        "and averaged over both systems. The paper timed its own code on serial runs, so its ratios differ.",
+        "Pipeline.run on one batch and one thread of this machine, relative to the conventional EKF and averaged over "
+        "both systems. Compiling is left out. Checking the input and storing the results are not, and cost every "
+        "method the same. The paper timed its own code on serial runs, so its ratios differ.",
     ),
 }
 

@@ -15,7 +15,6 @@ SCORE_LABELS = {
     "anees": "ANEES",
 }
 NEEDS_STUDY = "Pass what Study.run returned: scores need a known truth."
-MOST_JOINED = 30  # More setups than this are a sample rather than a sweep.
 
 
 def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax: Axes | None = None) -> Axes:
@@ -56,9 +55,7 @@ def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax:
     numeric = positions.dtype.kind in "fiu"
     if not numeric:
         positions = np.array([canvas.literal(str(each)) for each in positions])
-    joined = (
-        numeric and len(np.unique(positions)) == len(positions) and (len(varying) < 2 or len(positions) <= MOST_JOINED)
-    )
+    joined = numeric and len(np.unique(positions)) == len(positions) and set(varying) <= {x}
     style = {"marker": "o", "markersize": 3.5} | ({} if joined else {"linestyle": "", "alpha": 0.7})
 
     ax = canvas.axis(ax)

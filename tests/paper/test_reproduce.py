@@ -1,0 +1,104 @@
+import csv
+import re
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+from probe_estimation.cli import app
+from probe_estimation.paper import experiments, figures, runtime, tables
+from probe_estimation.studies.piece import Piece
+
+
+def reproduce(out, *arguments):
+    return CliRunner().invoke(app, ["reproduce", "--out", str(out), *arguments], catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def small():
+    """One filter, two frameworks and a few runs, since compiling every method takes most of a minute."""
+    with pytest.MonkeyPatch.context() as patch:
+        for rule in ("EKF2", "UKF", "CKF"):
+            patch.delitem(experiments.CONTROLS, rule)
+        for module in (experiments, figures):
+            patch.setattr(module, "FRAMEWORKS", ("F0", "F4"))
+        patch.setattr(experiments, "QUICK", experiments.Size(2, 16, 2, 16, 16))
+        patch.setattr(experiments, "ROBUST_FILTER", "EKF")
+        patch.setattr(experiments, "ROBUST", "EKF robust (ours)")
+        patch.setattr(runtime, "REPEATS", 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def folder(small, tmp_path_factory):
+    out = tmp_path_factory.mktemp("reproduce") / "new"
+    result = reproduce(out, "--quick", "--workers", "1")
+    assert "Quick version" in result.stdout
+    assert result.stderr == ""
+    return out
+
+
+def test_the_table_holds_the_saved_runs_beside_the_published_values(folder):
+    with (folder / "tables" / "frameworks.csv").open(encoding="utf-8") as file:
+        rows = {(row["system"], row["method"]): row for row in csv.DictReader(file)}
+    errors = xr.load_dataset(folder / "results" / "terrain_setups.nc").rmse.sel(pipeline="EKF F4").values
+    assert float(rows["terrain", "EKF F4"]["rmse_median"]) == pytest.approx(np.median(errors, axis=1).prod() ** 0.5)
+    assert rows["terrain", "EKF F4"]["rmse_rms_published"] == "0.0828"
+    assert rows["battery", "EKF robust (ours)"]["rmse_rms_published"] == ""
+    assert float(rows["battery", tables.BOUND]["rmse_rms"]) > 0
+
+
+def test_quick_is_labelled_everywhere(folder):
+    texts, results = list(folder.glob("tables/*")), list(folder.glob("results/*"))
+    assert (len(texts), len(results)) == (6, 9)
+    assert all("quick" in path.read_text(encoding="utf-8").lower() for path in [*texts, folder / "index.html"])
+    assert all(xr.load_dataset(path).attrs["size"] == "quick" for path in results)
+
+
+def test_the_page_needs_no_other_file_and_credits_prior_work(folder):
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert all(link.startswith("data:") for link in re.findall('(?:src|href)="(.*?)"', page))
+    assert (page.count("<img"), page.count("<table")) == (5, 2)
+    assert "Sorenson and Alspach" in page
+
+
+def test_a_second_run_computes_only_what_is_missing(folder, monkeypatch):
+    before = (folder / "tables" / "controls.csv").read_bytes()
+    next(folder.glob("stores/terrain_setups/setup00001*")).unlink()
+    timings, computed, compute = xr.load_dataset(folder / "results" / "runtime.nc"), [], Piece.compute
+    monkeypatch.setattr(runtime, "measure", lambda _: timings)
+    monkeypatch.setattr(Piece, "compute", lambda piece: computed.append(piece.setup) or compute(piece))
+    reproduce(folder, "--quick", "--no-robust")
+    assert computed == [1]
+    assert (folder / "tables" / "controls.csv").read_bytes() == before
+    assert "robust" not in (folder / "tables" / "frameworks.md").read_text(encoding="utf-8")
+
+
+def test_a_full_run_does_not_overwrite_a_quick_one(folder):
+    with pytest.raises(ValueError, match="another study"):
+        reproduce(folder)
+    assert xr.load_dataset(folder / "results" / "battery_noise.nc").attrs["size"] == "quick"
+
+
+def test_someone_elses_folder_is_refused(tmp_path):
+    (tmp_path / "index.html").write_text("mine")
+    for out, message in ((tmp_path, "holds other files"), (tmp_path / "index.html", "not a folder")):
+        with pytest.raises(ValueError, match=message):
+            reproduce(out, "--quick")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_scheduler_without_dask_says_what_to_install(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ValueError, match="pip install"):
+        reproduce(tmp_path, "--scheduler", "unused")
+
+
+def test_only_a_gap_above_one_percent_is_marked():
+    cells = [(1.009, 1.0), (1.02, 1.0), (np.inf, 4.22e8), (np.nan, 1.0), (2.0, None), (None, None)]
+    table = tables.Table("T", {"M": {key: tables.Cell(*cell) for key, cell in enumerate(cells)}}, quick=False)
+    assert table.texts() == [["M", "1.01 (1)", "1.02* (1)", "inf* (4.22e+08)", "nan* (1)", "2", ""]]
+    assert r"($4.22\times10^{8}$)" in table.latex()
+    assert r"1\%" in table.latex()
