@@ -11,8 +11,26 @@ from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model, as_bounds
 
 
-def _optional_array(values: Any, name: str) -> Any:
-    return None if values is None else checks.frozen(checks.real_array(values, name))
+def _times(values: Any) -> Any:
+    """Keep a copy. Dates and durations are checked with the rest of the schedule."""
+    if values is None:
+        return None
+    given = np.asarray(values)
+    return checks.frozen(given if given.dtype.kind in "mMO" else checks.real_array(values, "times"))
+
+
+def _inputs(values: Any, names: tuple[str, ...] | None) -> Any:
+    """Make an array, matching the columns of a pandas or xarray object to the model's inputs by name."""
+    if hasattr(values, "to_pandas") and len(values.dims) <= 2:
+        values = values.to_pandas()
+        values = values.T if all(isinstance(label, str) for label in values.index) else values
+    labels = list(getattr(values, "columns", ()))
+    if names and any(isinstance(label, str) for label in labels) and not len(labels) == len(names) == 1:
+        for name in names:
+            if name not in labels:
+                raise ValueError(f"inputs: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
+        values = values[list(names)]
+    return None if values is None else checks.frozen(checks.real_array(values, "inputs"))
 
 
 def _true_start(value: Any) -> Any:
@@ -41,7 +59,7 @@ class Scenario:
         The number of rows. By default the length of `inputs` or `times`.
     inputs : array_like, shape (step,) or (step, input), optional
     times : array_like, shape (step,), optional
-    start_time : float, optional
+    start_time : optional
         When the prior holds. These three are as in `Pipeline.run`.
     true_model : Model, optional
         What generates the truth and the measurements, to study mismatch. It has the same states and
@@ -56,9 +74,9 @@ class Scenario:
     true_start: Any = attrs.field(converter=_true_start)
     prior: Any = attrs.field(converter=_prior)
     steps: Any = None
-    inputs: Any = checks.field(_optional_array, None, kw_only=True)
-    times: Any = checks.field(_optional_array, None, kw_only=True)
-    start_time: float | None = attrs.field(default=None, kw_only=True)
+    inputs: Any = attrs.field(default=None, kw_only=True)
+    times: Any = attrs.field(default=None, converter=_times, kw_only=True)
+    start_time: Any = attrs.field(default=None, kw_only=True)
     true_model: Model | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(attrs.validators.instance_of(Model))
     )
@@ -66,6 +84,14 @@ class Scenario:
     initial_bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "inputs", _inputs(self.inputs, self.model.inputs))
+        for kind in ("states", "outputs", "inputs"):
+            ours, theirs = getattr(self.model, kind), getattr(self.true_model, kind, None)
+            if ours and theirs and ours != theirs:
+                raise ValueError(
+                    f"true_model has the {kind} {list(theirs)}, and model has {list(ours)}. "
+                    "Give both the same, in the same order."
+                )
         lengths = [len(rows) for rows in (self.inputs, self.times) if np.ndim(rows)]
         if self.steps is None and not lengths:
             raise ValueError("steps is not given. Give it, or inputs or times with a row for each step.")

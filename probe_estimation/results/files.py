@@ -2,16 +2,21 @@
 
 import contextlib
 import errno
+import math
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+import netCDF4
+import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from probe_estimation.results.schema import FORMAT_VERSION
 
 UNFINISHED = ".unfinished"
+SLAB_BYTES = 64_000_000
 
 
 @contextlib.contextmanager
@@ -40,13 +45,47 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     result : xarray.Dataset
+        One that was opened from a store is copied a part at a time, so it need not fit in memory.
     path : str or path
     """
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(f"result is {type(result).__name__}. Give an xarray.Dataset, and then the path.")
+    _check_labels(result)
+    large = [name for name, each in result.data_vars.items() if each.dtype == float and each.nbytes > SLAB_BYTES]
     with replacing(path) as draft:
         try:
-            result.to_netcdf(draft, engine="netcdf4")
+            result.drop_vars(large).to_netcdf(draft, engine="netcdf4")
+            for name in large:
+                _append(draft, str(name), result.variables[name])
         except RuntimeError as error:  # HDF5 does not say why a write failed.
             raise OSError(errno.EIO, f"Cannot write {path} ({error}). Check that the disk has room.") from error
+        except PermissionError as error:  # It gives this for any file that it cannot begin.
+            cure = "Check that the folder may be written to, and that the disk has room."
+            raise PermissionError(error.errno, f"Cannot write {path}. {cure}") from error
+
+
+def _check_labels(result: xr.Dataset) -> None:
+    for name, labels in result.variables.items():
+        for label in labels.values.ravel().tolist() if labels.dtype.kind in "OUT" else ():
+            if isinstance(label, str) and "\0" in label:
+                raise ValueError(f"{name} has the label {label!r}, which netCDF would cut off at the NUL. Rename it.")
+
+
+def _append(path: Path, name: str, variable: xr.Variable) -> None:
+    """Add a variable of floats to a file, a slab at a time."""
+    shape = variable.shape
+    axis = next(k for k in range(len(shape)) if 8 * math.prod(shape[k + 1 :]) <= SLAB_BYTES)
+    length = SLAB_BYTES // (8 * math.prod(shape[axis + 1 :]))
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "a") as file:
+        for dim in variable.sizes.keys() - file.dimensions.keys():
+            file.createDimension(str(dim), variable.sizes[dim])
+        file.createVariable(name, "f8", tuple(map(str, variable.dims)), fill_value=np.nan).setncatts(variable.attrs)
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], length):
+            key = (*outer, slice(start, min(start + length, shape[axis])))
+            slab = variable[key].values  # Reading a store takes the lock too.
+            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "a") as file:
+                file[name][key] = slab
 
 
 def read_file(path: Path) -> xr.Dataset:
@@ -58,7 +97,7 @@ def read_file(path: Path) -> xr.Dataset:
     except OSError as error:
         raise ValueError(f"{path} cannot be read as netCDF ({error}). Give a file that save wrote.") from error
     check_format(result.attrs.get("format_version"), path)
-    return result
+    return result.drop_encoding()  # How this file was packed must not bind the next one.
 
 
 def check_format(version: object, path: Path) -> None:

@@ -1,11 +1,13 @@
 """The paper's statistics of a study, and paired comparisons between its pipelines."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.filtering.recursion import Status
@@ -13,13 +15,10 @@ from probe_estimation.filtering.recursion import Status
 
 def _percentile(values: Array, percent: float, axis: int) -> Array:
     """Interpolate linearly. Where that touches an infinite run NumPy gives NaN, but the answer is infinite."""
-    largest = np.finfo(float).max
-    found = np.percentile(np.minimum(values, largest), percent, axis=axis)
-    return (
-        np.where(np.isinf(np.percentile(values, percent, axis=axis, method="higher")), np.inf, found)
-        if np.isinf(values).any()
-        else found
-    )
+    if not np.isinf(values).any():
+        return np.percentile(values, percent, axis=axis)
+    found = np.percentile(np.minimum(values, np.finfo(float).max), percent, axis=axis)
+    return np.where(np.isinf(np.percentile(values, percent, axis=axis, method="higher")), np.inf, found)
 
 
 # Each statistic: the per-run score that it reduces, and how.
@@ -32,7 +31,8 @@ STATISTICS: dict[str, tuple[str, Callable[[Array, int], Array]]] = {
 
 
 def _check_study(results: Any) -> None:
-    if not isinstance(results, xr.Dataset) or not {"rmse", "mean_nees"} <= results.keys() or "run" not in results.dims:
+    needed = {"rmse", "mean_nees", "worst_status"}
+    if not isinstance(results, xr.Dataset) or not needed <= results.keys() or "run" not in results.dims:
         raise ValueError("results has no per-run scores. Pass what Study.run returned: scores need a known truth.")
 
 
@@ -76,7 +76,8 @@ def paired_ratio(
 ) -> xr.Dataset:
     """Compare two pipelines of a study: the ratio of a score, with a bootstrap interval.
 
-    Runs are resampled in pairs, since both pipelines saw the same noise.
+    Runs are resampled in pairs, since both pipelines saw the same noise. No run is left out, so a
+    non-finite one can make a figure infinite or zero, or NaN where both sides are infinite.
 
     Parameters
     ----------
@@ -95,13 +96,16 @@ def paired_ratio(
     xarray.Dataset
         ``ratio``, ``low`` and ``high``, by setup.
     """
-    from scipy.stats import bootstrap
+    from scipy.stats import DegenerateDataWarning, bootstrap
 
     _check_study(results)
     if score not in STATISTICS:
         raise ValueError(unknown_name("score", score, STATISTICS))
+    if "pipeline" not in results.dims or results.sizes["run"] < 2:
+        raise ValueError("results needs a pipeline dimension and two or more runs. Select less of the study.")
+    resamples, seed = checks.count(resamples, "resamples", minimum=2), checks.count(seed, "seed", minimum=0)
     for name in (pipeline, baseline):
-        if name not in (known := np.atleast_1d(results["pipeline"]).tolist()):
+        if name not in (known := results["pipeline"].values.tolist()):
             raise ValueError(unknown_name("pipeline", name, known))
     if not 0 < confidence < 1:
         raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")
@@ -111,7 +115,7 @@ def paired_ratio(
         return reduction(top, axis) / reduction(bottom, axis)
 
     def with_interval(top: Array, bottom: Array) -> tuple[Any, ...]:
-        interval = bootstrap(
+        ratios = bootstrap(
             (top, bottom),
             ratio,
             paired=True,
@@ -120,17 +124,19 @@ def paired_ratio(
             n_resamples=resamples,
             batch=max(2_000_000 // len(top), 1),
             rng=np.random.default_rng(seed),
-        ).confidence_interval
-        return ratio(top, bottom), interval.low, interval.high
+        ).bootstrap_distribution
+        # SciPy's own interval is NaN as soon as it touches an infinite ratio.
+        return ratio(top, bottom), *(_percentile(ratios, 50 + side * 50 * confidence, 0) for side in (-1, 1))
 
     pair = [results[per_run].sel(pipeline=name, drop=True) for name in (pipeline, baseline)]
-    columns = xr.apply_ufunc(
-        with_interval,
-        *pair,
-        input_core_dims=[["run"], ["run"]],
-        output_core_dims=[[]] * 3,
-        vectorize=True,
-        keep_attrs=False,
-    )
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=DegenerateDataWarning):
+        columns = xr.apply_ufunc(
+            with_interval,
+            *pair,
+            input_core_dims=[["run"], ["run"]],
+            output_core_dims=[[]] * 3,
+            vectorize=True,
+            keep_attrs=False,
+        )
     description = {"score": score, "pipeline": pipeline, "baseline": baseline, "confidence": confidence}
-    return xr.Dataset(dict(zip(("ratio", "low", "high"), columns, strict=True)), attrs=description)
+    return xr.Dataset(dict(zip(("ratio", "low", "high"), columns, strict=True)), attrs=results.attrs | description)

@@ -30,6 +30,9 @@ def completed(
         with ThreadPoolExecutor(workers) as pool:
             yield from _in_flight(pieces, lambda piece: pool.submit(piece.compute), 2 * workers)
         return
+    if isinstance(executor, ThreadPoolExecutor):  # Threads share the model, so it need not pickle.
+        yield from _in_flight(pieces, lambda piece: executor.submit(piece.compute), 2 * (workers or usable_cores()))
+        return
     if hasattr(executor, "get_executor"):  # a Dask client
         workers = workers or sum(executor.nthreads().values())
         executor = executor.get_executor(pure=False)

@@ -24,10 +24,14 @@ def standard_normals(seed: Seed, setup: int, runs: range, count: int) -> Array:
     """Return `count` draws for each run, shape (count, run)."""
     if seed == "paper":
         return _paper_normals(runs, count)
-    streams = range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM))
-    generators = (np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, k))) for k in streams)
-    draws = np.concatenate([generator.standard_normal((RUNS_PER_STREAM, count)) for generator in generators])
-    return draws[runs.start % RUNS_PER_STREAM :][: len(runs)].T
+    draws = np.empty((len(runs), count))
+    for stream in range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM)):
+        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, stream)))
+        first = stream * RUNS_PER_STREAM - runs.start
+        for _ in range(first, 0):  # Earlier runs are drawn and dropped one by one, since a run may be very long.
+            generator.standard_normal(count)
+        generator.standard_normal(out=draws[max(first, 0) : first + RUNS_PER_STREAM])
+    return draws.T
 
 
 @functools.lru_cache(maxsize=8)

@@ -96,10 +96,11 @@ class Piece:
     engine: str
     whole: tuple[int, int]
 
+    @np.errstate(all="ignore")  # A run that overflows is reported by its status.
     def compute(self) -> Finished:
         """Simulate and filter."""
         notices: list[str] = []
-        simulator, options = (Simulator(self.scenario, notices.append), {"engine": self.engine, "whole": self.whole})
+        simulator, options = Simulator(self.scenario, notices.append), {"engine": self.engine, "whole": self.whole}
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, **options)
         rows = simulator.schedule.rows | {
             "z": np.ascontiguousarray(simulated["measurement"][1:]),
@@ -136,7 +137,7 @@ def _scores(final: Arrays, simulator: Simulator) -> Arrays:
     keys = len(simulator.key)
     rmse = sum(np.sqrt(final["total_squares"] / simulator.scored.sum())) / keys
     mean_nees = final["total_nees"] / ((simulator.scenario.steps + 1) * keys)
-    status = np.where(np.isnan(rmse + mean_nees), Status.NON_FINITE, final["worst_status"])
+    status = np.where(np.isfinite(rmse + mean_nees), final["worst_status"], Status.NON_FINITE)
     failed = status == Status.NON_FINITE
     scores = (np.where(failed, np.inf, rmse), np.where(failed, np.inf, mean_nees), final["back_outs"], status)
     return {name: values.astype(VARIABLES[name].dtype) for name, values in zip(SCORES, scores, strict=True)}

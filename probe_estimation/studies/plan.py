@@ -1,5 +1,6 @@
 """Checking a study up front, and cutting it into pieces."""
 
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +11,7 @@ import xarray as xr
 
 from probe_estimation.config import parts
 from probe_estimation.config.recipe import Recipe, check_size, origins
-from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.scenario import Scenario, starts
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
 from probe_estimation.studies import setups as setup_tools
@@ -42,22 +43,30 @@ class Plan:
         check_engine(engine)
         self._system, self._pipelines, self._runs, self._seed = system, pipelines, runs, seed
         self._keep, self._engine = keep, engine
-        self._setups = setup_tools.expand(system, setups, seed)
-        self._first = first = Simulator(self._setups[0].scenario, lambda _: None)
+        self._given, self._count = setups, setups if isinstance(setups, int) else len(setups or [{}])
+        # One setup tells the size of them all, so that too large a study is refused before the rest are built.
+        (first,) = setup_tools.expand(system, 1 if isinstance(setups, int) else setups and setups[:1], seed)
+        self._first = Simulator(first.scenario, lambda _: None)
         for pipeline in pipelines.values():
-            check_size(pipeline, len(first.states))
-        shapes = {
-            (each.scenario.steps, each.scenario.model.states, each.scenario.model.outputs) for each in self._setups
-        }
-        if len(shapes) > 1:
-            raise ValueError("setups differ in their steps, states or outputs. Make a study for each.")
-        self._one_run = Layout(self._skeleton(runs=1))
+            check_size(pipeline, len(self._first.states))
+        self._one_run = Layout(self._skeleton([first], runs=1))
 
-    def _skeleton(self, runs: int) -> xr.Dataset:
+    @functools.cached_property
+    def _setups(self) -> list[setup_tools.Setup]:
+        setups = setup_tools.expand(self._system, self._given, self._seed)
+        if len({_form(each.scenario) for each in setups}) > 1:
+            raise ValueError("setups differ in their steps, states, outputs or key states. Make a study for each.")
+        return setups
+
+    def _skeleton(self, setups: list[setup_tools.Setup], runs: int) -> xr.Dataset:
         first, system = self._first, self._system
-        same_times = all(np.array_equal(each.scenario.times, first.scenario.times) for each in self._setups)
+        same_times = all(
+            np.array_equal(each.scenario.times, first.scenario.times)
+            and each.scenario.start_time == first.scenario.start_time
+            for each in setups
+        )
         times = first.schedule.labels if same_times else None
-        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_tools.coordinates(self._setups)}
+        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_tools.coordinates(setups)}
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
         plugins = parts.origin_of("system", system)
         for pipeline in self._pipelines.values():
@@ -74,7 +83,7 @@ class Plan:
 
     def layout(self, *, bound: bool) -> Layout:
         """Return the result's labels, with the bound if it is asked for."""
-        skeleton = self._skeleton(self._runs).assign_attrs(digest=digest(self._setups, self._first))
+        skeleton = self._skeleton(self._setups, self._runs)
         if bound:
             found = bounds([each.scenario for each in self._setups], self._seed, self._engine)
             skeleton = skeleton.assign(
@@ -82,10 +91,16 @@ class Plan:
             )
         return Layout(skeleton)
 
+    def digest(self, layout: Layout) -> str:
+        """Return a name that only this same study has."""
+        labels = schema.as_json([layout.skeleton.attrs, self._runs])
+        return digest(labels, self._setups, self._pipelines.values())
+
     def check_memory(self, *, stored: bool) -> None:
         """Refuse a study whose result would not fit, naming the option that makes it fit."""
-        scores = self._runs * self._one_run.size(SCORES)
-        needed = scores if stored else self._runs * self._one_run.size(self._one_run.names)
+        runs = self._count * self._runs
+        scores = runs * self._one_run.size(SCORES)
+        needed = scores if stored else runs * self._one_run.size(self._one_run.names)
         limit = SHARE_OF_MEMORY * physical_memory()
         if needed > limit:
             cure = f"Use keep='scores' ({scores / 1e9:,.2f} GB), or store= to write the trajectories to disk."
@@ -103,7 +118,7 @@ class Plan:
         """Choose pieces of nearly equal size that are small in memory."""
         first = self._first
         simulated = 4 * 8 * first.scenario.steps * (len(first.states) + len(first.outputs))
-        per_run = simulated + self._one_run.size(self._one_run.names) / len(self._setups)
+        per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
         even = -(-self._runs // -(-self._runs // largest))
         return even if largest < 4 * RUNS_PER_STREAM else -(-even // RUNS_PER_STREAM) * RUNS_PER_STREAM
@@ -116,6 +131,12 @@ class Plan:
         return Piece(
             scenario, tuple(self._pipelines.values()), self._seed, setup, runs, trajectories, self._engine, whole
         )
+
+
+def _form(scenario: Scenario) -> tuple[Any, ...]:
+    """Return what must be the same in every setup, because the result has one set of labels."""
+    model, states = scenario.model, len(starts(scenario)[0].mean)
+    return scenario.steps, states, model.states, model.outputs, model.angles, scenario.key_states
 
 
 def physical_memory() -> float:

@@ -10,22 +10,13 @@ from probe_estimation.config import parts
 from probe_estimation.core.model import is_numeric
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.results.schema import VARIABLES
+from probe_estimation.results.scores import STATISTICS
 from probe_estimation.studies.draws import Seed, setup_generator
 
 MAX_COORDINATE_SIZE = 64
-RESERVED = {
-    *VARIABLES,
-    "pipeline",
-    "setup",
-    "run",
-    "step",
-    "state",
-    "state_other",
-    "output",
-    "time",
-    "finished",
-    "anees",
-}
+# Names that a result, its summary or a comparison uses, and that a parameter's coordinate cannot have.
+_LABELS = ("pipeline", "setup", "run", "step", "state", "state_other", "output", "component", "time", "finished")
+RESERVED = {*VARIABLES, *STATISTICS, *_LABELS, "failed_runs", "ratio", "low", "high"}
 
 
 @attrs.frozen(eq=False)
@@ -62,18 +53,9 @@ def _setup(system: Any, overrides: Mapping[str, Any]) -> Setup:
 
 def _varied_scenario(scenario: Scenario, overrides: Mapping[str, Any]) -> Setup:
     """Override the filter's model. A separate true model changes only by names that start with ``true_``."""
-    of_truth = {
-        name.removeprefix("true_"): value
-        for name, value in overrides.items()
-        if name.startswith("true_") and name not in scenario.model.parameters
-    }
-    model = scenario.model.with_parameters(
-        **{
-            name: value
-            for name, value in overrides.items()
-            if not name.startswith("true_") or name in scenario.model.parameters
-        }
-    )
+    true_names = {name for name in overrides if name.startswith("true_") and name not in scenario.model.parameters}
+    of_truth = {name.removeprefix("true_"): overrides[name] for name in true_names}
+    model = scenario.model.with_parameters(**{name: overrides[name] for name in overrides.keys() - true_names})
     true_model = (scenario.true_model or model).with_parameters(**of_truth) if of_truth else scenario.true_model
     return Setup(attrs.evolve(scenario, model=model, true_model=true_model), {**model.parameters, **overrides})
 

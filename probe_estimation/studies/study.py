@@ -138,7 +138,7 @@ class Study:
             plan.default_runs_per_piece() if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
         )
         layout = plan.layout(bound=bound)
-        folder = None if store is None else Store.for_study(Path(store), layout, size)
+        folder = None if store is None else Store.for_study(Path(store), layout, size, plan.digest(layout))
         arrays = {} if folder else {name: blank(name, layout.shape(name)) for name in layout.names}
         pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else layout.pieces(size))]
 
