@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from probe_estimation.cli.compare import compare
+from probe_estimation.cli.export import export
 from probe_estimation.cli.filter import filter_log
 from probe_estimation.cli.reproduce import reproduce
 
@@ -17,6 +18,7 @@ app.command("filter")(filter_log)
 app.command()(plugins)
 app.command()(compare)
 app.command()(reproduce)
+app.command()(export)
 
 
 @app.callback()

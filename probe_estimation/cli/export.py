@@ -1,0 +1,62 @@
+"""``probe-estimation export``: write a filter as C."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from probe_estimation.running.pipeline import Pipeline
+
+
+def export(
+    config: Annotated[str, typer.Argument(metavar="CONFIG.toml|SYSTEM", help="A job, or a registered system.")],
+    out: Annotated[str, typer.Option(metavar="PATH", help="Write PATH.c and PATH.h.")],
+    preset: Annotated[str | None, typer.Option(help="In place of the job's stages. For a system, F4.")] = None,
+    rule: Annotated[str | None, typer.Option(help="In place of the job's rule. For a system, ckf.")] = None,
+    name: Annotated[str | None, typer.Option(help="What C identifiers start with. By default as PATH.")] = None,
+) -> None:
+    """Write a filter as a C99 source file and header."""
+    from probe_estimation.export import export_c
+
+    is_job = config.lower().endswith(".toml") or Path(config).is_file()
+    problem = _job(config) if is_job else _system(config)
+    problem["pipeline"] = _changed(problem["pipeline"], preset, rule)
+    for path in export_c(**problem, path=out, name=name):
+        typer.echo(path)
+
+
+def _job(path: str) -> dict[str, Any]:
+    from probe_estimation.jobs import load_job
+
+    job = load_job(path)
+    u = None if job.model.inputs else [1.0] * len(job.columns.inputs) or None
+    return {"pipeline": job.pipeline, "model": job.model, "prior": job.prior, "start_time": job.start_time or 0, "u": u}
+
+
+def _system(name: str) -> dict[str, Any]:
+    """Take a system's fixed setup, with the prior about its true start."""
+    from probe_estimation.config import parts
+    from probe_estimation.config.registry import registry
+    from probe_estimation.core.scenario import starts
+    from probe_estimation.running.pipeline import Pipeline
+
+    if not hasattr(registry().find("system", name).cls, "scenario"):
+        raise ValueError(f"The system {name!r} has no prior of its own. Describe it in a TOML file, and give that.")
+    scenario = parts.build("system", name).scenario()
+    return {
+        "pipeline": Pipeline.preset("F4"),
+        "model": scenario.model,
+        "prior": starts(scenario)[1],
+        "start_time": scenario.start_time or 0,
+        "u": None if scenario.inputs is None else scenario.inputs[0],
+    }
+
+
+def _changed(pipeline: "Pipeline", preset: str | None, rule: str | None) -> "Pipeline":
+    import attrs
+
+    if preset is not None:
+        gate = {} if pipeline.gate is None else {"gate": pipeline.gate}
+        return pipeline.preset(preset, rule or pipeline.rule, **gate)
+    return pipeline if rule is None else attrs.evolve(pipeline, rule=rule)

@@ -1,0 +1,85 @@
+"""Compiling an exported filter, and driving it as a live one is driven."""
+
+import ctypes
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import probe_estimation as pe
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+FIELDS = ("mean", "covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status", "time")
+needs_gcc = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("nm")), reason="needs gcc and nm")
+
+
+def gcc(*arguments):
+    done = subprocess.run(["gcc", *STRICT, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[:3000]
+
+
+class CFilter:
+    def __init__(self, folder, pipeline, model, prior, **options):
+        source, header = pe.export_c(pipeline, model, prior, folder / "f", **options)
+        gcc("-shared", "-fPIC", source, "-o", folder / "f.so", "-lm")
+        self.library, fields = ctypes.CDLL(str(folder / "f.so")), []
+        for kind, name, length in re.findall(r"^  (int|double) (\w+)(?:\[(\d+)\])?;", header.read_text(), re.MULTILINE):
+            scalar = getattr(ctypes, f"c_{kind}")
+            fields.append((name, scalar * int(length) if length else scalar))
+        self.struct = type("Filter", (ctypes.Structure,), {"_fields_": fields})()
+        ctypes.memset(ctypes.byref(self.struct), 0xFF, ctypes.sizeof(self.struct))  # init may rely on nothing
+        self.library.f_init(ctypes.byref(self.struct))
+
+    def predict(self, dt=1.0, u=None):
+        return self.library.f_predict(ctypes.byref(self.struct), ctypes.c_double(dt), _array(u))
+
+    def update(self, z, u=None):
+        return self.library.f_update(ctypes.byref(self.struct), _array(z), _array(u))
+
+    def __getattr__(self, name):
+        return np.array(getattr(self.struct, name))
+
+
+def _array(values):
+    return None if values is None else (ctypes.c_double * np.size(values))(*np.ravel(values))
+
+
+def history(live, measurements, inputs=None, dts=None):
+    """Drive a filter of either kind through a log, and return its fields after each row."""
+    rows = []
+    for k, z in enumerate(measurements):
+        live.predict(1.0 if dts is None else dts[k], None if inputs is None else inputs[k])
+        live.update(z)
+        rows.append([np.ravel(getattr(live, name)).astype(float) for name in FIELDS])
+    return dict(zip(FIELDS, map(np.array, zip(*rows, strict=True)), strict=True))
+
+
+def gaps(found, expected):
+    """Return each field's largest difference: for a covariance relative to its deviations, else to 1 + |value|."""
+    n = expected["mean"].shape[1]
+    deviations = np.sqrt(expected["covariance"][:, :: n + 1])
+    scales = {name: 1 + np.abs(values) for name, values in expected.items()}
+    scales["covariance"] = (deviations[:, :, None] * deviations[:, None]).reshape(-1, n * n)
+    for name in FIELDS:
+        np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(expected[name]), err_msg=name)
+    return {name: np.nanmax(np.abs(found[name] - expected[name]) / scales[name]) for name in FIELDS}
+
+
+def simulated(system):
+    """Return the model, the prior, the measurements and the inputs of the paper's first run."""
+    run = pe.Study(system, {"": pe.Pipeline(rule="ekf")}, runs=1, seed="paper").run(engine="numpy")
+    run, scenario = run.isel(pipeline=0, setup=0, run=0), getattr(pe.systems, system.title())().scenario()
+    return scenario.model, pe.Gaussian(run.estimate[0], scenario.prior), run.measurement.values[1:], scenario.inputs
+
+
+def recorded_cell(folder):
+    """The same for the US06 drive cycle that P. Kollmeyer recorded on a Panasonic 18650PF cell."""
+    curve, log = (
+        np.loadtxt(folder / f"battery_{name}_25degC.csv", delimiter=",", skiprows=1)
+        for name in ("ocv_table", "drive2_us06")
+    )
+    circuit = {"capacity": 2.99732, "series_resistance": 0.035, "rc_resistance": 0.052, "time_constant": 144.0}
+    cell = pe.systems.Cell(ocv=pe.Table(*curve.T), measurement_std=0.023, **circuit)
+    return cell.model(), pe.Gaussian([0.705, 0.0], [0.3**2, 0.01**2]), log[:, 2], log[:, 1]

@@ -1,0 +1,116 @@
+import attrs
+import numpy as np
+import pytest
+from c_filter import CFilter, gaps, history, needs_gcc, recorded_cell, simulated
+
+import probe_estimation as pe
+
+pytestmark = needs_gcc
+F4 = pe.Pipeline.preset("F4")
+
+
+def largest_gap(folder, pipeline, model, prior, *log, engine="compiled", **options):
+    found = history(CFilter(folder, pipeline, model, prior, **options), *log)
+    expected = history(pipeline.start(model, prior, engine=engine, start_time=options.get("start_time", 0)), *log)
+    return max(gaps(found, expected).values()), found
+
+
+@pytest.mark.parametrize("system", ["battery", "terrain"])
+@pytest.mark.parametrize(
+    ("preset", "rule"),
+    [("F0", "ekf"), ("F4", "ekf2"), ("F4", "ckf"), ("F4", pe.rules.Unscented(alpha=1.0)), ("IPLF", "ekf")],
+    ids=str,
+)
+def test_the_papers_systems(system, preset, rule, tmp_path):
+    assert largest_gap(tmp_path, pe.Pipeline.preset(preset, rule), *simulated(system), engine="numpy")[0] < 1e-9
+
+
+@pytest.mark.parametrize("system", ["battery", "terrain"])
+def test_the_narrow_ukf_differs_only_as_rounding_does(system, tmp_path):
+    pipeline, (model, prior, *log) = pe.Pipeline.preset("F4", "ukf"), simulated(system)
+    nudged = pe.Gaussian(prior.mean * (1 + 1e-15), prior.covariance)
+    runs = [history(pipeline.start(model, each, engine="compiled"), *log) for each in (prior, nudged)]
+    assert largest_gap(tmp_path, pipeline, model, prior, *log)[0] < 10 * max(gaps(*runs).values()) < 1e-4
+
+
+@pytest.mark.parametrize("pipeline", [pe.Pipeline(rule="ekf"), attrs.evolve(F4, back_out="damped")], ids=["F0", "F4"])
+def test_a_recorded_cell_log(recorded, pipeline, tmp_path):
+    assert largest_gap(tmp_path, pipeline, *recorded_cell(recorded))[0] < 1e-9
+
+
+def rover():
+    """A model with angles, bounds, a 2-D table, an uneven 1-D one, and noise that depends on x, u, dt and t."""
+    grid = np.linspace(-8, 8, 9)
+    ground = pe.Table((grid, grid), np.sin(grid[:, None] / 3) * np.cos(grid / 4), method="cubic")
+    grip = pe.Table([0, 0.3, 1.1, 4], [1, 0.9, 0.8, 0.5], beyond="hold")
+    return pe.Model(
+        lambda x, u, dt: x + dt * np.array([grip(u[0]) * np.cos(x[2]), grip(u[0]) * np.sin(x[2]), u[1]]),
+        lambda x, u, p, t: [ground(x[0], x[1]) + p.drift * t, x[2] + 0.1 * u[1], np.hypot(x[0] - 9, x[1])],
+        process_noise=lambda u, dt: dt * np.array([1e-3, 1e-3, 1e-3 * (1 + u[1] ** 2)]),
+        measurement_noise=lambda x, dt: [0.01 + 1e-3 * dt, 0.01, 0.02 + 1e-3 * np.abs(x[0])],
+        states=["x", "y", "heading"],
+        outputs=["height", "compass", "range"],
+        angles=["heading", "compass"],
+        parameters={"drift": 0.01},
+        bounds={"y": (None, 0.1)},
+    )
+
+
+@pytest.mark.parametrize(("preset", "rule"), [("F4", "ckf"), ("IPLF", "ekf")])
+def test_gaps_angles_bounds_tables_and_a_gate(preset, rule, tmp_path):
+    model, prior, rng = rover(), pe.Gaussian([0, 0, 2.5], [0.1, 0.1, 0.05]), np.random.default_rng(0)
+    dts, inputs = rng.choice([0.0, 0.1, 0.25], 50), rng.uniform(0.2, 1.5, (50, 2))
+    scenario = pe.Scenario(model, prior.mean, prior, inputs=inputs, times=7 + np.cumsum(dts), start_time=7)
+    z = (
+        pe.Study(scenario, {"": pe.Pipeline(rule="ekf")}, runs=1)
+        .run(engine="numpy")
+        .measurement.values[0, 0, 1:]
+        .copy()
+    )
+    z[rng.random(z.shape) < 0.3] = np.nan
+    z[10], z[20] = np.nan, 50.0
+    pipeline = pe.Pipeline.preset(preset, rule, gate=0.999)
+    gap, found = largest_gap(tmp_path, pipeline, model, prior, z, inputs, dts, engine="numpy", start_time=7, u=[1, 0])
+    assert gap < 1e-9
+    assert found["gated"][20]
+    assert found["mean"][:, 1].max() == 0.1
+    assert np.abs(np.diff(found["mean"][:, 2])).max() > 5  # The heading went round.
+
+
+def test_every_function_that_traces(tmp_path):
+    unary = "exp expm1 log log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh sqrt abs sign"
+    unary += " floor ceil square reciprocal"
+    binary = "arctan2 hypot power fmod copysign minimum maximum fmin fmax"
+
+    def measurement(x):
+        values = [getattr(np, name)(x[0]) for name in unary.split()] + [np.arccosh(1 + x[0])]
+        values += [getattr(np, name)(x[0], x[1]) for name in binary.split()]
+        values += [np.where((x[0] < 1) & (x[1] != 2) | (x[0] == 3), x[0], np.inf)]
+        return np.linspace(1, 2, len(values)) @ np.array(values)
+
+    model = pe.Model(lambda x: x, measurement, 1e-6, 1.0)
+    prior = pe.Gaussian([0.4, 0.7], 1e-4)
+    log = [measurement(prior.mean) + 1] * 3
+    assert largest_gap(tmp_path, pe.Pipeline(rule="ekf2"), model, prior, log, engine="numpy")[0] < 1e-9
+
+
+def test_statuses_and_bad_input(tmp_path):
+    model = pe.Model(lambda x, u: x + u, lambda x, u: np.sqrt(x) + 0 * u, 0.0, 1.0, inputs=["push"])
+    c = CFilter(tmp_path, pe.Pipeline(rule="ekf"), model, pe.Gaussian([4.0], 1.0))
+    before = bytes(c.struct)
+    refused = [c.update(2.0), c.predict(1.0), c.predict(1.0, np.nan), c.update(np.inf, 1.0), c.update(None, 1.0)]
+    refused += [c.update(2.0, np.inf), *(c.predict(dt, 1.0) for dt in (-1.0, np.nan, np.inf))]
+    assert refused == [-1] * 9
+    assert bytes(c.struct) == before
+    assert (c.predict(0.0, 5.0), c.mean[0]) == (pe.Status.OK, 4)
+    assert (c.update(2.0), c.covariance[0]) == (pe.Status.OK, pytest.approx(16 / 17))
+    assert c.predict(1.0, -9.0) == pe.Status.OK
+    assert c.update(2.0) == c.worst_status == pe.Status.NON_FINITE
+
+
+def test_a_repair_is_reported(tmp_path):
+    model = pe.Model(lambda x: x, lambda x: (x**4).sum(), 0.0, 1.0)
+    with pytest.warns(pe.EstimationWarning, match="repaired"):
+        gap, found = largest_gap(tmp_path, pe.Pipeline(rule="ckf5"), model, pe.Gaussian(np.zeros(6), 1.0), [18.0])
+    assert gap < 1e-9
+    assert found["status"] == pe.Status.REPAIRED
