@@ -1,13 +1,58 @@
 site_name: probe_estimation
+site_description: Nonlinear Kalman filtering with probe sets
 strict: true
+use_directory_urls: false  # so that the site also opens from disk
+validation:
+  omitted_files: warn
+  anchors: warn
 theme:
   name: material
   font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 4
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 nav:
   - Start: index.md
-  - Reading logs: logs.md
-  - Plots: plots.md
-  - Reproducing the paper: paper.md
-  - Studies: studies.md
-  - Results: results.md
-  - Export to C: export.md
+  - Tutorials:
+      - Compose a pipeline: tutorials/compose.md
+      - Analyse in xarray: tutorials/xarray.md
+      - Ship a moment rule: tutorials/rule.md
+      - Coming from FilterPy: filterpy.md
+  - Method:
+      - The method: method.md
+      - Reproducing the paper: paper.md
+  - Guides:
+      - Reading logs: logs.md
+      - Fitting: fitting.md
+      - Studies: studies.md
+      - Plots: plots.md
+      - Export to C: export.md
+  - Examples:
+      - A cell's state of charge: examples/cell.md
+      - A robot among landmarks: examples/robot.md
+      - Navigating by terrain: examples/terrain.md
+  - Reference:
+      - Command line: command.md
+      - Results: results.md
+      - Hooks and the conformance kit: hooks.md
+      - API: api.md
