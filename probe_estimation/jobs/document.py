@@ -24,7 +24,7 @@ _WORDS = {str: "text in quotes", bool: "true or false", dict: "a table", list: "
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    """Parse a TOML file, also one that an editor saved with a byte-order mark."""
+    """Parse a TOML file, also one that an editor saved with a byte-order mark or in a Western code page."""
     if path.stat().st_size > MAX_BYTES or not path.is_file():
         raise ValueError(
             f"this is not a TOML file of at most {MAX_BYTES // 2**20} MiB. Keep large tables in files of their own."
@@ -33,9 +33,9 @@ def read_document(path: Path) -> dict[str, Any]:
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid {error.encoding}. Save the file as UTF-8.") from None
+    except UnicodeDecodeError:
+        # A wrong guess at the code page is harmless in a comment, and in a name it fails to match.
+        text = data.decode("cp1252", "replace")
     text = re.sub(r"\r+\n?", "\n", text)
     try:
         return tomllib.loads(text)

@@ -17,7 +17,7 @@ import attrs
 from probe_estimation.config.parts import arguments_of, instantiate
 from probe_estimation.config.registry import registry
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.model import Model
+from probe_estimation.core.model import Model, is_numeric
 from probe_estimation.jobs.document import inside
 
 
@@ -53,10 +53,17 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> Model
                 found, parameters = instantiate(type(found), {**arguments_of(found), **parameters}, name), {}
             found = found.model()
         if isinstance(found, Model):
-            return found.with_parameters(**parameters)
+            return _with_parameters(found, parameters)
     raise ValueError(
         f"model: {name!r} gives a {type(found).__name__}. Name a pe.Model, a system, or a function that returns one."
     )
+
+
+def _with_parameters(model: Model, changes: Mapping[str, Any]) -> Model:
+    for name, value in changes.items():
+        if isinstance(value, str) and is_numeric(model.parameters.get(name)):
+            raise ValueError(f"{name} is {value!r}. Give a number, without quotes.")
+    return model.with_parameters(**changes)
 
 
 def _imported(name: str, folder: Path) -> Any:

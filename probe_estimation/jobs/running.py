@@ -1,7 +1,5 @@
 """Running a job on a log file, with complaints that point into that file."""
 
-import contextlib
-import os
 import warnings
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from probe_estimation.core.signature import named_arguments
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.jobs.columns import Recording
 from probe_estimation.jobs.job import Job
+from probe_estimation.studies.plan import physical_memory
 
 GIB = 2**30
 MEMORY_SHARE = 0.75
@@ -22,8 +21,7 @@ def run_job(job: Job, path: Path) -> xr.Dataset:
     """Filter a log. The result gains ``line``: each step's row in the file, and 0 for the prior."""
     log = job.columns.read(path)
     _check_memory(job, log, path)
-    if log.times is None and "dt" in named_arguments(job.model.transition, "transition"):
-        warn('The model uses dt, and each row is taken to last 1. To use the real times, add time = "..." under [log].')
+    _warn_of_slips(job, log, path)
     if log.times is not None and job.start_time is not None and job.start_time > log.times[0]:
         raise ValueError(
             f"{path}: row {log.lines[0]} is at {log.times[0]:g} s, before the prior's time of {job.start_time:g} s. "
@@ -52,6 +50,19 @@ def run_job(job: Job, path: Path) -> xr.Dataset:
     return result.assign_attrs({"time_origin": log.time_origin} if log.time_origin else {})
 
 
+def _warn_of_slips(job: Job, log: Recording, path: Path) -> None:
+    if log.times is None and "dt" in named_arguments(job.model.transition, "transition"):
+        warn('The model uses dt, and each row is taken to last 1. To use the real times, add time = "..." under [log].')
+    for output, name, values in zip(
+        job.model.outputs or (), job.columns.measurements, log.measurements.T, strict=False
+    ):
+        if output in (job.model.angles or ()) and name not in job.columns.scale and (large := abs(values) > 7).any():
+            warn(
+                f"{path}: row {log.lines[large.argmax()]}, column {name!r}: {values[large.argmax()]:g} is more than a "
+                f'turn in radians. Under [log], add scale = {{ "{name}" = {np.pi / 180:.12f} }} for degrees, or 1.'
+            )
+
+
 def _check_finite(job: Job, log: Recording, result: xr.Dataset, path: Path) -> None:
     failed = result["status"].values[1:] == Status.NON_FINITE
     if failed.any():
@@ -70,20 +81,10 @@ def _check_memory(job: Job, log: Recording, path: Path) -> None:
     (rows, outputs), n = log.measurements.shape, len(job.prior.mean)
     # Smoothing keeps the filter's factors, a reversed copy of them, and its own result.
     numbers = (n + n * n) * (4 if job.smooth else 1) + 3 * (outputs + len(job.columns.inputs)) + 12
-    needed, allowed = 8 * numbers * rows, MEMORY_SHARE * machine_memory()
+    needed, allowed = 8 * numbers * rows, MEMORY_SHARE * physical_memory()
     if needed > allowed:
         raise MemoryError(
             f"{path}: {rows:,} rows of {n} states need {needed / GIB:,.1f} GiB, and the limit on this machine is "
             f"{allowed / GIB:,.1f} GiB. Filter a part with first_row and last_row under [log]"
             + (", or turn smooth off." if job.smooth else ".")
         )
-
-
-def machine_memory() -> float:
-    """Return the bytes of memory in this machine or container, or infinity where the system does not say."""
-    limits = [np.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -125,7 +125,7 @@ def fit(
     point = np.zeros(len(unknowns.start))
     if (failed := ~np.isfinite(history(ungated, whole, point, "log_likelihood", float))).any():
         raise ValueError(
-            f"The log-likelihood is not finite at the starting values, first at step {failed.any(axis=1).argmax() + 1}. "
+            f"The log-likelihood is not finite at the starting values, from step {failed.any(axis=1).argmax() + 1}. "
             "Start from a model with which pipeline.run succeeds."
         )
 
@@ -158,8 +158,8 @@ def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gat
     covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
     covariance[peak.unidentified, peak.unidentified] = np.inf
     doubts = {
-        "The fit did not converge, and these are only the best values seen. Start nearer, give bounds, "
-        "or use a pipeline without a back-out, whose likelihood is smoother.": not peak.converged,
+        "The fit did not converge, and these are only the best values seen. Start nearer, or give bounds. "
+        "If the likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'.": not peak.converged,
         f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
         "Fit fewer parameters, or use a log that excites them.": peak.unidentified.any(),
         f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "

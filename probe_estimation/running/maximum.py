@@ -17,7 +17,7 @@ GAIN = 0.005  # Log-likelihood that may be left: a tenth of a standard error.
 STEP = 0.1  # Of finite differences, in standard errors.
 LEVEL = 1e-6  # A smaller change of log-likelihood is none.
 DEPENDENT = 1e-7  # An eigenvalue of the scores' correlation below this marks a ridge.
-JUMPS = np.outer([1, -1], [1, 3, 8, 16, 32]).ravel()
+SWEEP = np.arange(-45.0, 46, 3)  # Places to try along an axis on which the surface is level.
 METHODS = ("L-BFGS-B", "L-BFGS-B", "Nelder-Mead", "L-BFGS-B", "Nelder-Mead")
 
 
@@ -55,22 +55,22 @@ class Surface:
     def _moved(self, point: Array, axis: int, place: float) -> Array:
         return np.clip(np.where(np.arange(len(point)) == axis, place, point), *self.box)
 
-    def _width(self, point: Array, axis: int, top: float) -> float:
-        """Find a step along one axis that changes the height by about as much as STEP standard errors would."""
+    def _width(self, point: Array, axis: int, top: float) -> tuple[float, bool]:
+        """Find a step of about STEP standard errors along one axis, at most 1. At a cliff there is none."""
         step, wanted = 0.01, STEP**2 / 2
         for _ in range(12):
             sides = [self.height(self._moved(point, axis, point[axis] + sign * step)) for sign in (1, -1)]
             change = abs(top - np.mean(sides))
             if wanted / 3 < change < wanted * 3 or (change < wanted and step >= 1):
-                break
+                return step, True
             step = min(step * np.clip(np.sqrt(wanted / max(change, 1e-300)), 0.03, 10), 1.0)
-        return step
+        return step, False
 
     def _climb(self, point: Array, method: str) -> Array:
         from scipy.optimize import minimize
 
         top, k = self.height(point), len(point)
-        unit = np.minimum([self._width(point, axis, top) / STEP for axis in range(k)], 1.0)
+        unit = np.minimum([self._width(point, axis, top)[0] / STEP for axis in range(k)], 1.0)
 
         def loss(shift: Array) -> float:
             height = self.height(point + unit * shift)
@@ -80,14 +80,19 @@ class Surface:
             "L-BFGS-B": {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-4, "maxcor": 30, "maxfun": 200 * (k + 1)},
             "Nelder-Mead": {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2},
         }[method]
-        found = minimize(loss, np.zeros(k), method=method, bounds=((self.box - point) / unit).T, options=options)
-        return np.clip(point + unit * found.x, *self.box) if found.fun < 0 else point
+        lower, upper = (self.box - point) / unit
+        found = minimize(loss, np.zeros(k), method=method, bounds=np.column_stack([lower, upper]), options=options)
+        best = np.select([found.x <= lower, found.x >= upper], list(self.box), point + unit * found.x)
+        return best if found.fun < 0 else point
 
     def _jump(self, point: Array) -> Array:
         """Leave a plateau, as of a variance far too small to matter, or settle on a bound that is as good."""
         for axis in range(len(point)):
             top = self.height(point)
-            trials = [self._moved(point, axis, point[axis] + jump) for jump in JUMPS]
+            heights = np.array([self.height(self._moved(point, axis, point[axis] + sign)) for sign in (1, -1)])
+            if heights.max() < top - 1:
+                continue
+            trials = [self._moved(point, axis, place) for place in np.unique(np.clip(SWEEP, *self.box[:, axis]))]
             heights = np.array([self.height(trial) for trial in trials])
             if heights.max() > top + GAIN:
                 point = trials[heights.argmax()]
@@ -100,7 +105,7 @@ class Surface:
         top, k = self.height(point), len(point)
         room = np.abs(self.box - point).min(axis=0)
         at_bound, unidentified, covariance = room == 0, np.zeros(k, bool), np.full((k, k), np.nan)
-        widths = np.array([self._width(point, axis, top) for axis in range(k)])
+        widths, smooth = np.transpose([self._width(point, axis, top) for axis in range(k)])
         inward = [point + sign * step for step in np.diag(widths)[at_bound] for sign in (1, -1)]
         held = all(self.height(trial) < top + GAIN / 10 for trial in inward)
         free = np.flatnonzero(~at_bound)
@@ -109,7 +114,7 @@ class Surface:
         # Unknowns can be told apart only if the rows' scores are linearly independent.
         small = steps / 30
         scores = np.array([self.terms(point + step) - self.terms(point - step) for step in small], ndmin=2)
-        if not len(free) or not np.isfinite(scores).all():
+        if not (len(free) and smooth[free].all() and np.isfinite(scores).all()):
             return Peak(point, covariance, at_bound, unidentified, held and not len(free), True)
         sizes = np.linalg.norm(scores, axis=1)
         scores /= np.where(sizes > LEVEL / 1000, sizes, np.inf)[:, None]
@@ -131,6 +136,8 @@ class Surface:
         # One standard error to either side, a parabola has fallen by a half.
         reaches = [axis / np.sqrt(bend) for axis, bend in zip(axes, curvature.diagonal(), strict=True)]
         falls = [top - (self.height(point + reach) + self.height(point - reach)) / 2 for reach in reaches]
+        newton = np.clip(point + slope @ inverse @ axes, *self.box)
+        point = newton if self.height(newton) > top else point
         return Peak(point, covariance, at_bound, unidentified, converged, all(0.25 < fall < 1 for fall in falls))
 
     def _differences(self, point: Array, axes: Array, top: float) -> tuple[Array, Array]:

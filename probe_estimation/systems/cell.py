@@ -16,10 +16,10 @@ SECONDS_PER_HOUR = 3600
 
 def _transition(x: Array, u: Array, p: Any, dt: float) -> list[Any]:
     (soc, polarization), (current,) = x, u
-    decay = np.exp(-dt / p.time_constant)
+    settled = -np.expm1(-dt / p.time_constant)
     return [
         soc + current * dt / (SECONDS_PER_HOUR * p.capacity),
-        decay * polarization + (1 - decay) * p.rc_resistance * current,
+        polarization + settled * (p.rc_resistance * current - polarization),
     ]
 
 
@@ -30,7 +30,7 @@ def _voltage(x: Array, u: Array, p: Any) -> Any:
 
 def _process_noise(p: Any, dt: float) -> list[Any]:
     # The RC pair forgets its noise as it forgets its voltage, so that variance levels off in a long step.
-    remembered = p.time_constant / 2 * (1 - np.exp(-2 * dt / p.time_constant))
+    remembered = -p.time_constant / 2 * np.expm1(-2 * dt / p.time_constant)
     return [p.soc_noise**2 * dt, p.polarization_noise**2 * remembered]
 
 
