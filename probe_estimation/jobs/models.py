@@ -47,7 +47,7 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> Model
         found: Any = _imported(name, folder) if ":" in name else registry().find("system", name).cls
     with inside("[parameters]"):
         if inspect.isclass(found) or inspect.isfunction(found):
-            found, parameters = instantiate(found, parameters, name), {}
+            found, parameters = instantiate(found, parameters, name), {}  # type: ignore[arg-type]
         if callable(getattr(found, "model", None)):
             if parameters and attrs.has(type(found)):
                 found, parameters = instantiate(type(found), {**arguments_of(found), **parameters}, name), {}
