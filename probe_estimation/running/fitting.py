@@ -20,6 +20,7 @@ from probe_estimation.running.maximum import LEVEL, Peak, Surface
 from probe_estimation.running.unknowns import Unknowns
 
 GATE_PASSES = 8
+EVALUATIONS = 100  # About what a fit takes, so that "auto" knows what compiling would save.
 
 
 @attrs.frozen(eq=False)
@@ -107,11 +108,12 @@ def fit(
     if np.isnan(whole.measurements).all():
         raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
     notices, ungated = Notices(), attrs.evolve(pipeline, gate=None)
+    work = (EVALUATIONS * whole.schedule.steps, whole.runs)
 
     def history(recipe: Recipe, log: Log, point: Array, name: str, dtype: type) -> Array:
         with np.errstate(all="ignore"):
             equations = log.bind(unknowns.model_at(point), notices)
-            return log.filter(recipe, equations, {name: dtype}, engine=engine).history[name][1:]
+            return log.filter(recipe, equations, {name: dtype}, engine=engine, whole=work).history[name][1:]
 
     def surface_of(log: Log) -> Surface:
         def terms(point: Array) -> Array:

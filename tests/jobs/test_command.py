@@ -147,3 +147,11 @@ def test_limits(command, monkeypatch):
         Path("job.toml").write_text(job)
         with pytest.raises(ValueError, match="limit is 1000"):
             command("job.toml", "log.csv")
+
+
+def test_a_stage_from_a_module_beside_the_file_and_its_back_outs(command):
+    write(JOB.replace("gate = 0.999", 'back_out = "deaf_stage:Deaf"'))
+    Path("deaf_stage.py").write_text(
+        "class Deaf:\n    def resolve(self, update, correction):\n        return update.prior, True\n"
+    )
+    assert "4 (80.0%), first in row 3, at most 4 in a row" in command("job.toml", "log.csv")

@@ -133,3 +133,23 @@ def test_a_table_with_a_hole_or_a_repeat(load, tmp_path, rows, complaint):
     (tmp_path / "t.csv").write_text("x,y\n" + rows)
     with pytest.raises(ValueError, match=complaint):
         load("2.0", '{ file = "t.csv", grid = "x", values = "y" }')
+
+
+def test_a_plugins_system(load):
+    class Gauge:
+        def __init__(self, gain):
+            self.gain = gain
+
+        def model(self):
+            return pe.Model(abs, sum, self.gain, 1, states=["a", "b"], outputs=["z"])
+
+    class Plugin:
+        @pe.hookimpl
+        def probe_system_models(self):
+            return {"gauge": Gauge}
+
+    pe.register(Plugin)
+    try:
+        assert load("mine.py:model", "gauge").model.process_noise == 2
+    finally:
+        pe.unregister(Plugin)
