@@ -160,8 +160,8 @@ def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gat
     covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
     covariance[peak.unidentified, peak.unidentified] = np.inf
     doubts = {
-        "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. "
-        "If the likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'.": not peak.converged,
+        "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. If the "
+        "likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'.": not peak.converged,
         f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
         "Fit fewer parameters, or use a log that excites them.": peak.unidentified.any(),
         f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "
