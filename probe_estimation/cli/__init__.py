@@ -9,9 +9,8 @@ import typer
 from probe_estimation.cli.compare import compare
 from probe_estimation.cli.export import export
 from probe_estimation.cli.filter import filter_log
-from probe_estimation.cli.reproduce import reproduce
-
 from probe_estimation.cli.plugins import plugins
+from probe_estimation.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("filter")(filter_log)
