@@ -2,6 +2,9 @@ site_name: probe_estimation
 site_description: Nonlinear Kalman filtering with probe sets
 strict: true
 use_directory_urls: false  # so that the site also opens from disk
+exclude_docs: |
+  /attrs_signatures.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
@@ -21,11 +24,14 @@ plugins:
       handlers:
         python:
           options:
+            docstring_section_style: list
             docstring_style: numpy
+            extensions: [docs/attrs_signatures.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

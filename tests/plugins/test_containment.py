@@ -2,8 +2,10 @@
 
 import importlib
 import json
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -146,3 +148,14 @@ def test_the_check_can_accept_a_rule_for_numpy_alone(install):
     install("branching", rule_named("mine", BRANCHING))
     assert command("--check", "mine").exit_code == 1
     assert command("--check", "--numpy-only", "mine").exit_code == 0
+
+
+def test_the_tutorials_rule_is_short_and_works_once_installed(install):
+    page = (Path(__file__).parents[2] / "docs" / "tutorials" / "rule.md").read_text(encoding="utf-8")
+    source = re.search(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1]
+    assert len(source.splitlines()) < 25
+    install("graded-rule", source, "0.1.0")
+    assert f"```text\n{command('--check', 'graded').output}```" in page
+    graded, ckf = (pe.Pipeline.preset("F4", rule).run(MODEL, READINGS, PRIOR) for rule in ("graded", "ckf"))
+    assert graded.attrs["engine"] == "compiled"
+    assert 1e-6 < abs(graded.estimate - ckf.estimate).max() < 0.1
