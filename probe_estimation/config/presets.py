@@ -10,7 +10,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "F4": {"gain": "probe", "recalibration": "probe", "back_out": "normalized_trace"},
     "IPLF": {"gain": "iterated", "recalibration": "none", "back_out": "none"},
     "control": {"gain": "center", "recalibration": "center", "back_out": "normalized_trace"},
-    "robust": {"gain": "probe", "recalibration": "probe", "back_out": "damped", "mixture": {}},
+    "robust": {"gain": "probe", "recalibration": "probe", "back_out": "normalized_trace", "mixture": {}},
 }
 
 # These predict with the lower-order rule that their measurement rule names.

@@ -19,10 +19,10 @@ TINY = np.finfo(float).tiny
 
 
 @functools.cache
-def _lapack() -> ModuleType:
-    from scipy.linalg import lapack
+def _scipy() -> ModuleType:
+    import scipy.linalg  # late, because compiled filters seldom need it
 
-    return lapack
+    return scipy.linalg
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,7 +67,7 @@ def triangularize(*blocks: Array) -> Array:
         squared_lengths = np.vecdot(wide, wide)
         if n == 1:
             return np.sqrt(squared_lengths)[None]
-        factor = _lapack().dgeqrf(wide.T)[0][:n].T
+        factor = _scipy().lapack.dgeqrf(wide.T)[0][:n].T
         pivots = factor.diagonal()
         if (pivots * pivots > NEGLIGIBLE**2 * squared_lengths).all():
             return factor * (_lower_mask(n) * np.sign(pivots))
@@ -104,12 +104,15 @@ def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Arr
     -------
     ndarray, shaped like `right`
     """
-    if factor.dtype != object and right.dtype != object:
-        if len(factor) == 1 and factor[0, 0]:
+    if factor.dtype != object and right.dtype != object and 0 not in factor.diagonal().tolist():
+        if len(factor) == 1:
             return right / factor[0, 0]
-        solution, zero_pivot = _lapack().dtrtrs(factor, right, lower=1, trans=int(transposed))
-        if not zero_pivot:
-            return solution
+        # Not LAPACK's dtrtrs, which in OpenBLAS wakes every thread however small the system.
+        return (
+            _scipy()
+            .blas.dtrsm(1.0, factor, right.reshape(len(right), -1), lower=1, trans_a=transposed)
+            .reshape(right.shape)
+        )
     matrix = factor.T if transposed else factor
     inverse_pivots = reciprocal(np.diagonal(factor))
     solved: dict[int, Any] = {}
@@ -136,7 +139,7 @@ def cholesky(covariance: Array, scale: Array | None = None) -> tuple[Array, Any]
 
 
 def _definite_cholesky(covariance: Array) -> Array | None:
-    factor, failed = _lapack().dpotrf(covariance, lower=1)
+    factor, failed = _scipy().lapack.dpotrf(covariance, lower=1)
     clear = factor.diagonal() ** 2 > len(factor) * NEGLIGIBLE * covariance.diagonal()
     return factor if not failed and clear.all() else None
 

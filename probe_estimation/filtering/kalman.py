@@ -74,18 +74,14 @@ def update(method: Method, measurement: Equation, reading: Reading, state: State
 
 def solve(method: Method, measurement: Equation, reading: Reading, problem: Update, state: State) -> State:
     """Judge the reading by the center pair and, unless it is gated out, run the three stages."""
-    spread = problem.innovation_factor(problem.center)
-    whitened = solve_lower(spread, problem.innovation)
-    nis = whitened @ whitened
-    pivots = spread.diagonal()
-    normaliser = np.log(np.where(pivots == 0, 1.0, np.sqrt(2 * np.pi) * pivots)).sum()
+    nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
     gated = False if method.gate is None else outside_gate(method.gate, nis, reading)
     state = state | {
         "innovation": problem.innovation
         if reading.present is None
         else np.where(reading.present, problem.innovation, np.nan),
         "nis": nis,
-        "log_likelihood": -nis / 2 - normaliser,
+        "log_likelihood": log_likelihood,
         "gated": gated,
     }
 
@@ -104,6 +100,13 @@ def solve(method: Method, measurement: Equation, reading: Reading, problem: Upda
         }
 
     return when(np.logical_not(gated), correct, state)
+
+
+def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
+    """Return an innovation's NIS and log-likelihood, given the triangular factor of its covariance."""
+    whitened, pivots = solve_lower(spread, innovation), spread.diagonal()
+    nis = whitened @ whitened
+    return nis, -nis / 2 - np.log(np.where(pivots == 0, 1.0, np.sqrt(2 * np.pi) * pivots)).sum()
 
 
 def outside_gate(probability: float, nis: Any, reading: Reading) -> Any:

@@ -5,29 +5,28 @@ decides when to split, along which directions, and when to merge again.
 """
 
 import functools
-import os
 from typing import Any
 
 import attrs
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.core.control import Array, State, each, when
+from probe_estimation.core.control import State, each, when
 from probe_estimation.core.equation import Context, Equation, Space
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import lower, triangularize
-from probe_estimation.filtering import kalman
-from probe_estimation.filtering.splitting import disagreement, split
+from probe_estimation.core.linalg import lower
+from probe_estimation.filtering import gaussian_sum, kalman
+from probe_estimation.filtering.splitting import split, survey
 
 MAX_COMPONENTS = 100
-MERGE = float(os.environ.get("MERGE", 0.25))
-LONE = float(os.environ.get("LONE", 0.999))
-VOTES = ("backed_out", "gated")
+HYSTERESIS = 0.25  # Merging waits for this share of the disagreement that splits.
+COINCIDENT = 1e-3  # Components with less separation than this are one Gaussian in all but cost.
+VOTES = ("backed_out", "gated")  # The mixture reports these if most of its weight does.
 
 
-def _count(value: Any) -> int:
-    if checks.count(value, "components", minimum=2) > MAX_COMPONENTS:
-        raise ValueError(f"components is {value}, and the limit is {MAX_COMPONENTS}. Use fewer.")
+def _count(value: Any, name: str) -> int:
+    if checks.count(value, name, minimum=2) > MAX_COMPONENTS:
+        raise ValueError(f"{name} is {value}, and the limit is {MAX_COMPONENTS}. Use fewer.")
     return int(value)
 
 
@@ -35,9 +34,9 @@ def _count(value: Any) -> int:
 class Mixture:
     """The part of a pipeline that runs its rule and stages on several Gaussians at once.
 
-    The belief is split when its probes disagree. Each component is filtered on its own, and weighted
-    by the likelihood of its center pair. Results hold the mixture's mean and covariance. The
-    components merge once the probes of that one Gaussian agree, or one component has all the weight.
+    The belief is split when its probes disagree, and each component is filtered on its own. Results
+    hold the mixture's mean and covariance. The components merge again once the probes of that one
+    Gaussian agree, or once they coincide.
 
     Parameters
     ----------
@@ -50,93 +49,74 @@ class Mixture:
         Drop a component whose weight falls below this.
     """
 
-    components: int = attrs.field(default=16, converter=_count)
+    components: int = checks.field(_count, 16)
     split_above: float = checks.field(checks.number, 0.02, minimum=0, below=1)
-    prune_below: float = checks.field(checks.number, 1e-9, minimum=0, below=1)
+    prune_below: float = checks.field(checks.number, 1e-9, minimum=0, below=1 / MAX_COMPONENTS)
 
-    def initial_state(self, n: int) -> State:
-        """Return the entries that a mixture adds to the filter's state."""
-        count = self.components
-        return {
-            "mixed": 0.0,
-            "weights": np.zeros(count),
-            "means": np.zeros((count, n)),
-            "factors": np.zeros((count, n, n)),
+
+def initial_state(mixture: Mixture, n: int) -> State:
+    """Return the entries that a mixture adds to the filter's state."""
+    shapes = {"weights": (), "means": (n,), "factors": (n, n)}
+    return {"mixed": 0.0, "separation": 0.0} | {
+        name: np.zeros((mixture.components, *shape)) for name, shape in shapes.items()
+    }
+
+
+def predict(method: kalman.Method, transition: Equation, context: Context, state: State) -> State:
+    """Predict each component, or the one Gaussian."""
+    advance = functools.partial(kalman.predict, method, transition, context)
+
+    def advance_components(state: State) -> State:
+        moved = each(advance, _components(state, {}), state["weights"] > 0)
+        return _combined(method.mixture, transition.states, state, moved, state["weights"])
+
+    return when(state["mixed"], advance_components, when(np.logical_not(state["mixed"]), advance, state))
+
+
+def update(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
+    """Update each component, or the one Gaussian, after splitting or merging as the probes advise."""
+    mixture, problem = method.mixture, kalman.pose(method.rule, measurement, reading, state)
+    disagreement = survey(problem).disagreement
+    strength = np.trace(disagreement)
+    distinct = np.logical_and(state["mixed"], state["separation"] > COINCIDENT)
+    stays = np.logical_and(distinct, strength > HYSTERESIS * mixture.split_above)
+    splits = np.logical_and(np.logical_not(stays), strength > mixture.split_above)
+
+    def start_components(state: State) -> State:
+        weights, means, factor = split(Belief(state["mean"], lower(state["factor"])), disagreement, mixture.components)
+        return state | {"weights": weights, "means": means, "factors": np.stack([factor] * mixture.components)}
+
+    # The one Gaussian is updated in any case: it supplies the innovation and the NIS.
+    state = kalman.solve(method, measurement, reading, problem, when(splits, start_components, state))
+    mixed = np.logical_or(stays, splits)
+    return when(mixed, functools.partial(_update_components, method, measurement, reading), state) | {"mixed": mixed}
+
+
+def _update_components(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
+    def update_one(component: State) -> State:
+        problem = kalman.pose(method.rule, measurement, reading, component)
+        found = kalman.solve(method, measurement, reading, problem, component) | {
+            "innovation": problem.innovation,
+            "spread": problem.innovation_factor(problem.center),
+            "error": survey(problem).linearisation_error,
         }
+        return {name: found[name] for name in component}
 
-    def predict(self, method: kalman.Method, transition: Equation, context: Context, state: State) -> State:
-        """Predict each component, or the one Gaussian."""
-        advance = functools.partial(kalman.predict, method, transition, context)
-
-        def advance_components(state: State) -> State:
-            moved = each(advance, _components(state, repaired=0.0), state["weights"] > 0)
-            return self._combined(transition.states, state, moved, state["weights"])
-
-        return when(state["mixed"], advance_components, when(np.logical_not(state["mixed"]), advance, state))
-
-    def update(self, method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
-        """Update each component, or the one Gaussian, splitting or merging first as the probes advise."""
-        problem = kalman.pose(method.rule, measurement, reading, state)
-        disagreements = disagreement(problem)
-        strength = np.trace(disagreements)
-        stays = np.logical_and(
-            state["mixed"], np.logical_and(strength > self.split_above * MERGE, state["weights"].max() < LONE)
-        )
-        splits = np.logical_and(np.logical_not(stays), strength > self.split_above)
-
-        def start_components(state: State) -> State:
-            weights, means, factor = split(
-                Belief(state["mean"], lower(state["factor"])), disagreements, self.components
-            )
-            return state | {"weights": weights, "means": means, "factors": np.stack([factor] * self.components)}
-
-        def update_component(component: State) -> State:
-            updated = kalman.update(method, measurement, reading, component)
-            return {name: updated[name] for name in component}
-
-        def update_components(after: State) -> State:
-            alive = after["weights"] > 0
-            blank = dict.fromkeys(("repaired", "log_likelihood", *VOTES), 0.0)
-            moved = each(update_component, _components(after, **blank), alive)
-            fits = np.where(
-                np.logical_and(alive, np.isfinite(moved["log_likelihood"])), moved["log_likelihood"], -np.inf
-            )
-            joint = after["weights"] * np.exp(fits - fits.max())
-            combined = self._combined(measurement.states, after, moved, joint)
-            votes = {name: combined["weights"] @ moved[name] > 0.5 for name in VOTES}
-            return combined | votes | {"log_likelihood": fits.max() + np.log(joint.sum())}
-
-        # The one Gaussian is updated in any case: it supplies the innovation and the NIS.
-        after = kalman.solve(method, measurement, reading, problem, when(splits, start_components, state))
-        mixed = np.logical_or(stays, splits)
-        return when(mixed, update_components, after) | {"mixed": mixed}
-
-    def _combined(self, space: Space, state: State, moved: State, weights: Array) -> State:
-        """Prune, normalise the weights, and match the mixture's moments."""
-        weights = np.where(np.isfinite(moved["mean"].sum(axis=1) + moved["factor"].sum(axis=(1, 2))), weights, 0.0)
-        alive = weights > self.prune_below * weights.max()
-        weights = np.where(alive, weights, 0.0)
-        weights = weights * np.divide(1.0, weights.sum())
-        # Angles are averaged as offsets from one of the components.
-        anchor = moved["mean"][0]
-        for k in range(1, self.components):
-            anchor = np.where(weights[k] == weights.max(), moved["mean"][k], anchor)
-        offsets = np.where(alive[:, None], space.difference(moved["mean"], anchor), 0.0)
-        center, factors = weights @ offsets, lower(np.where(alive[:, None, None], moved["factor"], 0.0))
-        spreads = [
-            root * np.column_stack([offset - center, factor])
-            for root, offset, factor in zip(np.sqrt(weights), offsets, factors, strict=True)
-        ]
-        return state | {
-            "mean": space.confine(anchor + center),
-            "factor": triangularize(*spreads),
-            "repaired": state["repaired"] + weights @ moved["repaired"],
-            "weights": weights,
-            "means": moved["mean"],
-            "factors": factors,
-        }
+    weights, q = state["weights"], len(reading.values)
+    shapes = {"innovation": (q,), "spread": (q, q), "error": (q, q)} | dict.fromkeys(("log_likelihood", *VOTES), ())
+    moved = each(update_one, _components(state, shapes), weights > 0)
+    posterior = gaussian_sum.reweighted(weights, moved["innovation"], moved["spread"], moved["error"])
+    state = _combined(method.mixture, measurement.states, state, moved, posterior)
+    votes = {name: state["weights"] @ moved[name] > 0.5 for name in VOTES}
+    return state | votes | {"log_likelihood": gaussian_sum.log_likelihood(weights, moved["log_likelihood"])}
 
 
-def _components(state: State, **findings: float) -> State:
-    blank = {name: np.full(len(state["weights"]), value) for name, value in findings.items()}
+def _components(state: State, findings: dict[str, tuple[int, ...]]) -> State:
+    """Lay the components out for `each`, with room for what each will find."""
+    blank = {name: np.zeros((len(state["weights"]), *shape)) for name, shape in (findings | {"repaired": ()}).items()}
     return {"mean": state["means"], "factor": lower(state["factors"]), **blank}
+
+
+def _combined(mixture: Mixture, space: Space, state: State, moved: State, weights: Any) -> State:
+    summary = gaussian_sum.matched(space, weights, moved["mean"], moved["factor"], mixture.prune_below)
+    return state | summary | {"repaired": state["repaired"] + summary["weights"] @ moved["repaired"]}

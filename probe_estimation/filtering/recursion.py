@@ -11,7 +11,7 @@ import numpy as np
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.linalg import all_finite, lower
-from probe_estimation.filtering import kalman
+from probe_estimation.filtering import kalman, mixture
 
 
 class Status(enum.IntEnum):
@@ -52,7 +52,7 @@ def initial_state(method: Any, mean: Array, factor: Array, outputs: int, wanted:
     shared = {"factor": factor, "streak": 0.0, "longest_streak": 0.0, "worst_status": 0.0}
     shared |= {name: optional[name] for name in wanted if name in optional}
     if method.mixture is not None:
-        shared |= method.mixture.initial_state(len(factor))
+        shared |= mixture.initial_state(method.mixture, len(factor))
     return {"mean": mean} | {name: np.asarray(value)[..., None] for name, value in shared.items()}
 
 
@@ -75,7 +75,7 @@ class FilterStep:
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance the state by one row."""
         context, measured = row_context(row), False
-        estimator = kalman if self.method.mixture is None else self.method.mixture
+        estimator = kalman if self.method.mixture is None else mixture
         state = before | findings(len(row.get("z", ()))) | {"factor": lower(before["factor"])}
         if "transition" in equations:
             predict = functools.partial(estimator.predict, self.method, equations["transition"], context)

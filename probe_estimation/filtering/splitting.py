@@ -2,8 +2,7 @@
 
 import functools
 import math
-import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,33 +13,42 @@ from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Update
 from probe_estimation.stages.geometry import Simplex, probe
 
-SECOND_DIRECTION = float(os.environ.get("SECOND", 0.01))
-WIDTH = float(os.environ.get("WIDTH", 1.0))
+# A second direction weaker than this, against the first, is only rounding.
+SECOND_DIRECTION = 1e-9
 
 
-def disagreement(update: Update) -> Array:
-    """Return D, shape (n, n): how far the probes' slopes differ along each whitened direction.
+class Survey(NamedTuple):
+    """What the probes say of a measurement's nonlinearity.
 
-    Its trace is tr(N^-1 Sigma_A): the paper's slope-disagreement term as a share of N, all the
-    variance that the mean slope leaves unexplained. It is 0 for a linear measurement.
+    `disagreement`, shape (n, n), is how far their slopes differ along each whitened direction. Its
+    trace is tr(N^-1 Sigma_A): the paper's slope-disagreement term as a share of N, all the variance
+    that the mean slope leaves unexplained. `linearisation_error`, shape (q, q), is a factor of N less R.
     """
+
+    disagreement: Array
+    linearisation_error: Array
+
+
+def survey(update: Update) -> Survey:
+    """Probe the measurement about the prediction. Both findings are zero if it is linear."""
     members = probe(update, update.prior.mean, Simplex())
     average = Moments.average(members)
+    error = triangularize(average.residual)
     # The small multiple of the slope keeps rounding from passing for disagreement when the noise is zero.
-    unexplained = triangularize(triangularize(average.residual, update.noise), 1e-6 * average.slope)
+    unexplained = triangularize(error, update.noise, 1e-6 * average.slope)
     rows = np.vstack([solve_lower(unexplained, member.slope - average.slope) for member in members])
-    return rows.T @ rows * (1 / len(members))
+    return Survey(rows.T @ rows * (1 / len(members)), error)
 
 
-def split(belief: Belief, disagreements: Array, count: int) -> tuple[Array, Array, Array]:
+def split(belief: Belief, disagreement: Array, count: int) -> tuple[Array, Array, Array]:
     """Return weights, means and one shared factor of `count` components with the belief's moments.
 
-    They lie on a grid in the two leading directions, or on a line if one direction dominates.
+    They lie on a grid in the two leading directions, or on a line if there is only one.
     """
     n = len(belief.mean)
-    first, strongest = _leading_direction(disagreements)
+    first, strongest = _leading_direction(disagreement)
     across = identity(n) - np.outer(first, first)
-    second, runner_up = _leading_direction(across @ disagreements @ across)
+    second, runner_up = _leading_direction(across @ disagreement @ across)
     on_grid = runner_up > SECOND_DIRECTION * strongest if n > 1 else False
     grid, line = _layout(count, math.isqrt(count)), _layout(count, 1)
     weights, offsets, widths = (np.where(on_grid, *options) for options in zip(grid, line, strict=True))
@@ -77,5 +85,5 @@ def _layout(count: int, across: int) -> tuple[Array, Array, Array]:
 def _line(count: int) -> tuple[Array, Array, float]:
     """Split N(0, 1) at Gauss-Hermite nodes, drawn in so that the variance stays one."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    width = min(WIDTH / math.sqrt(count), 1.0) if count > 1 else 1.0
+    width = 1 / math.sqrt(count)
     return weights / weights.sum(), nodes * math.sqrt(1 - width**2), width

@@ -117,12 +117,15 @@ class LiveFilter:
         u : array_like, shape (input,), optional
             By default the latest input given.
         """
+        if self._z is not None:
+            self._z.set(z)  # first, so that a refused z leaves the latest input as it was
         if u is not None:
             (self._u or self._first_input(u)).set(u)
         if self._changed():
             self._refresh()
-        launch = self._launch.get("measurement") or self._prepare("measurement")
-        self._z.set(z)
+        if (launch := self._launch.get("measurement")) is None:
+            launch = self._prepare("measurement")
+            self._z.set(z)
         launch()
         if self._worst[0] != self._told:
             self._report()
@@ -203,7 +206,7 @@ class LiveFilter:
         bound, rows = self._bind(name)
         state = self._state
         if name == "measurement":
-            self._z = _Vector("z", len(bound.source.results))
+            self._z = self._z or _Vector("z", len(bound.source.results))
             blank = findings(len(bound.source.results))
             self._findings = self._findings or {key: np.array(value)[..., None] for key, value in blank.items()}
             state, rows = state | self._findings, rows | {"z": self._z.array}

@@ -1,0 +1,88 @@
+"""The mixture against Bayes' rule on a grid, and the Cramer-Rao bound against closed forms."""
+
+import itertools
+
+import numpy as np
+import pytest
+from common import kalman
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import probe_estimation as pe
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.filtering.splitting import split
+
+ROBUST = pe.Pipeline.preset("robust", rule="ekf2")
+
+
+@given(st.integers(0, 999), st.integers(1, 6), st.integers(1, 3), st.sampled_from([2, 5, 9, 16]))
+def test_splitting_keeps_the_moments(seed, n, rank, count):
+    rng = np.random.default_rng(seed)
+    belief, slopes = Belief(rng.normal(size=n), np.tril(rng.normal(size=(n, n)))), rng.normal(size=(rank, n))
+    weights, means, factor = split(belief, slopes.T @ slopes, count)
+    offsets = means - belief.mean
+    assert_allclose([weights.sum(), *weights @ offsets], np.eye(n + 1)[0], atol=1e-12)
+    assert_allclose(factor @ factor.T + (offsets.T * weights) @ offsets, belief.factor @ belief.factor.T, atol=1e-9)
+
+
+def test_two_candidates_are_held_until_the_data_decides(engine):
+    """The state is 1.5. Its square is measured first, which allows -1.5 too; the last row tells them apart."""
+    model = pe.Model(lambda x: x, lambda x: [x[0] ** 2, x[0]], 0, [0.04, 0.25])
+    rows = np.array([[2.25, np.nan]] * 4 + [[np.nan, 1.5]])
+    result = ROBUST.run(model, rows, pe.Gaussian(0.2, 1), components=True, engine=engine)
+
+    grid = np.linspace(-4, 4, 8001)
+    density = np.exp(-((grid - 0.2) ** 2) / 2 - 4 * (grid**2 - 2.25) ** 2 / 0.08)
+    density /= density.sum()
+    mean = density @ grid
+    held = result.isel(step=4)
+    assert held.estimate.item() == pytest.approx(mean, abs=0.05)
+    assert held.covariance.item() == pytest.approx(density @ (grid - mean) ** 2, rel=0.05)
+    assert held.component_weight.where(held.component_estimate > 0).sum() == pytest.approx(
+        density @ (grid > 0), abs=0.02
+    )
+    assert_allclose((result.component_weight * result.component_estimate).sum("component"), result.estimate)
+
+
+def test_only_the_nonlinear_directions_are_split():
+    model = pe.Model(lambda x: x, lambda x: np.sin(x[3]), 0, 1e-4)
+    result = ROBUST.run(model, [0.3], pe.Gaussian(np.zeros(6), 1), components=True, engine="numpy").isel(step=1)
+    assert result.sizes["component"] == 16
+    assert (result.component_estimate.std("component") > 1e-9).values.tolist() == [False] * 3 + [True] + [False] * 2
+
+
+def test_a_long_log_comes_down_to_one_gaussian():
+    model = pe.Model(lambda x: x, lambda x: x + x**3 / 4, 1e-6, 0.01)
+    z = 1.25 + 0.1 * np.random.default_rng(0).standard_normal(200)
+    alive = (ROBUST.run(model, z, pe.Gaussian(0, 1), components=True).component_weight > 0).sum("component")
+    assert alive[1] > 4
+    assert (alive[20:] == 1).all()
+
+
+def test_robust_is_consistent_where_f4_is_not():
+    pipelines = {"F4": pe.Pipeline.preset("F4", rule="ekf2"), "robust": ROBUST}
+    summary = pe.summarize(pe.Study("terrain", pipelines, runs=2000, seed=5).run(keep="scores", bound=True)).squeeze()
+    assert summary.anees.sel(pipeline="F4") > 2
+    assert summary.anees.sel(pipeline="robust") == pytest.approx(1, abs=0.2)
+    assert summary.rmse_rms.sel(pipeline="robust") == pytest.approx(summary.bound_rmse, rel=0.15)
+
+
+def test_on_a_linear_model_the_bound_is_the_kalman_covariance(engine):
+    A, H, Q, P = np.array([[1, 1], [0, 1.0]]), np.array([[1, 0.0]]), np.diag([0.1, 0]), np.diag([0, 2.0])
+    scenario = pe.Scenario(pe.Model(lambda x: A @ x, lambda x: H @ x, Q, 0.5), [0, 1], P, steps=4)
+    result = pe.Study(scenario, {"F0": pe.Pipeline()}, runs=1).run(bound=True, engine=engine)
+    expected = kalman(A, H, Q, np.array([[0.5]]), np.zeros(2), P, np.zeros((4, 1)))["covariance"]
+    assert_allclose(result.bound[0], expected, atol=1e-12)
+
+
+def test_the_bound_is_tichavskys_recursion():
+    """With f = h = x^2 / 2 both Jacobians are the state, so the expectations are moments of the truths."""
+    Q, R, start = 0.04, 0.09, pe.Gaussian(1.2, 0.25)
+    scenario = pe.Scenario(pe.Model(lambda x: x**2 / 2, lambda x: x**2 / 2, Q, R), start, start, steps=3)
+    result = pe.Study(scenario, {"F0": pe.Pipeline()}, runs=128).run(bound=True).squeeze()
+    truth, information = result.truth.values.T, [1 / 0.25]
+    for before, after in itertools.pairwise(truth):
+        passed_on = (before.mean() / Q) ** 2 / (information[-1] + np.mean(before**2) / Q)
+        information.append(1 / Q + np.mean(after**2) / R - passed_on)
+    assert_allclose(1 / result.bound, information, rtol=1e-10)
