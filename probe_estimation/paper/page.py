@@ -11,13 +11,13 @@ from probe_estimation.paper.experiments import APPLICATIONS, QUICK_NOTICE, SCORE
 from probe_estimation.paper.tables import COLUMNS, Table
 
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 74rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 76rem; margin: 2rem auto;
        padding: 0 1rem }
 p { max-width: 52rem } h2 { margin-top: 2.5rem } img { max-width: 100% }
 .notice { background: #fff3cd; border-left: 4px solid #e69f00; padding: .6rem 1rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-size: 12.5px; font-variant-numeric: tabular-nums; white-space: nowrap }
-th, td { padding: .2rem .5rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th, td { padding: .2rem .4rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th:first-child { text-align: left } th[colspan] { text-align: center; border-bottom: 1px solid #888 }
 td span { color: #666 } .ours { background: #e3f5ef }
 """

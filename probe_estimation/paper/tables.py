@@ -75,8 +75,10 @@ class Table:
         """What the cells are."""
         reading = (
             "Geometric means over simulated setups; terrain errors are in km. In brackets, the value published by "
-            f"{published.CITATION}. Rows without brackets are ours, not the paper's."
+            f"{published.CITATION}."
         )
+        if any(cell.published is None for cells in self.rows.values() for cell in cells.values()):
+            reading += " Rows without brackets are this library's additions."
         return f"{QUICK_NOTICE} {reading}" if self.quick else f"{reading} * marks a gap above {TOLERANCE:.0%}."
 
     def texts(self, number: Callable[[float], str] = "{:.3g}".format) -> list[list[str]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from probe_estimation.core.control import Array
@@ -34,6 +35,8 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if title:
         ax.set_title(literal(title), fontsize="medium")
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # whose labels overlap
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small", loc="best", ncols=1 + len(ax.get_legend_handles_labels()[1]) // 9)
     return ax

@@ -65,7 +65,7 @@ def nis(result: xr.Dataset, ax: Axes | None = None, *, confidence: float = 0.95)
     matplotlib.axes.Axes
     """
     selection.require(result, ("nis", "innovation", "status"), ("step", "output"), selection.NEEDS_STEPS)
-    return _plot(result, _recorded_nis, "NIS", ax, confidence)
+    return _plot(result, _recorded_nis, "NIS", ax, confidence, white=True)
 
 
 def _by_run(part: xr.Dataset, name: str, *own: str) -> Array:
@@ -96,24 +96,33 @@ def _nees_from_truth(part: xr.Dataset) -> tuple[Array, Array]:
     return np.divide(along**2, variances, out=np.zeros(along.shape), where=spanned).sum(axis=-1), spanned.sum(axis=-1)
 
 
-def _plot(result: xr.Dataset, statistic: Statistic, name: str, ax: Axes | None, confidence: float) -> Axes:
+def _plot(
+    result: xr.Dataset, statistic: Statistic, name: str, ax: Axes | None, confidence: float, *, white: bool = False
+) -> Axes:
+    """Draw a statistic. A long log is pooled over stretches if its steps are independent (`white`), else sampled."""
     selection.check_confidence(confidence)
     result, title = selection.first_of(result, "status", keep=("run", "step"))
     (x, xlabel), runs = selection.step_axis(result), result.sizes.get("run", 1)
-    ax, freedom = canvas.axis(ax), np.zeros(len(x), int)
+    stretch = -(-len(x) // canvas.BUCKETS)
+    starts = np.arange(0, len(x), stretch)
+    shortened = lambda series: np.add.reduceat(series, starts) if white else series[starts]
+    ax, x, freedom = canvas.axis(ax), x[starts], np.zeros(len(starts), int)
+    style = {"linewidth": 1.2} if runs > 1 else {"linestyle": "", "marker": ".", "markersize": 4}
     for label, part in selection.by_pipeline(result, name):
         values, degrees = statistic(part)
-        failed, total = _by_run(part, "status") == Status.NON_FINITE, degrees.sum(axis=0)
+        failed = _by_run(part, "status") == Status.NON_FINITE
         # Independent chi-square variables add, and so do their degrees of freedom. A failed run ends the line.
-        sums = np.where(failed, np.nan, np.where(degrees > 0, values, 0)).sum(axis=0)
-        shown, style = total > 0, {"linewidth": 1.2} if runs > 1 else {"linestyle": "", "marker": ".", "markersize": 4}
+        sums = shortened(np.where(failed, np.nan, np.where(degrees > 0, values, 0)).sum(axis=0))
+        total = shortened(degrees.sum(axis=0))
         words = canvas.with_failures(label, failed.any(axis=1).sum())
-        canvas.line(ax, x[shown], sums[shown] / total[shown], words, **style)
+        canvas.line(ax, x[total > 0], sums[total > 0] / total[total > 0], words, **style)
         freedom = np.maximum(freedom, total)
-    distinct, index = np.unique(freedom[freedom > 0], return_inverse=True)
-    low, high = ((chdtri(distinct, 0.5 + side * confidence / 2) / distinct)[index] for side in (1, -1))
+    counts = freedom[freedom > 0]
+    low, high = (chdtri(counts, 0.5 + side * confidence / 2) / counts for side in (1, -1))
     words = f"{100 * confidence:g}% chi-square bounds"
     canvas.band(ax, x[freedom > 0], low, high, words, color="0.5", alpha=0.25, step="mid", zorder=0)
     ax.axhline(1, color="0.3", linewidth=0.8, zorder=1)
     ax.set_yscale("log")
-    return canvas.finish(ax, xlabel, f"{name} per degree of freedom" + f", mean of {runs:,} runs" * (runs > 1), title)
+    notes = [f"mean of {runs:,} runs"] * (runs > 1)
+    notes += [f"{stretch:,} steps pooled" if white else f"one step in {stretch:,}"] * (stretch > 1)
+    return canvas.finish(ax, xlabel, f"{name} per degree of freedom\n{', '.join(notes)}".strip(), title)

@@ -96,6 +96,13 @@ def test_a_scheduler_without_dask_says_what_to_install(tmp_path, monkeypatch):
         reproduce(tmp_path, "--scheduler", "unused")
 
 
+def test_a_scheduler_without_workers_is_refused_rather_than_waited_for(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, pytest.raises(ValueError, match="has no workers"):
+        reproduce(tmp_path, "--scheduler", cluster.scheduler_address)
+
+
 def test_only_a_gap_above_one_percent_is_marked():
     cells = [(1.009, 1.0), (1.02, 1.0), (np.inf, 4.22e8), (np.nan, 1.0), (2.0, None), (None, None)]
     table = tables.Table("T", {"M": {key: tables.Cell(*cell) for key, cell in enumerate(cells)}}, quick=False)

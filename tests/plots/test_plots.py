@@ -125,6 +125,16 @@ def test_the_kalman_filter_stays_within_its_bounds(study, plot):
     assert np.mean((low < values) & (values < high)) > 0.85
 
 
+@pytest.mark.parametrize(("plot", "label"), [(pe.plots.nees, "one step in 11"), (pe.plots.nis, "11 steps pooled")])
+def test_a_long_consistent_log_still_looks_consistent(plot, label):
+    scenario = pe.Scenario(TWO_SENSORS, [0, 0], 1.0, steps=20_000)
+    ax = plot(pe.Study(scenario, {"KF": pe.Pipeline("ekf")}, runs=1).run(), axis())
+    freedom = 22 if plot is pe.plots.nis else 2
+    (low, high), values = np.array(stats.chi2.interval(0.95, freedom)) / freedom, curve(ax, "KF")[1]
+    assert label in ax.get_ylabel()
+    assert np.mean((low < values) & (values < high)) == pytest.approx(0.95, abs=0.02)
+
+
 def test_nees_from_a_truth_equals_the_studys_own(study):
     recorded, computed = (curve(pe.plots.nees(each, axis()), "KF")[1] for each in (study, study.drop_vars("nees")))
     assert computed == pytest.approx(recorded)
