@@ -22,6 +22,8 @@ def field(check: Callable[..., Any], default: Any = attrs.NOTHING, *, kw_only: b
 
 def number(value: Any, name: str, minimum: float = -np.inf, below: float = np.inf) -> float:
     """Check one finite number."""
+    if isinstance(value, str):
+        raise ValueError(f"{name} is the text {value!r}. Give a number, without quotes.")
     array = real_array(value, name)
     if array.ndim or not minimum <= array < below:
         limits = [

@@ -20,6 +20,7 @@ from probe_estimation.filtering.splitting import split, survey
 
 MAX_COMPONENTS = 100
 HYSTERESIS = 0.25  # Merging waits for this share of the disagreement that splits.
+MEMORY = 0.7  # Disagreement fades at this rate, so that one row from a linear sensor does not end a mixture.
 COINCIDENT = 1e-3  # Components with less separation than this are one Gaussian in all but cost.
 VOTES = ("backed_out", "gated")  # The mixture reports these if most of its weight does.
 
@@ -36,7 +37,7 @@ class Mixture:
 
     The belief is split when its probes disagree, and each component is filtered on its own. Results
     hold the mixture's mean and covariance. The components merge again once the probes of that one
-    Gaussian agree, or once they coincide.
+    Gaussian have agreed for some updates, or once they coincide.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ class Mixture:
 def initial_state(mixture: Mixture, n: int) -> State:
     """Return the entries that a mixture adds to the filter's state."""
     shapes = {"weights": (), "means": (n,), "factors": (n, n)}
-    return {"mixed": 0.0, "separation": 0.0} | {
+    return {"mixed": 0.0, "separation": 0.0, "unrest": 0.0} | {
         name: np.zeros((mixture.components, *shape)) for name, shape in shapes.items()
     }
 
@@ -79,7 +80,8 @@ def update(method: kalman.Method, measurement: Equation, reading: kalman.Reading
     disagreement = survey(problem).disagreement
     strength = np.trace(disagreement)
     distinct = np.logical_and(state["mixed"], state["separation"] > COINCIDENT)
-    stays = np.logical_and(distinct, strength > HYSTERESIS * mixture.split_above)
+    unrest = np.fmax(strength, MEMORY * state["unrest"])
+    stays = np.logical_and(distinct, unrest > HYSTERESIS * mixture.split_above)
     splits = np.logical_and(np.logical_not(stays), strength > mixture.split_above)
 
     def start_components(state: State) -> State:
@@ -89,7 +91,8 @@ def update(method: kalman.Method, measurement: Equation, reading: kalman.Reading
     # The one Gaussian is updated in any case: it supplies the innovation and the NIS.
     state = kalman.solve(method, measurement, reading, problem, when(splits, start_components, state))
     mixed = np.logical_or(stays, splits)
-    return when(mixed, functools.partial(_update_components, method, measurement, reading), state) | {"mixed": mixed}
+    state = when(mixed, functools.partial(_update_components, method, measurement, reading), state)
+    return state | {"mixed": mixed, "unrest": unrest}
 
 
 def _update_components(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:

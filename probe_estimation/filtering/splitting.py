@@ -20,8 +20,8 @@ SECOND_DIRECTION = 1e-9
 class Survey(NamedTuple):
     """What the probes say of a measurement's nonlinearity.
 
-    `disagreement`, shape (n, n), is how far their slopes differ along each whitened direction. Its
-    trace is tr(N^-1 Sigma_A): the paper's slope-disagreement term as a share of N, all the variance
+    `disagreement`, shape (n, n), is how far their slopes differ along each whitened direction. For a
+    quadratic its trace is tr(N^-1 Sigma_A): the paper's slope-disagreement term as a share of N, all the variance
     that the mean slope leaves unexplained. `linearisation_error`, shape (q, q), is a factor of N less R.
     """
 
@@ -36,7 +36,8 @@ def survey(update: Update) -> Survey:
     error = triangularize(average.residual)
     # The small multiple of the slope keeps rounding from passing for disagreement when the noise is zero.
     unexplained = triangularize(error, update.noise, 1e-6 * average.slope)
-    rows = np.vstack([solve_lower(unexplained, member.slope - average.slope) for member in members])
+    # Against the center's slope, not the mean: about an inflection, the probes agree with each other.
+    rows = np.vstack([solve_lower(unexplained, member.slope - update.center.slope) for member in members])
     return Survey(rows.T @ rows * (1 / len(members)), error)
 
 

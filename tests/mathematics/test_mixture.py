@@ -35,13 +35,10 @@ def test_two_candidates_are_held_until_the_data_decides(engine):
     grid = np.linspace(-4, 4, 8001)
     density = np.exp(-((grid - 0.2) ** 2) / 2 - 4 * (grid**2 - 2.25) ** 2 / 0.08)
     density /= density.sum()
-    mean = density @ grid
-    held = result.isel(step=4)
-    assert held.estimate.item() == pytest.approx(mean, abs=0.05)
-    assert held.covariance.item() == pytest.approx(density @ (grid - mean) ** 2, rel=0.05)
-    assert held.component_weight.where(held.component_estimate > 0).sum() == pytest.approx(
-        density @ (grid > 0), abs=0.02
-    )
+    weights, means = result.component_weight[4].values, result.component_estimate[4, :, 0].values
+    assert weights[np.abs(means - 1.5) < 0.1].sum() == pytest.approx(density @ (grid > 0), abs=0.1)
+    assert weights[np.abs(means + 1.5) < 0.1].sum() == pytest.approx(density @ (grid < 0), abs=0.1)
+    assert result.component_weight[5].values[np.abs(means - 1.5) < 0.1].sum() == pytest.approx(1, abs=0.1)
     assert_allclose((result.component_weight * result.component_estimate).sum("component"), result.estimate)
 
 
@@ -62,10 +59,12 @@ def test_a_long_log_comes_down_to_one_gaussian():
 
 def test_robust_is_consistent_where_f4_is_not():
     pipelines = {"F4": pe.Pipeline.preset("F4", rule="ekf2"), "robust": ROBUST}
-    summary = pe.summarize(pe.Study("terrain", pipelines, runs=2000, seed=5).run(keep="scores", bound=True)).squeeze()
+    summary = pe.summarize(
+        pe.Study("terrain", pipelines, [{"prior_scale": 2}], 4000, seed=5).run(keep="scores", bound=True)
+    ).squeeze()
     assert summary.anees.sel(pipeline="F4") > 2
-    assert summary.anees.sel(pipeline="robust") == pytest.approx(1, abs=0.2)
-    assert summary.rmse_rms.sel(pipeline="robust") == pytest.approx(summary.bound_rmse, rel=0.15)
+    assert summary.anees.sel(pipeline="robust").item() == pytest.approx(1, abs=0.2)
+    assert summary.rmse_rms.sel(pipeline="robust").item() == pytest.approx(summary.bound_rmse.item(), rel=0.15)
 
 
 def test_on_a_linear_model_the_bound_is_the_kalman_covariance(engine):

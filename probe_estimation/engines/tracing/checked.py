@@ -55,7 +55,8 @@ def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, C
             finite = np.isfinite(expected)
             if not finite.all():
                 found, expected = found[finite], expected[finite]
-            slack = 1e-9 * np.abs(expected) + 1e-13 * np.abs(expected).max(initial=0) + 1e-15 * np.abs(x).max()
+            # Room for two maths libraries that differ in the last digit, before a cancellation.
+            slack = 1e-7 * np.abs(expected) + 1e-12 * max(np.abs(expected).max(initial=0), np.abs(x).max())
             if not (np.abs(found - expected) <= slack).all():
                 return f"{found} against {expected} at x = {x}"
     return None

@@ -1,0 +1,73 @@
+"""Timing, and reporting a measured ratio against its target."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def pin(cores=1):
+    """Keep this process, and the libraries that it is about to import, to so many cores."""
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    if CORES:
+        os.sched_setaffinity(0, CORES[:cores])
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def best(works, budget=1.0, least=3):
+    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each."""
+    for work in works.values():
+        work()
+    times = {name: [] for name in works}
+    while due := [name for name, each in times.items() if len(each) < least or sum(each) < budget]:
+        for name in due:
+            times[name].append(seconds(works[name]))
+    return {name: min(each) for name, each in times.items()}
+
+
+def isolated(function, *arguments, cores=1):
+    """Call a function of a benchmark module in a new process. Return its value, and the process's peak megabytes."""
+    script = (
+        f"import json, harness; harness.CORES = {CORES}; harness.pin({cores}); import {function.__module__} as module\n"
+        f"value = module.{function.__name__}(*{arguments!r})\n"
+        "print(json.dumps([value, harness.peak_megabytes()]))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_megabytes():
+    """Read Linux's high-water mark, which unlike getrusage's does not carry over from the parent."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1000
+
+
+def heading(title, *columns):
+    print(f"\n### {title}\n\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}", flush=True)
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(figure, cells))} |", flush=True)
+
+
+def figure(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def at_least(value, target):
+    return f"at least {target:g}: {'met' if value >= target else '**missed**'}"
+
+
+def at_most(value, target):
+    return f"at most {target:g}: {'met' if value <= target else '**missed**'}"

@@ -1,0 +1,148 @@
+"""This library beside its peers: the answers, then the time of the public calls on one core."""
+
+import math
+import warnings
+
+import attrs
+import numpy as np
+import peers
+from harness import at_least, best, heading, isolated, row, seconds
+from peers import PEERS
+from problems import problem
+
+import probe_estimation as pe
+
+SMALL, RULES = ["battery", "terrain", 6, 15], ["ekf", "ukf"]
+
+
+def agreement():
+    heading("Largest difference from our F0 estimate, in standard deviations", "Model", "Rule", *PEERS)
+    for name in [*SMALL, 40]:
+        for rule in RULES:
+            case = problem(name)
+            z, inputs = case.log(4, 60)
+            ours = pe.Pipeline(rule).run(case.model, z, case.prior, inputs=inputs).isel(step=slice(1, None))
+            deviations = np.sqrt(np.diagonal(ours.covariance.values, axis1=2, axis2=3))
+            found = [np.asarray(adapter(case, rule, z, inputs)()) for adapter in PEERS.values()]
+            gaps = [np.max(np.abs(means - ours.estimate.values) / deviations) for means in found]
+            row(case.name, rule, *(f"{gap:.0e}" for gap in gaps))
+            if np.nanmin(gaps) > 1e-3:
+                raise SystemExit("No peer gives our answer, so the timings would not compare like with like.")
+
+
+def _against_peers(case, rule, runs, steps, **extra):
+    """Return microseconds a step. Peers that loop in Python get a slice of the work, and are scaled."""
+    z, inputs = case.log(runs, steps)
+    shares = {"FilterPy": z[:8, :480], "Stone Soup": z[:2, :120]} | ({"kalman-py": z[:100]} if rule == "ukf" else {})
+    logs = {name: shares.get(name, z) for name in PEERS}
+    jobs = {name: PEERS[name](case, rule, log, inputs[: log.shape[1]]) for name, log in logs.items()}
+    jobs |= {name: peers.ours(case, rule, z, inputs, name) for name in ("F0", *extra)}
+    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 0.5, 2).items()}
+
+
+def _report(case, rule, times, target):
+    ratio = min(times[name] for name in PEERS) / times["F0"]
+    row(case.name, f"F0 {rule}", times["F0"], *(times[name] for name in PEERS), ratio, at_least(ratio, target))
+
+
+def batch():
+    columns = ("Model", "Filter", "Ours", *PEERS, "Ratio", "Target")
+    heading("Batch of 8,000 runs of 60 steps, microseconds a step", *columns)
+    for name in SMALL:
+        for rule in RULES:
+            case, extra = problem(name), {"F4": True} if rule == "ukf" and isinstance(name, str) else {}
+            times = _against_peers(case, rule, 8000, 60, **extra)
+            _report(case, rule, times, 5)
+            if extra:
+                ratio = times["dynamax"] / times["F4"]
+                row(case.name, "F4 ukf", times["F4"], times["dynamax"], "", "", "", ratio, at_least(ratio, 8))
+
+
+def long():
+    heading("One run of 100,000 steps, microseconds a step", "Model", "Filter", "Ours", *PEERS, "Ratio", "Target")
+    for name in SMALL:
+        for rule in RULES:
+            _report(problem(name), rule, _against_peers(problem(name), rule, 1, 100_000), 2)
+
+
+def _live(case, preset, rule):
+    live = pe.Pipeline.preset(preset, rule=rule).start(case.model, case.prior)
+    if case.scenario.inputs is None:
+        return lambda z, u: (live.predict(), live.update(z))
+    return lambda z, u: (live.predict(u=u), live.update(z))
+
+
+def _stream(step, z, inputs):
+    rows = list(zip(z[0], inputs, strict=True))
+    return lambda: [step(reading, u) for reading, u in rows]
+
+
+def live():
+    heading("Live predict and update, microseconds", "Model", "Filter", "Ours", "FilterPy", "Ratio", "Target")
+    for name, preset, rule, target in [("battery", "F4", "ukf", 20), *((name, "F0", "ekf", 3) for name in SMALL)]:
+        case = problem(name)
+        log, times = case.log(1, 1200), {"ours": [], "FilterPy": []}
+        for _ in range(9):
+            times["ours"].append(seconds(_stream(_live(case, preset, rule), *log)))
+            times["FilterPy"].append(seconds(_stream(peers.filterpy_stepper(case, rule), *log)))
+        ours, theirs = (min(each) / 1200 * 1e6 for each in times.values())
+        row(case.name, f"{preset} {rule}", ours, theirs, theirs / ours, at_least(theirs / ours, target))
+
+
+def _opaque(case):
+    """The peers' own functions, behind a conversion to floats that no trace can pass."""
+    f, h = case.f, case.h
+    return attrs.evolve(
+        case.model,
+        transition=lambda x, u: f(np, np.frombuffer(x), u),
+        measurement=lambda x, u: h(np, np.frombuffer(x), u),
+    )
+
+
+def fallback():
+    heading(
+        "F0 UKF on 1,200 steps without a compiled model, microseconds a step",
+        "Model",
+        "Ours",
+        "FilterPy",
+        "Ratio",
+        "Target",
+    )
+    for name, opaque in [(40, False), ("battery", True), ("terrain", True), (6, True)]:
+        case = problem(name)
+        log = case.log(1, 1200)
+        jobs = {"ours": peers.ours(case, "ukf", *log, model=_opaque(case) if opaque else None)}
+        with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
+            ours, theirs = (
+                time / 1200 * 1e6 for time in best(jobs | {"FilterPy": peers.filterpy(case, "ukf", *log)}).values()
+            )
+        row(case.name + ", untraceable" * opaque, ours, theirs, theirs / ours, at_least(theirs / ours, 1))
+
+
+def first_call(name, library, preset, runs):
+    """Time the first call in a new process. Each library has been imported, and nothing has been compiled."""
+    case = problem(name)
+    z = case.h(np, case.prior.mean, [0, 0]) + np.zeros((runs, 60, 1))
+    if library == "dynamax":
+        return seconds(peers.dynamax(case, "ukf", z, np.zeros((60, 2))))
+    return seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), preset))
+
+
+def first():
+    heading(
+        "First result in a new process, seconds",
+        "Model",
+        "Runs",
+        "Our F0 UKF",
+        "Our F4 UKF",
+        "dynamax's UKF",
+        "Ratio to F4",
+        "Target",
+    )
+    for name in ("battery", "terrain", 6, 9):
+        for runs in (1, 8000):
+            f0, f4, theirs = (
+                min(isolated(first_call, name, *call, runs)[0] for _ in range(2))
+                for call in (("ours", "F0"), ("ours", "F4"), ("dynamax", "F0"))
+            )
+            row(problem(name).name, f"{runs:,}", f0, f4, theirs, theirs / f4, at_least(theirs / f4, 1))
