@@ -94,7 +94,7 @@ def terrain():
 
 
 def ring(n):
-    """A ring of n damped states, each driven by the sine of the next, seen through two ranges."""
+    """Build a ring of n damped states, each driven by the sine of the next, seen through two ranges."""
     following, beacons = np.roll(np.arange(n), -1), np.array([np.full(n, 2.0), 2 * np.cos(np.arange(n))])
     damping, coupling = 0.95 * np.eye(n), 0.1 * np.eye(n)[following]
 

@@ -1,4 +1,4 @@
-"""This library beside its peers: the answers, then the time of the public calls on one core."""
+"""Side by side with the peers: the answers, then the time of the public calls on one core."""
 
 import math
 import warnings
@@ -74,14 +74,15 @@ def _live(case, preset, rule):
 
 def _stream(step, z, inputs):
     rows = list(zip(z[0], inputs, strict=True))
-    return lambda: [step(reading, u) for reading, u in rows]
+    step(*rows[0])  # A filter that takes inputs compiles at its first step.
+    return lambda: [step(reading, u) for reading, u in rows[1:]]
 
 
 def live():
     heading("Live predict and update, microseconds", "Model", "Filter", "Ours", "FilterPy", "Ratio", "Target")
     for name, preset, rule, target in [("battery", "F4", "ukf", 20), *((name, "F0", "ekf", 3) for name in SMALL)]:
         case = problem(name)
-        log, times = case.log(1, 1200), {"ours": [], "FilterPy": []}
+        log, times = case.log(1, 1201), {"ours": [], "FilterPy": []}
         for _ in range(9):
             times["ours"].append(seconds(_stream(_live(case, preset, rule), *log)))
             times["FilterPy"].append(seconds(_stream(peers.filterpy_stepper(case, rule), *log)))
@@ -90,7 +91,7 @@ def live():
 
 
 def _opaque(case):
-    """The peers' own functions, behind a conversion to floats that no trace can pass."""
+    """Put the peers' own functions behind a conversion to floats that no trace can pass."""
     f, h = case.f, case.h
     return attrs.evolve(
         case.model,

@@ -36,6 +36,8 @@ def number(value: Any, name: str, minimum: float = -np.inf, below: float = np.in
 def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
     """Convert to floats, refusing text, complex and infinite values, and NaN unless it marks `missing`."""
     try:
+        if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
+            values = np.ma.array(values)
         array = np.asarray(values)
         if array.dtype.kind in "cUSMm":
             raise TypeError(f"it holds values of type {array.dtype}")

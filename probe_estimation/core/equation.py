@@ -101,11 +101,14 @@ class LocalFunction:
         values = equation.evaluator.values(points, self._context)
         if (angles := equation.results.angles) is None:
             return values
-        expected = equation.value(self._center, self._context)
-        if equation.maps_to_states:
-            # A heading that starts more than half a turn from the center stays that far from it.
-            expected = expected + (points - self._center)
-        return values - whole_turns(values - expected, angles)
+        change = values - equation.value(self._center, self._context)
+        if not equation.maps_to_states:
+            return values - whole_turns(change, angles)
+        # A heading that starts more than half a turn from the center stays that far from it, unless the
+        # transition draws it in.
+        slip = change - (points - self._center)
+        drawn_in = np.abs(change) <= np.abs(wrap(slip, angles)) + 1e-9
+        return values - np.where(drawn_in, 0.0, whole_turns(slip, angles))
 
     def jacobian(self, x: Array) -> Array:
         """Return the first derivative."""

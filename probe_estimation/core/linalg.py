@@ -15,6 +15,8 @@ from probe_estimation.core.control import Array, as_array
 
 # A pivot below this share of its row's length is what rounding left of a dependent row.
 NEGLIGIBLE = 4 * np.finfo(float).eps
+# A spread below this share of the numbers that it was computed from cannot be told from their rounding.
+RESOLUTION = 1e-12
 TINY = np.finfo(float).tiny
 
 
@@ -45,8 +47,7 @@ def lower(square: Array) -> Array:
 
 def reciprocal(value: Any) -> Any:
     """Return 1 / value, and 0 where the value is 0."""
-    with np.errstate(divide="ignore"):
-        return np.where(value == 0, 0.0, np.divide(1.0, value))
+    return np.divide(value != 0, value + (value == 0))
 
 
 def triangularize(*blocks: Array) -> Array:
@@ -62,28 +63,32 @@ def triangularize(*blocks: Array) -> Array:
         Lower triangular, with a non-negative diagonal.
     """
     wide = np.concatenate(blocks, axis=1)
-    n, columns = wide.shape
-    if wide.dtype != object and columns >= n:
-        squared_lengths = np.vecdot(wide, wide)
-        if n == 1:
+    return leading_columns(wide, len(wide))
+
+
+def leading_columns(wide: Array, count: int) -> Array:
+    """Return the first `count` columns of `triangularize(wide)`."""
+    if wide.dtype != object and wide.shape[1] >= count:
+        squared_lengths = np.vecdot(wide[:count], wide[:count])
+        if len(wide) == 1:
             return np.sqrt(squared_lengths)[None]
-        factor = _scipy().lapack.dgeqrf(wide.T)[0][:n].T
+        factor = _scipy().lapack.dgeqrf(wide.T)[0][:count].T
         pivots = factor.diagonal()
         if (pivots * pivots > NEGLIGIBLE**2 * squared_lengths).all():
-            return factor * (_lower_mask(n) * np.sign(pivots))
-    return _gram_schmidt(as_array(wide))
+            return factor * (_lower_mask(len(wide))[:, :count] * np.sign(pivots))
+    return _gram_schmidt(as_array(wide), count)
 
 
-def _gram_schmidt(rows: Array) -> Array:
-    n = len(rows)
-    factor = np.zeros_like(rows, shape=(n, n))
-    for i in range(n):
+def _gram_schmidt(rows: Array, count: int) -> Array:
+    factor = np.zeros_like(rows, shape=(len(rows), count))
+    for i in range(count):
         row, rows = rows[0], rows[1:]
         squared = row @ row
         dependent = squared < NEGLIGIBLE**2 * (factor[i, :i] @ factor[i, :i]) + TINY
         squared = np.where(dependent, 0.0, squared)[()]
         shares = (rows @ row) * reciprocal(squared)
-        rows = rows - np.outer(shares, row)
+        if i + 1 < count:
+            rows = rows - np.outer(shares, row)
         factor[i, i] = np.sqrt(squared)
         factor[i + 1 :, i] = shares * factor[i, i]
     return factor

@@ -149,6 +149,10 @@ class Model:
             if name not in (self.states or ()):
                 complaint = unknown_name("state", name, self.states or ())
                 raise ValueError(f"bounds: {complaint} Name the states with states=.")
+            if name in (self.angles or ()) and np.pi < max(map(abs, self.bounds[name])) < np.inf:
+                raise ValueError(
+                    f"bounds[{name!r}] reaches past pi, where an angle wraps. Drop it: angles need no bounds."
+                )
 
     def with_parameters(self, **changes: Any) -> "Model":
         """Return a copy with some parameters changed.

@@ -12,7 +12,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import identity, solve_lower, triangularize
+from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
 from probe_estimation.core.moments import Moments
 
 
@@ -82,11 +82,12 @@ class Update:
 
     def innovation_factor(self, moments: Moments) -> Array:
         """Return the lower-triangular factor of a pair's S, noise included, shape (q, q)."""
-        return triangularize(moments.slope, moments.residual, self.noise)
+        return triangularize(self.noise, moments.residual, moments.slope)
 
     def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
         """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
-        gain = whitened_gain(moments.slope, self.innovation_factor(moments))
+        q = len(self.noise)
+        gain = whitened_gain(leading_columns(joint_rows(moments.slope, self.noise, moments.residual), q), q)
         return Correction(gain, self.innovation if innovation is None else innovation, moments)
 
     def corrected_mean(self, correction: Correction) -> Array:
@@ -95,8 +96,9 @@ class Update:
 
     def whitened_report(self, correction: Correction) -> Array:
         """Return the lower-triangular B of the generalised Joseph report L B B' L', shape (n, n)."""
-        moments = correction.moments
-        return whitened_joseph(correction.gain, moments.slope, triangularize(moments.residual, self.noise))
+        gain, moments = correction.gain, correction.moments
+        unexplained = triangularize(moments.residual, self.noise)
+        return triangularize(identity(len(gain)) - gain @ moments.slope, gain @ unexplained)
 
     def outcome(self, correction: Correction, back_out: Any = False) -> Outcome:
         """Apply a correction or, where `back_out` is true, return to the prediction."""
@@ -106,14 +108,20 @@ class Update:
         return Outcome(Belief(mean, factor), back_out)
 
 
-def whitened_gain(slope: Array, innovation_factor: Array) -> Array:
-    """Return W = slope' S^-1."""
-    return solve_lower(innovation_factor, solve_lower(innovation_factor, slope), transposed=True).T
+def joint_rows(slope: Array, *unexplained: Array) -> Array:
+    """Stack a factor of the joint covariance of the outputs and, below them, the whitened state."""
+    # With the slope last, LAPACK's reflections give a small gain to full relative precision.
+    outputs, n = np.concatenate([*unexplained, slope], axis=1), slope.shape[1]
+    return np.concatenate([outputs, np.eye(n, outputs.shape[1], outputs.shape[1] - n)])
 
 
-def whitened_joseph(gain: Array, slope: Array, unexplained: Array) -> Array:
-    """Factor (I - W A)(I - W A)' + W N N' W', which is the Joseph form of any gain W."""
-    return triangularize(identity(len(gain)) - gain @ slope, gain @ unexplained)
+def whitened_gain(joint: Array, q: int) -> Array:
+    """Return W = slope' S^-1 from the triangular factor of `joint_rows`, of which q columns suffice.
+
+    Solving twice with S's own factor would square its condition number, and two precise sensors
+    under a wide prior would then get the wrong weights.
+    """
+    return solve_lower(joint[:q, :q], joint[q:, :q].T, transposed=True).T
 
 
 class GainStage(Protocol):

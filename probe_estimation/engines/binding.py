@@ -1,7 +1,8 @@
 """Fitting a model to the sizes of a problem: checking it, evaluating it on floats, and tracing it on demand."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,6 +57,15 @@ class Notices:
             self.given = True
             self.say(f"{consequence}, because {reason}.")
 
+    @contextlib.contextmanager
+    def held_back(self) -> Iterator[None]:
+        """Say nothing for a while."""
+        given, self.given = self.given, True
+        try:
+            yield
+        finally:
+            self.given = given
+
 
 class BoundEquation:
     """One equation of a model, checked against a prior and some rows. It evaluates on floats."""
@@ -68,7 +78,7 @@ class BoundEquation:
         self._jacobian = getattr(model, f"{name}_jacobian")
         self._jacobian_wants = named_arguments(self._jacobian, name) if self._jacobian else ()
         spread = np.linalg.norm(prior.factor, axis=1)
-        self._scale = np.where(spread > 0, np.minimum(spread, 1.0), 1.0)
+        self._scale = np.where(spread > 0, np.minimum(spread, np.maximum(np.abs(prior.mean), 1.0)), 1.0)
 
     @functools.cached_property
     def trace(self) -> "Trace | Untraceable":

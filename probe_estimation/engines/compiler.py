@@ -1,6 +1,7 @@
 """The compiled engine: trace a step, lower it, and remember the most recent kernels."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
@@ -8,20 +9,25 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
+from probe_estimation.core.equation import Equation
 from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.fingerprint import fingerprint
+from probe_estimation.engines.callbacks import answerer
+from probe_estimation.engines.fingerprint import fingerprint, outside_code
 from probe_estimation.engines.graph import CASADI_LOCK
 from probe_estimation.engines.layout import Arrays, Buffers, Step
 from probe_estimation.engines.lowering.kernel import Interface, Kernel, lower
 from probe_estimation.engines.lowering.machine import host
+from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.checked import Untraceable, explain
+from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.engines.tracing.program import constants_name, trace_step
 from probe_estimation.engines.tracing.symbol import GraphTooLargeError
+from probe_estimation.engines.watch import Watch
 
 KERNELS_KEPT = 96
 
-# A kernel, or the budget that its graph is known to exceed.
-_cache: collections.OrderedDict[Hashable, Kernel | float] = collections.OrderedDict()
+# A kernel, or the budget that its graph is known to exceed, with a watch on the globals that plugins read.
+_cache: collections.OrderedDict[Hashable, tuple[Kernel | float, Watch]] = collections.OrderedDict()
 
 
 @attrs.frozen(eq=False)
@@ -30,6 +36,7 @@ class Compiled:
 
     kernel: Kernel
     constants: Arrays
+    equations: Mapping[str, BoundEquation]
     name: ClassVar[str] = "compiled"
 
     @property
@@ -40,11 +47,12 @@ class Compiled:
     @property
     def cost(self) -> int:
         """The most operations that one step can take."""
-        return self.kernel.cost
+        return 0 if self.kernel.requests else self.kernel.cost
 
     def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that advances these runs through these steps."""
-        return self.kernel.launcher(buffers.state, buffers.rows | self.constants, buffers.history, runs, steps)
+        groups = (buffers.state, buffers.rows | self.constants, buffers.history)
+        return self.kernel.launcher(groups, runs, steps, functools.partial(answerer, self.equations))
 
 
 def compile_step(
@@ -58,12 +66,17 @@ def compile_step(
     budget: float = math.inf,
 ) -> Compiled | Untraceable | None:
     """Compile a step for arrays laid out like these. Return None if its graph exceeds the budget."""
-    traces = {}
+    traces: dict[str, tuple[Equation, Trace | Source]] = {}
+    constants, models = {}, []
     for name, bound in equations.items():
-        if isinstance(bound.trace, Untraceable):
-            return bound.trace
-        traces[name] = (bound.equation, bound.trace)
-    constants = {constants_name(name): trace.constants[None, :, None] for name, (_, trace) in traces.items()}
+        source, trace = bound.source, bound.trace
+        if isinstance(trace, Untraceable):
+            numbers = np.zeros(0) if callable(source.noise) else source.noise.flatten()
+            traces[name], identity = (bound.equation, source), (numbers != 0).tobytes()
+        else:
+            traces[name], numbers, identity = (bound.equation, trace), trace.constants, trace.key.encode()
+        constants[constants_name(name)] = numbers[None, :, None]
+        models.append((name, identity, source.states, source.results))
     rows = rows | constants
     state_shapes = {name: values.shape[:-1] for name, values in state.items()}
     row_shapes = {name: values.shape[1:-1] for name, values in rows.items()}
@@ -72,22 +85,22 @@ def compile_step(
         by_run=frozenset(name for name, values in rows.items() if values.shape[-1] > 1),
         record=tuple((name, np.dtype(dtype).itemsize == 1) for name, dtype in record.items()),
     )
-    models = tuple((name, trace.key, each.states, each.results) for name, (each, trace) in traces.items())
-    key = (fingerprint(step), models, *state_shapes.items(), *row_shapes.items(), interface, vectors, host())
+    key = (fingerprint(step), *models, *state_shapes.items(), *row_shapes.items(), interface, vectors, host())
 
     with CASADI_LOCK:
-        found = _cache.pop(key, 0.0)
-        try:
-            if not isinstance(found, Kernel) and found < budget:
+        found, watch = _cache.pop(key, (0.0, None))
+        if watch is None or watch.changed() or (not isinstance(found, Kernel) and found < budget):
+            try:
                 program = trace_step(step, traces, state_shapes, row_shapes, budget)
-        except GraphTooLargeError:
-            found = budget
-        except Exception as error:
-            return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
-        if not isinstance(found, Kernel) and found < budget:
-            found = lower(program, interface, vectors=vectors)
-        _cache[key] = found
+            except GraphTooLargeError:
+                found = budget
+            except Exception as error:
+                return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
+            else:
+                found = lower(program, interface, vectors=vectors)
+            watch = Watch(outside_code(key[0]))
+        _cache[key] = found, watch
         while len(_cache) > KERNELS_KEPT:
             _cache.popitem(last=False)
     # The budget also applies to a remembered kernel, so that the engine never depends on what ran before.
-    return Compiled(found, constants) if isinstance(found, Kernel) and found.size <= budget else None
+    return Compiled(found, constants, equations) if isinstance(found, Kernel) and found.size <= budget else None

@@ -7,7 +7,22 @@ from typing import Any
 import attrs
 import numpy as np
 
+from probe_estimation.engines.watch import package_of
+
 MAX_DEPTH = 12
+
+
+def outside_code(mark: Hashable) -> list[Any]:
+    """List the classes and functions in a fingerprint that are not this library's, with the classes' methods."""
+    if isinstance(mark, tuple):
+        return [found for part in mark for found in outside_code(part)]
+    if not isinstance(mark, type | types.FunctionType) or package_of(mark) in ("probe_estimation", "builtins", "numpy"):
+        return []
+    classes = [cls for cls in getattr(mark, "__mro__", ()) if package_of(cls) not in ("probe_estimation", "builtins")]
+    return [
+        *(member for cls in classes for name, member in vars(cls).items() if not name.startswith(("__", "_abc"))),
+        mark,
+    ]
 
 
 def fingerprint(value: Any, depth: int = 0) -> Hashable:

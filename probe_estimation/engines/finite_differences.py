@@ -13,10 +13,10 @@ def differentiate(
 ) -> Array:
     """Nest central differences `order` times, each adding a last axis.
 
-    `scale` is a typical size of each state, for where x is near zero. `angles` marks outputs that wrap.
+    `scale` is a distance over which the function is smooth. `angles` marks outputs that wrap.
     """
     # This step balances rounding, which grows as step^-order, against truncation, which grows as step^2.
-    steps = np.finfo(float).eps ** (1 / (order + 2)) * np.maximum(np.abs(x), scale)
+    steps = scale * (np.finfo(float).eps * np.maximum(np.abs(x) / scale, 1)) ** (1 / (order + 2))
     steps = (x + steps) - x
 
     def nested(point: Array, depth: int) -> Array:

@@ -45,7 +45,16 @@ class Each:
     results: list[list[Node]]
 
 
-Region = Loop | Each
+@attrs.frozen(eq=False)
+class Call:
+    """Leave the machine code: have the program's request with this number answered."""
+
+    number: int
+    arguments: list[Node]
+    results: list[Node]
+
+
+Region = Loop | Each | Call
 
 
 @attrs.frozen(eq=False)
@@ -57,6 +66,7 @@ class Program:
     regions: list[Region]
     following: dict[str, list[Node]]
     tables: dict[str, Rows]
+    requests: list[tuple[Any, int]]  # what each call asks for, and how many numbers it exchanges at most
     size: int  # operations, counting each loop's body once
     cost: int  # and counting every pass that it may make
 

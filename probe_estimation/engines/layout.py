@@ -36,7 +36,7 @@ class Runner(Protocol):
 
     @property
     def cost(self) -> int:
-        """Roughly the operations in one step of `lanes` runs."""
+        """The most operations in one step of `lanes` runs; 0 if it runs Python, which needs no cutting up."""
 
     def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that advances these runs through these steps whenever it is called."""

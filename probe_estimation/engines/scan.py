@@ -62,21 +62,21 @@ def prepare(
     if engine == "numpy":
         return interpreter
     from probe_estimation.engines.compiler import Compiled, compile_step
+    from probe_estimation.engines.tracing.checked import Untraceable
 
     budget = math.inf if engine == "compiled" else min(max(ALWAYS, PER_STEP * work), NEVER)
     outcome = compile_step(step, equations, state, rows, record, vectors=vectors, budget=budget)
-    if isinstance(outcome, Compiled):
-        return outcome
-    if outcome is not None:
+    if isinstance(outcome, Untraceable):
+        # A step that fails on floats too has a real fault, and its own error says more than a warning.
         notices = next(iter(equations.values())).notices
-        if not notices.given:
-            # A step that fails on floats too has a real fault, and its own error says more than a warning.
-            notices.given = True
+        with notices.held_back():
             trial = {name: np.array(values[..., :1], dtype=float) for name, values in state.items()}
             interpreter.launcher(Buffers(trial, rows, {}), range(1), range(1))()
-            notices.given = False
         notices.untraceable(outcome.reason, "Running on the slower NumPy engine")
-    return interpreter
+    for bound in equations.values():
+        if isinstance(bound.trace, Untraceable):
+            bound.notices.untraceable(bound.trace.reason, "Calling the model in Python, which is slower")
+    return outcome if isinstance(outcome, Compiled) else interpreter
 
 
 def scan(

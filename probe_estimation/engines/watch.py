@@ -4,6 +4,7 @@ A trace holds such values as constants. A live filter cannot afford to trace aga
 it watches the globals, closures and containers that the model's code can reach by name.
 """
 
+import collections
 import functools
 import inspect
 import numbers
@@ -18,6 +19,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.tables import Table
 
 MAX_WATCHED_LENGTH = 1000
+_ABSENT = ...  # what an attribute that does not exist reads as
 UNWATCHED = frozenset({"numpy", "scipy", "pandas", "xarray", *sys.stdlib_module_names}) - {
     "builtins",
     "types",
@@ -43,6 +45,7 @@ class Watch:
         self._items: list[tuple[Any, Any, Any]] = []
         self._attributes: list[tuple[Any, str, Any]] = []
         self._arrays: list[tuple[Array, bytes]] = []
+        self._lengths: list[tuple[Any, int]] = []
         self._seen: set[int] = set()
         self._names: set[str] = {"__call__"}
         for root in roots:
@@ -57,6 +60,9 @@ class Watch:
             for owner, name, value in self._attributes:
                 if getattr(owner, name) is not value:
                     return True
+            for container, length in self._lengths:
+                if len(container) != length:
+                    return True
         except (LookupError, AttributeError, ValueError):
             return True
         for array, contents in self._arrays:  # noqa: SIM110 (a generator would cost more than the filter)
@@ -65,14 +71,15 @@ class Watch:
         return False
 
     def _visit(self, value: Any) -> None:
-        if id(value) in self._seen or isinstance(value, numbers.Number | str | None):
+        if id(value) in self._seen or isinstance(value, numbers.Number | str | types.EllipsisType | None):
             return
         self._seen.add(id(value))
         if isinstance(value, np.ndarray):
             if value.flags.writeable and value.size <= MAX_WATCHED_LENGTH:
                 self._arrays.append((value, value.tobytes()))
-        elif isinstance(value, dict | list):
-            if len(value) <= MAX_WATCHED_LENGTH:
+        elif isinstance(value, dict | list | set | collections.deque):
+            self._lengths.append((value, len(value)))
+            if len(value) <= MAX_WATCHED_LENGTH and not isinstance(value, set):
                 self._watch(value, value if isinstance(value, dict) else range(len(value)))
         elif isinstance(value, tuple | Mapping):
             for item in value.values() if isinstance(value, Mapping) else value:
@@ -81,6 +88,8 @@ class Watch:
             self._visit_all(value.func, *value.args, *value.keywords.values())
         elif isinstance(value, types.MethodType):
             self._visit_all(value.__func__, value.__self__)
+        elif isinstance(value, staticmethod | classmethod):
+            self._visit(value.__func__)
         elif package_of(value) in UNWATCHED or isinstance(value, Table):
             return
         elif isinstance(value, types.FunctionType):
@@ -95,10 +104,10 @@ class Watch:
         while names := self._names - done:  # A method that is visited may name more attributes.
             done |= names
             for name in names:
-                found = inspect.getattr_static(owner, name, None)
+                found = inspect.getattr_static(owner, name, _ABSENT)
                 if isinstance(found, types.MemberDescriptorType):  # a slot
-                    found = getattr(owner, name, None)
-                if found is not None and not hasattr(found, "__get__"):
+                    found = getattr(owner, name, _ABSENT)
+                if found is not _ABSENT and not hasattr(found, "__get__"):
                     self._attributes.append((owner, name, found))
                 self._visit(found)
 
@@ -115,7 +124,7 @@ class Watch:
             if cell != types.CellType():
                 self._attributes.append((cell, "cell_contents", cell.cell_contents))
                 self._visit(cell.cell_contents)
-        self._visit_all(*(function.__defaults__ or ()))
+        self._visit_all(*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
 
     def _watch(self, container: Any, keys: Iterable[Any]) -> None:
         for key in list(keys):

@@ -10,10 +10,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array, State, when
+from probe_estimation.core.control import Array, State, is_traced, when
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import lower, solve_lower, triangularize
+from probe_estimation.core.linalg import RESOLUTION, lower, reciprocal, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import Outcome, Update
 
@@ -63,8 +63,24 @@ def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State
             f"{type(rule).__name__}.moments returned a mean of shape {center.mean.shape}. "
             f"Return one of g's shape, {reading.values.shape}."
         )
-    noise = reading.masked(measurement.noise_factor(prior.mean, reading.context))
+    noise = reading.masked(_noise(measurement, prior, reading.context))
     return Update(prior, center, noise, compare(center.mean), linearize, compare)
+
+
+def _noise(measurement: Equation, prior: Belief, context: Context) -> Array:
+    """Return R's factor, with an exact sensor given the noise of its own rounding.
+
+    Once such a sensor has been used, its slope is rounding error alone. A second reading would divide by that.
+    """
+    noise = measurement.noise_factor(prior.mean, context)
+    exact = [not is_traced(pivot) and pivot == 0 for pivot in noise.diagonal()]
+    if not any(exact):
+        return noise
+    spread = np.abs(prior.factor).max(axis=1)
+    values = measurement.evaluator.values(np.vstack([prior.mean, prior.mean + np.diag(spread)]), context)
+    changes = np.abs(measurement.results.difference(values[1:], values[0]))
+    size = np.abs(values[0]) + (1 + np.abs(prior.mean) * reciprocal(spread)) @ np.fmax(changes, 0.0)
+    return noise + np.diag(np.where(exact, RESOLUTION * size, 0.0))
 
 
 def update(method: Method, measurement: Equation, reading: Reading, state: State) -> State:

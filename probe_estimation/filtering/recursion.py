@@ -101,9 +101,9 @@ class FilterStep:
 def _health(state: State, measured: Any) -> State:
     repaired = np.where(state["repaired"], float(Status.REPAIRED), float(Status.OK))
     status = np.where(all_finite(state["mean"], state["factor"]), repaired, float(Status.NON_FINITE))
-    # A row without a usable measurement neither lengthens a streak of back-outs nor ends it.
-    tried = np.logical_and(measured, np.logical_not(state["gated"]))
-    streak = np.where(tried, np.where(state["backed_out"], state["streak"] + 1, 0.0), state["streak"])
+    # A row without a measurement neither lengthens a streak of ignored ones nor ends it.
+    ignored = np.logical_or(state["backed_out"], state["gated"])
+    streak = np.where(measured, np.where(ignored, state["streak"] + 1, 0.0), state["streak"])
     return {
         "status": status,
         "worst_status": np.fmax(state["worst_status"], status),

@@ -7,9 +7,9 @@ import numpy as np
 
 from probe_estimation.core.control import State, when
 from probe_estimation.core.equation import Equation
-from probe_estimation.core.linalg import lower, triangularize
+from probe_estimation.core.linalg import RESOLUTION, lower, triangularize
 from probe_estimation.core.moments import MomentRule
-from probe_estimation.core.update import whitened_gain, whitened_joseph
+from probe_estimation.core.update import joint_rows, whitened_gain
 from probe_estimation.filtering.recursion import row_context
 
 
@@ -31,10 +31,13 @@ class SmootherStep:
         def smooth(later: State) -> State:
             mean, factor = row["mean"], lower(row["factor"])
             moments = transition.moments(self.rule, mean, factor, context)
-            unexplained = triangularize(moments.residual, transition.noise_factor(mean, context))
-            gain = whitened_gain(moments.slope, triangularize(moments.slope, unexplained))
+            # A direction that has decayed to rounding error would be blown up again on the way back.
+            floor = np.diag(RESOLUTION * (np.abs(moments.slope).sum(axis=1) + np.abs(moments.mean)))
+            unexplained = triangularize(moments.residual, transition.noise_factor(mean, context), floor)
+            joint, n = triangularize(joint_rows(moments.slope, unexplained)), len(mean)
+            gain = whitened_gain(joint, n)
             surprise = space.difference(later["mean"], space.confine(moments.mean))
-            smoothed = factor @ whitened_joseph(gain, moments.slope, np.hstack([unexplained, lower(later["factor"])]))
+            smoothed = factor @ triangularize(joint[n:, n:], gain @ lower(later["factor"]), gain @ floor)
             return {
                 "mean": space.confine(mean + factor @ (gain @ surprise)),
                 "factor": smoothed,

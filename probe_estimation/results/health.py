@@ -29,10 +29,12 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
         )
 
 
-def warn_of_streak(longest: float, place: str = "") -> None:
-    """Warn if updates were withdrawn so many times in a row that the filter has stopped listening."""
+def warn_of_streak(longest: float, gate: float | None, place: str = "") -> None:
+    """Warn if so many updates in a row were withdrawn or gated that the filter has stopped listening."""
     if longest >= LONG_STREAK:
+        gated = "" if gate is None else " If the gate rejected them, widen it or raise the process noise."
         warn(
-            f"The filter backed out of {longest:.0f} updates in a row{place}, so its estimate ignores the measurements "
-            "there. Use back_out='damped' or the 'robust' preset, or narrow the prior."
+            f"The filter backed out of{'' if gate is None else ', or gated,'} {longest:.0f} updates in a row{place}, "
+            "so its estimate ignores the measurements there. Use back_out='damped' or the 'robust' preset, "
+            f"or narrow the prior.{gated}"
         )

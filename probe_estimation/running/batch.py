@@ -18,7 +18,7 @@ from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.filtering.smoother import SmootherStep
 from probe_estimation.results import schema
 from probe_estimation.results.health import warn_of_status, warn_of_streak
-from probe_estimation.running.rows import Schedule, by_run_and_step, schedule
+from probe_estimation.running.rows import Schedule, by_run_and_step, runs_aligned, schedule
 
 
 def check_problem(recipe: Recipe, model: Model, prior: Gaussian, engine: str) -> None:
@@ -48,7 +48,7 @@ class Log:
     ) -> "Log":
         """Check and lay out the arguments of `Pipeline.run`."""
         z, batched = by_run_and_step(measurements, "measurements", "output", model.outputs)
-        timing = schedule(model, z.shape[1], inputs, times, start_time)
+        timing = schedule(model, z.shape[1], runs_aligned(inputs, measurements), times, start_time)
         lengths = {
             "measurements": len(z),
             "inputs": timing.rows["u"].shape[-1],
@@ -99,6 +99,7 @@ def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: boo
     if components:
         found |= _components(history)
     _warn(final, history)
+    warn_of_streak(final["longest_streak"].max(), recipe.gate)
 
     leading = ("run",) if log.batched else ()
     source = equations["measurement"].source
@@ -121,7 +122,6 @@ def _warn(final: Arrays, history: Arrays) -> None:
         warn_of_status(
             final["worst_status"], f" (first at step {step}" + (f" of run {run})" if worst.shape[1] > 1 else ")")
         )
-    warn_of_streak(final["longest_streak"].max())
 
 
 def _smoothed(recipe: Recipe, transition: BoundEquation, log: Log, filtered: Arrays, **options: Any) -> Arrays:

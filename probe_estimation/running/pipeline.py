@@ -73,7 +73,7 @@ class Pipeline(Recipe):
             When the prior holds. By default the first of `times`, or 0 without them.
         engine : {"auto", "compiled", "numpy"}, optional
             ``auto`` compiles unless the graph is too large for that to pay. What cannot be traced
-            runs on NumPy, with a warning.
+            still runs, more slowly and with a warning.
         smooth : bool, optional
             Add the Rauch-Tung-Striebel smoother's ``smoothed_estimate`` and ``smoothed_covariance``.
         components : bool, optional

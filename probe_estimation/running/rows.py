@@ -34,6 +34,26 @@ def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, 
     return array.reshape(1, len(array), -1) if array.ndim < 3 else array, array.ndim == 3
 
 
+def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> Any:
+    """Pick the model's components out of one labelled row. Anything else is returned as it is."""
+    if isinstance(row, xr.DataArray) and row.ndim == 1:
+        row = row.to_series()
+    if isinstance(row, pd.Series | dict):
+        return [row[label] for label in _chosen(list(row.keys()), names, argument)]
+    return row
+
+
+def runs_aligned(inputs: Any, measurements: Any) -> Any:
+    """Put labelled inputs in the order of the measurements' runs."""
+    if not all(
+        isinstance(each, xr.DataArray | xr.Dataset) and "run" in each.indexes for each in (inputs, measurements)
+    ):
+        return inputs
+    if not measurements.indexes["run"].isin(inputs.indexes["run"]).all():
+        raise ValueError("inputs lacks some of the run labels of measurements. Label both alike, or pass plain arrays.")
+    return inputs.sel(run=measurements.indexes["run"])
+
+
 def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> list[Any]:
     """Match labelled columns to the model's names. Order decides only where names cannot."""
     if not names or not any(isinstance(label, str) for label in labels) or len(labels) == len(names) == 1:

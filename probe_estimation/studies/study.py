@@ -164,5 +164,5 @@ class Study:
             warn(notice)
         for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
             warn_of_status(status, f" in the pipeline {label!r}")
-            warn_of_streak(streak, f" in the pipeline {label!r}")
+            warn_of_streak(streak, self.pipelines[label].gate, f" in the pipeline {label!r}")
         return result

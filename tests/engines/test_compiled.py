@@ -96,7 +96,7 @@ def test_compiled_code_is_freed_but_not_from_under_a_live_filter(monkeypatch):
     code = []
     for k in range(6):
         pe.Pipeline("ekf").run(pe.Model(lambda x: x, lambda x, k=k: x * (k + 0.5), 0, 1), [1], pe.Gaussian(0, 1))
-        code.append(weakref.ref(next(reversed(compiler._cache.values())).code))
+        code.append(weakref.ref(next(reversed(compiler._cache.values()))[0].code))
     gc.collect()
     assert [each() is not None for each in code] == [False] * 4 + [True] * 2
     live.update(1.0)

@@ -32,6 +32,14 @@ def in_place(x):
     return x
 
 
+def assigned(x):
+    matrix = np.array([[1.0, 0.0], [0.0, 1.0]])
+    matrix[0, 1] = x[2]
+    y = matrix @ x[:2]
+    y[y < 0] = 0
+    return y
+
+
 def rotation(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
@@ -115,6 +123,9 @@ IDIOMS = {
     "inv and det": lambda x: [*np.linalg.inv(A + np.outer(x, x))[0], np.linalg.det(A * x)],
     "reductions": lambda x: [x.sum(), np.mean(x), np.prod(x), *np.cumsum(x), *np.diff(x), sum(x), np.trace(A * x)],
     "products": lambda x: [*np.cross(x, A[0]), *np.einsum("ij,j->i", A, x), *np.kron(x[:2], x[1:]), *np.roll(x, 1)],
+    "assignments": assigned,
+    "scalar methods": lambda x: [(x[0] > 0).astype(float), x[1].clip(0, 1), *x[2].reshape(1)],
+    "nan_to_num": lambda x: np.nan_to_num(np.sqrt(np.abs(x)) + np.array([0, np.nan, 0]), nan=2.0),
     "like": lambda x: np.zeros_like(x) + np.ones_like(x) * x[::-1] + x[[0, 0, 2]],
 }
 

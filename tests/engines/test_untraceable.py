@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import attrs
 import numpy as np
@@ -16,6 +17,11 @@ PRIOR, Z = pe.Gaussian([0.5, 0.1], 0.04), [0.6, 0.5, 0.7]
 
 def model_with(measurement, **options):
     return pe.Model(lambda x: [x[0] + 0.1 * x[1], x[1]], measurement, 1e-3, 0.01, **options)
+
+
+def by_hand(pipeline, model):
+    with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
+        return pipeline.run(model, Z, PRIOR, engine="numpy")
 
 
 def with_math(x):
@@ -54,7 +60,7 @@ def test_one_warning_names_the_line_and_the_cure(function, line, cure, rule):
     with pytest.warns(pe.EstimationWarning, match=rf"line \d+ of .*test_untraceable.py.*{line}.*{cure}") as caught:
         result = pipeline.run(model_with(function), Z, PRIOR, smooth=True)
     assert [each.filename for each in caught] == [__file__]
-    assert result.attrs["engine"] == "numpy"
+    assert_allclose(result.estimate, by_hand(pipeline, model_with(function)).estimate, atol=1e-6)
     exact = pipeline.run(model_with(lambda x: np.sin(x[0])), Z, PRIOR)
     assert_allclose(result.estimate, exact.estimate, atol=1e-6)
 
@@ -150,3 +156,65 @@ def test_a_domain_error_fails_only_its_own_run():
     with pytest.warns(pe.EstimationWarning, match="1 of 2 runs turned non-finite"):
         result = pe.Pipeline().run(model, np.ones((2, 3, 1)), pe.Gaussian([[1.0], [0.01]], 0.01), engine="numpy")
     assert result.status[:, -1].values.tolist() == [pe.Status.OK, pe.Status.NON_FINITE]
+
+
+@pytest.mark.parametrize("error", [LookupError, KeyboardInterrupt])
+def test_an_error_in_a_called_model_reaches_the_caller(error):
+    def fragile(x, t):
+        if t == 2:
+            raise error("no data for t = 2")
+        return x[0]
+
+    with pytest.warns(pe.EstimationWarning), pytest.raises(error, match="t = 2"):
+        pe.Pipeline().run(model_with(fragile), Z, PRIOR)
+
+
+@pytest.mark.parametrize("preset", ["IPLF", "robust"])
+def test_called_models_work_within_loops_and_batches(preset):
+    def run(sin):
+        noise = lambda x, u: [[1 + sin(x[0]) ** 2, u[0]], [u[0], 1]]
+        model = pe.Model(lambda x, dt: x + dt * sin(x[1]), lambda x, u: [sin(3 * x[0]), u[0] * x[1]], [1e-3, 0], noise)
+        z = np.random.default_rng(0).normal(size=(5, 3, 2))
+        return pe.Pipeline.preset(preset).run(model, z, pe.Gaussian([0.5, 0], 0.5), inputs=Z, times=[0, 1, 3])
+
+    with pytest.warns(pe.EstimationWarning, match="Calling the model in Python"):
+        assert_allclose(run(math.sin).estimate, run(np.sin).estimate, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("step", "total"), [(lambda t: 5.0 * (t in {3, 4}), 10), (lambda t: 1.0 * ((t > 2) + (t > 3)), 8)]
+)
+def test_what_would_trace_wrongly_between_the_checked_rows_is_refused(step, total):
+    with pytest.warns(pe.EstimationWarning, match="cannot be traced"):
+        result = pe.Pipeline().run(pe.Model(lambda x, t: x + step(t), np.sin, 0, 1), [np.nan] * 10, pe.Gaussian(0, 1))
+    assert result.estimate[-1].item() == pytest.approx(total)
+
+
+def test_finite_differences_far_from_the_origin():
+    def correction(hypot):
+        model = pe.Model(lambda x: x, lambda x: hypot(x[0] - 5e6 - 10, x[1] - 5), 0, 0.01)
+        return pe.Pipeline("ekf").run(model, [10], pe.Gaussian([5e6, 0], 1)).estimate.diff("step")
+
+    with pytest.warns(pe.EstimationWarning):
+        assert_allclose(correction(math.hypot), correction(np.hypot), rtol=1e-6)
+
+
+def test_a_global_that_a_rule_reads_gives_no_stale_answer(monkeypatch):
+    @attrs.frozen
+    class Shifted:
+        def moments(self, g, mean, factor):
+            return attrs.evolve(pe.rules.Extended().moments(g, mean, factor), mean=g(mean) + OFFSET)
+
+    for offset in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "OFFSET", offset)
+        result = pe.Pipeline(Shifted(), predictor="ekf").run(model_with(lambda x: x[0]), [0.0], PRIOR)
+        assert result.innovation[1, 0] == pytest.approx(-0.51 - offset)
+
+
+def test_a_live_filter_sees_a_container_grow():
+    steps = [1.0]
+    live = pe.Pipeline().start(pe.Model(lambda x: x + steps[-1], lambda x: x, 0, 1), pe.Gaussian(0, 1))
+    live.predict()
+    steps.append(5.0)
+    live.predict()
+    assert live.mean == pytest.approx(6)

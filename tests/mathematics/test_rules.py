@@ -69,7 +69,7 @@ def test_the_ekf_update_is_filterpys(engine):
 def test_factorisations_of_any_rank(seed, n, rank):
     wide = np.random.default_rng(seed).normal(size=(n, rank))
     factor = triangularize(wide)
-    assert_allclose(factor, _gram_schmidt(wide), atol=1e-10)
+    assert_allclose(factor, _gram_schmidt(wide, n), atol=1e-10)
     again, indefinite = cholesky(wide @ wide.T)
     assert not indefinite
     for each in (factor, again):

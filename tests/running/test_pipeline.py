@@ -171,3 +171,18 @@ BAD_INPUT = {
 def test_bad_input_names_the_argument(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD_INPUT[message]()
+
+
+def test_labels_decide_for_runs_and_for_live_rows():
+    z = xr.DataArray(np.stack([Z, Z]), {"run": ["p", "q"]}, ("run", "step", "output"))
+    u = xr.DataArray(np.stack([U, 2 * U]), {"run": ["p", "q"]}, ("run", "step", "input"))
+    xr.testing.assert_identical(run(measurements=z, inputs=u.sel(run=["q", "p"])), run(measurements=z, inputs=u))
+    live = pe.Pipeline().start(TWO, PRIOR)
+    live.predict(u={"down": 0, "up": 1})
+    live.update(pd.Series({"b": 3.0, "a": 1.0}))
+    assert_allclose(live.mean, run().estimate[1])
+
+
+def test_a_gate_that_shuts_the_data_out_is_warned_of():
+    with pytest.warns(pe.EstimationWarning, match="gated, 100 updates in a row.*widen it"):
+        pe.Pipeline(gate=0.999).run(identity_model(1e-4), [0] * 20 + [50] * 100, PRIOR)

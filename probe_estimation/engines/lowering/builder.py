@@ -116,12 +116,12 @@ class Builder:
         )  # fmt: skip
 
     def finish(self) -> str:
-        """Return the module's text: one function, ``kernel``, of a pointer named ``%table``."""
-        header = "define void @kernel(ptr %table) #0 {"
+        """Return the module's text: ``kernel``, a function of the pointer ``%table`` that returns 1 if it finished."""
+        header = "define i32 @kernel(ptr %table) #0 {"
         # Without these, LLVM splits 512-bit vectors in two on some processors.
         attributes = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
         return "\n".join(
-            [header, *_without_dead_code(self._scopes[0]), "ret void", "}", attributes, *sorted(self.declarations)]
+            [header, *_without_dead_code(self._scopes[0]), "ret i32 1", "}", attributes, *sorted(self.declarations)]
         )
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import casadi as ca
 
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import Each, Loop, Node, Region, column, instructions
+from probe_estimation.engines.graph import Call, Each, Loop, Node, Region, column, instructions
+from probe_estimation.engines.lowering.callback import ANSWERED
 from probe_estimation.engines.lowering.operations import Operations
 
 
@@ -16,7 +17,8 @@ class Emitter:
     done keep their values.
     """
 
-    def __init__(self, operations: Operations, tables: Mapping[str, Rows]) -> None:
+    def __init__(self, operations: Operations, tables: Mapping[str, Rows], callback: str, exchange: str) -> None:
+        self._callback, self._exchange = callback, exchange
         self._operations, self._builder, self._tables = operations, operations.builder, tables
         self._sources: dict[int, str | Callable[[], str]] = {}
         self._active = self._builder.literal("i1", "true")
@@ -53,8 +55,21 @@ class Emitter:
         for region in regions:
             if isinstance(region, Loop):
                 self._loop(region)
-            else:
+            elif isinstance(region, Each):
                 self._each(region)
+            else:
+                self._call(region)
+
+    def _call(self, call: Call) -> None:
+        builder = self._builder
+        slot: Callable[[int], str] = lambda k: builder.pure(f"getelementptr double, ptr {self._exchange}, i64 {k}")
+        for k, value in enumerate(self.values(call.arguments)):
+            builder.write(f"store double {value}, ptr {slot(k)}")
+        reply = builder.here(f"call i32 {self._callback}(i32 {call.number})")
+        answered, onward, stop = builder.here(f"icmp eq i32 {reply}, {ANSWERED}"), builder.label(), builder.label()
+        builder.write(f"br i1 {answered}, label %{onward}, label %{stop}", f"{stop}:", "ret i32 0", f"{onward}:")
+        for k, symbol in enumerate(call.results):
+            self.define(symbol, builder.here(f"load double, ptr {slot(k)}"))
 
     def _body(self, active: str, regions: Sequence[Region], nodes: Sequence[Node]) -> list[str]:
         outer, self._active = self._active, active

@@ -1,20 +1,25 @@
 """Wrapping a program in loops over runs and steps, and calling the result on NumPy arrays.
 
 A kernel takes one table of 64-bit integers: the first and last run, the first and last step, the
-length of the run axis, then the address of each state, row and history array.
+length of the run axis, the address of a callback and of the memory that it answers through, then
+the address of each state, row and history array.
 """
 
 import ctypes
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
+import numpy as np
 
+from probe_estimation.core.control import Array
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph import Program
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.lowering.builder import Builder
+from probe_estimation.engines.lowering.callback import Callback
 from probe_estimation.engines.lowering.emitter import Emitter
 from probe_estimation.engines.lowering.machine import Machine, MachineCode, host
 from probe_estimation.engines.lowering.operations import Operations
@@ -42,45 +47,54 @@ class Kernel:
     cost: int
     names: tuple[tuple[str, ...], ...]
     tables: tuple[Rows, ...]
+    requests: tuple[tuple[Any, int], ...]
 
-    def launcher(self, state: Arrays, rows: Arrays, history: Arrays, runs: range, steps: range) -> Callable[[], object]:
-        """Return a function that runs the kernel on these C-contiguous arrays, without holding the GIL."""
-        arrays = [
-            group[name] for group, names in zip((state, rows, history), self.names, strict=True) for name in names
-        ]
+    def launcher(
+        self, groups: Iterable[Arrays], runs: range, steps: range, answerer: Callable[[Any, Array], Callable[[], None]]
+    ) -> Callable[[], object]:
+        """Return a function that runs the kernel on the state, row and history arrays, without holding the GIL.
+
+        `answerer` makes the function that answers one of the program's requests through the given memory.
+        """
+        arrays = [group[name] for group, names in zip(groups, self.names, strict=True) for name in names]
         if not all(array.flags.c_contiguous for array in arrays):
             raise ValueError("A kernel reads raw memory, so every array must be C-contiguous.")
-        entries = [
+        exchange = np.zeros(max((size for _, size in self.requests), default=0))
+        callback = Callback([answerer(request, exchange) for request, _ in self.requests]) if self.requests else None
+        entries: list[Any] = [
             runs.start,
             runs.stop,
             steps.start,
             steps.stop,
             arrays[0].shape[-1],
-            *(a.ctypes.data for a in arrays),
+            callback.address if callback else 0,
         ]
+        entries += [array.ctypes.data for array in (exchange, *arrays)]
         table = (ctypes.c_int64 * len(entries))(*entries)
         launch: Any = functools.partial(self.code.function, ctypes.c_void_p(ctypes.addressof(table)))
-        launch.keeps_alive = (self, table, arrays)
-        return launch
+        launch.keeps_alive = (self, table, arrays, exchange)
+        return callback.guarded(launch) if callback else launch
 
 
 def lower(program: Program, interface: Interface, *, vectors: bool) -> Kernel:
     """Compile a program, for one run at a time or for a register's worth."""
     machine = host()
-    lanes = machine.width if vectors else 1
+    lanes = machine.width if vectors and not program.requests else 1
     if lanes > 1 and program.size < DOUBLE_LANES_BELOW and not program.regions:
         lanes *= 2
     names = (tuple(program.state), tuple(program.row), tuple(name for name, _ in interface.record))
     code = MachineCode(write_kernel(program, interface, machine, lanes), machine)
-    return Kernel(code, lanes, program.size, max(program.cost, 1), names, tuple(program.tables.values()))
+    tables, requests = tuple(program.tables.values()), tuple(program.requests)
+    return Kernel(code, lanes, program.size, max(program.cost, 1), names, tables, requests)
 
 
 def write_kernel(program: Program, interface: Interface, machine: Machine, lanes: int) -> str:
     """Return the kernel as LLVM assembly."""
     builder = Builder(lanes)
-    emitter = Emitter(Operations(builder, machine), program.tables)
-    slots = (builder.pure(f"getelementptr i64, ptr %table, i64 {k}") for k in range(1 << 30))
+    slots = (builder.pure(f"getelementptr i64, ptr %table, i64 {k}") for k in itertools.count())
     first_run, last_run, first_step, last_step, width = (builder.pure(f"load i64, ptr {next(slots)}") for _ in range(5))
+    callback, exchange = (builder.pure(f"load ptr, ptr {next(slots)}") for _ in range(2))
+    emitter = Emitter(Operations(builder, machine), program.tables, callback, exchange)
     state, rows, history = (
         {name: builder.pure(f"load ptr, ptr {next(slots)}") for name in names}
         for names in (program.state, program.row, dict(interface.record))

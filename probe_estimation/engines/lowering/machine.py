@@ -83,12 +83,14 @@ class MachineCode:
         # A context of its own, because LLVM never frees the constants of a shared one.
         self._context = llvm.create_context()
         target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=machine.cpu, features=machine.features, opt=int(os.environ.get("OPT", 1)), jit=True
+            cpu=machine.cpu, features=machine.features, opt=1, jit=True
         )
         module = llvm.parse_assembly(text, self._context)
         self._engine = llvm.create_mcjit_compiler(module, target)
         self._engine.finalize_object()
-        self.function: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("kernel"))
+        self.function: Any = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
+            self._engine.get_function_address("kernel")
+        )
 
     def __del__(self) -> None:
         if hasattr(self, "_engine"):

@@ -11,7 +11,7 @@ from probe_estimation.engines.lowering.machine import Machine
 
 _INTRINSICS = {
     ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs", ca.OP_FLOOR: "floor", ca.OP_CEIL: "ceil",
-    ca.OP_FMIN: "minnum", ca.OP_FMAX: "maxnum", ca.OP_COPYSIGN: "copysign",
+    ca.OP_FMIN: "minnum", ca.OP_COPYSIGN: "copysign",
 }  # fmt: skip
 _LIBM = {
     ca.OP_EXP: "exp", ca.OP_EXPM1: "expm1", ca.OP_LOG: "log", ca.OP_LOG1P: "log1p",
@@ -54,6 +54,7 @@ class Operations:
             ca.OP_OR: lambda a, b: self._truth(self.combine("or", self.mask_of(a), self.mask_of(b))),
             ca.OP_IF_ELSE_ZERO: self._only_if,
             ca.OP_SIGN: self._sign,
+            ca.OP_FMAX: lambda a, b: a if a == b else self._intrinsic("maxnum", a, b),
         }
 
     def apply(self, code: int, *operands: str) -> str:

@@ -32,6 +32,8 @@ class TracedArray(np.ndarray):
         return super().__getitem__(_checked_index(key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0:
+            key, value = ..., REPLACEMENTS[np.where](key, value, self)  # y[y < 0] = 0
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         super().__setitem__(_checked_index(key), value)

@@ -1,5 +1,6 @@
 """Getting a trace that can be trusted, or the reason why there is none."""
 
+import itertools
 import linecache
 import traceback
 from collections.abc import Sequence
@@ -27,19 +28,18 @@ def trace_source(source: Source, samples: Sequence[tuple[Array, Context]]) -> Tr
     """Trace an equation in the most reusable way that works, and check it against the plain function."""
     failure = Untraceable("")
     # Fixed parameters let a model branch on them, or pass them to math, at the price of recompiling.
-    for free_parameters in (True, False) if source.p else (True,):
-        for adapt in (False, True):
-            try:
-                trace = Trace(source, free_parameters=free_parameters, adapt=adapt)
-            except Exception as error:
-                failure = Untraceable(f"the model's {source.name} cannot be traced {explain(error)}")
-                continue
-            if (gap := _disagreement(trace, source, samples)) is None:
-                return trace
-            failure = Untraceable(
-                f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
-                f"function ({gap}); make it depend only on its arguments, with no randomness, counters or type tests"
-            )
+    for free_parameters, adapt in itertools.product((True, False) if source.p else (True,), (False, True)):
+        try:
+            trace = Trace(source, free_parameters=free_parameters, adapt=adapt)
+        except Exception as error:
+            failure = Untraceable(f"the model's {source.name} cannot be traced {explain(error)}")
+            continue
+        if (gap := _disagreement(trace, source, samples)) is None:
+            return trace
+        failure = Untraceable(
+            f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
+            f"function ({gap}); make it depend only on its arguments, with no randomness, counters or type tests"
+        )
     return failure
 
 

@@ -28,7 +28,8 @@ def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
     def convert(values: Any, dtype: Any = None, **options: Any) -> Any:
         if dtype in (None, float, np.float64) and _holds_symbols(values):
             return traced(function(values, dtype=object, **options))
-        return function(values, dtype=dtype, **options)
+        array = function(values, dtype=dtype, **options)
+        return traced(array) if array.dtype == float and isinstance(values, list) else array  # It may be filled in.
 
     return convert
 
@@ -47,7 +48,10 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
 
 _STAND_INS: dict[Any, Callable[..., Any]] = {
     **{function: _converting(function) for function in (np.array, np.asarray, np.asanyarray)},
-    **{function: _allocating(function) for function in (np.zeros, np.ones, np.full, np.eye, np.identity, np.diag)},
+    **{
+        function: _allocating(function)
+        for function in (np.zeros, np.ones, np.full, np.eye, np.identity, np.diag, np.zeros_like)
+    },
     **{function: _joining(function) for function in (np.block, np.stack, np.hstack, np.vstack, np.concatenate)},
     np.empty: _allocating(np.zeros),
 }

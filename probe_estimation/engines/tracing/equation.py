@@ -26,6 +26,8 @@ MAX_ARGUMENT_ARRAY = 16
 class _ModelRecorder(Recorder):
     """Keeps what tables return as free symbols, so that differentiation treats them as constants."""
 
+    in_model = True
+
     def __init__(self) -> None:
         super().__init__()
         self.reads: list[tuple[Rows, Node, list[Node]]] = []

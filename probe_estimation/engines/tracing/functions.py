@@ -10,6 +10,7 @@ from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
 from probe_estimation.engines.tracing import symbol
 
+LARGEST = float(np.finfo(float).max)
 _where = np.frompyfunc(symbol.where, 3, 1)
 
 
@@ -54,12 +55,18 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any
     return value if right is None else where(x > xp[-1], right, value)
 
 
+def nan_to_num(x: Any, *, nan: float = 0.0, posinf: float = LARGEST, neginf: float = -LARGEST) -> Any:
+    """Stand in for `np.nan_to_num`."""
+    return select([np.isnan(x), x == np.inf, x == -np.inf], [nan, posinf, neginf], x)
+
+
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     """Stand in for `np.linalg.norm`: vector norms, and the Frobenius norm."""
     x, over = as_array(x), {"axis": axis, "keepdims": keepdims}
     of_vectors = isinstance(axis, int) or x.ndim == 1
     if ord is None or ord == (2 if of_vectors else "fro"):
-        return np.sqrt(np.sum(x * x, **over))
+        squared = np.sum(x * x, **over)
+        return where(squared == 0, 0.0, np.sqrt(squared))  # so that drag, |v| v, has a derivative at rest
     if not of_vectors or not ord > 0:
         symbol.refuse(f"the norm with ord={ord!r} has no traced form; write it out")
     return np.max(abs(x), **over) if ord == np.inf else np.sum(abs(x) ** ord, **over) ** (1 / ord)
@@ -118,7 +125,12 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     np.zeros_like: _filled_like(0.0),
     np.empty_like: _filled_like(0.0),
     np.ones_like: _filled_like(1.0),
+    np.full_like: lambda a, fill_value: _filled_like(0.0)(a) + fill_value,
+    np.nan_to_num: nan_to_num,
     np.linalg.norm: norm,
+    np.linalg.vector_norm: lambda x, ord=2, axis=None, keepdims=False: norm(
+        np.ravel(x) if axis is None else x, ord, axis, keepdims
+    ),
     np.linalg.solve: solve,
     np.linalg.inv: lambda a: solve(a, np.eye(len(a))),
     np.linalg.det: det,

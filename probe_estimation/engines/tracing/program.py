@@ -5,9 +5,11 @@ from collections.abc import Mapping
 
 import attrs
 
-from probe_estimation.core.equation import Equation
-from probe_estimation.engines.graph import Program
+from probe_estimation.core.equation import Equation, Evaluator
+from probe_estimation.engines.callbacks import CallingEvaluator
+from probe_estimation.engines.graph import Node, Program
 from probe_estimation.engines.layout import Step
+from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.equation import Trace, TracedEvaluator
 from probe_estimation.engines.tracing.recorder import Recorder, assemble, flatten, fresh
 
@@ -19,16 +21,27 @@ def constants_name(equation: str) -> str:
     return f"{equation} constants"
 
 
+def _evaluator(trace: Trace | Source, constants: list[Node]) -> Evaluator:
+    return TracedEvaluator(trace, constants) if isinstance(trace, Trace) else CallingEvaluator.on(trace, constants)
+
+
 def trace_step(
-    step: Step, equations: Mapping[str, tuple[Equation, Trace]], state: Shapes, row: Shapes, budget: float = math.inf
+    step: Step,
+    equations: Mapping[str, tuple[Equation, Trace | Source]],
+    state: Shapes,
+    row: Shapes,
+    budget: float = math.inf,
 ) -> Program:
-    """Call a step once on symbols. `row` must include each equation's constants."""
+    """Call a step once on symbols. `row` must include each equation's constants.
+
+    An equation that comes with its source, in place of a trace, is called rather than copied in.
+    """
     tracer = Recorder(budget)
     with tracer.recording():
         state_symbols = {name: fresh(math.prod(shape)) for name, shape in state.items()}
         row_symbols = {name: fresh(math.prod(shape)) for name, shape in row.items()}
         symbolic = {
-            name: attrs.evolve(equation, evaluator=TracedEvaluator(trace, row_symbols[constants_name(name)]))
+            name: attrs.evolve(equation, evaluator=_evaluator(trace, row_symbols[constants_name(name)]))
             for name, (equation, trace) in equations.items()
         }
         after = step(
@@ -38,5 +51,12 @@ def trace_step(
         )
         following = {name: flatten(after[name]) for name in state}
     return Program(
-        state_symbols, row_symbols, tracer.regions, following, tracer.tables, tracer.size, tracer.size + tracer.repeats
+        state_symbols,
+        row_symbols,
+        tracer.regions,
+        following,
+        tracer.tables,
+        tracer.requests,
+        tracer.size,
+        tracer.size + tracer.repeats,
     )

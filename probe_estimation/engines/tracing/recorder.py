@@ -11,7 +11,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, State, recorder
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import CASADI_LOCK, Each, Loop, Node, Region, column
+from probe_estimation.engines.graph import CASADI_LOCK, Call, Each, Loop, Node, Region, column
 from probe_estimation.engines.tracing.array import bare, traced
 from probe_estimation.engines.tracing.symbol import GraphTooLargeError, NeedsValueError, Symbol, node_of
 
@@ -41,10 +41,13 @@ def assemble(nodes: Sequence[Node], shape: tuple[int, ...]) -> Any:
 class Recorder:
     """Collects what straight-line expressions cannot say. See `core.control.Recorder`."""
 
+    in_model = False
+
     def __init__(self, budget: float = math.inf) -> None:
         self.budget, self.size, self.repeats = budget, 0, 0
         self.regions: list[Region] = []
         self.tables: dict[str, Rows] = {}
+        self.requests: list[tuple[Any, int]] = []
         self.refusal: NeedsValueError | None = None
 
     @contextlib.contextmanager
@@ -57,7 +60,7 @@ class Recorder:
             except Exception as error:
                 if self.refusal is None or self.refusal is error:
                     raise
-                raise self.refusal from None
+                raise self.refusal.with_traceback(error.__traceback__) from None
             finally:
                 recorder.reset(token)
         if self.refusal is not None:
@@ -84,6 +87,14 @@ class Recorder:
     def read_one(self, rows: Rows, index: Node) -> list[Node]:
         """Record one read as a call, which the lowering turns into a gather."""
         return reader(rows)(column([index])).nonzeros() if isinstance(index, ca.SX) else list(rows.read(index))
+
+    def call(self, request: Any, arguments: list[Node], count: int) -> list[Node]:
+        """Record a call out of the machine code, and return symbols for its results."""
+        self.spend(len(arguments) + count)
+        results = fresh(count)
+        self.regions.append(Call(len(self.requests), arguments, results))
+        self.requests.append((request, max(len(arguments), count)))
+        return results
 
     def iterate(self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
         """Trace the step once, on new symbols, as the body of a loop."""

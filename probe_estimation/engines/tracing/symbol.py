@@ -39,7 +39,6 @@ class Symbol:
     __slots__ = ("node",)
     shape, ndim, size = (), 0, 1
     __iter__ = None
-    __hash__ = object.__hash__
 
     def __init__(self, node: ca.SX) -> None:
         self.node = node
@@ -53,7 +52,18 @@ class Symbol:
         )
 
     def __float__(self) -> float:
-        refuse("it needs a plain number, as math and SciPy do; use NumPy's functions (np.sin, np.interp) or pe.Table")
+        refuse(
+            "it needs a plain number, as math and SciPy do; "
+            "use NumPy's functions (np.sin, np.interp) or pe.Table, and build arrays with np.array([...])"
+        )
+
+    def __hash__(self) -> int:
+        refuse("it looks a traced value up in a dict or a set; use np.where, np.interp or pe.Table")
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("astype", "clip", "flatten", "ravel", "reshape"):
+            raise AttributeError(f"a traced value has no attribute {name!r}")
+        return getattr(_arrays().traced(self), name)
 
     def __index__(self) -> int:
         refuse("it needs a whole number from a traced value; look values up with np.interp or pe.Table")
@@ -128,6 +138,7 @@ _BINARY = {
 _PRIMITIVE: dict[Any, Any] = {ufunc: _of_one(code, ufunc) for ufunc, code in _UNARY.items()}
 _PRIMITIVE |= {ufunc: _of_two(code, ufunc) for ufunc, code in _BINARY.items()}
 _add, _multiply, _not = _PRIMITIVE[np.add], _PRIMITIVE[np.multiply], _PRIMITIVE[np.logical_not]
+_TRUTHS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT}
 _only_if = _of_two(ca.OP_IF_ELSE_ZERO, None)
 
 
@@ -135,7 +146,15 @@ def add(a: Any, b: Any) -> Any:
     """Add, recording nothing for a constant zero: this is how sparse and triangular matrices stay cheap."""
     if type(a) is not Symbol:
         return b if a == 0 else _add(a, b) if type(b) is Symbol else float(a) + b
-    return a if type(b) is not Symbol and b == 0 else _add(a, b)
+    if type(b) is not Symbol:
+        return a if b == 0 else _add(a, b)
+    if _in_model() and a.node.op() in _TRUTHS and b.node.op() in _TRUTHS:
+        refuse("it adds two comparisons, which NumPy takes as 'or'; use |, or np.where(condition, 1.0, 0.0)")
+    return _add(a, b)
+
+
+def _in_model() -> bool:
+    return recorder.get().in_model  # type: ignore[union-attr]
 
 
 def multiply(a: Any, b: Any) -> Any:
@@ -153,12 +172,20 @@ def where(condition: Any, a: Any, b: Any) -> Any:
         return a if condition else b
     if a is b or (type(a) is not Symbol and type(b) is not Symbol and a == b):
         return a
-    sides = [(condition, a), (_not(condition), b)]
-    return add(*(0.0 if type(v) is not Symbol and v == 0 else _only_if(c, v) for c, v in sides))
+    sides = [_only_if(c, v) for c, v in ((condition, a), (_not(condition), b)) if type(v) is Symbol or v != 0]
+    if len(sides) == 2:
+        return _add(*sides)
+    # CasADi would move a lone guard onto every product that uses it. max(v, v) hides it, and lowers to nothing.
+    return sides[0] if _in_model() and sides[0].node.op() not in _TRUTHS else _PRIMITIVE[np.fmax](sides[0], sides[0])
 
 
 def _is_nan(a: Any) -> Any:
     return _not(abs(a) <= math.inf)  # CasADi would fold a != a to false.
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    rest = np.fmod(a, b)
+    return where(rest * b < 0, rest + b, rest)
 
 
 def _rint(a: Any) -> Any:
@@ -184,8 +211,8 @@ _COMPOSITE: dict[Any, Any] = {
     np.isfinite: lambda a: abs(a) < math.inf,
     np.maximum: lambda a, b: where((a < b) | _is_nan(b), b, a),
     np.minimum: lambda a, b: where((b < a) | _is_nan(b), b, a),
-    np.floor_divide: lambda a, b: np.floor(a / b),
-    np.remainder: lambda a, b: a - b * np.floor(a / b),
+    np.floor_divide: lambda a, b: np.floor((a - _remainder(a, b)) / b + 0.5),
+    np.remainder: _remainder,
     np.trunc: lambda a: np.copysign(np.floor(abs(a)), a),
     np.rint: _rint,
     np.heaviside: lambda a, at_zero: where(a == 0, at_zero, (np.sign(a) + 1) / 2),
