@@ -8,7 +8,7 @@ import harness
 SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "fallback", "first"), "versus"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
-    "kernel": "kernel",
+    "kernels": "kernel",
 }
 
 if __name__ == "__main__":

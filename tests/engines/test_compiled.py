@@ -126,3 +126,15 @@ def test_an_interrupt_stops_a_long_run():
             assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]  # Uninterrupted, it takes hours.
         finally:
             child.kill()
+
+
+def test_compiled_sines_are_libms():
+    rng = np.random.default_rng(0)
+    quarter_turns = np.arange(-40, 41) * np.pi / 2
+    near_extremes = np.repeat(quarter_turns, 50) + 1e-8 * rng.standard_normal(81 * 50)
+    x = np.concatenate([quarter_turns, near_extremes, rng.standard_normal(20_000) * 10 ** rng.uniform(-9, 12, 20_000)])
+    model = pe.Model(lambda x: x, lambda x, u: [np.sin(u[0]), np.cos(u[0])], 0, 1)
+    found = -pe.Pipeline("ekf").run(model, np.zeros((len(x), 2)), pe.Gaussian(0, 1), inputs=x).innovation.values[1:]
+    assert_allclose(found.T, [np.sin(x), np.cos(x)], rtol=0, atol=4e-16)
+    assert np.abs(found).max() == 1
+    assert found[40].tolist() == [0, 1]

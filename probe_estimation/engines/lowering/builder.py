@@ -74,6 +74,14 @@ class Builder:
         listed = ", ".join(f"{kind} {value}" for kind, value in arguments)
         return self.pure(f"call {returns} @{function}({listed})", *(value for _, value in arguments))
 
+    def intrinsic(self, name: str, *operands: str) -> str:
+        """Call one of LLVM's functions of reals."""
+        return self.call(self.real, f"llvm.{name}.{self.suffix}", *((self.real, each) for each in operands))
+
+    def select(self, mask: str, a: str, b: str) -> str:
+        """Take `a` in the lanes of the mask, and `b` in the others."""
+        return a if a == b else self.pure(f"select {self.mask} {mask}, {self.real} {a}, {self.real} {b}", mask, a, b)
+
     def broadcast(self, element: str, scalar: str) -> str:
         """Copy a scalar into every lane."""
         if self.lanes == 1:

@@ -96,7 +96,7 @@ class Emitter:
                 f"br i1 {builder.here(f'and i1 {going}, {in_time}')}, label %{body}, label %{end}", f"{body}:"
             )
             done, *following = self._body(active, loop.body, [loop.done, *loop.following])
-            following = [operations.select(active, new, old) for new, old in zip(following, state, strict=True)]
+            following = [builder.select(active, new, old) for new, old in zip(following, state, strict=True)]
             staying = operations.combine("and", active, operations.negation(operations.mask_of(done)))
         merged = [(builder.mask, active, entering, staying), ("i64", count, "0", next_count)]
         merged += [(real, *each) for each in zip(state, initial, following, strict=True)]
@@ -131,7 +131,7 @@ class Emitter:
             for symbol, value in zip(each.item, item, strict=True):
                 self.define(symbol, value)
             for k, new in enumerate(self._body(active, each.body, each.changed)):
-                builder.write(f"store {real} {self._operations.select(active, new, item[k])}, ptr {slot(index, k)}")
+                builder.write(f"store {real} {builder.select(active, new, item[k])}, ptr {slot(index, k)}")
             builder.write(f"br label %{skip}", f"{skip}:")
         for index_of_item, symbols in enumerate(each.results):
             for k, symbol in enumerate(symbols):

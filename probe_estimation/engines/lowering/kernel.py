@@ -25,7 +25,7 @@ from probe_estimation.engines.lowering.machine import Machine, MachineCode, host
 from probe_estimation.engines.lowering.operations import Operations
 
 # A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
-DOUBLE_LANES_BELOW = 4000
+DOUBLE_LANES_BELOW = 1400
 
 
 @attrs.frozen

@@ -20,12 +20,13 @@ _ISA_LETTER = {8: "e", 4: "d", 2: "b"}
 
 @attrs.frozen
 class Machine:
-    """A processor: its LLVM description, the doubles in a register, and whether glibc's vector math is there."""
+    """A processor: its LLVM description, the doubles in a register, and whether it has libmvec and FMA."""
 
     cpu: str
     features: str
     width: int
     vector_math: bool
+    fuses: bool
 
     def vector_function(self, name: str, arity: int) -> str | None:
         """Return the symbol of libmvec's version of a libm function, if it has one for this width."""
@@ -53,11 +54,11 @@ def _host(target: str) -> Machine:
         found = llvm.FeatureMap()
     vector_math = x86 and target != "no-libmvec" and _libmvec() is not None
     if target == "scalar":
-        return Machine("generic", "", 1, False)
+        return Machine("generic", "", 1, vector_math=False, fuses=False)
     if target == "avx2" and found.get("avx2"):
-        return Machine("haswell", "", 4, vector_math)
+        return Machine("haswell", "", 4, vector_math, fuses=True)
     width = 8 if found.get("avx512f") else 4 if found.get("avx2") else 2
-    return Machine(cpu, found.flatten(), width, vector_math)
+    return Machine(cpu, found.flatten(), width, vector_math, fuses=bool(found.get("fma")))
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import casadi as ca
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.lowering.builder import Builder
 from probe_estimation.engines.lowering.machine import Machine
+from probe_estimation.engines.lowering.sine import sine
 
 _INTRINSICS = {
     ca.OP_SQRT: "sqrt", ca.OP_FABS: "fabs", ca.OP_FLOOR: "floor", ca.OP_CEIL: "ceil",
@@ -21,6 +22,7 @@ _LIBM = {
     ca.OP_ASINH: "asinh", ca.OP_ACOSH: "acosh", ca.OP_ATANH: "atanh",
     ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow", ca.OP_HYPOT: "hypot", ca.OP_FMOD: "fmod",
 }  # fmt: skip
+_SINE_PHASES = {ca.OP_SIN: 0.0, ca.OP_COS: 0.5}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
 
 
@@ -54,7 +56,7 @@ class Operations:
             ca.OP_OR: lambda a, b: self._truth(self.combine("or", self.mask_of(a), self.mask_of(b))),
             ca.OP_IF_ELSE_ZERO: self._only_if,
             ca.OP_SIGN: self._sign,
-            ca.OP_FMAX: lambda a, b: a if a == b else self._intrinsic("maxnum", a, b),
+            ca.OP_FMAX: lambda a, b: a if a == b else self.builder.intrinsic("maxnum", a, b),
         }
 
     def apply(self, code: int, *operands: str) -> str:
@@ -62,9 +64,11 @@ class Operations:
         if code in self._rules:
             return self._rules[code](*operands)
         if code in _INTRINSICS:
-            return self._intrinsic(_INTRINSICS[code], *operands)
+            return self.builder.intrinsic(_INTRINSICS[code], *operands)
         if code in _COMPARISONS:
             return self._truth(self._plain(f"fcmp {_COMPARISONS[code]}", *operands))
+        if code in _SINE_PHASES and self._machine.fuses:
+            return sine(self.builder, operands[0], _SINE_PHASES[code])
         return self._libm(_LIBM[code], *operands)
 
     def mask_of(self, value: str) -> str:
@@ -82,17 +86,12 @@ class Operations:
         """Combine two masks."""
         return self.builder.pure(f"{operation} {self.builder.mask} {a}, {b}", a, b)
 
-    def select(self, mask: str, a: str, b: str) -> str:
-        """Take `a` in the lanes of the mask, and `b` in the others."""
-        real = self.builder.real
-        return (
-            a if a == b else self.builder.pure(f"select {self.builder.mask} {mask}, {real} {a}, {real} {b}", mask, a, b)
-        )
-
     def gather(self, rows: Rows, index: str, column: int) -> str:
         """Read a table. The index is held inside it first, which also turns NaN into 0."""
         builder, (length, width) = self.builder, rows.values.shape
-        held = self._intrinsic("minnum", self._intrinsic("maxnum", index, self._zero), builder.number(length - 1.0))
+        held = self.builder.intrinsic(
+            "minnum", self.builder.intrinsic("maxnum", index, self._zero), builder.number(length - 1.0)
+        )
         whole = builder.vector_of("i32")
         row = builder.pure(f"fptosi {builder.real} {held} to {whole}", held)
         base = f"inttoptr (i64 {rows.values.ctypes.data + 8 * column} to ptr)"
@@ -107,10 +106,6 @@ class Operations:
 
     def _plain(self, operation: str, a: str, b: str) -> str:
         return self.builder.pure(f"{operation} {self.builder.real} {a}, {b}", a, b)
-
-    def _intrinsic(self, name: str, *operands: str) -> str:
-        real = self.builder.real
-        return self.builder.call(real, f"llvm.{name}.{self.builder.suffix}", *((real, each) for each in operands))
 
     def _negate(self, a: str) -> str:
         return self.builder.pure(f"fneg {self.builder.real} {a}", a)
@@ -131,11 +126,11 @@ class Operations:
         if a in self._guarded and b in self._guarded:
             (mask, chosen), (other_mask, other) = self._guarded[a], self._guarded[b]
             if self._opposites.get(mask) == other_mask:
-                return self.select(mask, chosen, other)
+                return self.builder.select(mask, chosen, other)
         if b in self._factors:
-            return self._intrinsic("fmuladd", *self._factors[b], a)
+            return self.builder.intrinsic("fmuladd", *self._factors[b], a)
         if a in self._factors:
-            return self._intrinsic("fmuladd", *self._factors[a], b)
+            return self.builder.intrinsic("fmuladd", *self._factors[a], b)
         return self._plain("fadd", *sorted((a, b)))
 
     def _subtract(self, a: str, b: str) -> str:
@@ -144,24 +139,26 @@ class Operations:
             return self._plain("fsub", a, b)
         if b in self._factors:
             first, second = self._factors[b]
-            return self._intrinsic("fmuladd", self._negate(first), second, a)
+            return self.builder.intrinsic("fmuladd", self._negate(first), second, a)
         if a in self._factors:
-            return self._intrinsic("fmuladd", *self._factors[a], self._negate(b))
+            return self.builder.intrinsic("fmuladd", *self._factors[a], self._negate(b))
         return self._plain("fsub", a, b)
 
     def _truth(self, mask: str) -> str:
-        value = self.select(mask, self._one, self._zero)
+        value = self.builder.select(mask, self._one, self._zero)
         self._masks[value] = mask
         return value
 
     def _only_if(self, condition: str, a: str) -> str:
         mask = self.mask_of(condition)
-        value = self.select(mask, a, self._zero)
+        value = self.builder.select(mask, a, self._zero)
         self._guarded[value] = (mask, a)
         return value
 
     def _sign(self, a: str) -> str:
-        return self.select(self._plain("fcmp one", a, self._zero), self._intrinsic("copysign", self._one, a), a)
+        return self.builder.select(
+            self._plain("fcmp one", a, self._zero), self.builder.intrinsic("copysign", self._one, a), a
+        )
 
     def _libm(self, name: str, *operands: str) -> str:
         """Call libm: a register at a time through libmvec if it has the function, else lane by lane."""

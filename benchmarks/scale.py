@@ -1,0 +1,148 @@
+"""How the cost grows: the whole paper, workers, runs, rows, table sizes, a plugin, and the mixture."""
+
+import re
+import tempfile
+import warnings
+from pathlib import Path
+
+import attrs
+import numpy as np
+import peers
+from harness import at_least, at_most, best, heading, isolated, row, seconds
+from problems import problem
+
+import probe_estimation as pe
+from probe_estimation.paper import experiments
+
+ROOT = Path(__file__).parents[1]
+
+
+def whole_paper(workers):
+    """Run the paper's four sweeps, compiling, simulating and scoring included. Return filter steps and seconds."""
+    steps = []
+
+    def work():
+        for study in experiments.studies().values():
+            results = study.run(keep="scores", workers=workers)
+            pe.summarize(results)
+            steps.append(results.rmse.size * (results.sizes["step"] - 1))
+
+    with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
+        time = seconds(work)
+    return sum(steps), time
+
+
+def _filterpy_rate():
+    """Return FilterPy's UKF steps a second, on the battery and the terrain in equal parts."""
+    jobs = {name: peers.filterpy(problem(name), "ukf", *problem(name).log(20, 60)) for name in ("battery", "terrain")}
+    return 2 * 1200 / sum(best(jobs, 2.0).values())
+
+
+def paper():
+    heading("The whole paper", "Workers", "Filter steps", "Seconds", "Peak MB", "Per core, times FilterPy", "Target")
+    times = {}
+    for workers in (1, 2):
+        before = _filterpy_rate()
+        (steps, times[workers]), memory = isolated(whole_paper, workers, cores=workers)
+        ratio = steps / times[workers] / workers / max(before, _filterpy_rate())
+        row(workers, f"{steps:,}", times[workers], memory, ratio, f"{at_least(ratio, 300)}; {at_least(ratio, 1000)}")
+    row("2 against 1", "", "", "", times[1] / times[2], at_least(times[1] / times[2], 1.7))
+
+
+def scaling():
+    heading("Ten times the runs: terrain, F4 UKF, scores only", "Runs", "Seconds", "Ratio", "Target")
+    studies = {
+        runs: pe.Study("terrain", {"F4": pe.Pipeline.preset("F4", "ukf")}, runs=runs) for runs in (20_000, 200_000)
+    }
+    few, many = best({runs: lambda study=study: study.run(keep="scores") for runs, study in studies.items()}).values()
+    row("20,000", few, "", "")
+    row("200,000", many, many / few, at_most(many / few, 11))
+
+
+def filter_command(arguments):
+    """Run the command in this process, so that the peak memory is its own. Starting Python is left out."""
+    from probe_estimation.cli import app
+
+    pe.Pipeline, pe.read_log  # noqa: B018 (imports them)
+    return seconds(lambda: app(arguments, standalone_mode=False))
+
+
+def logs():
+    heading("The filter command on a simulated CSV log, to netCDF", "Rows", "Seconds", "Peak MB", "Ratios", "Target")
+    found = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "sensor.py").write_text(SENSOR)
+        (folder / "job.toml").write_text(JOB)
+        for rows in (1_000_000, 10_000_000):
+            with (folder / "log.csv").open("w") as log:
+                log.write("time,range\n")
+                noise = np.random.default_rng(0).normal(50, 0.5, rows).tolist()
+                log.writelines(f"{k / 10:.1f},{value:.4f}\n" for k, value in enumerate(noise))
+            paths = [str(folder / each) for each in ("job.toml", "log.csv", "out.nc")]
+            found.append(isolated(filter_command, ["filter", *paths[:2], "--out", paths[2]]))
+    time, memory = np.divide(found[1], found[0])
+    row("1,000,000", *found[0], "", "")
+    row("10,000,000", *found[1], f"{time:.1f}, {memory:.1f}", at_most(max(time, memory), 11))
+
+
+SENSOR = """
+import numpy as np
+import probe_estimation as pe
+
+model = pe.Model(
+    lambda x, dt: [x[0] + dt * x[1], 0.9 * x[1]], lambda x: np.hypot(x[0], 30), [1e-4, 1e-2], 0.25, outputs=["range"]
+)
+"""
+JOB = """
+model = "sensor.py:model"
+prior = { mean = [40.0, 0.0], std = [5.0, 1.0] }
+pipeline = { preset = "F4", back_out = "damped" }
+log = { time = "time", measurements = { range = "range" } }
+"""
+
+
+def tables():
+    heading("F4 CKF with a cubic table, microseconds a step", "Grid", "100 knots", "100,000 knots", "Ratio")
+    z, prior, pipeline = np.zeros((256, 400, 1)), pe.Gaussian(0, 0.1), pe.Pipeline.preset("F4")
+    for grid, warp in (("even", lambda x: x), ("uneven", np.sinh)):
+        jobs = {}
+        for knots in (100, 100_000):
+            x = warp(np.linspace(-3, 3, knots))
+            model = pe.Model(lambda x: x, pe.Table(x, np.tanh(x), method="cubic"), 1e-3, 0.01)
+            jobs[knots] = lambda model=model: pipeline.run(model, z, prior)
+        small, large = (1e6 * time / z.size for time in best(jobs).values())
+        row(grid, small, large, large / small)
+
+
+def plugin():
+    heading(
+        "F4 with the tutorial's rule, 8,000 runs, microseconds a step", "Model", "Tutorial", "ckf", "Ratio", "Target"
+    )
+    source = re.search(r"^```python\n(.*?)^```", (ROOT / "docs/tutorials/rule.md").read_text(), re.M | re.S)[1]
+    exec(source, namespace := {"__name__": "tutorial"})
+    for name in ("battery", "terrain"):
+        log = problem(name).log(8000, 60)
+        jobs = {rule: peers.ours(problem(name), rule, *log, "F4") for rule in (namespace["Graded"](), "ckf")}
+        theirs, ours = (1e6 * time / log[0].size for time in best(jobs).values())
+        row(name, theirs, ours, theirs / ours, at_most(theirs / ours, 1.2))
+
+
+def robust():
+    """Score on the paper's setups and seeds; the plugin's systems on 60 setups of 500 runs, seed 0."""
+    columns = ("RMS", "Median", "95th percentile", "ANEES", "Failed runs", "Bound", "Seconds")
+    heading("F4 and robust with EKF2: geometric means over the setups", "System", "Pipeline", *columns)
+    sizes = {"battery": (300, 1000, "paper"), "terrain": (300, 1000, "paper")}
+    for system in ("battery", "terrain", "bearings_only", "reentry"):
+        study = pe.Study(system, {"F4": pe.Pipeline.preset("F4", "ekf2")}, *sizes.get(system, (60, 500, 0)))
+        with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
+            bound = _geometric_mean(attrs.evolve(study, runs=1).run(keep="scores", bound=True).bound_rmse)
+            for preset in ("F4", "robust"):
+                each, found = attrs.evolve(study, pipelines={preset: pe.Pipeline.preset(preset, "ekf2")}), []
+                time = seconds(lambda each=each, found=found: found.append(pe.summarize(each.run(keep="scores"))))
+                scores = [_geometric_mean(found[0][name]) for name in ("rmse_rms", "rmse_median", "rmse_p95", "anees")]
+                row(system, preset, *scores, int(found[0].failed_runs.sum()), bound, time)
+
+
+def _geometric_mean(values):
+    return float(np.exp(np.log(values.values).mean()))
