@@ -9,6 +9,7 @@ SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "fallback", "first"), "versus"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
     "kernels": "kernel",
+    "recorded": "recorded",
 }
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.filtering.smoother import SmootherStep
 from probe_estimation.results import schema
 from probe_estimation.results.health import warn_of_status, warn_of_streak
-from probe_estimation.running.rows import Schedule, by_run_and_step, runs_aligned, schedule
+from probe_estimation.running.labels import by_run_and_step, runs_aligned
+from probe_estimation.running.rows import Schedule, schedule
 
 
 def check_problem(recipe: Recipe, model: Model, prior: Gaussian, engine: str) -> None:

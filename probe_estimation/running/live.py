@@ -1,8 +1,7 @@
 """Filtering one step at a time."""
 
-import struct
 from collections.abc import Callable
-from math import inf, isfinite
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -20,35 +19,10 @@ from probe_estimation.engines.scan import prepare
 from probe_estimation.engines.watch import Watch
 from probe_estimation.filtering.recursion import FilterStep, Status, findings, initial_state
 from probe_estimation.results.health import LONG_STREAK, warn_of_status, warn_of_streak
-from probe_estimation.running.rows import in_model_order
+from probe_estimation.running.vector import Vector
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3
-
-
-class _Vector:
-    """A row entry that takes the usual forms of a vector without the cost of a NumPy call."""
-
-    def __init__(self, name: str, size: int, labels: tuple[str, ...] | None) -> None:
-        self.array = np.zeros((1, size, 1))
-        self._name, self._size, self._memory = name, size, self.array.reshape(-1).data
-        self._labels = labels
-        self._pack = struct.Struct(f"{size}d").pack_into
-
-    def set(self, given: Any) -> None:
-        values = given.tolist() if type(given) is np.ndarray else (given,) if isinstance(given, float) else given
-        try:
-            if type(values) in (list, tuple) and len(values) == self._size and isfinite(sum(values)):
-                self._pack(self._memory, 0, *values)
-                return
-        except (TypeError, struct.error):
-            pass
-        vector = real_array(in_model_order(given, self._labels, self._name), self._name, missing=self._name == "z")
-        if vector.size != self._size or max(vector.shape, default=1) != vector.size:
-            raise ValueError(
-                f"{self._name} has shape {vector.shape}. Give {self._size} value(s), in the model's order."
-            )
-        self.array[0, :, 0] = vector.ravel()
 
 
 class LiveFilter:
@@ -183,8 +157,8 @@ class LiveFilter:
     def _finding(self, name: str) -> Any:
         return self._findings[name][..., 0].copy() if self._findings else findings(0)[name]
 
-    def _first_input(self, u: Any) -> _Vector:
-        vector = _Vector(
+    def _first_input(self, u: Any) -> Vector:
+        vector = Vector(
             "u", len(self._model.inputs) if self._model.inputs else real_array(u, "u").size, self._model.inputs
         )
         vector.set(u)
@@ -210,7 +184,7 @@ class LiveFilter:
         bound, rows = self._bind(name)
         state = self._state
         if name == "measurement":
-            self._z = self._z or _Vector("z", len(bound.source.results), self._model.outputs)
+            self._z = self._z or Vector("z", len(bound.source.results), self._model.outputs)
             blank = findings(len(bound.source.results))
             self._findings = self._findings or {key: np.array(value)[..., None] for key, value in blank.items()}
             state, rows = state | self._findings, rows | {"z": self._z.array}

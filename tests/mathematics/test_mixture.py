@@ -85,3 +85,9 @@ def test_the_bound_is_tichavskys_recursion():
         passed_on = (before.mean() / Q) ** 2 / (information[-1] + np.mean(before**2) / Q)
         information.append(1 / Q + np.mean(after**2) / R - passed_on)
     assert_allclose(1 / result.bound, information, rtol=1e-10)
+
+
+def test_weights_do_not_drain_with_a_very_precise_sensor():
+    """The battery rests for 15 steps, so one nonlinear reading repeats. Raw likelihoods made this diverge."""
+    study = pe.Study("battery", {"robust": ROBUST}, [{"measurement_std": 1e-6}], 1000, seed=3)
+    assert pe.summarize(study.run(keep="scores")).anees.item() == pytest.approx(1, abs=0.2)

@@ -1,0 +1,76 @@
+"""Reading arrays, pandas and xarray objects in the order of a model's names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from probe_estimation.core.checks import real_array
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+
+
+def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, ...] | None) -> tuple[Array, bool]:
+    """Return data as (run, step, component), and whether it came with a run axis."""
+    if isinstance(data, xr.Dataset):
+        data = data[_chosen(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
+    if isinstance(data, xr.DataArray):
+        data = _ordered(data, argument, component, names)
+    elif isinstance(data, pd.DataFrame | pd.Series):
+        frame = data.to_frame() if isinstance(data, pd.Series) else data[_chosen(list(data.columns), names, argument)]
+        data = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
+    array = real_array(data, argument, missing=component == "output")
+    if not 1 <= array.ndim <= 3 or array.size == 0:
+        raise ValueError(
+            f"{argument} has shape {array.shape}. Give (step,), (step, {component}) or (run, step, {component}), "
+            "with at least one row."
+        )
+    return array.reshape(1, len(array), -1) if array.ndim < 3 else array, array.ndim == 3
+
+
+def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> Any:
+    """Pick the model's components out of one labelled row. Anything else is returned as it is."""
+    if isinstance(row, xr.DataArray) and row.ndim == 1:
+        row = row.to_series()
+    if isinstance(row, pd.Series | dict):
+        return [row[label] for label in _chosen(list(row.keys()), names, argument)]
+    return row
+
+
+def runs_aligned(inputs: Any, measurements: Any) -> Any:
+    """Put labelled inputs in the order of the measurements' runs."""
+    if not all(
+        isinstance(each, xr.DataArray | xr.Dataset) and "run" in each.indexes for each in (inputs, measurements)
+    ):
+        return inputs
+    if not measurements.indexes["run"].isin(inputs.indexes["run"]).all():
+        raise ValueError("inputs lacks some of the run labels of measurements. Label both alike, or pass plain arrays.")
+    return inputs.sel(run=measurements.indexes["run"])
+
+
+def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> list[Any]:
+    """Match labelled columns to the model's names. Order decides only where names cannot."""
+    if not names or not any(isinstance(label, str) for label in labels) or len(labels) == len(names) == 1:
+        return labels
+    for name in names:
+        if name not in labels:
+            raise ValueError(f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
+    return list(names)
+
+
+def _ordered(data: xr.DataArray, argument: str, component: str, names: tuple[str, ...] | None) -> Array:
+    others = [dim for dim in data.dims if dim != "run"]
+    if len(others) == 2 and component not in others:
+        # Without the usual name, the component is the dimension labelled with text, or else the last.
+        texts = [dim for dim in others if data[dim].dtype.kind in "OUT"]
+        data = data.rename({(texts or [dim for dim in others if dim not in ("step", "time")] or others)[-1]: component})
+    if component not in data.dims:
+        data = data.expand_dims(component)
+    if data.ndim - ("run" in data.dims) != 2:
+        raise ValueError(
+            f"{argument} has dimensions {data.dims}. Name them 'run' (for a batch), 'step' and {component!r}."
+        )
+    if component in data.indexes:
+        data = data.sel({component: _chosen(data[component].values.tolist(), names, argument)})
+    return data.transpose("run", ..., component, missing_dims="ignore").values
