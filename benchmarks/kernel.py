@@ -56,10 +56,10 @@ def kernel_share(name, preset, rule, peak):
     compiler._cache.clear()
     with (
         mock.patch.object(kernel, "MachineCode", wraps=MachineCode) as made,
-        mock.patch.object(scan, "_drive", wraps=scan._drive) as driven,
+        mock.patch.object(scan, "drive", wraps=scan.drive) as driven,
     ):
         job()
-    bare, public = best({"bare": lambda: scan._drive(*driven.call_args.args), "public": job}).values()
+    bare, public = best({"bare": lambda: scan.drive(*driven.call_args.args), "public": job}).values()
     operations, steps = _operations(made.call_args.args[0]), 8000 * 60
     share = operations * steps / bare / peak
     row(

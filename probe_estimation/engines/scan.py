@@ -2,16 +2,15 @@
 
 import math
 import os
-import threading
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.engines.binding import BoundEquation
+from probe_estimation.engines.driver import Job, Scanned, drive
 from probe_estimation.engines.interpreter import Interpreter
 from probe_estimation.engines.layout import Arrays, Buffers, Runner, Step
 
@@ -21,17 +20,7 @@ Engine = Literal["auto", "compiled", "numpy"]
 # costs about as much to compile as a NumPy step for every PER_STEP operations. Past NEVER, dense NumPy wins.
 ALWAYS, PER_STEP, NEVER = 15_000, 10, 200_000
 
-# Machine code cannot be interrupted, so each call gets about this many operations: some 20 ms.
-OPERATIONS_PER_CALL = 50_000_000
 MIN_VECTOR_RUNS = 4
-
-
-class Scanned(NamedTuple):
-    """The final state, the recorded history, and the engine that produced them."""
-
-    state: Arrays
-    history: Arrays
-    engine: str
 
 
 def check_engine(engine: str) -> None:
@@ -79,7 +68,14 @@ def prepare(
     return outcome if isinstance(outcome, Compiled) else interpreter
 
 
-def scan(
+def scan(*arguments: Any, workers: int | None = None, **options: Any) -> Scanned:
+    """Run a recursion on so many threads, by default one for each core. The other arguments are `make_job`'s."""
+    job = make_job(*arguments, **options)
+    drive(job, workers or usable_cores())
+    return job.result()
+
+
+def make_job(
     step: Step,
     equations: Mapping[str, BoundEquation],
     state: Arrays,
@@ -89,13 +85,14 @@ def scan(
     steps: int,
     runs: int,
     engine: str,
-    workers: int | None = None,
     whole: tuple[int, int] | None = None,
-) -> Scanned:
-    """Run a recursion, keeping the history of the state entries in `record` with the dtypes given there.
+    shared: dict[int, Arrays] | None = None,
+) -> Job:
+    """Set up a recursion that keeps the history of the state entries in `record` with the dtypes given there.
 
-    If this is one piece of a larger job, `whole` gives that job's (steps, runs). The engine is then
-    chosen for the job, so that the numbers do not depend on how it was cut.
+    If this is one piece of a larger task, `whole` gives that task's (steps, runs). The engine is then
+    chosen for the task, so that the numbers do not depend on how it was cut. Jobs with the same rows
+    may pass one `shared` dict, in which the rows are kept by width and so copied only once.
     """
     job_steps, job_runs = whole or (steps, runs)
     runner = prepare(
@@ -109,19 +106,17 @@ def scan(
         vectors=job_runs >= MIN_VECTOR_RUNS,
     )
     width = -(-runs // runner.lanes) * runner.lanes
+    shared = {} if shared is None else shared
+    if width not in shared:
+        shared[width] = {name: _row_buffer(values, width) for name, values in rows.items()}
     buffers = Buffers(
         {name: _widened(values, width) for name, values in state.items()},
-        {name: _row_buffer(values, width) for name, values in rows.items()},
+        shared[width],
         {name: _aligned((steps + 1, *state[name].shape[:-1], width), dtype) for name, dtype in record.items()},
     )
     for name, values in buffers.history.items():
         values[0] = buffers.state[name]
-    _drive(runner, buffers, steps, width, workers or usable_cores())
-    return Scanned(
-        {name: values[..., :runs] for name, values in buffers.state.items()},
-        {name: values[..., :runs] for name, values in buffers.history.items()},
-        runner.name,
-    )
+    return Job(runner, buffers, steps, runs, width)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -144,31 +139,3 @@ def _row_buffer(values: Array, width: int) -> Array:
     if values.shape[-1] in (1, width):
         return np.ascontiguousarray(values, dtype=float)
     return _widened(values, width)
-
-
-def _drive(runner: Runner, buffers: Buffers, steps: int, width: int, workers: int) -> None:
-    """Cut the work into short calls, and share the runs among threads."""
-    if not runner.cost:
-        runner.launcher(buffers, range(width), range(steps))()
-        return
-    steps_per_call = max(OPERATIONS_PER_CALL // runner.cost, 1)
-    blocks = width // runner.lanes
-    workers = min(workers, blocks, 1 + 20 * blocks * steps // steps_per_call)
-    span = runner.lanes * min(max(steps_per_call // max(steps, 1), 1), -(-blocks // workers))
-    stop = threading.Event()
-
-    def advance(first: int) -> None:
-        for start in range(0, steps, steps_per_call):
-            if not stop.is_set():
-                runs = range(first, min(first + span, width))
-                runner.launcher(buffers, runs, range(start, min(start + steps_per_call, steps)))()
-
-    if workers == 1:
-        for first in range(0, width, span):
-            advance(first)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            list(pool.map(advance, range(0, width, span)))
-        finally:
-            stop.set()

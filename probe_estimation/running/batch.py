@@ -12,8 +12,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import BoundEquation, Notices, bind
+from probe_estimation.engines.driver import Scanned
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import Scanned, check_engine, scan
+from probe_estimation.engines.scan import check_engine, scan
 from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.filtering.smoother import SmootherStep
 from probe_estimation.results import schema

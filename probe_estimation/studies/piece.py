@@ -11,8 +11,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.scenario import Scenario, starts
 from probe_estimation.engines.binding import BoundEquation, Notices, bind
+from probe_estimation.engines.driver import drive_together
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import scan
+from probe_estimation.engines.scan import make_job, scan
 from probe_estimation.filtering.recursion import FilterStep, Status, initial_state
 from probe_estimation.filtering.simulation import ScoredStep, SimulationStep, apply_matrix, normalized_error
 from probe_estimation.results.schema import FILTER_RECORD, VARIABLES
@@ -100,11 +101,12 @@ class Piece:
     def compute(self) -> Finished:
         """Simulate and filter."""
         notices: list[str] = []
-        simulator, options = Simulator(self.scenario, notices.append), {"engine": self.engine, "whole": self.whole}
+        simulator = Simulator(self.scenario, notices.append)
+        options: dict[str, Any] = {"engine": self.engine, "whole": self.whole}
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, **options)
         rows = simulator.schedule.rows | {
-            "z": np.ascontiguousarray(simulated["measurement"][1:]),
-            "truth": np.ascontiguousarray(simulated["truth"][1:]),
+            "z": simulated["measurement"][1:],
+            "truth": simulated["truth"][1:],
             "scored": simulator.scored[:, None].astype(float),
         }
         key = simulator.key
@@ -114,16 +116,20 @@ class Piece:
         names = FILTER_RECORD | {"nees": "nees"} if self.trajectories else {}
         record = {entry: VARIABLES[name].dtype for entry, name in names.items()}
 
-        found, streaks = [], []
+        jobs = []
+        shared: dict[int, Arrays] = {}
         for pipeline in self.pipelines:
             state = initial_state(
                 pipeline, estimates, simulator.prior.factor, len(simulator.outputs), (*record, "backed_out")
             )
             state |= totals | ({"nees": nees} if self.trajectories else {})
             step = ScoredStep(FilterStep(pipeline, gaps=False, instants=simulator.schedule.instants), tuple(key))
-            final, history, _ = simulator.scan(
-                step, simulator.equations, state, rows, record, len(self.runs), **options
-            )
+            sizes = {"steps": self.scenario.steps, "runs": len(self.runs)}
+            jobs.append(make_job(step, simulator.equations, state, rows, record, shared=shared, **sizes, **options))
+        drive_together(jobs)
+
+        found, streaks = [], []
+        for final, history, _ in (job.result() for job in jobs):
             found.append(_scores(final, simulator) | {name: history[entry] for entry, name in names.items()})
             streaks.append(float(final["longest_streak"].max()))
         arrays = {name: np.stack([np.moveaxis(each[name], -1, 0) for each in found]) for name in found[0]}

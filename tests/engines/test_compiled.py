@@ -14,7 +14,7 @@ from common import PRESETS, RULES, ranging
 from numpy.testing import assert_allclose, assert_array_equal
 
 import probe_estimation as pe
-from probe_estimation.engines import compiler, scan
+from probe_estimation.engines import compiler, driver
 
 
 def batch(runs=5):
@@ -67,7 +67,7 @@ def test_a_failed_run_is_marked_and_leaves_its_neighbours_alone(engine):
 def test_numbers_do_not_depend_on_threads_or_on_how_calls_are_cut(monkeypatch):
     pipeline, problem = pe.Pipeline.preset("IPLF"), batch(100)
     whole = pipeline.run(*problem, workers=1)
-    monkeypatch.setattr(scan, "OPERATIONS_PER_CALL", 3000)
+    monkeypatch.setattr(driver, "OPERATIONS_PER_CALL", 3000)
     xr.testing.assert_identical(pipeline.run(*problem, workers=3), whole)
 
 
