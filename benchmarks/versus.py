@@ -120,30 +120,18 @@ def fallback():
         row(case.name + ", untraceable" * opaque, ours, theirs, theirs / ours, at_least(theirs / ours, 1))
 
 
-def first_call(name, library, preset, runs):
+def first_call(name, library, runs):
     """Time the first call in a new process. Each library has been imported, and nothing has been compiled."""
     case = problem(name)
     z = case.h(np, case.prior.mean, [0, 0]) + np.zeros((runs, 60, 1))
     if library == "dynamax":
         return seconds(peers.dynamax(case, "ukf", z, np.zeros((60, 2))))
-    return seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), preset))
+    return seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), "F4"))
 
 
 def first():
-    heading(
-        "First result in a new process, seconds",
-        "Model",
-        "Runs",
-        "Our F0 UKF",
-        "Our F4 UKF",
-        "dynamax's UKF",
-        "Ratio to F4",
-        "Target",
-    )
+    heading("First result in a new process, seconds", "Model", "Runs", "Our F4 UKF", "dynamax's UKF", "Ratio", "Target")
     for name in ("battery", "terrain", 6, 9):
         for runs in (1, 8000):
-            f0, f4, theirs = (
-                min(isolated(first_call, name, *call, runs)[0] for _ in range(2))
-                for call in (("ours", "F0"), ("ours", "F4"), ("dynamax", "F0"))
-            )
-            row(problem(name).name, f"{runs:,}", f0, f4, theirs, theirs / f4, at_least(theirs / f4, 1))
+            ours, theirs = (isolated(first_call, name, library, runs)[0] for library in ("ours", "dynamax"))
+            row(problem(name).name, f"{runs:,}", ours, theirs, theirs / ours, at_least(theirs / ours, 1))
