@@ -46,13 +46,18 @@ nav:
       - Coming from FilterPy: filterpy.md
   - Method:
       - The method: method.md
+      - Choosing a pipeline: choosing.md
+      - The robust preset: robust.md
       - Reproducing the paper: paper.md
   - Guides:
+      - Models: models.md
+      - Running a filter: running.md
       - Reading logs: logs.md
       - Fitting: fitting.md
       - Studies: studies.md
       - Plots: plots.md
       - Export to C: export.md
+      - Engines: engines.md
   - Examples:
       - A cell's state of charge: examples/cell.md
       - A robot among landmarks: examples/robot.md
@@ -62,3 +67,5 @@ nav:
       - Results: results.md
       - Hooks and the conformance kit: hooks.md
       - API: api.md
+      - Performance: performance.md
+      - Architecture: architecture.md

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from probe_estimation.config.registry import library_version
@@ -63,12 +64,15 @@ def variable(name: str, leading: tuple[str, ...], values: Any) -> xr.Variable:
     if name.endswith("status"):
         attributes["flag_values"] = np.array(list(Status), np.int8)
         attributes["flag_meanings"] = " ".join(status.name.lower() for status in Status)
-    return xr.Variable((*leading, *VARIABLES[name].dims), values, attributes)
+    # xarray's slow path imports Dask, if that is installed, which takes longer than compiling a filter.
+    return xr.Variable((*leading, *VARIABLES[name].dims), values, attributes, fastpath=type(values) is np.ndarray)
 
 
 def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], times: Array | None) -> dict[str, Any]:
     """Label the dimensions of a trajectory. Step 0 is the prior."""
-    labels = {"step": np.arange(steps + 1), "state": list(states), "state_other": list(states), "output": list(outputs)}
+    names = {"state": states, "state_other": states, "output": outputs}
+    labels: dict[str, Any] = {"step": pd.Index(np.arange(steps + 1))}
+    labels |= {dim: pd.Index(each, dtype=object) for dim, each in names.items()}
     return labels if times is None else labels | {"time": ("step", times)}
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from probe_estimation.config.recipe import Recipe, check_size, origins
@@ -111,7 +112,7 @@ def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: boo
             name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
             for name, values in found.items()
         },
-        coords=labels | {name: np.arange(log.runs) for name in leading},
+        coords=labels | {name: pd.Index(np.arange(log.runs)) for name in leading},
         attrs=schema.provenance(origins(recipe), model.angles)
         | {"pipeline": schema.as_json(recipe.to_dict()), "engine": engine},
     )
