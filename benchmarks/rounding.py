@@ -3,25 +3,22 @@
     probe-estimation reproduce --out paper --no-robust
     python benchmarks/rounding.py paper --update docs/paper.md
 
-A gap counts as rounding only if perturbing the runs' start and the filter's measurement function by at
-most 1e-15 moves our own figure at least as far.
-The exit status is 1 if any gap is left. Run both commands on the same code and machine.
+A gap counts as rounding only if scaling every run's start by about 1 + 1e-15 moves our own figure at
+least as far. The exit status is 1 if any gap is left. Run both commands on the same code and machine.
 """
 
 import argparse
-import functools
 import re
 import sys
 from pathlib import Path
 
 import attrs
-import numpy as np
 
 import probe_estimation as pe
 from probe_estimation.paper import experiments, tables
 from probe_estimation.results.files import replacing
 
-NUDGES = 20
+NUDGES = [sign * step * 2.0**-52 for step in range(1, 13) for sign in (1, -1)]  # 2e-16 to 3e-15
 # The one cell of the authors' noise sweeps (github.com/Shida-Jiang/Probe_KF) that is known to miss 1e-6
 # although it involves neither the IPLF nor the UKF: terrain at 1 m, EKF F1, ANEES.
 NOISE_CELL = 9838.2363
@@ -46,24 +43,13 @@ class Gap:
 
 
 def nudged(system, nudge):
-    """Return the system with its starts, and the values of the filter's measurement function, off in the last bits."""
+    """Return the system with its true start, and so every initial estimate, scaled by 1 + nudge."""
 
     @attrs.frozen
     class Nudged(type(system)):
         def scenario(self):
             scenario = type(system).scenario(self)
-            rng, model = np.random.default_rng([nudge, int(self.prior_scale * 1e12)]), scenario.model
-
-            @functools.wraps(model.measurement)
-            def measurement(x, p, **others):
-                # The sine stands for the rounding of another way to write the same function.
-                return model.measurement(x, p=p, **others) * (1 + 1e-15 * np.sin(p.rate * x[0]))
-
-            rough = attrs.evolve(
-                model, measurement=measurement, parameters={**model.parameters, "rate": rng.uniform(1e10, 1e11)}
-            )
-            start = scenario.true_start * (1 + rng.integers(-4, 5, len(scenario.true_start)) * 2.0**-52)
-            return attrs.evolve(scenario, model=rough, true_model=model, true_start=start)
+            return attrs.evolve(scenario, true_start=scenario.true_start * (1 + nudge))
 
     return Nudged(**attrs.asdict(system))
 
@@ -95,10 +81,10 @@ def try_nudges(gaps, workers):
     studies = experiments.studies()
     studies["terrain_noise"] = attrs.evolve(studies["terrain_noise"], setups=studies["terrain_noise"].setups[:1])
     for name, study in studies.items():
-        for nudge in range(NUDGES):
+        for nudge in NUDGES:
             if not (unexplained := [gap for gap in gaps if gap.study == name and not gap.explained]):
                 break
-            print(f"{name}: {len(unexplained)} open, nudge {nudge + 1}", file=sys.stderr)
+            print(f"{name}: {len(unexplained)} open, nudging by {nudge:.1e}", file=sys.stderr)
             pipelines = {gap.method: study.pipelines[gap.method] for gap in unexplained}
             rerun = attrs.evolve(study, system=nudged(study.system, nudge), pipelines=pipelines)
             summary = pe.summarize(rerun.run(keep="scores", workers=workers))
