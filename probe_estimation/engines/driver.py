@@ -81,7 +81,8 @@ def drive_together(jobs: Sequence[Job]) -> None:
             room = limit
         room -= operations
         chains[-1].append(job.runner.launcher(job.buffers, range(job.width), range(job.steps)))
-    for chain in chains:
+    if chains:  # The NumPy engine makes none, and should not have to load LLVM.
         from probe_estimation.engines.lowering.chain import launch_all
 
-        launch_all(chain)
+        for chain in chains:
+            launch_all(chain)

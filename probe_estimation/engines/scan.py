@@ -94,7 +94,7 @@ def make_job(
     chosen for the task, so that the numbers do not depend on how it was cut. Jobs with the same rows
     may pass one `shared` dict, in which the rows are kept by width and so copied only once.
     """
-    job_steps, job_runs = whole or (steps, runs)
+    task_steps, task_runs = whole or (steps, runs)
     runner = prepare(
         step,
         equations,
@@ -102,8 +102,8 @@ def make_job(
         rows,
         record,
         engine=engine,
-        work=job_steps * job_runs,
-        vectors=job_runs >= MIN_VECTOR_RUNS,
+        work=task_steps * task_runs,
+        vectors=task_runs >= MIN_VECTOR_RUNS,
     )
     width = -(-runs // runner.lanes) * runner.lanes
     shared = {} if shared is None else shared

@@ -101,7 +101,7 @@ def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: boo
         found |= _smoothed(recipe, equations["transition"], log, history, **options)
     if components:
         found |= _components(history)
-    _warn(final, history)
+    _warn_of_first_fault(final, history)
     warn_of_streak(final["longest_streak"].max(), recipe.gate)
 
     leading = ("run",) if log.batched else ()
@@ -118,7 +118,7 @@ def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: boo
     )
 
 
-def _warn(final: Arrays, history: Arrays) -> None:
+def _warn_of_first_fault(final: Arrays, history: Arrays) -> None:
     if final["worst_status"].any():
         worst = history["status"] == final["worst_status"].max()
         step, run = np.unravel_index(np.argmax(worst), worst.shape)

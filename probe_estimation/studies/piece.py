@@ -117,6 +117,7 @@ class Piece:
         record = {entry: VARIABLES[name].dtype for entry, name in names.items()}
 
         jobs = []
+        sizes = {"steps": self.scenario.steps, "runs": len(self.runs)}
         shared: dict[int, Arrays] = {}
         for pipeline in self.pipelines:
             state = initial_state(
@@ -124,7 +125,6 @@ class Piece:
             )
             state |= totals | ({"nees": nees} if self.trajectories else {})
             step = ScoredStep(FilterStep(pipeline, gaps=False, instants=simulator.schedule.instants), tuple(key))
-            sizes = {"steps": self.scenario.steps, "runs": len(self.runs)}
             jobs.append(make_job(step, simulator.equations, state, rows, record, shared=shared, **sizes, **options))
         drive_together(jobs)
 

@@ -35,7 +35,7 @@ def assemble(nodes: Sequence[Node], shape: tuple[int, ...]) -> Any:
         Symbol(node) if isinstance(node, ca.SX) and not node.is_constant() else np.float64(float(node))
         for node in nodes
     ]
-    return traced(elements.reshape(shape))[()] if not shape else traced(elements.reshape(shape))
+    return traced(elements.reshape(shape)) if shape else elements[0]
 
 
 class Recorder:
