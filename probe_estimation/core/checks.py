@@ -33,6 +33,13 @@ def number(value: Any, name: str, minimum: float = -np.inf, below: float = np.in
     return float(array)
 
 
+def positive(value: Any, name: str) -> float:
+    """Check one finite number above zero."""
+    if (checked := number(value, name)) <= 0:
+        raise ValueError(f"{name} is {value!r}. Give a number above zero.")
+    return checked
+
+
 def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
     """Convert to floats, refusing text, complex and infinite values, and NaN unless it marks `missing`."""
     try:

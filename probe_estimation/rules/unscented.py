@@ -27,14 +27,10 @@ class Unscented:
         repaired, and reported in ``status``.
     """
 
-    alpha: float = checks.field(checks.number, 1e-3)
+    alpha: float = checks.field(checks.positive, 1e-3)
     beta: float = checks.field(checks.number, 2.0)
     kappa: float = checks.field(checks.number, 0.0)
     degree: ClassVar[int] = 3
-
-    def __attrs_post_init__(self) -> None:
-        if self.alpha <= 0:
-            raise ValueError(f"alpha is {self.alpha:g}. Give a positive number, such as 1e-3 or 1.")
 
     def check_size(self, n: int) -> None:
         """Raise ValueError if the points for n states would not be real."""

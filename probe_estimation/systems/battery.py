@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.model import Model, Parameters
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.systems.sampling import log_uniform
 
@@ -17,7 +17,7 @@ OCV_AGED = (813.94, -4229.96, 9345.49, -11415.38, 8396.15, -3801.07, 1043.09, -1
 STEPS = 60
 
 
-def _transition(x: Array, u: Array, p: Any) -> list[Any]:
+def _transition(x: Array, u: Array, p: Parameters) -> list[Any]:
     soc, polarization, soh = x
     decay = np.exp(-p.period * p.relaxation_rate)
     return [
@@ -27,7 +27,7 @@ def _transition(x: Array, u: Array, p: Any) -> list[Any]:
     ]
 
 
-def _voltage(x: Array, u: Array, p: Any) -> Any:
+def _voltage(x: Array, u: Array, p: Parameters) -> Any:
     soc, polarization, soh = x
     new = aged = 0.0
     for a, b in zip(OCV_NEW, OCV_AGED, strict=True):
@@ -49,15 +49,17 @@ class Battery:
     prior_scale, process_scale : float, optional
         Multipliers of the initial error's and the process noise's standard deviations.
     initial_soh : float, optional
+        The true state of health: the share of the nominal capacity that is left.
     peak_current : float, optional
-        In A.
+        The discharge current after its ramp, in A, as a positive number.
     initial_soc : float, optional
+        The true state of charge at step 0, from 0 to 1.
     """
 
     measurement_std: float = checks.field(checks.number, 1e-3, minimum=0)
     prior_scale: float = checks.field(checks.number, 1.7, minimum=0)
     process_scale: float = checks.field(checks.number, 0.3, minimum=0)
-    initial_soh: float = checks.field(checks.number, 0.86, minimum=0)
+    initial_soh: float = checks.field(checks.positive, 0.86)
     peak_current: float = checks.field(checks.number, 1.3, minimum=0)
     initial_soc: float = checks.field(checks.number, 0.35, minimum=0)
     setup_seed: ClassVar[int] = 7000

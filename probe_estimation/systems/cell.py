@@ -8,13 +8,14 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
-from probe_estimation.systems.fields import positive, table
+from probe_estimation.core.model import Model, Parameters
+from probe_estimation.core.tables import Table
+from probe_estimation.systems.fields import table
 
 SECONDS_PER_HOUR = 3600
 
 
-def _transition(x: Array, u: Array, p: Any, dt: float) -> list[Any]:
+def _transition(x: Array, u: Array, p: Parameters, dt: float) -> list[Any]:
     (soc, polarization), (current,) = x, u
     settled = -np.expm1(-dt / p.time_constant)
     return [
@@ -23,15 +24,22 @@ def _transition(x: Array, u: Array, p: Any, dt: float) -> list[Any]:
     ]
 
 
-def _voltage(x: Array, u: Array, p: Any) -> Any:
+def _voltage(x: Array, u: Array, p: Parameters) -> Any:
     (soc, polarization), (current,) = x, u
     return p.ocv(soc) + polarization + p.series_resistance * current
 
 
-def _process_noise(p: Any, dt: float) -> list[Any]:
+def _process_noise(p: Parameters, dt: float) -> list[Any]:
     # The RC pair forgets its noise as it forgets its voltage, so that variance levels off in a long step.
     remembered = -p.time_constant / 2 * np.expm1(-2 * dt / p.time_constant)
     return [p.soc_noise**2 * dt, p.polarization_noise**2 * remembered]
+
+
+def _voltage_curve(value: Any, name: str) -> Callable[..., Any]:
+    curve = table(value, name, dimensions=1)
+    if isinstance(curve, Table) and (fullest := curve.grid[0][-1]) > 2:
+        raise ValueError(f"{name} has a state of charge of {fullest:g}. Give fractions, not percentages.")
+    return curve
 
 
 @attrs.frozen(kw_only=True)
@@ -58,19 +66,14 @@ class Cell:
         The standard deviation that each state gains in one second. It grows as the root of time.
     """
 
-    ocv: Callable[..., Any] = checks.field(table, dimensions=1)
-    capacity: float = checks.field(positive)
+    ocv: Callable[..., Any] = checks.field(_voltage_curve)
+    capacity: float = checks.field(checks.positive)
     series_resistance: float = checks.field(checks.number, minimum=0)
     rc_resistance: float = checks.field(checks.number, minimum=0)
-    time_constant: float = checks.field(positive)
+    time_constant: float = checks.field(checks.positive)
     measurement_std: float = checks.field(checks.number, minimum=0)
     soc_noise: float = checks.field(checks.number, 1e-5, minimum=0)
     polarization_noise: float = checks.field(checks.number, 1e-3, minimum=0)
-
-    @ocv.validator  # type: ignore[attr-defined]
-    def _refuse_percent(self, _: object, ocv: Any) -> None:
-        if hasattr(ocv, "grid") and ocv.grid[0][-1] > 2:
-            raise ValueError(f"ocv has a state of charge of {ocv.grid[0][-1]:g}. Give fractions, not percentages.")
 
     def model(self) -> Model:
         """Return the model, whose parameters have the names of these fields."""

@@ -1,17 +1,9 @@
-"""Checks of the fields that the ready models share."""
+"""The check of a look-up table that a ready model takes as a field."""
 
 from collections.abc import Callable
 from typing import Any
 
-from probe_estimation.core import checks
 from probe_estimation.core.tables import Table
-
-
-def positive(value: Any, name: str) -> float:
-    """Check one number above zero."""
-    if (number := checks.number(value, name)) <= 0:
-        raise ValueError(f"{name} is {value!r}. Give a number above zero.")
-    return number
 
 
 def table(value: Any, name: str, dimensions: int) -> Callable[..., Any]:

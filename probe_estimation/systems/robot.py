@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.model import Model, Parameters
 from probe_estimation.core.rows import Rows
 from probe_estimation.core.tables import Table
 
@@ -46,7 +46,7 @@ def _transition(x: Array, u: Array, dt: float) -> list[Any]:
     return [x[0] + speed * dt * np.cos(course), x[1] + speed * dt * np.sin(course), x[2] + turn_rate * dt]
 
 
-def _process_noise(x: Array, u: Array, p: Any, dt: float) -> Array:
+def _process_noise(x: Array, u: Array, p: Parameters, dt: float) -> Array:
     course = _course(x, u, dt)
     cos, sin = np.cos(course), np.sin(course)
     spread = np.array(
@@ -59,7 +59,7 @@ def _process_noise(x: Array, u: Array, p: Any, dt: float) -> Array:
     return spread @ spread.T * dt
 
 
-def _sighting(x: Array, u: Array, p: Any) -> list[Any]:
+def _sighting(x: Array, u: Array, p: Parameters) -> list[Any]:
     landmark_x, landmark_y = p.landmarks(u[2])
     dx = landmark_x - x[0] - p.sensor_offset * np.cos(x[2])
     dy = landmark_y - x[1] - p.sensor_offset * np.sin(x[2])

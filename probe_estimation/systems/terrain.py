@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.model import Model, Parameters
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.systems.sampling import log_uniform
 
@@ -15,11 +15,11 @@ WAVELENGTHS = np.array([20, 10, 5, 2.5])  # km
 STEPS = 60
 
 
-def _transition(x: Array, p: Any) -> Array:
+def _transition(x: Array, p: Parameters) -> Array:
     return x + p.velocity
 
 
-def _elevation(x: Array, p: Any) -> Any:
+def _elevation(x: Array, p: Parameters) -> Any:
     return p.amplitudes @ np.sin(p.wave_vectors @ x + p.phases)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import probe_estimation as pe
-from probe_estimation.systems import Cell, Robot, TerrainMap
+from probe_estimation.systems import Battery, Cell, Robot, TerrainMap
 
 EKF = pe.Pipeline(rule="ekf")
 CELL = Cell(
@@ -93,6 +93,7 @@ def test_an_unknown_landmark_fails_only_if_it_is_sighted(engine, landmark):
         (CELL, {"ocv": pe.Table([0, 100], [3, 4])}, "not percentages"),
         (CELL, {"ocv": [3, 4]}, "Give a table"),
         (CELL, {"time_constant": 0}, "above zero"),
+        (Battery(), {"initial_soh": 0}, "above zero"),
         (PLANE, {"elevation": CELL.ocv}, "along 2"),
         (ROBOT, {"landmarks": [[1, 2]]}, "id, x, y"),
         (ROBOT, {"landmarks": [[1, 0, 0], [1, 2, 2]]}, "repeats the id 1"),
