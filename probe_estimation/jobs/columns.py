@@ -15,7 +15,7 @@ from probe_estimation.engines.binding import NOISE_OF, wants_input
 from probe_estimation.jobs.document import check_keys, in_order
 from probe_estimation.jobs.parameters import READ_OPTIONS
 from probe_estimation.logs import read_log
-from probe_estimation.logs.names import cell_error
+from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import as_names
 
 KEYS = {"measurements": (str, list, dict), "inputs": (str, list, dict), "fill": dict, "scale": dict} | READ_OPTIONS

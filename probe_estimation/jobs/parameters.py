@@ -14,7 +14,7 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.tables import Table
 from probe_estimation.jobs.document import check_keys
 from probe_estimation.logs import read_log
-from probe_estimation.logs.names import cell_error
+from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.netcdf import is_netcdf
 from probe_estimation.logs.options import as_names
 

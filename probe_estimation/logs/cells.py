@@ -1,4 +1,4 @@
-"""What a single cell looks like: a number, a time stamp, a unit or a gap."""
+"""What a single cell looks like: a number, a time stamp, a unit or a gap. And how to complain of one."""
 
 import re
 
@@ -55,3 +55,14 @@ def is_unit(cell: str) -> bool:
 def bare_unit(cell: str) -> str:
     """Take the brackets off a unit."""
     return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("[]", "()") else cell
+
+
+def cell_error(row: int, column: str, problem: str) -> ValueError:
+    """Word a complaint about one cell."""
+    return ValueError(f"row {row}, column {column!r}: {problem}")
+
+
+def quoted(cell: str) -> str:
+    """Show a cell in a message, cut short if it is long."""
+    text = cell.strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 
-from probe_estimation.logs.names import cell_error
+from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import DATE_ORDERS
 
 # The calendar module's names follow the locale, and a file should read the same everywhere.

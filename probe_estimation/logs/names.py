@@ -47,14 +47,3 @@ def find_column(wanted: str, names: Sequence[str], hint: str = "") -> int:
 def _positions(wanted: str, names: Sequence[str]) -> list[int]:
     key = fold(wanted)
     return [index for index, name in enumerate(names) if fold(name) == key]
-
-
-def cell_error(row: int, column: str, problem: str) -> ValueError:
-    """Word a complaint about one cell."""
-    return ValueError(f"row {row}, column {column!r}: {problem}")
-
-
-def quoted(cell: str) -> str:
-    """Show a cell in a message, cut short if it is long."""
-    text = cell.strip()
-    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.names import cell_error, find_column
+from probe_estimation.logs.cells import cell_error
+from probe_estimation.logs.names import find_column
 from probe_estimation.logs.numbers import parse_number
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.table import Column, Table, in_seconds, time_unit

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.cells import MISSING, PADDING, is_number
-from probe_estimation.logs.names import cell_error, quoted
+from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_number, quoted
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.rows import Block
 

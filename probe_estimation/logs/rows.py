@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from probe_estimation.logs.cells import PADDING, is_blank, is_comment, is_number
+from probe_estimation.logs.cells import PADDING, cell_error, is_blank, is_comment, is_number, quoted
 from probe_estimation.logs.layout import Layout, split_lines
-from probe_estimation.logs.names import cell_error, labels, quoted
+from probe_estimation.logs.names import labels
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.text import read_lines
 

@@ -6,9 +6,8 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from probe_estimation.logs.cells import PADDING, STAMP
+from probe_estimation.logs.cells import PADDING, STAMP, cell_error, quoted
 from probe_estimation.logs.dates import resolve_dates
-from probe_estimation.logs.names import cell_error, quoted
 from probe_estimation.logs.options import Options
 
 DAY = 86_400

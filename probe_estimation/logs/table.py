@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.names import cell_error
+from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import SECONDS_PER_UNIT, Options
 
 if TYPE_CHECKING:
