@@ -1,8 +1,9 @@
 """Choosing an engine for a recursion, and running it over many steps and runs."""
 
+import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -68,17 +69,25 @@ def prepare(
     return outcome if isinstance(outcome, Compiled) else interpreter
 
 
-def scan(*arguments: Any, workers: int | None = None, **options: Any) -> Scanned:
-    """Run a recursion on so many threads, by default one for each core. The other arguments are `make_job`'s."""
-    job = make_job(*arguments, **options)
+def scan(
+    step: Step,
+    equations: Mapping[str, BoundEquation],
+    state: Arrays,
+    rows: Arrays,
+    record: Mapping[str, Any],
+    *,
+    workers: int | None = None,
+    **options: Any,
+) -> Scanned:
+    """Run one recursion on so many threads, by default one for each core. The options are those of `make_jobs`."""
+    (job,) = make_jobs([(step, state)], equations, rows, record, **options)
     drive(job, workers or usable_cores())
     return job.result()
 
 
-def make_job(
-    step: Step,
+def make_jobs(
+    recursions: Sequence[tuple[Step, Arrays]],
     equations: Mapping[str, BoundEquation],
-    state: Arrays,
     rows: Arrays,
     record: Mapping[str, Any],
     *,
@@ -86,37 +95,30 @@ def make_job(
     runs: int,
     engine: str,
     whole: tuple[int, int] | None = None,
-    shared: dict[int, Arrays] | None = None,
-) -> Job:
-    """Set up a recursion that keeps the history of the state entries in `record` with the dtypes given there.
+) -> list[Job]:
+    """Set up recursions, each a step and its initial state, that read the same rows.
 
-    If this is one piece of a larger task, `whole` gives that task's (steps, runs). The engine is then
-    chosen for the task, so that the numbers do not depend on how it was cut. Jobs with the same rows
-    may pass one `shared` dict, in which the rows are kept by width and so copied only once.
+    Each keeps the history of the state entries in `record`, with the dtypes given there. If this is one
+    piece of a larger task, `whole` gives that task's (steps, runs). The engine is then chosen for the
+    task, so that the numbers do not depend on how it was cut.
     """
     task_steps, task_runs = whole or (steps, runs)
-    runner = prepare(
-        step,
-        equations,
-        state,
-        rows,
-        record,
-        engine=engine,
-        work=task_steps * task_runs,
-        vectors=task_runs >= MIN_VECTOR_RUNS,
-    )
-    width = -(-runs // runner.lanes) * runner.lanes
-    shared = {} if shared is None else shared
-    if width not in shared:
-        shared[width] = {name: _row_buffer(values, width) for name, values in rows.items()}
-    buffers = Buffers(
-        {name: _widened(values, width) for name, values in state.items()},
-        shared[width],
-        {name: _aligned((steps + 1, *state[name].shape[:-1], width), dtype) for name, dtype in record.items()},
-    )
-    for name, values in buffers.history.items():
-        values[0] = buffers.state[name]
-    return Job(runner, buffers, steps, runs, width)
+    work, vectors = task_steps * task_runs, task_runs >= MIN_VECTOR_RUNS
+
+    @functools.cache  # Rows are only read, so jobs of one width share them.
+    def rows_of_width(width: int) -> Arrays:
+        return {name: _row_buffer(values, width) for name, values in rows.items()}
+
+    jobs = []
+    for step, state in recursions:
+        runner = prepare(step, equations, state, rows, record, engine=engine, work=work, vectors=vectors)
+        width = -(-runs // runner.lanes) * runner.lanes
+        wide = {name: _widened(values, width) for name, values in state.items()}
+        history = {name: _aligned((steps + 1, *wide[name].shape), dtype) for name, dtype in record.items()}
+        for name, values in history.items():
+            values[0] = wide[name]
+        jobs.append(Job(runner, Buffers(wide, rows_of_width(width), history), steps, runs, width))
+    return jobs
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:

@@ -16,8 +16,8 @@ from probe_estimation.core.model import Model
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.watch import UNWATCHED, names_in, package_of
-from probe_estimation.studies.piece import Simulator
 from probe_estimation.studies.setups import Setup
+from probe_estimation.studies.simulator import Simulator
 
 _LIBRARIES = UNWATCHED | {"probe_estimation", "builtins"}
 _STANDARD_WITHOUT_DATA = sys.stdlib_module_names - {"types", "argparse"}  # locks, loggers, open files
@@ -42,7 +42,7 @@ def _descriptions(setups: Sequence[Setup], pipelines: Iterable[Recipe]) -> Itera
         functions = tuple(id(each) for model in (scenario.model, scenario.true_model) for each in _functions(model))
         if functions not in known:
             known.add(functions)
-            simulator = Simulator(scenario, lambda _: None)
+            simulator = Simulator(scenario)
             for bound in (*simulator.equations.values(), *simulator.true_equations.values()):
                 yield from _equation(bound)
 

@@ -19,7 +19,8 @@ from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
 from probe_estimation.studies.layout import Layout
-from probe_estimation.studies.piece import SCORES, Piece, Simulator
+from probe_estimation.studies.piece import SCORES, Piece
+from probe_estimation.studies.simulator import Simulator
 
 MAX_RUNS_PER_PIECE = 2048
 BYTES_PER_PIECE = 64e6
@@ -46,7 +47,7 @@ class Plan:
         self._given, self._count = setups, setups if isinstance(setups, int) else len(setups or [{}])
         # One setup tells the size of them all, so that too large a study is refused before the rest are built.
         (first,) = setup_tools.expand(system, 1 if isinstance(setups, int) else setups and setups[:1], seed)
-        self._first = Simulator(first.scenario, lambda _: None)
+        self._first = Simulator(first.scenario)
         for pipeline in pipelines.values():
             check_size(pipeline, len(self._first.states))
         self._one_run = Layout(self._skeleton([first], runs=1))
@@ -74,7 +75,7 @@ class Plan:
         attributes = schema.provenance(plugins, first.scenario.model.angles) | {
             "system": "scenario" if isinstance(system, Scenario) else parts.name_of("system", system),
             "pipelines": schema.as_json({label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}),
-            "key_states": schema.as_json([first.states.names[k] for k in first.key]),
+            "key_states": schema.as_json([first.states.names[k] for k in first.key_indices]),
             "seed": self._seed if self._seed == "paper" or self._seed < 2**63 else str(self._seed),
             "keep": self._keep,
             "engine": self._engine,
