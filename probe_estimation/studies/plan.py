@@ -137,7 +137,8 @@ class Plan:
 def _form(scenario: Scenario) -> tuple[Any, ...]:
     """Return what must be the same in every setup, because the result has one set of labels."""
     model, states = scenario.model, len(starts(scenario)[0].mean)
-    return scenario.steps, states, model.states, model.outputs, model.angles, scenario.key_states
+    outputs = model.outputs or Simulator(scenario).outputs.names  # Only a call tells how many unnamed ones there are.
+    return scenario.steps, states, model.states, outputs, model.angles, scenario.key_states
 
 
 def physical_memory() -> float:

@@ -144,6 +144,21 @@ def test_a_parameter_may_have_the_name_of_a_result():
     assert pe.paired_ratio(results, "F4", "F0", resamples=20).parameter_ratio.values.tolist() == [2, 2]
 
 
+def test_setups_with_different_numbers_of_unnamed_outputs_are_refused():
+    @attrs.frozen
+    class Redundant:
+        sensors: int = 2
+
+        def model(self):
+            return attrs.evolve(walk(), measurement=lambda x: [x[0]] * self.sensors)
+
+        def scenario(self):
+            return pe.Scenario(self.model(), [0.0], 1.0, 3)
+
+    with pytest.raises(ValueError, match="setups differ in their steps, states, outputs"):
+        pe.Study(Redundant(), EKF, setups=[{}, {"sensors": 1}], runs=1).run()
+
+
 def test_too_large_a_study_is_refused_with_its_size_and_the_cure(monkeypatch, tmp_path):
     with pytest.raises(MemoryError, match="use fewer runs"):
         pe.Study("terrain", EKF, setups=10**9, runs=10**9).run(store=tmp_path / "store")
