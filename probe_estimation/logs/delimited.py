@@ -9,14 +9,14 @@ import numpy as np
 
 from probe_estimation.core.errors import warn
 from probe_estimation.logs import limits
-from probe_estimation.logs.cells import MISSING, PADDING
+from probe_estimation.logs.cells import MISSING, PADDING, cell_error
 from probe_estimation.logs.layout import Layout, find_layout
 from probe_estimation.logs.names import find_column, labels
 from probe_estimation.logs.numbers import NumberColumn, detect_decimal, parse_number
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.rows import Block, read_blocks
 from probe_estimation.logs.stamps import StampColumn
-from probe_estimation.logs.table import Column, Table
+from probe_estimation.logs.table import MISSING_TIME, Column, Table
 from probe_estimation.logs.text import WESTERN
 
 
@@ -34,7 +34,7 @@ def read_delimited(path: Path, options: Options) -> Table:
     blocks = read_blocks(path, layout, options)
     first = next(blocks)
     stamps = None
-    if time and (options.time_format or _is_stamp(_time_cells(first, time)[0])):
+    if time and (options.time_format or _is_stamp(_time_cells(first, time, label)[0])):
         stamps = StampColumn(" ".join(label[index] for index in time), options)
     elif len(time) > 1:
         raise ValueError(f"time={list(options.time)} must name a date and a clock, or else one column.")
@@ -51,7 +51,7 @@ def read_delimited(path: Path, options: Options) -> Table:
         skipped += block.skipped
         limits.check_limit(len(lines) // 8 * len(numbers), limits.VALUES, "values", "Ask for fewer columns.")
         if stamps:
-            stamps.add(_time_cells(block, time), block.lines)
+            stamps.add(_time_cells(block, time, label), block.lines)
         for index, column in numbers.items():
             column.add(block.columns[index], block.lines)
 
@@ -84,9 +84,14 @@ def read_delimited(path: Path, options: Options) -> Table:
     return Table(columns, time_column, np.frombuffer(lines, dtype=np.int64), notes)
 
 
-def _time_cells(block: Block, time: list[int]) -> Sequence[str]:
+def _time_cells(block: Block, time: list[int], label: Sequence[str]) -> Sequence[str]:
+    """Give each row's time as one cell, joining a date and a clock that stand in two columns."""
     if len(time) == 1:
         return block.columns[time[0]]
+    for index in time:  # a date without its clock would pass for midnight
+        cells = [cell.strip(PADDING) for cell in block.columns[index]]
+        if "" in cells:
+            raise cell_error(block.lines[cells.index("")], label[index], MISSING_TIME)
     return [" ".join(parts) for parts in zip(*(block.columns[index] for index in time), strict=True)]
 
 

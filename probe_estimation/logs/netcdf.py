@@ -11,7 +11,7 @@ from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.names import find_column
 from probe_estimation.logs.numbers import parse_number
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.table import Column, Table, in_seconds, time_unit
+from probe_estimation.logs.table import MISSING_TIME, Column, Table, in_seconds, time_unit
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
 NOT_A_TIME = np.iinfo(np.int64).min  # how xarray stores NaT
@@ -111,7 +111,7 @@ def _read_column(variable: Any, lines: NDArray[np.int64], options: Options) -> C
     if step is None:
         raise ValueError(f"variable {variable.name!r} counts in {unit!r}, which is no fixed length of time.")
     if np.isnan(values[0]):
-        raise cell_error(lines[0], variable.name, "the time is missing. Pass first_row= to start later.")
+        raise cell_error(lines[0], variable.name, MISSING_TIME)
     if data.dtype == np.int64:  # subtract first: a float cannot hold nanoseconds since 1970
         elapsed = np.where(np.isnan(values), np.nan, data.data - data.data[0])
     else:

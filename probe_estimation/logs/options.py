@@ -2,15 +2,16 @@
 
 import io
 from collections.abc import Callable, Collection, Iterable
-from numbers import Integral
 from typing import Any
 
 import attrs
 
+from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 
 DATE_ORDERS = ("DMY", "MDY", "YMD")
-SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+DAY = 86_400  # seconds
+SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
 
 
 def _optional(is_valid: Callable[[Any], bool], expected: str) -> Any:
@@ -26,7 +27,13 @@ def _choice(choices: Collection[str]) -> Any:
 
 
 def _row_number(lowest: int) -> Any:
-    return _optional(lambda value: isinstance(value, Integral) and int(value) >= lowest, f"{lowest} or more")
+    return checks.field(lambda value, name: None if value is None else checks.count(value, name, lowest))
+
+
+def _flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return value
 
 
 def _is_delimiter(value: object) -> bool:
@@ -36,7 +43,7 @@ def _is_delimiter(value: object) -> bool:
 def _check_encoding(_: object, __: attrs.Attribute, encoding: str | None) -> None:
     try:
         io.TextIOWrapper(io.BytesIO(), encoding=encoding or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         usual = ["utf-8", "utf-16", "cp1250", "cp1251", "cp1252", "gbk", "shift_jis"]
         raise ValueError(unknown_name("encoding", encoding, usual)) from None
 
@@ -62,11 +69,11 @@ class Options:
     header_row: int | None = _row_number(0)
     first_row: int | None = _row_number(1)
     last_row: int | None = _row_number(1)
-    ragged: bool | None = _optional(lambda value: isinstance(value, bool), "True or False")
+    ragged: bool = checks.field(_flag)
     date_order: str | None = _choice(DATE_ORDERS)
     time_format: str | None = _optional(lambda value: "%" in str(value), "a format such as '%H:%M'")
     time_unit: str | None = _choice(SECONDS_PER_UNIT)
-    midnight: bool | None = _optional(lambda value: isinstance(value, bool), "True or False")
+    midnight: bool = checks.field(_flag)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,18 +1,30 @@
 """From date and clock stamps to seconds since the first row."""
 
+import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from probe_estimation.logs.cells import PADDING, STAMP, cell_error, quoted
 from probe_estimation.logs.dates import resolve_dates
-from probe_estimation.logs.options import Options
+from probe_estimation.logs.options import DAY, Options
 
-DAY = 86_400
 GIGA = 10**9
 Integers = NDArray[np.int64]
+# The letters of strptime's directives.
+YEAR_DIRECTIVES = frozenset("YyGxc")
+DATE_DIRECTIVES = YEAR_DIRECTIVES | frozenset("mbBUWVjd")
+ZONE_DIRECTIVES = frozenset("zZ")
+
+
+class Form(NamedTuple):
+    """What the first stamp has, and so every stamp must."""
+
+    has_date: bool
+    has_zone: bool
 
 
 class StampColumn:
@@ -21,9 +33,10 @@ class StampColumn:
     def __init__(self, label: str, options: Options) -> None:
         self.label, self.options = label, options
         self.first = ""
-        self.form: tuple[bool, bool] | None = None  # whether the stamps have a date, and a time zone
+        self.form: Form | None = None
+        self.directives = frozenset(re.findall("%(.)", options.time_format or ""))
         self.dates: dict[str, int] = {}  # each distinct date, with the line where it first stands
-        self.date_numbers: dict[str, int] = {}
+        self.date_numbers: dict[str, int] = {}  # and its position among them
         self.date_blocks: list[NDArray[np.int32]] = []
         self.clock_blocks: list[Integers] = []
 
@@ -46,9 +59,9 @@ class StampColumn:
         )
         dates, hours, minutes, seconds, halves, zones = zip(*filter(None, fields), strict=True)
         dated, zoned, twelve = _present(dates), _present(zones), _present(halves)
-        self.form = self.form or (bool(dated[0]), bool(zoned[0]))
+        self.form = self.form or Form(bool(dated[0]), bool(zoned[0]))
         refuse(
-            (dated != self.form[0]) | (zoned != self.form[1]),
+            (dated != self.form.has_date) | (zoned != self.form.has_zone),
             f"and the first stamp, {quoted(self.first)}, must both have or both lack a date and a time zone.",
         )
         refuse(
@@ -64,7 +77,10 @@ class StampColumn:
             offsets = {zone: _offset_minutes(zone) for zone in set(zones)}
             minute -= np.array([offsets[zone] for zone in zones])
         self.clock_blocks.append(60 * GIGA * minute + np.rint(GIGA * _numbers(seconds)).astype(np.int64))
+        self._add_dates(dates, lines)
 
+    def _add_dates(self, dates: Sequence[str], lines: Integers) -> None:
+        """Note which date each row has. They are read at the end, when all can speak for an order."""
         for text in dict.fromkeys(dates):
             if text not in self.dates:
                 self.date_numbers[text] = len(self.dates)
@@ -75,12 +91,11 @@ class StampColumn:
         """Respell stamps in the caller's format. One that does not fit it becomes empty."""
         import pandas as pd
 
-        form = self.options.time_format or ""
-        has_date = any(f"%{letter}" in form for letter in "djxc")
-        has_zone = "%z" in form.lower()
-        parsed = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
+        parsed = pd.to_datetime(texts, format=self.options.time_format, errors="coerce", utc=True).tz_localize(None)
+        start = 0 if self.directives & DATE_DIRECTIVES else len("1900-01-01T")
+        zone = "Z" if self.directives & ZONE_DIRECTIVES else ""
         spelled = np.datetime_as_string(parsed.to_numpy()).tolist()
-        return ["" if text == "NaT" else text[0 if has_date else 11 :] + "Z" * has_zone for text in spelled]
+        return ["" if text == "NaT" else text[start:] + zone for text in spelled]
 
     def finish(self) -> tuple[NDArray[np.float64], str]:
         """Give the seconds since the first row, and that row's stamp (in ISO 8601 if its date is certain)."""
@@ -94,9 +109,10 @@ class StampColumn:
 
         is_iso = self.options.time_format is not None
         days, is_certain = resolve_dates(self.dates, "YMD" if is_iso else self.options.date_order, self.label)
-        if is_certain:
+        has_year = not is_iso or bool(self.directives & YEAR_DIRECTIVES)  # strptime would make up 1900
+        if is_certain and has_year:
             moment = datetime.fromordinal(days[0]) + timedelta(microseconds=start // 1000)
-            origin = moment.isoformat() + ("Z" if self.form and self.form[1] else "")
+            origin = moment.isoformat() + ("Z" if self.form and self.form.has_zone else "")
         if max(days) - min(days) > 200 * 365:  # whole nanoseconds would overflow
             line = list(self.dates.values())[int(np.abs(np.array(days) - days[0]).argmax())]
             raise cell_error(line, self.label, "the dates span more than 200 years. Mend this one.")

@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from probe_estimation.core.errors import warn
 from probe_estimation.logs.cells import cell_error
-from probe_estimation.logs.options import SECONDS_PER_UNIT, Options
+from probe_estimation.logs.options import DAY, SECONDS_PER_UNIT, Options
 
 if TYPE_CHECKING:
     import xarray as xr
 
+MISSING_TIME = "the time is missing. Fill it in, or pass first_row= or last_row= if the row is not data."
+SPREADSHEET_DAYS = (36_526, 73_051)  # the day numbers of 1 January 2000 and 2100
 UNIT_SPELLINGS = {
     "ns": r"ns|nanoseconds?",
     "us": r"[uµμ]s|microseconds?",
@@ -64,9 +66,10 @@ def to_dataset(table: Table, options: Options) -> "xr.Dataset":
     coords: dict[str, tuple] = {"line": ("row", table.lines)}
     if table.time is not None:
         seconds = _seconds(table.time, table.lines, options)
-        origin = {} if table.time.origin is None else {"origin": table.time.origin}
-        coords["time"] = ("row", seconds, {"units": "s", **origin})
-        notes |= {f"time_{key}": value for key, value in origin.items()}
+        labels = {"units": "s"}
+        if table.time.origin is not None:
+            labels["origin"] = notes["time_origin"] = table.time.origin
+        coords["time"] = ("row", seconds, labels)
 
     variables = {}
     for name, column in table.columns.items():
@@ -83,15 +86,11 @@ def to_dataset(table: Table, options: Options) -> "xr.Dataset":
 def _seconds(time: Column, lines: NDArray[np.int64], options: Options) -> NDArray[np.float64]:
     values = time.values
     if (gaps := np.isnan(values)).any():
-        raise cell_error(
-            lines[gaps.argmax()],
-            time.label,
-            "the time is missing. Fill it in, or pass first_row= or last_row= if the row is not data.",
-        )
+        raise cell_error(lines[gaps.argmax()], time.label, MISSING_TIME)
     if (backwards := values[1:] < values[:-1]).any():
         row = int(backwards.argmax()) + 1
         step = values[row - 1] - values[row]
-        if time.origin is not None and 43_200 < step < 86_400:
+        if time.origin is not None and DAY / 2 < step < DAY:
             cure = "If a clock without a date passed midnight, pass midnight=True. Otherwise sort the rows."
         else:
             cure = f"Sort the rows, or read a part with last_row={lines[row - 1]} or first_row={lines[row]}."
@@ -114,7 +113,7 @@ def _suspected_unit(time: Column) -> str | None:
     """Spot times that are not in seconds: by the unit, a name like ``t_ms``, or a spreadsheet's day count."""
     suffix = re.search(r"[\s_(\[/](\w+?)[)\]]?$", time.label)
     unit = time_unit(time.unit) or (time_unit(suffix[1]) if suffix else None)
-    this_century = time.values[0] > 36_526 and time.values[-1] < 73_051
+    this_century = time.values[0] > SPREADSHEET_DAYS[0] and time.values[-1] < SPREADSHEET_DAYS[1]
     if unit is None and this_century and re.search("date|day|stamp", time.label, re.IGNORECASE):
         return "d"
     return None if unit == "s" else unit

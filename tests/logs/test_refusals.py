@@ -51,7 +51,7 @@ def test_the_named_option_cures(read, text, place, cure, expected, columns):
         ("t,v\n0,1\n1,2\x005\n", None, "row 3, column 'v'"),
         ('t,v,n\n0,1,"\n1,2,x\n2,3,"\n', None, "row 2, column 'n': a quote opens"),
         ("t,v\n" + "0,1\n" * 9000 + "0,x\n", None, "row 9002, column 'v'"),
-        ("a,b\nx,y\nz,w\n", None, "no "),
+        ("a,b\nx,y\nz,w\n", None, "no rows of data"),
         ("t,v\n", None, "no rows of data"),
         ("# rate,10\n", None, "no column names"),
         ("#\0\n1 2\n", None, "row 2, column 2"),
@@ -76,7 +76,17 @@ def test_size_limits(read, monkeypatch, limit):
 
 
 @pytest.mark.parametrize(
-    "option", [{"encoding": "utf-9"}, {"delimiter": ";;"}, {"decimal": "·"}, {"first_row": 0}, {"date_order": "DM"}]
+    "option",
+    [
+        {"encoding": "utf-9"},
+        {"encoding": 1252},
+        {"delimiter": ";;"},
+        {"decimal": "·"},
+        {"first_row": 0},
+        {"last_row": True},
+        {"ragged": "yes"},
+        {"date_order": "DM"},
+    ],
 )
 def test_bad_options_are_named(read, option):
     with pytest.raises(ValueError, match=next(iter(option))):

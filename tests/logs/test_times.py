@@ -90,6 +90,25 @@ def test_date_and_clock_in_two_columns(read):
     assert log.time.values.tolist() == [0, 120]
 
 
+def test_a_date_without_its_clock_is_not_midnight(read):
+    with pytest.raises(ValueError, match="row 3, column 'Time': the time is missing"):
+        read("Date,Time,v\n14.03.2024,23:59:00,1\n15.03.2024,,2\n", time=["date", "time"])
+
+
+@pytest.mark.parametrize(
+    ("times", "time_format", "hours", "origin"),
+    [
+        (["2024-01", "2024-02"], "%Y-%m", 31 * 24, "2024-01-01T00:00:00"),
+        (["2024-W01-1 10", "2024-W02-1 11"], "%G-W%V-%u %H", 7 * 24 + 1, "2024-01-01T10:00:00"),
+        (["31.03. 23:00", "01.04. 01:00"], "%d.%m. %H:%M", 2, "31.03. 23:00"),
+    ],
+)
+def test_a_format_with_part_of_a_date(read, times, time_format, hours, origin):
+    log = read(table(*times), time="t", time_format=time_format)
+    assert log.time.values.tolist() == [0, 3600 * hours]
+    assert log.attrs["time_origin"] == origin
+
+
 def test_a_late_date_settles_the_order(read):
     log = read(table(*["11/03/2024"] * 7000, "12/03/2024", "13/03/2024"), time="t")
     assert log.time.values[-3:].tolist() == [0, 86400, 172800]
