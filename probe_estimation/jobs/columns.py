@@ -12,8 +12,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import NOISE_OF, wants_input
-from probe_estimation.jobs.document import check_keys, in_order
-from probe_estimation.jobs.parameters import READ_OPTIONS
+from probe_estimation.jobs.document import READ_OPTIONS, check_keys, in_order, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import as_names
@@ -37,7 +36,7 @@ class Columns:
 
     measurements: tuple[str, ...]
     inputs: tuple[str, ...]
-    fill: Mapping[str, Any]
+    fill: Mapping[str, str | float]
     scale: Mapping[str, float]
     options: Mapping[str, Any]
     needs_inputs: bool
@@ -74,28 +73,29 @@ class Columns:
             raise ValueError(f'The model does not name its {key}. Add {key} = ["column", ...] under [log].')
         log = read_log(path, dict.fromkeys(self.measurements + self.inputs), **self.options)
         lines = log.line.values
-
-        def column(name: str) -> Array:
-            return log[name].values * self.scale[name] if name in self.scale else log[name].values
-
-        def complete(name: str) -> Array:
-            values = _filled(column(name), self.fill[name]) if name in self.fill else column(name)
-            if (gaps := np.isnan(values)).any():
-                cure = (
-                    f"It has no {self.fill[name]} value: fill it in, or set first_row or last_row under [log]."
-                    if name in self.fill
-                    else f'Fill it in, or add fill = {{ "{name}" = "previous" }} under [log]; a number also serves.'
-                )
-                raise ValueError(f"{path}: {cell_error(lines[gaps.argmax()], name, f'the input is missing. {cure}')}")
-            return values
-
+        with inside(path):
+            inputs = [self._scaled(name, self._complete(name, log[name].values, lines)) for name in self.inputs]
         return Recording(
-            np.column_stack([column(name) for name in self.measurements]),
-            np.column_stack([complete(name) for name in self.inputs]) if self.inputs else None,
+            np.column_stack([self._scaled(name, log[name].values) for name in self.measurements]),
+            np.column_stack(inputs) if inputs else None,
             log.time.values if "time" in log.coords else None,
             lines,
             log.attrs.get("time_origin"),
         )
+
+    def _scaled(self, name: str, values: Array) -> Array:
+        return values * self.scale[name] if name in self.scale else values
+
+    def _complete(self, name: str, values: Array, lines: Array) -> Array:
+        """Fill the gaps of an input column, in the file's unit, and refuse any that are left."""
+        if name in self.fill:
+            values = _filled(values, self.fill[name])
+            cure = f"It has no {self.fill[name]} value: fill it in, or set first_row or last_row under [log]."
+        else:
+            cure = f'Fill it in, or add fill = {{ "{name}" = "previous" }} under [log]; a number also serves.'
+        if (gaps := np.isnan(values)).any():
+            raise cell_error(lines[gaps.argmax()], name, f"the input is missing. {cure}")
+        return values
 
 
 def _names(table: Mapping[str, Any], key: str, components: tuple[str, ...] | None, what: str) -> tuple[str, ...]:
@@ -105,7 +105,7 @@ def _names(table: Mapping[str, Any], key: str, components: tuple[str, ...] | Non
     return names
 
 
-def _filled(values: Array, rule: Any) -> Array:
+def _filled(values: Array, rule: str | float) -> Array:
     if rule == "next":
         return _filled(values[::-1], "previous")[::-1]
     if rule == "previous":

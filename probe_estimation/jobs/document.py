@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import inspect
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.logs import read_log
 
 MAX_BYTES = 16 * 2**20
 TOP_LEVEL = {
@@ -19,6 +21,9 @@ TOP_LEVEL = {
     "prior": dict,
     "pipeline": dict,
     "log": dict,
+}
+READ_OPTIONS = {
+    name: object for name, each in inspect.signature(read_log).parameters.items() if each.kind is each.KEYWORD_ONLY
 }
 _WORDS = {str: "text in quotes", bool: "true or false", dict: "a table", list: "a list", int: "a whole number"}
 
@@ -41,7 +46,8 @@ def read_document(path: Path) -> dict[str, Any]:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
-        line_text = f": {text.split(chr(10))[int(place[1]) - 1][:80]!r}" if place else ""
+        lines = text.split("\n")
+        line_text = f": {lines[int(place[1]) - 1][:80]!r}" if place else ""
         raise ValueError(f"this is not valid TOML. {error}{line_text}") from None
 
 

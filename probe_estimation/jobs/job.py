@@ -71,7 +71,8 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     with inside(file), importing_from(folder):
         document = read_document(file)
         check_keys(document, TOP_LEVEL, ["model", "prior"])
-        check_engine(engine := document.get("engine", "auto"))
+        engine = document.get("engine", "auto")
+        check_engine(engine)
 
         parameters, sources = {}, [file, code_file(document["model"], folder)]
         for name, value in document.get("parameters", {}).items():
@@ -85,8 +86,9 @@ def load_job(path: str | os.PathLike[str]) -> Job:
             prior = _prior(document["prior"], model)
             start_time = checks.number(document["prior"]["time"], "time") if "time" in document["prior"] else None
         with inside("[pipeline]"):
-            check_keys(document.get("pipeline", {}), PIPELINE_KEYS)
-            pipeline = Pipeline.from_dict(document.get("pipeline", {}))
+            recipe = document.get("pipeline", {})
+            check_keys(recipe, PIPELINE_KEYS)
+            pipeline = Pipeline.from_dict(recipe)
             check_size(pipeline, len(prior.mean))
         with inside("[log]"):
             columns = Columns.from_table(document.get("log", {}), model)

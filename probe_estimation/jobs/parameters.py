@@ -1,6 +1,5 @@
 """Parameters that are more than a number: look-up tables and arrays, written out or kept in files."""
 
-import inspect
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,15 +11,12 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.tables import Table
-from probe_estimation.jobs.document import check_keys
+from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.netcdf import is_netcdf
 from probe_estimation.logs.options import as_names
 
-READ_OPTIONS = {
-    name: object for name, each in inspect.signature(read_log).parameters.items() if each.kind is each.KEYWORD_ONLY
-}
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}
 
@@ -49,8 +45,8 @@ def _columns(path: Path, names: tuple[str, ...], options: Mapping[str, Any]) -> 
     table = read_log(path, names, **options)
     for name in names:
         if (gaps := np.isnan(table[name].values)).any():
-            complaint = cell_error(table.line.values[gaps.argmax()], name, "the value is missing. Fill it in.")
-            raise ValueError(f"{path}: {complaint}")
+            with inside(path):
+                raise cell_error(table.line.values[gaps.argmax()], name, "the value is missing. Fill it in.")
     return [table[name].values for name in names]
 
 
@@ -73,7 +69,7 @@ def _gridded(path: Path, axes: tuple[str, ...], name: str, options: Mapping[str,
     return _pivoted(_columns(path, (*axes, name), options), path)
 
 
-def _entry(arrays: Any, name: str, path: Path) -> Any:
+def _entry(arrays: Mapping[Any, Any], name: str, path: Path) -> Any:
     if name not in arrays:
         raise ValueError(f"{path}: {unknown_name('array', name, arrays)}")
     return arrays[name]

@@ -15,6 +15,8 @@ from probe_estimation.studies.plan import physical_memory
 
 GIB = 2**30
 MEMORY_SHARE = 0.75
+CELLS_SHOWN = 12
+LARGEST_RADIANS = 7  # a turn, and room for noise
 
 
 def run_job(job: Job, path: Path) -> xr.Dataset:
@@ -53,10 +55,9 @@ def run_job(job: Job, path: Path) -> xr.Dataset:
 def _warn_of_slips(job: Job, log: Recording, path: Path) -> None:
     if log.times is None and "dt" in named_arguments(job.model.transition, "transition"):
         warn('The model uses dt, and each row is taken to last 1. To use the real times, add time = "..." under [log].')
-    for output, name, values in zip(
-        job.model.outputs or (), job.columns.measurements, log.measurements.T, strict=False
-    ):
-        if output in (job.model.angles or ()) and name not in job.columns.scale and (large := abs(values) > 7).any():
+    outputs, angles = job.model.outputs or (), job.model.angles or ()
+    for output, name, values in zip(outputs, job.columns.measurements, log.measurements.T, strict=False):
+        if output in angles and name not in job.columns.scale and (large := abs(values) > LARGEST_RADIANS).any():
             warn(
                 f"{path}: row {log.lines[large.argmax()]}, column {name!r}: {values[large.argmax()]:g} is more than a "
                 f'turn in radians. Under [log], add scale = {{ "{name}" = {np.pi / 180:.12f} }} for degrees, or 1.'
@@ -69,7 +70,7 @@ def _check_finite(job: Job, log: Recording, result: xr.Dataset, path: Path) -> N
         row = int(failed.argmax())
         values = [*log.measurements[row], *(() if log.inputs is None else log.inputs[row])]
         names = job.columns.measurements + job.columns.inputs
-        cells = ", ".join(f"{name!r} = {value:.15g}" for name, value in zip(names[:12], values, strict=False))
+        cells = ", ".join(f"{name!r} = {value:.15g}" for name, value in zip(names[:CELLS_SHOWN], values, strict=False))
         raise ValueError(
             f"{path}: row {log.lines[row]} ({cells}): the estimate turned non-finite. The model is not defined "
             "there, as for a landmark id that is not on the map, or a state beyond a table's edge. "

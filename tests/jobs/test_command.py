@@ -79,7 +79,7 @@ def test_a_log_without_a_measurement_says_so(command):
     assert "only a prediction" in command("job.toml", "log.csv", "--plot", "out.png")
 
 
-@pytest.mark.parametrize(("rule", "levels"), [('"previous"', [0, 2, 5]), ('"next"', [0, 3, 6]), ("0", [0, 0, 3])])
+@pytest.mark.parametrize(("rule", "levels"), [('"previous"', [0, 2, 5]), ('"next"', [0, 3, 6]), ("1000", [0, 1, 4])])
 def test_gaps_in_inputs_are_filled_as_asked(command, rule, levels):
     write(JOB + f"fill = {{ rate = {rule} }}\nscale = {{ rate = 0.001 }}", "t,rate,z\n0,2000,\n1,,\n2,3000,\n")
     np.testing.assert_allclose(table(command).estimate_level, levels, atol=1e-12)
