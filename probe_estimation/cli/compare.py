@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from probe_estimation.cli.targets import PLOT_SUFFIXES, check_target
+
 
 def compare(
     system: Annotated[str, typer.Argument(help="A registered system with a scenario, such as battery or terrain.")],
@@ -21,7 +23,10 @@ def compare(
 
     if seed != "paper" and not seed.isdecimal():
         raise ValueError(f"--seed is {seed!r}. Give an integer that is not negative, or paper.")
-    _check_outputs(out, plot)
+    check_target("--out", out)
+    check_target("--plot", plot, PLOT_SUFFIXES)
+    if out and plot and out.resolve() == plot.resolve():
+        raise ValueError(f"--out and --plot are both {out}. Give each its own file.")
     results = comparison.run(system, rule, noise, runs, "paper" if seed == "paper" else int(seed))
     print(comparison.as_text(results, rule))
     if out:
@@ -30,23 +35,3 @@ def compare(
         from probe_estimation.paper import figures
 
         figures.save(figures.comparison(results, comparison.heading(results, rule)), plot)
-
-
-def _check_outputs(out: Path | None, plot: Path | None) -> None:
-    """Fail before the work, rather than after it."""
-    import tempfile
-
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError(f"--plot is {plot}. Give a name that ends in .png, .svg or .pdf.")
-    if out and plot and out.resolve() == plot.resolve():
-        raise ValueError(f"--out and --plot are both {out}. Give each its own file.")
-    for option, path in (("--out", out), ("--plot", plot)):
-        if path is None:
-            continue
-        if path.exists() and not path.is_file():
-            raise OSError(f"{option} is {path}, which is not a regular file. Give a file name.")
-        try:
-            tempfile.TemporaryFile(dir=path.resolve().parent).close()
-        except OSError as error:
-            cure = "Give a file in a folder that exists and can be written to."
-            raise OSError(f"{option} {path} cannot be written ({error.strerror}). {cure}") from error

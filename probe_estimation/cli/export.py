@@ -30,7 +30,8 @@ def _job(path: str) -> dict[str, Any]:
     from probe_estimation.jobs import load_job
 
     job = load_job(path)
-    u = None if job.model.inputs else [1.0] * len(job.columns.inputs) or None
+    # A model that does not name its inputs has as many as the job has columns for.
+    u = [1.0] * len(job.columns.inputs) if job.columns.inputs else None
     return {"pipeline": job.pipeline, "model": job.model, "prior": job.prior, "start_time": job.start_time or 0, "u": u}
 
 
@@ -40,15 +41,17 @@ def _system(name: str) -> dict[str, Any]:
     from probe_estimation.config.registry import registry
     from probe_estimation.core.scenario import starts
     from probe_estimation.running.pipeline import Pipeline
+    from probe_estimation.running.rows import schedule
 
     if not hasattr(registry().find("system", name).cls, "scenario"):
         raise ValueError(f"The system {name!r} has no prior of its own. Describe it in a TOML file, and give that.")
     scenario = parts.build("system", name).scenario()
+    rows = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time).rows
     return {
         "pipeline": Pipeline.preset("F4"),
         "model": scenario.model,
         "prior": starts(scenario)[1],
-        "start_time": scenario.start_time or 0,
+        "start_time": rows["t"][0, 0] - rows["dt"][0, 0],
         "u": None if scenario.inputs is None else scenario.inputs[0],
     }
 

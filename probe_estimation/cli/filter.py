@@ -1,18 +1,17 @@
 """``probe-estimation filter``: filter a recorded log as a TOML file describes."""
 
 import contextlib
-import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from probe_estimation.cli.targets import PLOT_SUFFIXES, check_target
+
 if TYPE_CHECKING:
     import xarray as xr
 
 RESULT_SUFFIXES = (".nc", ".nc4", ".csv")
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 STATES_PLOTTED = 8
 
 
@@ -29,8 +28,8 @@ def filter_log(
     for path in (config, log):
         if not path.exists():
             raise FileNotFoundError(f"{path} does not exist. Check the path.")
-    _check_target("--out", out, RESULT_SUFFIXES, (config, log))
-    _check_target("--plot", plot, PLOT_SUFFIXES, (config, log))
+    check_target("--out", out, RESULT_SUFFIXES, (config, log))
+    check_target("--plot", plot, PLOT_SUFFIXES, (config, log))
 
     from probe_estimation.jobs import load_job
     from probe_estimation.jobs.output import write_csv
@@ -39,7 +38,7 @@ def filter_log(
     from probe_estimation.results.files import replacing, save
 
     job = load_job(config)
-    _check_target("--out", out, RESULT_SUFFIXES, job.sources)
+    check_target("--out", out, RESULT_SUFFIXES, job.sources)
     # Both files are drafts until the block ends, so a failure in either leaves both as they were.
     with contextlib.ExitStack() as drafts:
         table, picture = (path and drafts.enter_context(replacing(path)) for path in (out, plot))
@@ -52,17 +51,6 @@ def filter_log(
     for path in filter(None, (out, plot)):
         typer.echo(f"Wrote {path}", err=True)
     typer.echo(summary)
-
-
-def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...], sources: Iterable[Path]) -> None:
-    if path is None:
-        return
-    if path.exists() and any(path.samefile(source) for source in sources):
-        raise ValueError(f"{option} is {path}, which this job reads. Choose another name.")
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{option} is {path}. End its name with one of {', '.join(suffixes)}.")
-    if any(each.exists() and not os.access(each, os.W_OK) for each in (path, path.resolve().parent)):
-        raise PermissionError(f"{option} is {path}, which is not writable. Choose another place.")
 
 
 def _draw(result: "xr.Dataset", path: Path, file_format: str) -> None:

@@ -30,12 +30,12 @@ def _client(address: str) -> Any:
         raise ValueError(
             "--scheduler needs Dask, which is not installed. Install it with: pip install 'dask[distributed]'"
         ) from error
+    cure = "Give the address that `dask scheduler` prints."
     if not address.strip():  # Dask would start a cluster of its own.
-        raise ValueError("--scheduler is empty. Give the address that `dask scheduler` prints.")
+        raise ValueError(f"--scheduler is empty. {cure}")
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        cure = "Give the address that `dask scheduler` prints."
         raise OSError(f"--scheduler {address} cannot be reached ({error}). {cure}") from error
     if not client.nthreads():
         client.close()

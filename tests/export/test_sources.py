@@ -157,6 +157,27 @@ def test_the_command_takes_a_system(tmp_path):
         command("cell", "--out", tmp_path / "f")
 
 
+def test_a_systems_filter_starts_at_its_first_time(tmp_path):
+    class Late:
+        def model(self):
+            return LEVEL
+
+        def scenario(self):
+            return pe.Scenario(LEVEL, [0.0], 1.0, times=[100.0, 101.0])
+
+    class Plugin:
+        @pe.hookimpl
+        def probe_system_models(self):
+            return {"late": Late}
+
+    pe.register(Plugin)
+    try:
+        command("late", "--out", tmp_path / "f")
+    finally:
+        pe.unregister(Plugin)
+    assert "f->time = 100.0;" in (tmp_path / "f.c").read_text()
+
+
 @needs_gcc
 def test_the_manuals_job_and_program(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")

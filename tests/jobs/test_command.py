@@ -113,8 +113,8 @@ def test_names_stay_text(command):
         ("2.5", "high", "old.png", r"log\.csv: row 6, column 'z'"),
         ("0.5", "", "old.png", r"log\.csv: row 6, column 'rate': the input is missing"),
         ("0.5", "1e308", "old.png", r"log\.csv: row 6 \('z' = 2.5, 'rate' = 1e\+308\).*non-finite"),
-        ("", "", "absent/new.png", "does not exist"),
-        ("", "", "new.bmp", "End its name"),
+        ("", "", "absent/new.png", "--plot .* cannot be written"),
+        ("", "", "new.bmp", "ends in .png"),
     ],
 )
 def test_a_failure_changes_no_file(command, old, new, plot, complaint):
