@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from probe_estimation.config.recipe import Recipe
 from probe_estimation.core.checks import real_array
@@ -36,14 +37,15 @@ class Half:
 class Filter:
     """All that the C files say. `names` lists the components of a ``state``, an ``output`` and an ``input``."""
 
-    halves: dict[str, Half]
+    prediction: Half
+    correction: Half
     initial: Arrays
     names: dict[str, tuple[str, ...]]
     start_time: float
     pipeline: dict[str, Any]
 
 
-def trace_filter(pipeline: Recipe, model: Model, prior: Gaussian, u: Any, start_time: float) -> Filter:
+def trace_filter(pipeline: Recipe, model: Model, prior: Gaussian, u: ArrayLike | None, start_time: float) -> Filter:
     """Trace both halves, or say why they cannot be exported."""
     if pipeline.mixture is not None:
         raise ValueError(
@@ -61,16 +63,14 @@ def trace_filter(pipeline: Recipe, model: Model, prior: Gaussian, u: Any, start_
     belief = initial_state(pipeline, prior.mean[:, None], prior.factor, 0, ("covariance", "status"))
     belief = {name: values[..., 0] for name, values in belief.items()}
     found = {name: np.asarray(findings(len(source.results))[name]) for name in FINDINGS}
-    halves = {
-        "predict": _half(pipeline, bound["transition"], belief, {}),
-        "update": _half(pipeline, bound["measurement"], belief | found, {"z": (len(source.results),)}),
-    }
+    prediction = _half(pipeline, bound["transition"], belief, {})
+    correction = _half(pipeline, bound["measurement"], belief | found, {"z": (len(source.results),)})
     inputs = model.inputs or tuple(f"u{k}" for k in range(len(u)))
     names = {"state": source.states.names, "output": source.results.names, "input": inputs}
-    return Filter(halves, belief | found, names, start_time, pipeline.to_dict())
+    return Filter(prediction, correction, belief | found, names, start_time, pipeline.to_dict())
 
 
-def _typical_input(model: Model, u: Any) -> Array:
+def _typical_input(model: Model, u: ArrayLike | None) -> Array:
     if u is None:
         if not model.inputs and any(wants_input(model, name) for name in NOISE_OF):
             raise ValueError(

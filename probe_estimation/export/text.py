@@ -6,7 +6,6 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 LONGEST_NAME = 32  # With a prefix, that stays within the 63 characters that C99 tells apart.
 
@@ -37,7 +36,7 @@ def distinct_words(names: Iterable[str]) -> list[str]:
     return given
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     """Write JSON on one ASCII line that can neither end a comment, nor start one, nor hold a trigraph."""
     text = json.dumps(value, default=lambda each: f"<{type(each).__qualname__}>")
     return re.sub(r"\*(?=/)|(?<=/)\*|\?(?=\?)", lambda found: f"\\u{ord(found[0]):04x}", text)
@@ -45,9 +44,11 @@ def quoted(value: Any) -> str:
 
 def literal(value: float) -> str:
     """Write a double exactly."""
-    return (
-        repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else "-" * (value < 0) + "INFINITY"
-    )
+    if math.isnan(value):
+        return "NAN"
+    if math.isinf(value):
+        return "INFINITY" if value > 0 else "-INFINITY"
+    return repr(float(value))
 
 
 def constant_array(name: str, values: list[float]) -> str:

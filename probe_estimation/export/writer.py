@@ -3,13 +3,14 @@
 import os
 import re
 from pathlib import Path
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from probe_estimation.core.checks import number
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.export.halves import trace_filter
-from probe_estimation.export.layout import BANNER, render
+from probe_estimation.export.render import BANNER, render
 from probe_estimation.export.text import prefix_for
 from probe_estimation.results.files import replacing
 from probe_estimation.running.batch import check_problem
@@ -24,7 +25,7 @@ def export_c(
     *,
     name: str | None = None,
     start_time: float = 0.0,
-    u: Any = None,
+    u: ArrayLike | None = None,
 ) -> tuple[Path, Path]:
     """Write a filter as a C99 source file and header, which behave as `Pipeline.start` does.
 

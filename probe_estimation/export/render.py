@@ -1,11 +1,10 @@
-"""The text of the header and of the source file."""
+"""Filling in the templates for one traced filter."""
 
 import hashlib
-from string import Template
 
 from probe_estimation.config.registry import library_version
 from probe_estimation.engines.graph import CASADI_LOCK
-from probe_estimation.export import blocks
+from probe_estimation.export import blocks, templates
 from probe_estimation.export.halves import Filter, Half
 from probe_estimation.export.steps import Step
 from probe_estimation.export.text import constant_array, distinct_words, indented, literal, quoted
@@ -28,101 +27,6 @@ _MEANINGS = {
     "gated": "whether its measurement was rejected as an outlier",
 }
 
-_HEADER = Template("""\
-$banner
-/* Pipeline: $pipeline */
-#ifndef ${NAME}_FILTER_H
-#define ${NAME}_FILTER_H
-#define ${NAME}_EXPORT_ID $stamp
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-
-$enumerations
-
-/* What predict and update return. After BAD_INPUT the filter is as it was. */
-enum { ${NAME}_BAD_INPUT = -1, $statuses };
-
-/* The whole filter. It holds no pointers, so it may be copied and saved. */
-typedef struct {
-$fields
-} ${name}_filter;
-
-/* Start from the exported prior. To start from another, set mean and factor afterwards. */
-void ${name}_init(${name}_filter *f);
-
-/* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */
-int ${name}_predict(${name}_filter *f, double dt, const double *u);
-
-/* Condition on z, in which NaN marks a missing component. A NULL u stands for the latest input given. */
-int ${name}_update(${name}_filter *f, const double *z, const double *u);
-
-#ifdef __cplusplus
-}
-#endif
-#endif
-""")
-
-_SOURCE = Template("""\
-$banner
-#include <float.h>
-#include <math.h>
-
-#include "$header"
-
-#if ${NAME}_EXPORT_ID != $stamp
-#error "The header is from another export. Export both files again."
-#endif
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "The filter relies on NaN. Compile this file without fast-math options."
-#endif
-#if DBL_MANT_DIG < 53
-#error "The filter needs 64-bit doubles."
-#endif
-
-/* Volatile, so that an optimiser does not turn this into a call to the C library. */
-static void copy(volatile double *to, const double *from, int count) {
-  for (int k = 0; k < count; ++k) to[k] = from[k];
-}
-
-$definitions
-
-/* Keeps an input, or returns 0 if it is not finite. */
-static int take_input(${name}_filter *f, const double *u) {
-$take_input
-  return 1;
-}
-
-void ${name}_init(${name}_filter *f) {
-$init
-}
-
-int ${name}_predict(${name}_filter *f, double dt, const double *u) {
-  if (!isfinite(dt) || dt < 0$predict_needs || !take_input(f, u)) return ${NAME}_BAD_INPUT;
-  f->dt = dt;
-  f->time += dt;
-  if (dt > 0) run_prediction(f);
-  return f->status;
-}
-
-int ${name}_update(${name}_filter *f, const double *z, const double *u) {
-  if (!z$update_needs) return ${NAME}_BAD_INPUT;
-  for (int k = 0; k < ${NAME}_OUTPUTS; ++k)
-    if (isinf(z[k])) return ${NAME}_BAD_INPUT;
-  if (!take_input(f, u)) return ${NAME}_BAD_INPUT;
-  run_correction(f, z);
-  return f->status;
-}
-""")
-
-_TAKE_INPUT = """\
-  if (!u) return 1;
-  for (int k = 0; k < {count}; ++k)
-    if (!isfinite(u[k])) return 0;
-  copy(f->input, u, {count});
-  f->has_input = 1;"""
-
 
 def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
     """Return the source file, which includes `header`, and the header. Public identifiers start with `name`."""
@@ -137,14 +41,14 @@ def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
         "statuses": ", ".join(f"{name.upper()}_{status.name} = {status.value}" for status in Status),
         "fields": indented(_fields(traced)),
         "definitions": "\n\n".join(_definitions(traced, name)),
-        "take_input": _TAKE_INPUT.format(count=inputs) if inputs else "  (void)f, (void)u;",
+        "take_input": templates.TAKE_INPUT.format(count=inputs) if inputs else "  (void)f, (void)u;",
         "init": indented(_initialisation(traced)),
-        "predict_needs": " || !u" * traced.halves["predict"].wants_input,
-        "update_needs": " || !(u || f->has_input)" * traced.halves["update"].wants_input,
+        "predict_needs": " || !u" if traced.prediction.wants_input else "",
+        "update_needs": " || !(u || f->has_input)" if traced.correction.wants_input else "",
     }
     # Two files cannot be replaced in one move, so the compiler checks that they belong together.
     words["stamp"] = "0x" + hashlib.sha256(repr(words).encode()).hexdigest()[:7]
-    return _SOURCE.substitute(words), _HEADER.substitute(words)
+    return templates.SOURCE.substitute(words), templates.HEADER.substitute(words)
 
 
 def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
@@ -155,11 +59,11 @@ def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
 
 
 def _fields(traced: Filter) -> list[str]:
-    fields = [
-        f"{'int' if entry in _FLAGS + _CODES else 'double'} {entry}{f'[{values.size}]' * bool(values.ndim)};"
-        + f" /* {_MEANINGS.get(entry, 'for internal use')} */"
-        for entry, values in traced.initial.items()
-    ]
+    fields = []
+    for entry, values in traced.initial.items():
+        kind = "int" if entry in _FLAGS + _CODES else "double"
+        length = f"[{values.size}]" if values.ndim else ""
+        fields.append(f"{kind} {entry}{length}; /* {_MEANINGS.get(entry, 'for internal use')} */")
     fields += ["double time; /* the start time plus every dt */", "double dt; /* of the latest prediction */"]
     if inputs := len(traced.names["input"]):
         fields += [f"double input[{inputs}]; /* the latest given */", "int has_input;"]
@@ -167,14 +71,15 @@ def _fields(traced: Filter) -> list[str]:
 
 
 def _initialisation(traced: Filter) -> list[str]:
-    inputs = len(traced.names["input"])
     lines = _stores(traced, list(traced.initial), "initial")
     lines += [f"f->time = {literal(traced.start_time)};", "f->dt = 1;"]
-    return lines + [f"f->input[{k}] = 0;" for k in range(inputs)] + ["f->has_input = 0;"] * bool(inputs)
+    if inputs := len(traced.names["input"]):
+        lines += [*(f"f->input[{k}] = 0;" for k in range(inputs)), "f->has_input = 0;"]
+    return lines
 
 
 def _definitions(traced: Filter, name: str) -> list[str]:
-    halves = {"prediction": traced.halves["predict"], "correction": traced.halves["update"]}
+    halves = {"prediction": traced.prediction, "correction": traced.correction}
     with CASADI_LOCK:
         steps = {title: Step(title, half.program, _sources(title, half)) for title, half in halves.items()}
         tables = {reader: rows for half in halves.values() for reader, rows in half.program.tables.items()}
@@ -187,7 +92,7 @@ def _definitions(traced: Filter, name: str) -> list[str]:
         entries, step = list(half.program.state), steps[title]
         body = step.declarations(generated.scratch) + _loads(traced, entries)
         body += step.statements + _stores(traced, entries, "after")
-        reading = ", const double *z" * ("z" in half.program.row)
+        reading = ", const double *z" if "z" in half.program.row else ""
         definitions.append(f"static void run_{title}({name}_filter *f{reading}) {{\n{indented(body)}\n}}")
     return definitions
 
@@ -216,10 +121,12 @@ def _loads(traced: Filter, entries: list[str]) -> list[str]:
 
 
 def _stores(traced: Filter, entries: list[str], array: str) -> list[str]:
-    forms = dict.fromkeys(_FLAGS, "{} != 0") | dict.fromkeys(_CODES, "(int){}")
-    return [
-        f"copy(f->{entry}, {array} + {offset}, {length});"
-        if length
-        else f"f->{entry} = {forms.get(entry, '{}').format(f'{array}[{offset}]')};"
-        for entry, offset, length in _places(traced, entries)
-    ]
+    lines = []
+    for entry, offset, length in _places(traced, entries):
+        if length:
+            lines.append(f"copy(f->{entry}, {array} + {offset}, {length});")
+        elif entry in _FLAGS:
+            lines.append(f"f->{entry} = {array}[{offset}] != 0;")
+        else:
+            lines.append(f"f->{entry} = {'(int)' if entry in _CODES else ''}{array}[{offset}];")
+    return lines

@@ -1,0 +1,98 @@
+"""The fixed text of the header and of the source file."""
+
+from string import Template
+
+HEADER = Template("""\
+$banner
+/* Pipeline: $pipeline */
+#ifndef ${NAME}_FILTER_H
+#define ${NAME}_FILTER_H
+#define ${NAME}_EXPORT_ID $stamp
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+$enumerations
+
+/* What predict and update return. After BAD_INPUT the filter is as it was. */
+enum { ${NAME}_BAD_INPUT = -1, $statuses };
+
+/* The whole filter. It holds no pointers, so it may be copied and saved. */
+typedef struct {
+$fields
+} ${name}_filter;
+
+/* Start from the exported prior. To start from another, set mean and factor afterwards. */
+void ${name}_init(${name}_filter *f);
+
+/* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */
+int ${name}_predict(${name}_filter *f, double dt, const double *u);
+
+/* Condition on z, in which NaN marks a missing component. A NULL u stands for the latest input given. */
+int ${name}_update(${name}_filter *f, const double *z, const double *u);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
+""")
+
+SOURCE = Template("""\
+$banner
+#include <float.h>
+#include <math.h>
+
+#include "$header"
+
+#if ${NAME}_EXPORT_ID != $stamp
+#error "The header is from another export. Export both files again."
+#endif
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "The filter relies on NaN. Compile this file without fast-math options."
+#endif
+#if DBL_MANT_DIG < 53
+#error "The filter needs 64-bit doubles."
+#endif
+
+/* Volatile, so that an optimiser does not turn this into a call to the C library. */
+static void copy(volatile double *to, const double *from, int count) {
+  for (int k = 0; k < count; ++k) to[k] = from[k];
+}
+
+$definitions
+
+/* Keeps an input, or returns 0 if it is not finite. */
+static int take_input(${name}_filter *f, const double *u) {
+$take_input
+  return 1;
+}
+
+void ${name}_init(${name}_filter *f) {
+$init
+}
+
+int ${name}_predict(${name}_filter *f, double dt, const double *u) {
+  if (!isfinite(dt) || dt < 0$predict_needs || !take_input(f, u)) return ${NAME}_BAD_INPUT;
+  f->dt = dt;
+  f->time += dt;
+  if (dt > 0) run_prediction(f);
+  return f->status;
+}
+
+int ${name}_update(${name}_filter *f, const double *z, const double *u) {
+  if (!z$update_needs) return ${NAME}_BAD_INPUT;
+  for (int k = 0; k < ${NAME}_OUTPUTS; ++k)
+    if (isinf(z[k])) return ${NAME}_BAD_INPUT;
+  if (!take_input(f, u)) return ${NAME}_BAD_INPUT;
+  run_correction(f, z);
+  return f->status;
+}
+""")
+
+TAKE_INPUT = """\
+  if (!u) return 1;
+  for (int k = 0; k < {count}; ++k)
+    if (!isfinite(u[k])) return 0;
+  copy(f->input, u, {count});
+  f->has_input = 1;"""
