@@ -1,5 +1,6 @@
 """Reading arrays, pandas and xarray objects in the order of a model's names."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, 
             f"{argument} has shape {array.shape}. Give (step,), (step, {component}) or (run, step, {component}), "
             "with at least one row."
         )
-    return array.reshape(1, len(array), -1) if array.ndim < 3 else array, array.ndim == 3
+    batched = array.ndim == 3
+    return (array if batched else array.reshape(1, len(array), -1)), batched
 
 
 def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> Any:
@@ -59,12 +61,17 @@ def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> 
     return list(names)
 
 
+def _component_dimension(data: xr.DataArray, dims: list[Hashable]) -> Hashable:
+    """Pick among dimensions without the usual name: not the steps, and labelled with text, or else the last."""
+    candidates = [dim for dim in dims if dim not in ("step", "time")] or dims
+    named = [dim for dim in candidates if any(isinstance(label, str) for label in data[dim].values[:1])]
+    return (named or candidates)[-1]
+
+
 def _ordered(data: xr.DataArray, argument: str, component: str, names: tuple[str, ...] | None) -> Array:
     others = [dim for dim in data.dims if dim != "run"]
     if len(others) == 2 and component not in others:
-        # Without the usual name, the component is the dimension labelled with text, or else the last.
-        texts = [dim for dim in others if data[dim].dtype.kind in "OUT"]
-        data = data.rename({(texts or [dim for dim in others if dim not in ("step", "time")] or others)[-1]: component})
+        data = data.rename({_component_dimension(data, others): component})
     if component not in data.dims:
         data = data.expand_dims(component)
     if data.ndim - ("run" in data.dims) != 2:
