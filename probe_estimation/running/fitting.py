@@ -1,6 +1,6 @@
 """Maximum-likelihood fitting of a model's parameters and noise levels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -63,7 +63,9 @@ class Fit:
         width = max(len(label) for label, _, _ in rows)
         table = [f"{label:<{width}}  {number:>12.6g} +/- {error:.2g}" for label, number, error in rows]
         verdict = f"log-likelihood {self.log_likelihood:.3f}, {'converged' if self.converged else 'not converged'}"
-        return "\n".join([*table, verdict + f", {self.gated:,} row(s) gated" * bool(self.gated), *self.problems])
+        if self.gated:
+            verdict += f", {self.gated:,} row(s) gated"
+        return "\n".join([*table, verdict, *self.problems])
 
 
 def fit(
@@ -138,7 +140,8 @@ def fit(
         peak = surface.maximize(point)
         point = peak.point
         gated = left_out if pipeline.gate is None else history(pipeline, whole, point, "gated", bool)
-        if (settled := np.array_equal(gated, left_out)) or not remaining:
+        settled = np.array_equal(gated, left_out)
+        if settled or not remaining:
             break
         left_out = gated
         log = attrs.evolve(whole, measurements=np.where(gated[:, None], np.nan, whole.measurements), gaps=True)
@@ -159,18 +162,7 @@ def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gat
     labels, slopes = np.array(unknowns.labels), unknowns.slopes(peak.point)
     covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
     covariance[peak.unidentified, peak.unidentified] = np.inf
-    doubts = {
-        "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. If the "
-        "likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'.": not peak.converged,
-        f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
-        "Fit fewer parameters, or use a log that excites them.": peak.unidentified.any(),
-        f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "
-        "meaning. The other standard errors take it as known.": peak.at_bound.any(),
-        "The log-likelihood is far from a parabola within one standard error, so the standard errors are "
-        "only a rough guide.": peak.converged and not peak.quadratic,
-        f"The rows that the gate rejects still changed after {GATE_PASSES} fits. Use a wider gate.": not settled,
-    }
-    problems = tuple(text for text, holds in doubts.items() if holds)
+    problems = tuple(_doubts(peak, labels, settled))
     for text in problems:
         warn(text)
     return Fit(
@@ -183,3 +175,28 @@ def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gat
         problems=problems,
         gated=gated,
     )
+
+
+def _doubts(peak: Peak, labels: Array, settled: bool) -> Iterator[str]:
+    if not peak.converged:
+        yield (
+            "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. If the "
+            "likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'."
+        )
+    if peak.unidentified.any():
+        yield (
+            f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
+            "Fit fewer parameters, or use a log that excites them."
+        )
+    if peak.at_bound.any():
+        yield (
+            f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "
+            "meaning. The other standard errors take it as known."
+        )
+    if peak.converged and not peak.quadratic:
+        yield (
+            "The log-likelihood is far from a parabola within one standard error, so the standard errors are "
+            "only a rough guide."
+        )
+    if not settled:
+        yield f"The rows that the gate rejects still changed after {GATE_PASSES} fits. Use a wider gate."

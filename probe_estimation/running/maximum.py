@@ -29,7 +29,7 @@ class Peak(NamedTuple):
     at_bound: Array
     unidentified: Array
     converged: bool
-    quadratic: bool
+    quadratic: bool = True  # False if it was measured to be far from a parabola
 
 
 @attrs.frozen(eq=False)
@@ -67,6 +67,7 @@ class Surface:
         return step, False
 
     def _climb(self, point: Array, method: str) -> Array:
+        """Run one of SciPy's methods, in units of about a standard error. Never end lower than the start."""
         from scipy.optimize import minimize
 
         top, k = self.height(point), len(point)
@@ -102,11 +103,13 @@ class Surface:
         return point
 
     def _inspect(self, point: Array) -> Peak:
+        """Measure the surface around a point, and take one Newton step from it if that gains."""
         top, k = self.height(point), len(point)
         room = np.abs(self.box - point).min(axis=0)
         at_bound, unidentified, covariance = room == 0, np.zeros(k, bool), np.full((k, k), np.nan)
         widths, smooth = np.transpose([self._width(point, axis, top) for axis in range(k)])
         inward = [point + sign * step for step in np.diag(widths)[at_bound] for sign in (1, -1)]
+        # A bound holds if a step away from it gains nothing.
         held = all(self.height(trial) < top + GAIN / 10 for trial in inward)
         free = np.flatnonzero(~at_bound)
         steps = np.diag(np.minimum(widths, room))[free]
@@ -115,19 +118,20 @@ class Surface:
         small = steps / 30
         scores = np.array([self.terms(point + step) - self.terms(point - step) for step in small], ndmin=2)
         if not (len(free) and smooth[free].all() and np.isfinite(scores).all()):
-            return Peak(point, covariance, at_bound, unidentified, held and not len(free), True)
+            return Peak(point, covariance, at_bound, unidentified, converged=held and not len(free))
         sizes = np.linalg.norm(scores, axis=1)
         scores /= np.where(sizes > LEVEL / 1000, sizes, np.inf)[:, None]
         strengths, directions = np.linalg.eigh(scores @ scores.T)
         ridge = strengths < DEPENDENT
         unidentified[free] = np.linalg.norm(directions[:, ridge], axis=1) > 0.01
 
+        # The curvature is measured across the ridges only, along axes on which it is about equal.
         axes = directions[:, ~ridge].T @ steps / np.sqrt(np.maximum(strengths[~ridge, None], 0.01))
         axes /= np.maximum(2 * np.abs(axes[:, free] / room[free]).max(axis=1, keepdims=True), 1)  # Stay in the box.
         with np.errstate(invalid="ignore"):
             slope, curvature = self._differences(point, axes, top)
         if not np.isfinite(curvature).all() or (np.linalg.eigvalsh(curvature) <= 0).any():
-            return Peak(point, covariance, at_bound, unidentified, False, True)
+            return Peak(point, covariance, at_bound, unidentified, converged=False)
         inverse = np.linalg.inv(curvature)
         known = ~at_bound & ~unidentified
         covariance = np.where(np.outer(known, known), axes.T @ inverse @ axes, np.nan)

@@ -9,8 +9,8 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model, as_bounds, is_numeric
+from probe_estimation.engines.binding import NOISE_OF
 
-NOISES = ("process_noise", "measurement_noise")
 MAX_UNKNOWNS = 100
 LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
 
@@ -25,8 +25,8 @@ class Unknowns:
 
     model: Model
     originals: dict[str, Array]  # Of a noise matrix, the diagonal.
-    free: dict[str, Array]
-    start: Array
+    free: dict[str, Array]  # Which entries of each may change.
+    start: Array  # (unknown,)
     bounds: Array  # (2, unknown)
 
     @classmethod
@@ -90,8 +90,9 @@ class Unknowns:
         """Give each name its entries, in its own shape. Those that are not free are zero."""
         named, used = {}, 0
         for name, marks in self.free.items():
-            array = np.zeros(marks.shape)
-            array[marks] = flat[used : (used := used + int(marks.sum()))]
+            array, count = np.zeros(marks.shape), int(marks.sum())
+            array[marks] = flat[used : used + count]
+            used += count
             named[name] = array if array.ndim else float(array)
         return named
 
@@ -110,8 +111,8 @@ def _original(model: Model, name: str) -> Array:
         if not is_numeric(value := model.parameters[name]):
             raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
         return np.array(value, dtype=float)
-    if name not in NOISES:
-        raise ValueError(f"parameters: {unknown_name('parameter', name, [*model.parameters, *NOISES])}")
+    if name not in NOISE_OF.values():
+        raise ValueError(f"parameters: {unknown_name('parameter', name, [*model.parameters, *NOISE_OF.values()])}")
     if callable(noise := getattr(model, name)):
         raise ValueError(f"parameters: {name} is a function. Name the parameters that it reads from p instead.")
     return noise.diagonal() if noise.ndim == 2 else noise
