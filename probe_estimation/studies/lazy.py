@@ -47,6 +47,7 @@ class _Variable(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
+        """Fill in the result piece by piece. `source` indexes a piece's file, and `target` the result."""
         chosen = [np.arange(length)[each] for length, each in zip(self.shape, key, strict=True)]
         wanted = [np.atleast_1d(each) for each in chosen]
         values = blank(self.name, tuple(map(len, wanted)))

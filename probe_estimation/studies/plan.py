@@ -1,6 +1,7 @@
 """Checking a study up front, and cutting it into pieces."""
 
 import functools
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,12 +15,12 @@ from probe_estimation.config.recipe import Recipe, check_size, origins
 from probe_estimation.core.scenario import Scenario, starts
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
-from probe_estimation.studies import setups as setup_tools
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
 from probe_estimation.studies.layout import Layout
 from probe_estimation.studies.piece import SCORES, Piece
+from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
 from probe_estimation.studies.simulator import Simulator
 
 MAX_RUNS_PER_PIECE = 2048
@@ -34,7 +35,7 @@ class Plan:
         self,
         system: Any,
         pipelines: Mapping[str, Recipe],
-        setups: Any,
+        setups: Setups,
         runs: int,
         seed: Seed,
         *,
@@ -44,22 +45,22 @@ class Plan:
         check_engine(engine)
         self._system, self._pipelines, self._runs, self._seed = system, pipelines, runs, seed
         self._keep, self._engine = keep, engine
-        self._given, self._count = setups, setups if isinstance(setups, int) else len(setups or [{}])
+        self._given = setups
         # One setup tells the size of them all, so that too large a study is refused before the rest are built.
-        (first,) = setup_tools.expand(system, 1 if isinstance(setups, int) else setups and setups[:1], seed)
+        (first,) = expand(system, 1 if isinstance(setups, int) else setups[:1], seed)
         self._first = Simulator(first.scenario)
         for pipeline in pipelines.values():
             check_size(pipeline, len(self._first.states))
         self._one_run = Layout(self._skeleton([first], runs=1))
 
     @functools.cached_property
-    def _setups(self) -> list[setup_tools.Setup]:
-        setups = setup_tools.expand(self._system, self._given, self._seed)
+    def _setups(self) -> list[Setup]:
+        setups = expand(self._system, self._given, self._seed)
         if len({_form(each.scenario) for each in setups}) > 1:
             raise ValueError("setups differ in their steps, states, outputs or key states. Make a study for each.")
         return setups
 
-    def _skeleton(self, setups: list[setup_tools.Setup], runs: int) -> xr.Dataset:
+    def _skeleton(self, setups: list[Setup], runs: int) -> xr.Dataset:
         first, system = self._first, self._system
         same_times = all(
             np.array_equal(each.scenario.times, first.scenario.times)
@@ -67,7 +68,7 @@ class Plan:
             for each in setups
         )
         times = first.schedule.labels if same_times else None
-        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_tools.coordinates(setups)}
+        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_coordinates(setups)}
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
         plugins = parts.origin_of("system", system)
         for pipeline in self._pipelines.values():
@@ -99,30 +100,31 @@ class Plan:
 
     def check_memory(self, *, stored: bool) -> None:
         """Refuse a study whose result would not fit, naming the option that makes it fit."""
-        runs = self._count * self._runs
+        runs = self._runs * (self._given if isinstance(self._given, int) else len(self._given))
         scores = runs * self._one_run.size(SCORES)
         needed = scores if stored else runs * self._one_run.size(self._one_run.names)
         limit = SHARE_OF_MEMORY * physical_memory()
-        if needed > limit:
-            cure = f"Use keep='scores' ({scores / 1e9:,.2f} GB), or store= to write the trajectories to disk."
-            raise MemoryError(
-                f"This study's result needs {needed / 1e9:,.1f} GB of memory, "
-                f"and this machine can spare {limit / 1e9:,.1f} GB. "
-                + (
-                    cure
-                    if scores <= limit
-                    else "Even keep='scores' or store= is too large: use fewer runs, setups or pipelines."
-                )
-            )
+        if needed <= limit:
+            return
+        cure = f"Use keep='scores' ({scores / 1e9:,.2f} GB), or store= to write the trajectories to disk."
+        if scores > limit:
+            cure = "Even keep='scores' or store= is too large: use fewer runs, setups or pipelines."
+        raise MemoryError(
+            f"This study's result needs {needed / 1e9:,.1f} GB of memory, "
+            f"and this machine can spare {limit / 1e9:,.1f} GB. {cure}"
+        )
 
     def default_runs_per_piece(self) -> int:
         """Choose pieces of nearly equal size that are small in memory."""
         first = self._first
+        # The draws, the truth and the measurements take about four copies of 8 bytes a number.
         simulated = 4 * 8 * first.scenario.steps * (len(first.states) + len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
-        even = -(-self._runs // -(-self._runs // largest))
-        return even if largest < 4 * RUNS_PER_STREAM else -(-even // RUNS_PER_STREAM) * RUNS_PER_STREAM
+        even = math.ceil(self._runs / math.ceil(self._runs / largest))
+        if largest < 4 * RUNS_PER_STREAM:
+            return even
+        return math.ceil(even / RUNS_PER_STREAM) * RUNS_PER_STREAM  # A piece that starts mid-stream wastes draws.
 
     def piece(self, setup: int, runs: range) -> Piece:
         """Describe one piece."""

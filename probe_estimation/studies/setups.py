@@ -13,6 +13,8 @@ from probe_estimation.results.schema import VARIABLES
 from probe_estimation.results.scores import STATISTICS
 from probe_estimation.studies.draws import Seed, setup_generator
 
+Setups = int | Sequence[Mapping[str, Any]]  # how many to draw, or the overrides of each
+
 MAX_COORDINATE_SIZE = 64
 # Names that a result, its summary or a comparison uses, and that a parameter's coordinate cannot have.
 _LABELS = ("pipeline", "setup", "run", "step", "state", "state_other", "output", "component", "time", "finished")
@@ -27,10 +29,10 @@ class Setup:
     parameters: dict[str, Any]
 
 
-def expand(system: Any, setups: int | Sequence[Mapping[str, Any]] | None, seed: Seed) -> list[Setup]:
+def expand(system: Any, setups: Setups, seed: Seed) -> list[Setup]:
     """Build every setup, from overrides that are given or drawn."""
     if not isinstance(setups, int):
-        return [_setup(system, overrides) for overrides in setups or [{}]]
+        return [_setup(system, overrides) for overrides in setups]
     if not hasattr(system, "sample_setup"):
         raise ValueError(
             f"setups is a count, but {type(system).__name__} has no sample_setup method. "
@@ -60,7 +62,7 @@ def _varied_scenario(scenario: Scenario, overrides: Mapping[str, Any]) -> Setup:
     return Setup(attrs.evolve(scenario, model=model, true_model=true_model), {**model.parameters, **overrides})
 
 
-def coordinates(setups: Sequence[Setup]) -> dict[str, Any]:
+def setup_coordinates(setups: Sequence[Setup]) -> dict[str, Any]:
     """Label the setups with each parameter that is a number, a small array or text. NaN where one is not set."""
     labels: dict[str, Any] = {"setup": np.arange(len(setups))}
     for name in dict.fromkeys(name for setup in setups for name in setup.parameters):
@@ -72,8 +74,6 @@ def coordinates(setups: Sequence[Setup]) -> dict[str, Any]:
             shape = np.shape(given[0])
             if np.size(given[0]) <= MAX_COORDINATE_SIZE and all(np.shape(value) == shape for value in given):
                 values = [setup.parameters.get(name, np.full(shape, np.nan)) for setup in setups]
-                labels[label] = (
-                    ("setup", *(f"{name}_axis{k}" for k in range(len(shape)))),
-                    np.array(values, dtype=float),
-                )
+                axes = [f"{name}_axis{k}" for k in range(len(shape))]
+                labels[label] = (("setup", *axes), np.array(values, dtype=float))
     return labels

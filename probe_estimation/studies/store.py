@@ -57,7 +57,8 @@ class Store:
         theirs, ours = store.layout.skeleton, layout.skeleton
         differences = [f"number of {dim}s" for dim in ("setup", "run") if theirs.sizes[dim] != ours.sizes[dim]]
         differences += [name for name in IDENTITY if theirs.attrs.get(name) != ours.attrs[name]]
-        differences += ["bound"] * (("bound" in theirs) != ("bound" in ours))
+        if ("bound" in theirs) != ("bound" in ours):
+            differences.append("bound")
         if differences or store.digest != digest:
             what = ", ".join(differences) or "models, setups or the code of a part"
             raise ValueError(
@@ -109,8 +110,9 @@ class Store:
     def open(self) -> xr.Dataset:
         """Return the pieces as one dataset. Scores are read now, and trajectories only when they are used."""
         missing = self.unfinished()
-        present = {(setup, runs.start) for setup, runs in {*self.layout.pieces(self.runs_per_piece)} - {*missing}}
-        result = Pieces(self.layout, self.runs_per_piece, frozenset(present), self.read).dataset()
+        present = set(self.layout.pieces(self.runs_per_piece)) - set(missing)
+        starts = frozenset((setup, runs.start) for setup, runs in present)
+        result = Pieces(self.layout, self.runs_per_piece, starts, self.read).dataset()
         for name in SCORES:
             result.variables[name].load()
         if missing:
@@ -131,9 +133,11 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     Parameters
     ----------
     path : str or path
+        A file that `save` wrote, or the folder that was given to `Study.run` as ``store``.
 
     Returns
     -------
     xarray.Dataset
+        Of an unfinished store, with NaN for the missing runs, the coordinate ``finished`` and a warning.
     """
     return Store.existing(Path(path)).open() if Path(path).is_dir() else read_file(Path(path))

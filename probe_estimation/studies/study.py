@@ -18,10 +18,12 @@ from probe_estimation.core.scenario import Scenario
 from probe_estimation.engines.scan import Engine
 from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Pipeline
-from probe_estimation.studies.dispatch import completed, progress_bar
+from probe_estimation.studies.dispatch import completed
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.layout import blank, place
 from probe_estimation.studies.plan import Plan
+from probe_estimation.studies.progress import progress_bar
+from probe_estimation.studies.setups import Setups
 from probe_estimation.studies.store import Store
 
 KEEP = ("trajectories", "scores")
@@ -46,9 +48,11 @@ def _pipelines(given: Any) -> dict[str, Recipe]:
     return dict(given)
 
 
-def _setups(given: Any) -> Any:
-    if given is None or isinstance(given, int | np.integer):
-        return given if given is None else checks.count(given, "setups")
+def _setups(given: Any) -> Setups | None:
+    if given is None:
+        return None
+    if isinstance(given, int | np.integer):
+        return checks.count(given, "setups")
     if not isinstance(given, Sequence) or not given or not all(isinstance(each, Mapping) for each in given):
         raise TypeError(
             f"setups is {given!r}. Give a count, or a list of overrides such as [{{'measurement_std': 1e-3}}]."
@@ -81,7 +85,7 @@ class Study:
 
     system: Any = attrs.field(converter=_system)
     pipelines: dict[str, Recipe] = attrs.field(converter=_pipelines, hash=False)
-    setups: Any = attrs.field(default=None, converter=_setups, hash=False)
+    setups: Setups | None = attrs.field(default=None, converter=_setups, hash=False)
     runs: int = checks.field(checks.count, 1000)
     seed: Seed = attrs.field(default=0, converter=_seed)
 
@@ -132,11 +136,10 @@ class Study:
                 f"executor is {executor!r}. Give a concurrent.futures executor, or a dask.distributed.Client."
             )
         workers = None if workers is None else checks.count(workers, "workers")
-        plan = Plan(self.system, self.pipelines, self.setups, self.runs, self.seed, keep=keep, engine=engine)
+        runs_per_piece = None if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
+        plan = Plan(self.system, self.pipelines, self.setups or [{}], self.runs, self.seed, keep=keep, engine=engine)
         plan.check_memory(stored=store is not None)
-        size = (
-            plan.default_runs_per_piece() if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
-        )
+        size = runs_per_piece or plan.default_runs_per_piece()
         layout = plan.layout(bound=bound)
         folder = None if store is None else Store.for_study(Path(store), layout, size, plan.digest(layout))
         arrays = {} if folder else {name: blank(name, layout.shape(name)) for name in layout.names}
@@ -144,10 +147,9 @@ class Study:
 
         notices: list[str] = []
         streaks = np.zeros(len(self.pipelines))
+        total = sum(len(piece.runs) for piece in pieces)
         with (
-            progress_bar(
-                layout.skeleton.attrs["system"], sum(len(piece.runs) for piece in pieces), progress
-            ) as advance,
+            progress_bar(layout.skeleton.attrs["system"], total, progress) as advance,
             contextlib.closing(completed(pieces, workers, executor)) as results,
         ):
             for piece, finished in results:
