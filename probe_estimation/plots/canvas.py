@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from probe_estimation.core.control import Array
 
 BUCKETS = 2000  # more than an axis has pixels
-REFERENCE = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
+REFERENCE: dict[str, Any] = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
 BOUND = "Cramér-Rao bound"
 
 

@@ -11,6 +11,7 @@ from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.plots import canvas, selection
+from probe_estimation.results.scores import check_confidence
 
 # From one pipeline's runs to a chi-square statistic and its degrees of freedom, both (run, step).
 Statistic = Callable[[xr.Dataset], tuple[Array, Array]]
@@ -100,12 +101,15 @@ def _plot(
     result: xr.Dataset, statistic: Statistic, name: str, ax: Axes | None, confidence: float, *, white: bool = False
 ) -> Axes:
     """Draw a statistic. A long log is pooled over stretches if its steps are independent (`white`), else sampled."""
-    selection.check_confidence(confidence)
+    check_confidence(confidence)
     result, title = selection.first_of(result, "status", keep=("run", "step"))
     (x, xlabel), runs = selection.step_axis(result), result.sizes.get("run", 1)
     stretch = -(-len(x) // canvas.BUCKETS)
     starts = np.arange(0, len(x), stretch)
-    shortened = lambda series: np.add.reduceat(series, starts) if white else series[starts]
+
+    def shortened(series: Array) -> Array:
+        return np.add.reduceat(series, starts) if white else series[starts]
+
     ax, x, freedom = canvas.axis(ax), x[starts], np.zeros(len(starts), int)
     style = {"linewidth": 1.2} if runs > 1 else {"linestyle": "", "marker": ".", "markersize": 4}
     for label, part in selection.by_pipeline(result, name):

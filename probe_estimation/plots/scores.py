@@ -63,7 +63,7 @@ def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax:
         failed = int(part["failed_runs"].sum()) if "failed_runs" in part else 0
         canvas.line(ax, positions, part[score].values, canvas.with_failures(label, failed), **style)
     if score == "anees":
-        ax.axhline(1, label="consistent", **canvas.REFERENCE)  # type: ignore[arg-type]
+        ax.axhline(1, label="consistent", **canvas.REFERENCE)
     elif "bound_rmse" in result:
         marks = {} if joined and len(positions) > 1 else {"linestyle": "", "marker": "_"}
         canvas.line(ax, positions, result["bound_rmse"].values, canvas.BOUND, **canvas.REFERENCE | marks)
@@ -102,6 +102,6 @@ def tail(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         words = canvas.with_failures(label, np.isinf(errors).sum())
         canvas.line(ax, errors[kept], reaching[kept] / len(errors), words, drawstyle="steps-pre")
     if "bound_rmse" in result:
-        ax.axvline(result["bound_rmse"].item(), label=canvas.BOUND, **canvas.REFERENCE)  # type: ignore[arg-type]
+        ax.axvline(result["bound_rmse"].item(), label=canvas.BOUND, **canvas.REFERENCE)
     ax.set(xscale="log", yscale="log")
     return canvas.finish(ax, "RMSE of a run", "share of runs at least this far off", title)

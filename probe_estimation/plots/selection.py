@@ -55,9 +55,3 @@ def step_axis(result: xr.Dataset) -> tuple[Array, str]:
         return result["step"].values, "step"
     times = result["time"].values
     return (times / np.timedelta64(1, "s"), "time (s)") if times.dtype.kind == "m" else (times, "time")
-
-
-def check_confidence(confidence: Any) -> None:
-    """Refuse a confidence that is not a probability."""
-    if not isinstance(confidence, int | float | np.floating) or not 0 < confidence < 1:
-        raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")

@@ -1,5 +1,7 @@
 """One state over time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -9,6 +11,7 @@ from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.plots import canvas, selection
+from probe_estimation.results.scores import check_confidence
 
 
 def trajectory(
@@ -43,7 +46,7 @@ def trajectory(
     matplotlib.axes.Axes
     """
     selection.require(result, ("estimate", "covariance"), ("step",), selection.NEEDS_STEPS)
-    selection.check_confidence(confidence)
+    check_confidence(confidence)
     states = np.atleast_1d(result["state"]).tolist()
     name = states[0] if state is None else state
     if name not in states:
@@ -56,25 +59,15 @@ def trajectory(
     result, title = selection.first_of(result, "estimate", keep=("step",))
     (x, xlabel), width = selection.step_axis(result), ndtri(0.5 + confidence / 2)
     pipelines = list(selection.by_pipeline(result, "estimate"))
-
-    # Angles are drawn on the turn nearest to one continuous curve.
-    circular = np.array(True) if name in selection.listed(result, "angles") else None
-    guide = pipelines[0][1]["estimate"].values
-    if "truth" in result:
-        guide = result["truth"].values if error else np.where(np.isnan(result["truth"]), guide, result["truth"])
-    origin = np.zeros(len(x)) if error else guide if circular is None else _unwrapped(guide)
-
-    def placed(values: Array) -> Array:
-        return values if circular is None and not error else origin + wrap(values - guide, circular)
+    circular = name in selection.listed(result, "angles")
+    placed = _placing(pipelines[0][1], error=error, circular=circular)
 
     ax = canvas.axis(ax)
     for label, part in pipelines:
         for prefix, linestyle in (("", "-"), ("smoothed_", "-.")):
             if f"{prefix}estimate" in part:
-                mean, reach = (
-                    placed(part[f"{prefix}estimate"].values),
-                    width * np.sqrt(part[f"{prefix}covariance"].values),
-                )
+                mean = placed(part[f"{prefix}estimate"].values)
+                reach = width * np.sqrt(part[f"{prefix}covariance"].values)
                 words = f"{label}{', smoothed' if prefix else ''} ({100 * confidence:g}% band)"
                 color = canvas.line(ax, x, mean, words, linestyle=linestyle).get_color()
                 canvas.band(ax, x, mean - reach, mean + reach, None, color=color, alpha=0.18)
@@ -86,6 +79,21 @@ def trajectory(
             canvas.line(ax, x, truth + reach, canvas.BOUND, **canvas.REFERENCE)
             canvas.line(ax, x, truth - reach, None, **canvas.REFERENCE)
     return canvas.finish(ax, xlabel, f"error in {name}" if error else str(name), title)
+
+
+def _placing(first: xr.Dataset, *, error: bool, circular: bool) -> Callable[[Array], Array]:
+    """Return the map from a state's values to heights on the axis. `first` is the first pipeline's result."""
+    if error:
+        truth = first["truth"].values
+        return lambda values: wrap(values - truth, np.array(True) if circular else None)
+    if not circular:
+        return lambda values: values
+    # Angles are drawn on the turn nearest to one continuous curve: the truth where it is known, else the estimate.
+    guide = first["estimate"].values
+    if "truth" in first:
+        guide = np.where(np.isnan(first["truth"]), guide, first["truth"])
+    curve = _unwrapped(guide)
+    return lambda values: curve + wrap(values - guide, np.array(True))
 
 
 def _unwrapped(angles: Array) -> Array:

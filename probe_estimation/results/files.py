@@ -47,6 +47,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     result : xarray.Dataset
         One that was opened from a store is copied a part at a time, so it need not fit in memory.
     path : str or path
+        In a folder that exists. A file of that name is replaced.
     """
     if not isinstance(result, xr.Dataset):
         raise TypeError(f"result is {type(result).__name__}. Give an xarray.Dataset, and then the path.")
@@ -66,7 +67,9 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def _check_labels(result: xr.Dataset) -> None:
     for name, labels in result.variables.items():
-        for label in labels.values.ravel().tolist() if labels.dtype.kind in "OUT" else ():
+        if labels.dtype.kind not in "OUT":  # objects, and NumPy's two kinds of text
+            continue
+        for label in labels.values.ravel().tolist():
             if isinstance(label, str) and "\0" in label:
                 raise ValueError(f"{name} has the label {label!r}, which netCDF would cut off at the NUL. Rename it.")
 
@@ -96,12 +99,11 @@ def read_file(path: Path) -> xr.Dataset:
         result = xr.load_dataset(path, engine="netcdf4")
     except OSError as error:
         raise ValueError(f"{path} cannot be read as netCDF ({error}). Give a file that save wrote.") from error
-    check_format(result.attrs.get("format_version"), path)
+    _check_format(result.attrs.get("format_version"), path)
     return result.drop_encoding()  # How this file was packed must not bind the next one.
 
 
-def check_format(version: object, path: Path) -> None:
-    """Raise ValueError unless this release can read that format version."""
+def _check_format(version: object, path: Path) -> None:
     if version is None:
         raise ValueError(f"{path} has no format_version, so it is not a result. Open it with xarray or read_log.")
     if version != FORMAT_VERSION:

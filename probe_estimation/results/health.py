@@ -14,8 +14,9 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
     """Warn of runs that turned non-finite, or whose moments were repaired. `place` says where they are."""
 
     def runs_with(status: Status) -> str:
-        count = np.count_nonzero(worst_status == status)
-        return "" if not count else "The run" if worst_status.size == 1 else f"{count} of {worst_status.size} runs"
+        if not (count := np.count_nonzero(worst_status == status)):
+            return ""
+        return "The run" if worst_status.size == 1 else f"{count} of {worst_status.size} runs"
 
     if runs := runs_with(Status.NON_FINITE):
         warn(
@@ -32,9 +33,10 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
 def warn_of_streak(longest: float, gate: float | None, place: str = "") -> None:
     """Warn if so many updates in a row were withdrawn or gated that the filter has stopped listening."""
     if longest >= LONG_STREAK:
-        gated = "" if gate is None else " If the gate rejected them, widen it or raise the process noise."
+        verb = "backed out of" if gate is None else "backed out of, or gated,"
+        gate_cure = "" if gate is None else " If the gate rejected them, widen it or raise the process noise."
         warn(
-            f"The filter backed out of{'' if gate is None else ', or gated,'} {longest:.0f} updates in a row{place}, "
+            f"The filter {verb} {longest:.0f} updates in a row{place}, "
             "so its estimate ignores the measurements there. Use back_out='damped' or the 'robust' preset, "
-            f"or narrow the prior.{gated}"
+            f"or narrow the prior.{gate_cure}"
         )

@@ -30,7 +30,13 @@ STATISTICS: dict[str, tuple[str, Callable[[Array, int], Array]]] = {
 }
 
 
-def _check_study(results: Any) -> None:
+def check_confidence(confidence: object) -> None:
+    """Refuse a confidence that is not a probability."""
+    if not isinstance(confidence, int | float | np.floating) or not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")
+
+
+def _check_study(results: object) -> None:
     needed = {"rmse", "mean_nees", "worst_status"}
     if not isinstance(results, xr.Dataset) or not needed <= results.keys() or "run" not in results.dims:
         raise ValueError("results has no per-run scores. Pass what Study.run returned: scores need a known truth.")
@@ -107,8 +113,7 @@ def paired_ratio(
     for name in (pipeline, baseline):
         if name not in (known := results["pipeline"].values.tolist()):
             raise ValueError(unknown_name("pipeline", name, known))
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence is {confidence!r}. Give a probability, such as 0.95.")
+    check_confidence(confidence)
     per_run, reduction = STATISTICS[score]
 
     def ratio(top: Array, bottom: Array, axis: int = -1) -> Array:

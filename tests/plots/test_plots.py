@@ -155,6 +155,15 @@ def test_sweep_is_sorted_and_has_the_bound(study):
         assert curve(ax, "Cram")[1] == pytest.approx(study.bound_rmse.values[[1, 2, 0]])
 
 
+def test_a_sweep_is_joined_only_if_no_other_parameter_varies(study):
+    def linestyle(other):
+        result = study.assign_coords(other=("setup", other))
+        return pe.plots.sweep(result, "measurement_noise", ax=axis()).lines[0].get_linestyle()
+
+    assert linestyle([1, 1, 1]) == "-"
+    assert linestyle([1, 1, 2]) == "None"
+
+
 def test_tail_counts_a_failed_run_at_every_level():
     ax = pe.plots.tail(xr.Dataset({"rmse": ("run", [3.0, np.inf, 1.0, 2.0])}), axis())
     errors, shares = curve(ax, "RMSE (1 failed)")

@@ -58,6 +58,7 @@ def test_a_failed_run_shows_in_the_ratio():
         (lambda results: pe.paired_ratio(results, "a", "c"), "pipeline 'c'"),
         (lambda results: pe.paired_ratio(results, "a", "b", "rmse"), "score"),
         (lambda results: pe.paired_ratio(results, "a", "b", confidence=95), "confidence"),
+        (lambda results: pe.paired_ratio(results, "a", "b", confidence="95%"), "confidence"),
         (lambda results: pe.paired_ratio(results, "a", "b", resamples=0), "resamples"),
         (lambda results: pe.paired_ratio(results.isel(run=[0]), "a", "b"), "two or more runs"),
         (lambda results: pe.summarize(pe.summarize(results)), "no per-run scores"),
