@@ -9,7 +9,7 @@ import numpy as np
 
 from probe_estimation.config import parts
 from probe_estimation.core import checks
-from probe_estimation.core.control import State, as_array
+from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.equation import Equation, LocalFunction
 from probe_estimation.core.linalg import lower
 from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, curved, random_factor, singular
@@ -61,7 +61,7 @@ def _beliefs(n: int) -> dict[str, State]:
     return {f"n = {n}, {name} factor": {"mean": mean, "factor": each} for name, each in factors.items()}
 
 
-def _directions(n: int, count: int) -> Any:
+def _directions(n: int, count: int) -> Array:
     return np.random.default_rng([n, count]).uniform(-1, 1, (count, n))
 
 
@@ -85,7 +85,10 @@ def _as_given(rule: Any, equation: Equation, case: State) -> State:
     """Return the moments before the library repairs them, which would hide a fault of a rule in the paper's form."""
     used = _as_used(rule, equation, case)
     answer = rule.moments(LocalFunction(equation, CONTEXT, case["mean"]), case["mean"], case["factor"])
-    return used | dict(zip(used, map(as_array, answer), strict=False)) if isinstance(answer, tuple) else used
+    if not isinstance(answer, tuple):
+        return used
+    mean, cross, covariance = map(as_array, answer)
+    return used | {"mean": mean, "cross-covariance": cross, "covariance": covariance}
 
 
 def _check_pure(rule: Any, n: int) -> None:
@@ -116,7 +119,7 @@ def _check_affine(rule: Any, n: int) -> None:
                 affine.close(bench.run(functools.partial(_as_given, rule), case), exact)
 
 
-def _affine(matrix: Any, offset: Any, x: Any) -> Any:
+def _affine(matrix: Array, offset: Array, x: Array) -> Array:
     return matrix @ x + offset
 
 
@@ -159,5 +162,5 @@ def _check_degree(rule: Any, n: int, degree: int) -> None:
                 declared.close({name: bench.run(functools.partial(_as_used, rule), case)["mean"]}, {name: exact})
 
 
-def _power(directions: Any, power: int, x: Any) -> Any:
+def _power(directions: Array, power: int, x: Array) -> Array:
     return (directions @ x) ** power

@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.config import parts
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import EstimationWarning
-from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
-from probe_estimation.core.scenario import Scenario, starts
-from probe_estimation.engines.binding import BoundEquation, Notices, bind
-from probe_estimation.running.rows import schedule
+from probe_estimation.core.scenario import Scenario
+from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.scan import Engine
+from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.studies.simulator import Simulator
+from probe_estimation.studies.study import Study
 from probe_estimation.testing.bench import NUMPY_ONLY
 from probe_estimation.testing.claims import claim
 
@@ -48,7 +52,7 @@ def check_system(system: Any, *, prior: Gaussian | None = None, inputs: Any = No
         raise ValueError("prior and inputs are for a system without scenario(). Leave them out: this one has its own.")
     with claim(system, "gives a model that fits its states and inputs"):
         scenario = _scenario(system, prior, inputs)
-        equations = _bound(scenario)
+        equations = Simulator(scenario).equations
         found = _simulate(scenario, "numpy")
     with claim(system, "stays finite in a simulation") as finite:
         finite.finite(found)
@@ -57,7 +61,7 @@ def check_system(system: Any, *, prior: Gaussian | None = None, inputs: Any = No
     if "measurement_std" in parts.arguments_of(system):
         _check_noise(system, prior, inputs)
     if hasattr(system, "sample_setup"):
-        _check_sampler(system)
+        _check_sampler(system, prior, inputs)
     if compiled:
         with claim(system, "equal on both engines") as equal:
             for bound in equations.values():
@@ -70,7 +74,7 @@ def _changed(system: Any, **changes: Any) -> Any:
     return parts.instantiate(type(system), parts.arguments_of(system) | changes, type(system).__name__)
 
 
-def _scenario(system: Any, prior: Gaussian | None = None, inputs: Any = None) -> Scenario:
+def _scenario(system: Any, prior: Gaussian | None, inputs: Any) -> Scenario:
     if not isinstance(model := system.model(), Model):
         raise TypeError(f"model() returned {type(model).__name__}. Return a pe.Model")
     if hasattr(system, "scenario"):
@@ -86,31 +90,22 @@ def _scenario(system: Any, prior: Gaussian | None = None, inputs: Any = None) ->
     return Scenario(model, prior, prior, COMPARED_STEPS if inputs is None else None, inputs=inputs)
 
 
-def _bound(scenario: Scenario) -> dict[str, BoundEquation]:
-    rows = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
-    prior = starts(scenario)[1]
-    return bind(scenario.model, Belief(prior.mean, prior.factor), rows.contexts(), Notices())
-
-
-def _simulate(scenario: Scenario, engine: Any) -> dict[str, Any]:
-    from probe_estimation.running.pipeline import Pipeline
-    from probe_estimation.studies.study import Study
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # The claims say the same, with figures.
+def _simulate(scenario: Scenario, engine: Engine) -> Arrays:
+    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # The claims say the same, with figures.
         result = Study(scenario, {"CKF": Pipeline()}, runs=1).run(engine=engine, workers=1, progress=False)
     run = result.isel(pipeline=0, setup=0, run=0, step=slice(1, None))
     return {name: run[name].values for name in ("truth", "measurement", "estimate", "covariance")}
 
 
-def _early(found: dict[str, Any]) -> dict[str, Any]:
+def _early(found: Arrays) -> Arrays:
     return {name: values[:COMPARED_STEPS] for name, values in found.items()}
 
 
 def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
-    def deviations(multiple: float) -> Any:
+    def deviations(multiple: float) -> Array:
         level = multiple * np.where(np.equal(system.measurement_std, 0), 1.0, system.measurement_std)
-        bound = _bound(_scenario(_changed(system, measurement_std=level.tolist()), prior, inputs))["measurement"]
+        scenario = _scenario(_changed(system, measurement_std=level.tolist()), prior, inputs)
+        bound = Simulator(scenario).equations["measurement"]
         return np.linalg.norm(bound.noise_factor(*bound.samples()[0]), axis=1)
 
     with claim(system, "measurement_std is a standard deviation") as scales:
@@ -120,7 +115,7 @@ def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
             scales.fail(f"doubling it multiplies the noise's standard deviation by {growth:.3g}")
 
 
-def _check_sampler(system: Any) -> None:
+def _check_sampler(system: Any, prior: Gaussian | None, inputs: Any) -> None:
     with claim(system, "sample_setup draws valid fields from its generator") as samples:
         first, again = (
             [parts.plain(system.sample_setup(rng)) for _ in range(SAMPLED_SETUPS)]
@@ -129,4 +124,4 @@ def _check_sampler(system: Any) -> None:
         if first != again:
             samples.fail(f"one seed gave {first}, and then {again}")
         for setup in first:
-            _bound(_scenario(_changed(system, **setup)))
+            Simulator(_scenario(_changed(system, **setup), prior, inputs))

@@ -81,6 +81,20 @@ def test_a_broken_system_is_caught(system, complaint):
         check_system(system)
 
 
+def test_sampled_setups_are_tried_at_the_given_prior():
+    @attrs.frozen
+    class Unnamed:
+        gain: float = 1.0
+
+        def model(self):
+            return pe.Model(lambda x: x, lambda x: self.gain * x[1], 0.01, 0.01)
+
+        def sample_setup(self, rng):
+            return {"gain": rng.uniform(1, 2)}
+
+    assert check_system(Unnamed, prior=pe.Gaussian([1.0, 2.0], 0.1), compiled=False) is None
+
+
 def test_a_system_that_needs_options_is_refused_rather_than_passed():
     with pytest.raises(ValueError, match="cannot be made without options"):
         check_system("cell")
