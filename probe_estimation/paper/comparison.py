@@ -45,7 +45,7 @@ def as_text(results: xr.Dataset, rule: str) -> str:
     if "bound_rmse" in summary:
         rows.append(["Cramer-Rao bound", f"{summary['bound_rmse'].item():.4g}"])
     widths = [max(len(row[k]) for row in rows if k < len(row)) for k in range(len(rows[0]))]
-    lines = [row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], (w + 3 for w in widths[1:]))) for row in rows]
+    lines = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
     notes = [
         "RMS, median and percentile are of the runs' RMSE. An ANEES of 1 means an honest covariance.",
         "F4 is the paper's probe filter; F0, F1 and IPLF are its baselines, F2 and F3 its ablations.",

@@ -3,11 +3,12 @@
 The paper does not give the function of its own illustration, so this one is ours.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.paper.style import COLORS
@@ -18,7 +19,7 @@ MEASURED, NOISE_STD = 1.0, 0.4  # The prediction is N(0, 1).
 GRID = np.linspace(-2.2, 2.2, 4401)
 
 
-def h(x: Any) -> Any:
+def h(x: Array | float) -> Array:
     """Return the measurement: a trend with a ripple."""
     return x - 0.33 * np.sin(4.6 * x)
 
@@ -28,7 +29,7 @@ class Estimates(NamedTuple):
 
     center: float
     probe: float
-    posterior: Any
+    posterior: Array
 
 
 def estimates() -> Estimates:

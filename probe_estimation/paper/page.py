@@ -26,9 +26,9 @@ METHODS = (
     "baselines. F2 leaves out the update probe, and F3 the recalibration probe. A control spends the extra work on a "
     "higher-order rule at one center. All data are simulated, with the paper's random numbers."
 )
-OURS = (
+ADDITIONS = (
     "“robust (ours)” and the Cramér-Rao bound are this library's additions, not the paper's. The robust preset runs a "
-    "small mixture of probe filters. Filtering with a sum of Gaussians is prior work, due to Sorenson and Alspach."
+    "small mixture of probe filters. Filtering with a sum of Gaussians is prior work."
 )
 FIGURES = {
     "illustration": (
@@ -85,7 +85,7 @@ def html(
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
         _paragraph(QUICK_NOTICE, "notice") if quick else _paragraph(verdict),
-        *map(_paragraph, (extent, METHODS, *[OURS] * robust)),
+        *map(_paragraph, (extent, METHODS, *[ADDITIONS] * robust)),
         *map(_table, tables),
         *(_figure(name, path) for name, path in images.items()),
         "</body></html>",

@@ -51,11 +51,9 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
     timings = runtime.measure(size.timed_runs)
     save(timings.assign_attrs(label), out / "results" / "runtime.nc")
 
-    noise, setups = (
-        {each: summaries[f"{each}_{kind}"] for each in experiments.APPLICATIONS} for kind in ("noise", "setups")
-    )
-    rows = tables.rows(setups)
-    written = tables.both(rows, quick)
+    noise = {system: summaries[f"{system}_noise"] for system in experiments.APPLICATIONS}
+    rows = tables.rows({system: summaries[f"{system}_setups"] for system in experiments.APPLICATIONS})
+    written = tables.split(rows, quick)
     for name, table in written.items():
         for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             _write(out / "tables" / f"{name}.{suffix}", text)

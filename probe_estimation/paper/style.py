@@ -1,4 +1,4 @@
-"""Each method's colour, the same in every figure. The palette is Okabe and Ito's, made for colour-blind readers."""
+"""Each method's colour, the same in every figure. The Okabe-Ito palette suits colour-blind readers."""
 
 from probe_estimation.paper.experiments import OURS
 

@@ -35,7 +35,7 @@ Rows = dict[str, dict[tuple[str, str], Cell]]
 
 
 def geometric_mean(values: xr.DataArray) -> float:
-    """Average over the setups as the paper does. None is left out."""
+    """Average over the setups as the paper does. No setup is left out, even an infinite one."""
     return float(np.exp(np.log(values.values).mean()))
 
 
@@ -111,21 +111,31 @@ class Table:
 
     def latex(self) -> str:
         """Write a float that needs the packages booktabs and graphicx."""
-        systems = [rf"\multicolumn{{{len(SCORE_TITLES)}}}{{c}}{{{each.title}}}" for each in APPLICATIONS.values()]
-        header = [["", *systems], ["Method", *(SCORE_TITLES[score] for _, score in COLUMNS)]]
-        head, body = (
-            "\n".join(" & ".join(row) + r" \\" for row in part) for part in (header, self.texts(_latex_number))
-        )
+        span = len(SCORE_TITLES)
+        systems = [rf"\multicolumn{{{span}}}{{c}}{{{each.title}}}" for each in APPLICATIONS.values()]
+        underlines = [rf"\cmidrule(lr){{{first}-{first + span - 1}}}" for first in range(2, len(COLUMNS) + 2, span)]
         caption = f"{self.title}. {self.caption}".replace("%", r"\%").replace("“", "``").replace("”", "''")
         lines = [
+            r"% Needs \usepackage{booktabs,graphicx}",
             r"\begin{table*}",
             rf"\caption{{{caption}}}",
+            r"\smallskip",
             rf"\resizebox{{\linewidth}}{{!}}{{\begin{{tabular}}{{l{'r' * len(COLUMNS)}}}",
-            *(r"\toprule", head, r"\midrule", body, r"\bottomrule"),
+            r"\toprule",
+            _latex_row(["", *systems]),
+            " ".join(underlines),
+            _latex_row(["Method", *(SCORE_TITLES[score] for _, score in COLUMNS)]),
+            r"\midrule",
+            *map(_latex_row, self.texts(_latex_number)),
+            r"\bottomrule",
             r"\end{tabular}}",
             r"\end{table*}",
         ]
         return "\n".join(lines) + "\n"
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(cells) + r" \\"
 
 
 def _latex_number(value: float) -> str:
@@ -133,7 +143,7 @@ def _latex_number(value: float) -> str:
     return rf"${digits}\times10^{{{int(exponent)}}}$" if exponent else digits
 
 
-def both(found: Rows, quick: bool) -> dict[str, Table]:
+def split(found: Rows, quick: bool) -> dict[str, Table]:
     """Split the rows as the paper does: the frameworks, then F4 against each higher-order control."""
     frameworks = {method: cells for method, cells in found.items() if not method.endswith(" control")}
     pairs = [method for rule, control in CONTROLS.items() for method in (f"{control} control", f"{rule} F4")]

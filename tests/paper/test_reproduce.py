@@ -1,5 +1,7 @@
 import csv
 import re
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -61,7 +63,18 @@ def test_the_page_needs_no_other_file_and_credits_prior_work(folder):
     page = (folder / "index.html").read_text(encoding="utf-8")
     assert all(link.startswith("data:") for link in re.findall('(?:src|href)="(.*?)"', page))
     assert (page.count("<img"), page.count("<table")) == (5, 2)
-    assert "Sorenson and Alspach" in page
+    assert "a sum of Gaussians is prior work" in page
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_tables_compile(folder, tmp_path):
+    body = "".join(path.read_text(encoding="utf-8") for path in folder.glob("tables/*.tex"))
+    document = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}" + body + r"\end{document}"
+    (tmp_path / "tables.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "tables.tex"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace", timeout=120)
+    assert ended.returncode == 0, ended.stdout
+    assert (tmp_path / "tables.pdf").exists()
 
 
 def test_a_second_run_computes_only_what_is_missing(folder, monkeypatch):
