@@ -1,4 +1,4 @@
-"""The second-order divided-difference rule (Norgaard, Poulsen and Ravn, 2000)."""
+"""The second-order divided-difference rule (Norgaard et al., 2000)."""
 
 import math
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""Sparse-grid quadrature: Smolyak's combination of Gauss-Hermite rules (Jia, Xin and Cheng, 2012)."""
+"""Sparse-grid quadrature: Smolyak's combination of Gauss-Hermite rules."""
 
 import itertools
 import math

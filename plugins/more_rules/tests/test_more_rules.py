@@ -78,6 +78,12 @@ def test_sparse_grid_of_level_two_is_the_unscented_transform():
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+def test_sparse_grid_of_level_two_is_admissible_only_up_to_three_states():
+    pe.testing.check_rule(SparseGrid(2), dimensions=[1, 2, 3], compiled=False)
+    with pytest.raises(AssertionError, match=r"admissible.*n = 4"):
+        pe.testing.check_rule(SparseGrid(2), dimensions=[4], compiled=False)
+
+
 @pytest.mark.parametrize("n", [3, 6, 20])
 def test_sparse_grid_has_the_stated_number_of_points(n):
     assert len(SparseGrid().nodes(n)[1]) == 2 * n * n + 4 * n + 1

@@ -1,4 +1,4 @@
-"""Simulated re-entry: a radar ranges a body that falls through the air, after Athans, Wishner and Bertolini (1968)."""
+"""Simulated re-entry: a radar ranges a body that falls through the air."""
 
 from typing import Any
 

@@ -14,7 +14,7 @@ def simulate(system, runs=1):
     return pe.Study(system, {"CKF": pe.Pipeline()}, runs=runs).run().isel(pipeline=0, setup=0)
 
 
-def test_the_fall_follows_the_closed_form_of_allen_and_eggers():
+def test_the_fall_follows_the_closed_form():
     altitude, speed, _ = simulate(Reentry(speed=7.0, drag=2.0)).truth.values[0].T
     air_passed = 6.1 * (np.exp(-altitude / 6.1) - np.exp(-90 / 6.1))
     np.testing.assert_allclose(speed, 7.0 * np.exp(-2.0 * air_passed), rtol=1e-3)
