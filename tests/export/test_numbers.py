@@ -7,6 +7,7 @@ import probe_estimation as pe
 
 pytestmark = needs_gcc
 F4 = pe.Pipeline.preset("F4")
+RULES = ["ekf", "ekf2", "ekf3", "ckf", "ckf5", "gh", pe.rules.Unscented(alpha=1.0)]
 
 
 def largest_gap(folder, pipeline, model, prior, *log, engine="compiled", **options):
@@ -17,9 +18,7 @@ def largest_gap(folder, pipeline, model, prior, *log, engine="compiled", **optio
 
 @pytest.mark.parametrize("system", ["battery", "terrain"])
 @pytest.mark.parametrize(
-    ("preset", "rule"),
-    [("F0", "ekf"), ("F4", "ekf2"), ("F4", "ckf"), ("F4", pe.rules.Unscented(alpha=1.0)), ("IPLF", "ekf")],
-    ids=str,
+    ("preset", "rule"), [("F0", "ekf"), ("IPLF", "ekf"), *(("F4", rule) for rule in RULES)], ids=str
 )
 def test_the_papers_systems(system, preset, rule, tmp_path):
     assert largest_gap(tmp_path, pe.Pipeline.preset(preset, rule), *simulated(system), engine="numpy")[0] < 1e-9
@@ -61,12 +60,8 @@ def test_gaps_angles_bounds_tables_and_a_gate(preset, rule, tmp_path):
     model, prior, rng = rover(), pe.Gaussian([0, 0, 2.5], [0.1, 0.1, 0.05]), np.random.default_rng(0)
     dts, inputs = rng.choice([0.0, 0.1, 0.25], 50), rng.uniform(0.2, 1.5, (50, 2))
     scenario = pe.Scenario(model, prior.mean, prior, inputs=inputs, times=7 + np.cumsum(dts), start_time=7)
-    z = (
-        pe.Study(scenario, {"": pe.Pipeline(rule="ekf")}, runs=1)
-        .run(engine="numpy")
-        .measurement.values[0, 0, 1:]
-        .copy()
-    )
+    simulation = pe.Study(scenario, {"": pe.Pipeline(rule="ekf")}, runs=1).run(engine="numpy")
+    z = simulation.measurement.values[0, 0, 1:].copy()
     z[rng.random(z.shape) < 0.3] = np.nan
     z[10], z[20] = np.nan, 50.0
     pipeline = pe.Pipeline.preset(preset, rule, gate=0.999)
