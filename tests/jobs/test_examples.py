@@ -45,12 +45,15 @@ def test_recorded_cell_from_ten_priors(command, recorded, drive, limit):
     shutil.copy(recorded / "battery_ocv_table_25degC.csv", "ocv.csv")
     log = recorded / f"battery_drive{drive}_25degC.csv"
     truth = pd.read_csv(log).soc_ref_fraction.to_numpy()
+    errors = []
     for soc in 0.055 + 0.1 * np.arange(10):
         write_job("cell", soc=soc, polarization=0)
         command("job.toml", log, "--out", "out.nc")
         estimate = xr.load_dataset("out.nc").estimate.sel(state="soc").values
         assert estimate[0] == soc
-        assert rms(estimate[1:] - truth) <= limit
+        errors.append(rms(estimate[1:] - truth))
+    assert np.max(errors) <= limit
+    assert f"| {np.max(errors):.4f} |" in (EXAMPLES / "cell.md").read_text(encoding="utf-8")
 
 
 def test_recorded_raw_export_of_the_tester(command, recorded):
@@ -78,4 +81,6 @@ def test_recorded_robot(command, recorded, run):
     rows = pd.read_csv("out.csv").groupby("time").last()
     assert rows.index.tolist() == truth.index.tolist()
     errors = np.hypot(rows.estimate_x - truth.x_m, rows.estimate_y - truth.y_m)
-    assert rms(errors[truth.valid == 1]) <= 0.030
+    error = rms(errors[truth.valid == 1])
+    assert error <= 0.030
+    assert f"| {error:.3f} m |" in (EXAMPLES / "robot.md").read_text(encoding="utf-8")
