@@ -26,6 +26,9 @@ class Recorder(Protocol):
     def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
         """Record `each`."""
 
+    def rowwise(self, function: Callable[..., Array], *matrices: Array) -> Array:
+        """Record `rowwise`."""
+
     def read(self, rows: Any, index: Any) -> Array:
         """Record `Rows.read`."""
 
@@ -90,3 +93,12 @@ def each(step: Callable[[State], State], items: State, chosen: Array) -> State:
         for name, value in step({name: values[index] for name, values in items.items()}).items():
             results[name][index] = value
     return results
+
+
+def rowwise(function: Callable[..., Array], *matrices: Array) -> Array:
+    """Call a function of matrices whose result's row i needs only their rows i.
+
+    Saying so lets a single compiled run give each row a vector lane.
+    """
+    tracer = recorder.get()
+    return function(*matrices) if tracer is None else tracer.rowwise(function, *matrices)

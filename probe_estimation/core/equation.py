@@ -21,8 +21,8 @@ class Context(NamedTuple):
 class Evaluator(Protocol):
     """An engine's way to evaluate one function of a model, and its noise."""
 
-    def values(self, points: Array, context: Context) -> Array:
-        """Evaluate at each row of `points`."""
+    def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
+        """Evaluate at each row of `points`. Knowing a `center` that they lie about may save work."""
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return the derivative of this order, shape (q, n, ..., n)."""
@@ -98,7 +98,7 @@ class LocalFunction:
     def at(self, points: Array) -> Array:
         """Evaluate at each row of `points`."""
         equation, points = self._equation, as_array(points)
-        values = equation.evaluator.values(points, self._context)
+        values = equation.evaluator.values(points, self._context, self._center)
         if (angles := equation.results.angles) is None:
             return values
         change = values - equation.value(self._center, self._context)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.control import Array, as_array, rowwise
 
 # A pivot below this share of its row's length is what rounding left of a dependent row.
 NEGLIGIBLE = 4 * np.finfo(float).eps
@@ -82,16 +82,20 @@ def leading_columns(wide: Array, count: int) -> Array:
 def _gram_schmidt(rows: Array, count: int) -> Array:
     factor = np.zeros_like(rows, shape=(len(rows), count))
     for i in range(count):
-        row, rows = rows[0], rows[1:]
-        squared = row @ row
-        dependent = squared < NEGLIGIBLE**2 * (factor[i, :i] @ factor[i, :i]) + TINY
-        squared = np.where(dependent, 0.0, squared)[()]
-        shares = (rows @ row) * reciprocal(squared)
-        if i + 1 < count:
-            rows = rows - np.outer(shares, row)
-        factor[i, i] = np.sqrt(squared)
-        factor[i + 1 :, i] = shares * factor[i, i]
+        factor[i:, i], rows = _project_out_first(rows, explained=factor[i, :i] @ factor[i, :i], last=i + 1 == count)
     return factor
+
+
+def _project_out_first(rows: Array, explained: Any, *, last: bool) -> tuple[Array, Array]:
+    """Return each row's length along the first, and what that leaves of the others, unless this is the last pass."""
+    first = rows[0]
+    products = rowwise(lambda rows: rows @ first[:, None], rows)
+    squared = np.where(products[0, 0] < NEGLIGIBLE**2 * explained + TINY, 0.0, products[0, 0])[()]
+    inverse, length = reciprocal(squared), np.sqrt(squared)
+    lengths = as_array([length, *(products[1:, 0] * inverse * length)])
+    if last:
+        return lengths, rows
+    return lengths, rowwise(lambda rows, products: rows - products * inverse * first, rows[1:], products[1:])
 
 
 def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.core import checks
@@ -87,6 +88,15 @@ class BoundEquation:
 
         return trace_source(self.source, self.samples())
 
+    def through_graphs(self) -> Equation:
+        """Return the equation with its graph in place of the user's function, if it traces."""
+        from probe_estimation.engines.tracing.equation import Trace
+        from probe_estimation.engines.tracing.evaluators import GraphEvaluator
+
+        if not isinstance(self.trace, Trace):
+            return self.equation
+        return attrs.evolve(self.equation, evaluator=GraphEvaluator(self.trace, self))
+
     def differs_from(self, rebind: Callable[..., "BoundEquation"]) -> bool:
         """Tell whether this binding relies on a trace that a new binding would not give."""
         key = getattr(self.__dict__.get("trace"), "key", None)
@@ -99,7 +109,7 @@ class BoundEquation:
         points = [mean, *(mean + draws @ factor.T + 1e-3 * draws * self._scale)]
         return [(x, self._contexts[k % len(self._contexts)]) for k, x in enumerate(points)]
 
-    def values(self, points: Array, context: Context) -> Array:
+    def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
         source = self.source
         values = np.empty((len(points), len(source.results)))
@@ -128,7 +138,7 @@ class BoundEquation:
 
         shape = (len(self.source.results), *(len(x),) * order)
         if not isinstance(trace := self.trace, Untraceable):
-            return trace.evaluate(trace.derivative(order), x, context).reshape(shape)
+            return trace.evaluate(trace.derivative(order), x[None], context).reshape(shape)
         if self._jacobian is not None:
             return differentiate(functools.partial(self._own_jacobian, context), x, order - 1, self._scale)
         self.notices.untraceable(trace.reason, "Using finite differences")

@@ -34,7 +34,7 @@ class CallingEvaluator:
         """Make one whose noise factor, if that is constant, is read from these symbols."""
         return cls(source, None if callable(source.noise) else assemble(constants, source.noise.shape))
 
-    def values(self, points: Array, context: Context) -> Array:
+    def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
         return self._call("values", (), points, context, (len(points), len(self.source.results)))
 

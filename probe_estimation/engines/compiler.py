@@ -91,7 +91,7 @@ def compile_step(
         found, watch = _cache.pop(key, (0.0, None))
         if watch is None or watch.changed() or (not isinstance(found, Kernel) and found < budget):
             try:
-                program = trace_step(step, traces, state_shapes, row_shapes, budget)
+                program = trace_step(step, traces, state_shapes, row_shapes, budget, 1 if vectors else host().width)
             except GraphTooLargeError:
                 found = budget
             except Exception as error:

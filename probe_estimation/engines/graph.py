@@ -15,6 +15,8 @@ from probe_estimation.core.rows import Rows
 
 Node = Any  # a scalar casadi.SX, or a float
 
+OP_READ = -1  # CasADi's code for an output of a call. Our only calls read tables.
+
 # CasADi's expressions share nodes between graphs, so one thread at a time may touch them.
 CASADI_LOCK = threading.RLock()
 
@@ -46,6 +48,16 @@ class Each:
 
 
 @attrs.frozen(eq=False)
+class Across:
+    """For all rows at once, a vector lane each: set `row` to it, and let its results be `formulas`."""
+
+    rows: list[list[Node]]
+    row: list[Node]
+    formulas: list[Node]
+    results: list[list[Node]]
+
+
+@attrs.frozen(eq=False)
 class Call:
     """Leave the machine code: have the program's request with this number answered."""
 
@@ -54,7 +66,7 @@ class Call:
     results: list[Node]
 
 
-Region = Loop | Each | Call
+Region = Loop | Each | Across | Call
 
 
 @attrs.frozen(eq=False)
@@ -76,6 +88,14 @@ def column(nodes: Sequence[Node]) -> ca.SX:
     return (
         ca.vcat([node if isinstance(node, ca.SX) else ca.SX(float(node)) for node in nodes]) if nodes else ca.SX(0, 1)
     )
+
+
+def operands_of(node: ca.SX) -> list[ca.SX]:
+    """List what a node is computed from: for a table's entry, the index of its row."""
+    count = node.n_dep()
+    if count == 1 and node.op() == OP_READ:
+        node = node.dep(0)
+    return [node.dep(k) for k in range(count)]
 
 
 def instructions(function: ca.Function) -> Iterator[tuple[int, Any, Any, Any]]:

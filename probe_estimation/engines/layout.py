@@ -2,17 +2,28 @@
 
 The run is always the last axis, so that neighbouring runs fill a vector register. State entries are
 (..., run). Row entries are (step, ..., run), where a length of 1 stands for "the same throughout".
-Histories are (step + 1, ..., run), and start with the initial state.
+Histories are (step + 1, ..., run), and start with the initial state. Rows are read where they
+lie, with any strides. States and histories are contiguous, and as wide as a whole number of registers.
 """
 
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.equation import Equation
 
 Step = Callable[[Mapping[str, Equation], State, State], State]
 Arrays = dict[str, Array]
+
+CACHE_LINE, HUGE_PAGE = 64, 2**21  # bytes
+
+
+def flat_rows(values: Array) -> Array:
+    """Return row entries as (step, entry, run). This copies nothing unless their own axes are out of order."""
+    return values.reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
 
 
 class Buffers(NamedTuple):
@@ -21,6 +32,33 @@ class Buffers(NamedTuple):
     state: Arrays
     rows: Arrays
     history: Arrays
+
+
+def allocate(state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, width: int) -> Buffers:
+    """Copy a state into `width` lanes, and start a history of each entry in `record` with the dtype given there."""
+    state = {name: _widened(values, width) for name, values in state.items()}
+    rows = {name: flat_rows(np.asarray(values, float)).reshape(values.shape) for name, values in rows.items()}
+    history = {name: _aligned((steps + 1, *state[name].shape), dtype) for name, dtype in record.items()}
+    for name, values in history.items():
+        values[0] = state[name]
+    return Buffers(state, rows, history)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Allocate whole cache lines, which no vector straddles, or whole huge pages, which are quicker to touch first."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    unit = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
+    memory = np.empty(size + 2 * unit, np.uint8)
+    start = -memory.ctypes.data % unit
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _widened(values: Array, width: int) -> Array:
+    """Copy, filling the spare lanes with the last run."""
+    wide, given = _aligned((*values.shape[:-1], width), float), values.shape[-1]
+    wide[..., :given] = values
+    wide[..., given:] = values[..., -1:]
+    return wide
 
 
 class Runner(Protocol):

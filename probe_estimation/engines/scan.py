@@ -1,6 +1,5 @@
 """Choosing an engine for a recursion, and running it over many steps and runs."""
 
-import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -8,12 +7,11 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.driver import Job, Scanned, drive
 from probe_estimation.engines.interpreter import Interpreter
-from probe_estimation.engines.layout import Arrays, Buffers, Runner, Step
+from probe_estimation.engines.layout import Arrays, Buffers, Runner, Step, allocate
 
 Engine = Literal["auto", "compiled", "numpy"]
 
@@ -66,6 +64,8 @@ def prepare(
     for bound in equations.values():
         if isinstance(bound.trace, Untraceable):
             bound.notices.untraceable(bound.trace.reason, "Calling the model in Python, which is slower")
+    if outcome is None:  # too large to compile
+        return Interpreter(step, {name: bound.through_graphs() for name, bound in equations.items()})
     return outcome if isinstance(outcome, Compiled) else interpreter
 
 
@@ -105,39 +105,9 @@ def make_jobs(
     task_steps, task_runs = whole or (steps, runs)
     work, vectors = task_steps * task_runs, task_runs >= MIN_VECTOR_RUNS
 
-    @functools.cache  # Rows are only read, so jobs of one width share them.
-    def rows_of_width(width: int) -> Arrays:
-        return {name: _row_buffer(values, width) for name, values in rows.items()}
-
     jobs = []
     for step, state in recursions:
         runner = prepare(step, equations, state, rows, record, engine=engine, work=work, vectors=vectors)
         width = -(-runs // runner.lanes) * runner.lanes
-        wide = {name: _widened(values, width) for name, values in state.items()}
-        history = {name: _aligned((steps + 1, *wide[name].shape), dtype) for name, dtype in record.items()}
-        for name, values in history.items():
-            values[0] = wide[name]
-        jobs.append(Job(runner, Buffers(wide, rows_of_width(width), history), steps, runs, width))
+        jobs.append(Job(runner, allocate(state, rows, record, steps, width), steps, runs, width))
     return jobs
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Allocate on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def _widened(values: Array, width: int) -> Array:
-    """Copy, filling the spare lanes with the last run."""
-    wide, given = _aligned((*values.shape[:-1], width), float), values.shape[-1]
-    wide[..., :given] = values
-    wide[..., given:] = values[..., -1:]
-    return wide
-
-
-def _row_buffer(values: Array, width: int) -> Array:
-    if values.shape[-1] in (1, width):
-        return np.ascontiguousarray(values, dtype=float)
-    return _widened(values, width)

@@ -1,6 +1,7 @@
 """Writing LLVM instructions as text, each one once and as far outside the loops as it can stand."""
 
 import contextlib
+import copy
 import itertools
 import re
 import struct
@@ -13,15 +14,24 @@ class Builder:
     """A function under construction. Values are LLVM names or literals, held as strings."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        self.real, self.mask = self.vector_of("double"), self.vector_of("i1")
-        self.suffix = "f64" if lanes == 1 else f"v{lanes}f64"
+        self._set_lanes(lanes)
         self.declarations: set[str] = set()
         self.numbers: dict[str, float] = {}
         self._scopes: list[list[str]] = [[]]
         self._depth: dict[str, int] = {}
         self._known: dict[str, str] = {}
         self._counter = itertools.count()
+
+    def _set_lanes(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.real, self.mask = self.vector_of("double"), self.vector_of("i1")
+        self.suffix = "f64" if lanes == 1 else f"v{lanes}f64"
+
+    def with_lanes(self, lanes: int) -> "Builder":
+        """Return a builder of the same function, for values of another width."""
+        other = copy.copy(self)
+        other._set_lanes(lanes)
+        return other
 
     def vector_of(self, element: str) -> str:
         """Return the type that holds one such element in each lane."""
@@ -30,6 +40,10 @@ class Builder:
     def literal(self, element: str, text: object) -> str:
         """Return a constant that is the same in every lane."""
         return str(text) if self.lanes == 1 else f"splat ({element} {text})"
+
+    def lane_numbers(self) -> str:
+        """Return the whole numbers 0, 1 and so on, one in each lane."""
+        return "0" if self.lanes == 1 else "<" + ", ".join(f"i64 {lane}" for lane in range(self.lanes)) + ">"
 
     def number(self, value: float) -> str:
         """Return a real constant."""
@@ -67,6 +81,10 @@ class Builder:
         """Append lines to the innermost loop."""
         self._scopes[-1].extend(lines)
 
+    def allocate(self, count: int) -> str:
+        """Reserve so many reals on the stack."""
+        return self.pure(f"alloca {self.real}, i32 {count}, align 64 ; {self.label()}")  # The label makes it unique.
+
     def call(self, returns: str, function: str, *arguments: tuple[str, str]) -> str:
         """Call a function without side effects. Each argument is a type and a value."""
         types = ", ".join(kind for kind, _ in arguments)
@@ -91,6 +109,15 @@ class Builder:
         return self.pure(
             f"shufflevector {vector} {first}, {vector} poison, {self.vector_of('i32')} zeroinitializer", first
         )
+
+    def gather(self, addresses: str) -> str:
+        """Load each lane from its own address, in memory that the kernel does not change."""
+        if self.lanes == 1:
+            return self.pure(f"load double, ptr {addresses}, align 1", addresses)
+        pointers, function = self.vector_of("ptr"), f"@llvm.masked.gather.{self.suffix}.v{self.lanes}p0"
+        self.declarations.add(f"declare {self.real} {function}({pointers}, i32, {self.mask}, {self.real})")
+        arguments = f"{pointers} {addresses}, i32 1, {self.mask} splat (i1 true), {self.real} poison"
+        return self.pure(f"call {self.real} {function}({arguments})", addresses)
 
     def any(self, mask: str) -> str:
         """Tell whether a mask is set in any lane."""

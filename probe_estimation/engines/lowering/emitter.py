@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import casadi as ca
 
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import Call, Each, Loop, Node, Region, column, instructions
+from probe_estimation.engines.graph import OP_READ, Across, Call, Each, Loop, Node, Region, operands_of
 from probe_estimation.engines.lowering.callback import ANSWERED
 from probe_estimation.engines.lowering.operations import Operations
+from probe_estimation.engines.lowering.packing import Packing
 
 
 class Emitter:
@@ -20,35 +21,47 @@ class Emitter:
     def __init__(self, operations: Operations, tables: Mapping[str, Rows], callback: str, exchange: str) -> None:
         self._callback, self._exchange = callback, exchange
         self._operations, self._builder, self._tables = operations, operations.builder, tables
-        self._sources: dict[int, str | Callable[[], str]] = {}
+        self._packing = Packing(operations)
+        self._known: dict[int, str] = {}
+        self._loads: dict[int, Callable[[], str]] = {}
         self._active = self._builder.literal("i1", "true")
 
-    def define(self, symbol: Node, value: str | Callable[[], str]) -> None:
-        """Say what a symbol stands for. A function is called at each use, so that a load comes late."""
-        self._sources[symbol.element_hash()] = value
+    def define(self, symbol: Node, value: str) -> None:
+        """Say what a symbol stands for."""
+        self._known[symbol.element_hash()] = value
+
+    def define_lazily(self, symbol: Node, load: Callable[[], str]) -> None:
+        """Say how to get a symbol's value, which is then not loaded before its first use."""
+        self._loads[symbol.element_hash()] = load
 
     def values(self, nodes: Sequence[Node]) -> list[str]:
         """Emit expressions, and return their values."""
-        expressions = column(nodes)
-        symbols = ca.symvar(expressions)
-        function = ca.Function("block", [column(symbols)], [expressions])
-        registers: dict[int, str] = {}
-        results = [""] * len(nodes)
-        apply = self._operations.apply
-        for code, inputs, outputs, detail in instructions(function):
-            if code == ca.OP_OUTPUT:
-                results[outputs[1]] = registers[inputs[0]]
-            elif code == ca.OP_INPUT:
-                source = self._sources[symbols[inputs[1]].element_hash()]
-                registers[outputs[0]] = source if isinstance(source, str) else source()
-            elif code == ca.OP_CONST:
-                registers[outputs[0]] = self._builder.number(detail)
-            elif code == ca.OP_CALL:
-                rows, index = self._tables[detail], registers[inputs[0]]
-                registers |= {out: self._operations.gather(rows, index, k) for k, out in enumerate(outputs) if out >= 0}
+        return [self._value(node) if isinstance(node, ca.SX) else self._builder.number(node) for node in nodes]
+
+    def _value(self, root: ca.SX) -> str:
+        """Emit what is new in an expression, depth first. Graphs are too deep for recursion."""
+        known, wanted = self._known, root.element_hash()
+        pending: list[tuple[Node, int, list[int] | None]] = [(root, wanted, None)]
+        while pending:
+            node, key, operand_keys = pending.pop()
+            if key in known:
+                continue
+            if operand_keys is None:
+                operands = operands_of(node)
+                operand_keys = [each.element_hash() for each in operands]
+                pending.append((node, key, operand_keys))
+                pending += [(each, its_key, None) for each, its_key in zip(operands, operand_keys, strict=True)][::-1]
             else:
-                registers[outputs[0]] = apply(code, *[registers[each] for each in inputs])
-        return results
+                known[key] = self._emit(node, key, [known[each] for each in operand_keys])
+        return known[wanted]
+
+    def _emit(self, node: ca.SX, key: int, operands: list[str]) -> str:
+        if not operands:
+            return self._loads[key]() if key in self._loads else self._builder.number(float(node))
+        if (code := node.op()) == OP_READ:
+            table = self._tables[node.dep(0).which_function().name()]
+            return self._operations.gather(table, operands[0], node.which_output())
+        return self._packing.apply(code, *operands)
 
     def run(self, regions: Sequence[Region]) -> None:
         """Emit loops, which defines their results."""
@@ -57,8 +70,18 @@ class Emitter:
                 self._loop(region)
             elif isinstance(region, Each):
                 self._each(region)
+            elif isinstance(region, Across):
+                self._across(region)
             else:
                 self._call(region)
+
+    def _across(self, across: Across) -> None:
+        entries, size = self.values([node for row in across.rows for node in row]), len(across.row)
+        for k, symbol in enumerate(across.row):
+            self.define(symbol, self._packing.pack(entries[k::size]))
+        for k, value in enumerate(self.values(across.formulas)):
+            for results, scalar in zip(across.results, self._packing.unpack(value, len(across.rows)), strict=True):
+                self.define(results[k], scalar)
 
     def _call(self, call: Call) -> None:
         builder = self._builder
@@ -113,7 +136,7 @@ class Emitter:
 
     def _each(self, each: Each) -> None:
         builder, real, size = self._builder, self._builder.real, len(each.item) + 1
-        memory = builder.pure(f"alloca {real}, i32 {len(each.items) * size}, align 64 ; {builder.label()}")
+        memory = builder.allocate(len(each.items) * size)
 
         def slot(item: object, k: int) -> str:
             return builder.here(f"getelementptr [{size} x {real}], ptr {memory}, i64 {item}, i64 {k}")

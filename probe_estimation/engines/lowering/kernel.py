@@ -1,8 +1,8 @@
 """Wrapping a program in loops over runs and steps, and calling the result on NumPy arrays.
 
 A kernel takes one table of 64-bit integers: the first and last run, the first and last step, the
-length of the run axis, the address of a callback and of the memory that it answers through, then
-the address of each state, row and history array.
+length of the run axis, the address of a callback and of the memory that it answers through, the
+address of each state and history array, then each row array as `Strided` describes it.
 """
 
 import ctypes
@@ -17,11 +17,12 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph import Program
-from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.layout import Arrays, flat_rows
 from probe_estimation.engines.lowering.builder import Builder
 from probe_estimation.engines.lowering.callback import Callback
 from probe_estimation.engines.lowering.emitter import Emitter
 from probe_estimation.engines.lowering.machine import Machine, MachineCode, host
+from probe_estimation.engines.lowering.memory import Memory, Strided
 from probe_estimation.engines.lowering.operations import Operations
 
 # A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
@@ -56,23 +57,20 @@ class Kernel:
 
         `answerer` makes the function that answers one of the program's requests through the given memory.
         """
-        arrays = [group[name] for group, names in zip(groups, self.names, strict=True) for name in names]
-        if not all(array.flags.c_contiguous for array in arrays):
-            raise ValueError("A kernel reads raw memory, so every array must be C-contiguous.")
+        state, rows, history = (
+            [group[name] for name in names] for group, names in zip(groups, self.names, strict=True)
+        )
+        if not all(array.flags.c_contiguous for array in (*state, *history)):
+            raise ValueError("A kernel writes raw memory, so states and histories must be C-contiguous.")
+        rows = [flat_rows(array) for array in rows]
         exchange = np.zeros(max((size for _, size in self.requests), default=0))
         callback = Callback([answerer(request, exchange) for request, _ in self.requests]) if self.requests else None
-        entries: list[Any] = [
-            runs.start,
-            runs.stop,
-            steps.start,
-            steps.stop,
-            arrays[0].shape[-1],
-            callback.address if callback else 0,
-        ]
-        entries += [array.ctypes.data for array in (exchange, *arrays)]
+        entries: list[Any] = [runs.start, runs.stop, steps.start, steps.stop, state[0].shape[-1]]
+        entries += [callback.address if callback else 0, *(array.ctypes.data for array in (exchange, *state, *history))]
+        entries += [each for array in rows for each in (array.ctypes.data, *array.strides, array.shape[-1] - 1)]
         table = (ctypes.c_int64 * len(entries))(*entries)
         launch: Any = functools.partial(self.code.function, ctypes.c_void_p(ctypes.addressof(table)))
-        launch.keeps_alive = (self, table, arrays, exchange)
+        launch.keeps_alive = (self, table, state, rows, history, exchange)
         return callback.guarded(launch) if callback else launch
 
 
@@ -91,73 +89,39 @@ def lower(program: Program, interface: Interface, *, vectors: bool) -> Kernel:
 def write_kernel(program: Program, interface: Interface, machine: Machine, lanes: int) -> str:
     """Return the kernel as LLVM assembly."""
     builder = Builder(lanes)
-    slots = (builder.pure(f"getelementptr i64, ptr %table, i64 {k}") for k in itertools.count())
-    first_run, last_run, first_step, last_step, width = (builder.pure(f"load i64, ptr {next(slots)}") for _ in range(5))
-    callback, exchange = (builder.pure(f"load ptr, ptr {next(slots)}") for _ in range(2))
-    emitter = Emitter(Operations(builder, machine), program.tables, callback, exchange)
-    state, rows, history = (
-        {name: builder.pure(f"load ptr, ptr {next(slots)}") for name in names}
-        for names in (program.state, program.row, dict(interface.record))
-    )
-    with builder.counting(first_run, last_run, lanes) as run, builder.counting(first_step, last_step) as step:
-        memory = _Memory(builder, width, run)
-        for name, symbols in program.row.items():
-            at = step if name in interface.by_step else "0"
-            load = memory.load if name in interface.by_run else memory.load_shared
-            for k, symbol in enumerate(symbols):
-                emitter.define(symbol, functools.partial(load, rows[name], at, len(symbols), k))
+    slots = itertools.count()
+
+    def take(kind: str) -> str:
+        slot = builder.pure(f"getelementptr i64, ptr %table, i64 {next(slots)}")
+        return builder.pure(f"load {kind}, ptr {slot}")
+
+    first_run, last_run, first_step, last_step, width = (take("i64") for _ in range(5))
+    emitter = Emitter(Operations(builder, machine), program.tables, callback=take("ptr"), exchange=take("ptr"))
+    state, history = ({name: take("ptr") for name in names} for names in (program.state, dict(interface.record)))
+    rows = {name: Strided(take("ptr"), *(take("i64") for _ in range(4))) for name in program.row}
+    # While a run advances, its state lies on the stack, where every entry has a constant address.
+    held = {name: builder.allocate(len(symbols)) for name, symbols in program.state.items()}
+    with builder.counting(first_run, last_run, lanes) as run:
+        memory = Memory(builder, width, run)
         for name, symbols in program.state.items():
-            for k, symbol in enumerate(symbols):
-                emitter.define(symbol, functools.partial(memory.load_state, state[name], step, k))
+            memory.copy_in(state[name], held[name], len(symbols))
+        with builder.counting(first_step, last_step) as step:
+            for name, symbols in program.row.items():
+                at = step if name in interface.by_step else "0"
+                load = functools.partial(memory.load_row, rows[name], at, by_run=name in interface.by_run)
+                for k, symbol in enumerate(symbols):
+                    emitter.define_lazily(symbol, functools.partial(load, k))
+            for name, symbols in program.state.items():
+                for k, symbol in enumerate(symbols):
+                    emitter.define_lazily(symbol, functools.partial(memory.load_held, held[name], step, k))
 
-        emitter.run(program.regions)
-        values = iter(emitter.values([node for nodes in program.following.values() for node in nodes]))
-        following = {name: [next(values) for _ in nodes] for name, nodes in program.following.items()}
-
-        for name, entries in following.items():
-            for k, value in enumerate(entries):
-                memory.store(state[name], "0", len(entries), k, value, as_bytes=False)
-        next_step = builder.pure(f"add i64 {step}, 1", step)
-        for name, as_bytes in interface.record:
-            for k, value in enumerate(following[name]):
-                memory.store(history[name], next_step, len(following[name]), k, value, as_bytes=as_bytes)
+            emitter.run(program.regions)
+            following = {name: emitter.values(nodes) for name, nodes in program.following.items()}
+            recorded = dict(interface.record)
+            for name, values in following.items():
+                memory.store_held(held[name], values)
+                if name in recorded:
+                    memory.store_history(history[name], step, values, as_bytes=recorded[name])
+        for name, symbols in program.state.items():
+            memory.copy_out(held[name], state[name], len(symbols))
     return builder.finish()
-
-
-@attrs.frozen
-class _Memory:
-    """Reads and writes entry k of arrays laid out as (step, size, run)."""
-
-    builder: Builder
-    width: str
-    run: str
-
-    def _integer(self, operation: str, a: object, b: object) -> str:
-        return self.builder.pure(f"{operation} i64 {a}, {b}", str(a), str(b))
-
-    def _address(self, element: str, array: str, step: str, size: int, k: int) -> str:
-        entry = self._integer("add", self._integer("mul", step, size), k)
-        offset = self._integer("add", self._integer("mul", entry, self.width), self.run)
-        return self.builder.pure(f"getelementptr {element}, ptr {array}, i64 {offset}", offset)
-
-    def load(self, array: str, step: str, size: int, k: int) -> str:
-        address = self._address("double", array, step, size, k)
-        return self.builder.pure(f"load {self.builder.real}, ptr {address}, align 8", address)
-
-    def load_shared(self, array: str, step: str, size: int, k: int) -> str:
-        entry = self._integer("add", self._integer("mul", step, size), k)
-        address = self.builder.pure(f"getelementptr double, ptr {array}, i64 {entry}", entry)
-        return self.builder.broadcast("double", self.builder.pure(f"load double, ptr {address}", address))
-
-    def load_state(self, array: str, step: str, k: int) -> str:
-        # The address is the same at every step but the contents are not, so the load is tied to the step.
-        address = self._address("double", array, "0", 0, k)
-        return self.builder.pure(f"load {self.builder.real}, ptr {address}, align 8", step)
-
-    def store(self, array: str, step: str, size: int, k: int, value: str, *, as_bytes: bool) -> None:
-        kind, element = self.builder.real, "i8" if as_bytes else "double"
-        if as_bytes:
-            kind = self.builder.vector_of("i8")
-            value = self.builder.pure(f"fptosi {self.builder.real} {value} to {kind}", value)
-        address = self._address(element, array, step, size, k)
-        self.builder.write(f"store {kind} {value}, ptr {address}, align {1 if as_bytes else 8}")

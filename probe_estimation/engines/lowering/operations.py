@@ -22,7 +22,7 @@ _LIBM = {
     ca.OP_ASINH: "asinh", ca.OP_ACOSH: "acosh", ca.OP_ATANH: "atanh",
     ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow", ca.OP_HYPOT: "hypot", ca.OP_FMOD: "fmod",
 }  # fmt: skip
-_SINE_PHASES = {ca.OP_SIN: 0.0, ca.OP_COS: 0.5}
+_SINE_PHASES = {ca.OP_SIN: 0, ca.OP_COS: 1}  # in quarter turns
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
 
 
@@ -34,7 +34,7 @@ class Operations:
     """
 
     def __init__(self, builder: Builder, machine: Machine) -> None:
-        self.builder, self._machine = builder, machine
+        self.builder, self.machine = builder, machine
         self._zero, self._one = builder.number(0.0), builder.number(1.0)
         # CasADi has only reals. These remember which of them are products, truths and guarded values.
         self._factors: dict[str, tuple[str, str]] = {}
@@ -67,7 +67,7 @@ class Operations:
             return self.builder.intrinsic(_INTRINSICS[code], *operands)
         if code in _COMPARISONS:
             return self._truth(self._plain(f"fcmp {_COMPARISONS[code]}", *operands))
-        if code in _SINE_PHASES and self._machine.fuses:
+        if code in _SINE_PHASES and self.machine.fuses:
             return sine(self.builder, operands[0], _SINE_PHASES[code])
         return self._libm(_LIBM[code], *operands)
 
@@ -95,14 +95,7 @@ class Operations:
         whole = builder.vector_of("i32")
         row = builder.pure(f"fptosi {builder.real} {held} to {whole}", held)
         base = f"inttoptr (i64 {rows.values.ctypes.data + 8 * column} to ptr)"
-        address = builder.pure(f"getelementptr [{width} x double], ptr {base}, {whole} {row}", row)
-        if builder.lanes == 1:
-            return builder.pure(f"load double, ptr {address}", address)
-        addresses = builder.vector_of("ptr")
-        function = f"@llvm.masked.gather.{builder.suffix}.v{builder.lanes}p0"
-        builder.declarations.add(f"declare {builder.real} {function}({addresses}, i32, {builder.mask}, {builder.real})")
-        arguments = f"{addresses} {address}, i32 8, {builder.mask} splat (i1 true), {builder.real} poison"
-        return builder.pure(f"call {builder.real} {function}({arguments})", address)
+        return builder.gather(builder.pure(f"getelementptr [{width} x double], ptr {base}, {whole} {row}", row))
 
     def _plain(self, operation: str, a: str, b: str) -> str:
         return self.builder.pure(f"{operation} {self.builder.real} {a}, {b}", a, b)
@@ -165,8 +158,8 @@ class Operations:
         builder = self.builder
         if builder.lanes == 1:
             return builder.call("double", name, *(("double", each) for each in operands))
-        real, width = builder.real, self._machine.width
-        symbol = self._machine.vector_function(name, len(operands))
+        real, width = builder.real, self.machine.width
+        symbol = self.machine.vector_function(name, len(operands))
         if symbol is None:
             result = "poison"
             for lane in range(builder.lanes):

@@ -1,24 +1,42 @@
 """Sine and cosine as straight-line code. A call would first have to save every live vector register.
 
-With fused multiply-add, the absolute error is below 4e-16 for arguments up to 1e13.
+With fused multiply-add, the absolute error is below 4e-16 for arguments up to 1e13. The sine and the
+cosine of one angle share all but their last three instructions.
 """
 
 import math
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from probe_estimation.engines.lowering.builder import Builder
 
-# Adding this leaves no bits for a fraction, so it rounds, and the last bit says whether the result is odd.
+# Adding this leaves no bits for a fraction, so it rounds, and leaves the whole number in the last bits.
 ROUNDER = 1.5 * 2**52
-PI_REMAINDER = math.sin(math.pi)  # pi less the nearest double
-TAYLOR = [(-1) ** (power // 2) / math.factorial(power) for power in range(21, 1, -2)]
+QUARTER_TURN, ITS_REMAINDER = math.pi / 2, math.cos(math.pi / 2)  # the nearest double, and what that leaves
 
 
-def sine(builder: Builder, x: str, half_turns: float) -> str:
-    """Emit sin(x + pi half_turns), for 0 or 0.5 half turns."""
+def _series(first_power: int, terms: int) -> list[float]:
+    """Return a Taylor series' coefficients in r^2, with its tail folded in by Chebyshev economisation."""
+    taylor = Polynomial([(-1) ** (k + 1) / math.factorial(first_power + 2 * k) for k in range(terms + 3)])
+    head = taylor.truncate(terms)
+    tail = (taylor - head).convert(kind=Chebyshev, domain=[0, (QUARTER_TURN / 2) ** 2]).truncate(terms)
+    return (head + tail.convert(kind=Polynomial)).coef.astype(float).tolist()
+
+
+# sin r = r + r^3 SINE(r^2) and cos r = 1 + r^2 COSINE(r^2), for r within an eighth of a turn.
+SINE, COSINE = _series(3, 6), _series(2, 7)
+
+
+def sine(builder: Builder, x: str, quarter_turns: int) -> str:
+    """Emit the sine of x plus so many quarter turns."""
     real, whole, number = builder.real, builder.vector_of("i64"), builder.number
 
-    def plain(operation: str, a: str, b: str, kind: str = real) -> str:
-        return builder.pure(f"{operation} {kind} {a}, {b}", a, b)
+    def plain(operation: str, a: str, b: str) -> str:
+        return builder.pure(f"{operation} {real} {a}, {b}", a, b)
+
+    def bitwise(operation: str, a: str, b: str | int) -> str:
+        b = builder.literal("i64", b) if isinstance(b, int) else b
+        return builder.pure(f"{operation} {whole} {a}, {b}", a, b)
 
     def fused(*operands: str) -> str:
         return builder.intrinsic("fma", *operands)
@@ -26,19 +44,22 @@ def sine(builder: Builder, x: str, half_turns: float) -> str:
     def bits(value: str) -> str:
         return builder.pure(f"bitcast {real} {value} to {whole}", value)
 
-    # With k the nearest whole number of half turns, the result is (-1)^k sin(r), and |r| <= pi / 2.
-    if half_turns:
-        rounded = plain("fadd", fused(x, number(1 / math.pi), number(half_turns)), number(ROUNDER))
-        multiple = plain("fsub", plain("fsub", rounded, number(ROUNDER)), number(half_turns))
-    else:
-        rounded = fused(x, number(1 / math.pi), number(ROUNDER))
-        multiple = plain("fsub", rounded, number(ROUNDER))
-    r = fused(multiple, number(-PI_REMAINDER), fused(multiple, number(-math.pi), x))
-    square, series = plain("fmul", r, r), number(TAYLOR[0])
-    for coefficient in TAYLOR[1:]:
-        series = fused(series, square, number(coefficient))
-    value = fused(plain("fmul", r, square), series, r)
-    for comparison, limit in (("ogt", number(1.0)), ("olt", number(-1.0))):  # Rounding must not carry it past 1.
-        value = builder.select(plain(f"fcmp {comparison}", value, limit), limit, value)
-    signed = plain("xor", bits(value), plain("shl", bits(rounded), builder.literal("i64", 63), whole), whole)
+    def horner(coefficients: list[float], at: str) -> str:
+        first, *rest = coefficients
+        return fused(horner(rest, at), at, number(first)) if rest else number(first)
+
+    rounded = fused(x, number(1 / QUARTER_TURN), number(ROUNDER))
+    multiple = plain("fsub", rounded, number(ROUNDER))
+    r = fused(multiple, number(-ITS_REMAINDER), fused(multiple, number(-QUARTER_TURN), x))
+    # Past 1e15 an angle has no digits left within a turn, but its sine must still lie between -1 and 1.
+    for comparison, limit in (("ogt", number(1.0)), ("olt", number(-1.0))):
+        r = builder.select(plain(f"fcmp {comparison}", r, limit), limit, r)
+    square = plain("fmul", r, r)
+    pair = [fused(plain("fmul", r, square), horner(SINE, square), r), fused(square, horner(COSINE, square), number(1))]
+
+    # In successive quadrants the result is sin r, cos r, -sin r and -cos r.
+    even = bitwise("icmp eq", bitwise("and", bits(rounded), 1), 0)
+    value = builder.select(even, pair[quarter_turns % 2], pair[1 - quarter_turns % 2])
+    quadrant = bitwise("add", bitwise("shl", bits(rounded), 62), quarter_turns << 62)
+    signed = bitwise("xor", bits(value), bitwise("and", quadrant, -(2**63)))
     return builder.pure(f"bitcast {whole} {signed} to {real}", signed)

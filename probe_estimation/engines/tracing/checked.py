@@ -44,14 +44,17 @@ def trace_source(source: Source, samples: Sequence[tuple[Array, Context]]) -> Tr
 
 
 def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, Context]]) -> str | None:
+    pairs = [(trace.derivative(0), source.value)]
+    if callable(source.noise):
+        pairs.append((trace.noise, source.noise_factor))
     for x, context in samples:
-        for graph, plain in ((trace.derivative(0), source.value), (trace.noise, source.noise_factor)):
+        for graph, plain in pairs:
             try:
                 with np.errstate(all="ignore"):
                     expected = plain(x, context).ravel()
             except Exception:  # A sample may lie outside the model's domain.
                 continue
-            found = trace.evaluate(graph, x, context)
+            found = trace.evaluate(graph, x[None], context)[0]
             finite = np.isfinite(expected)
             if not finite.all():
                 found, expected = found[finite], expected[finite]

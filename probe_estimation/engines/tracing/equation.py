@@ -1,5 +1,6 @@
 """Tracing one function of a model, with its noise, into graphs that can be called and differentiated."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import attrs
 import casadi as ca
 import numpy as np
 
-from probe_estimation.core.control import Array, recorder
+from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.model import Parameters, is_numeric
 from probe_estimation.core.rows import Rows
@@ -18,6 +19,7 @@ from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.constructors import adapted
 from probe_estimation.engines.tracing.recorder import Recorder, assemble, flatten, fresh, reader
 from probe_estimation.engines.tracing.symbol import refuse
+from probe_estimation.engines.tracing.waves import about_a_center
 
 # Larger arrays are tables or fixed matrices, and compile better as constants.
 MAX_ARGUMENT_ARRAY = 16
@@ -58,6 +60,7 @@ class Trace:
         self._recorder = _ModelRecorder()
         self._symbols: list[Node] = []
         self._constants: list[float] = []
+        self._mapped: dict[tuple[ca.Function, int], Any] = {}  # by graph and number of points
         prepare: Callable[[Any], Any] = adapted if adapt else lambda function: function
         with self._recorder.recording():
             x, u = self._argument((self.states,)), self._argument((source.inputs,))
@@ -107,39 +110,21 @@ class Trace:
                 self._graphs[order] = self._function(self._derivatives[order])
             return self._graphs[order]
 
-    def evaluate(self, graph: ca.Function, x: Array, context: Context) -> Array:
-        """Run one of the graphs on numbers, giving a flat array."""
-        arguments = np.concatenate([x, context.u, [context.dt, context.t], self.constants])
+    @functools.cached_property
+    def centered(self) -> ca.Function | None:
+        """The function in the form that shares sines among points, if it has one."""
+        return about_a_center(self._graphs[0], self.states)
+
+    def evaluate(self, graph: ca.Function, points: Array, context: Context) -> Array:
+        """Run one of the graphs on each row of `points`, giving a row for each."""
+        arguments = np.empty((len(points), len(self._symbols)))
+        arguments[:, : self.states] = points
+        arguments[:, self.states :] = np.concatenate([context.u, [context.dt, context.t], self.constants])
         with CASADI_LOCK:
-            return np.array(graph.call([arguments])[0].nonzeros())
-
-
-@attrs.frozen(eq=False)
-class TracedEvaluator:
-    """Evaluates an equation inside a larger trace, by copying its graphs in."""
-
-    trace: Trace
-    constants: list[Node]
-
-    def values(self, points: Array, context: Context) -> Array:
-        """Evaluate at each row of `points`."""
-        return self._call(self.trace.derivative(0), points, context, (len(points), self.trace.results))
-
-    def derivative(self, order: int, x: Array, context: Context) -> Array:
-        """Return the derivative of this order."""
-        shape = (self.trace.results, *(self.trace.states,) * order)
-        return self._call(self.trace.derivative(order), x[None], context, shape)
-
-    def noise_factor(self, x: Array, context: Context) -> Array:
-        """Return the factor of the noise covariance."""
-        return self._call(self.trace.noise, x[None], context, (self.trace.results, self.trace.results))
-
-    def _call(self, graph: ca.Function, points: Array, context: Context, shape: tuple[int, ...]) -> Array:
-        tracer: Any = recorder.get()
-        tracer.tables |= self.trace.tables
-        tracer.spend(len(points) * max(graph.n_instructions() - graph.nnz_in() - graph.nnz_out(), 0))
-        shared = column([*flatten(context.u), *flatten(context.dt), *flatten(context.t), *self.constants])
-        nodes = [
-            node for point in points for node in graph.call([ca.vcat([column(flatten(point)), shared])])[0].nonzeros()
-        ]
-        return assemble(nodes, shape)
+            if (graph, len(points)) not in self._mapped:
+                self._mapped[graph, len(points)] = graph.map(len(points)).buffer()
+            results, (buffer, run) = np.empty((len(points), graph.nnz_out())), self._mapped[graph, len(points)]
+            buffer.set_arg(0, arguments.data)
+            buffer.set_res(0, results.data)
+            run()
+        return results

@@ -11,9 +11,11 @@ import numpy as np
 
 from probe_estimation.core.control import Array, State, recorder
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import CASADI_LOCK, Call, Each, Loop, Node, Region, column
+from probe_estimation.engines.graph import CASADI_LOCK, Across, Call, Each, Loop, Node, Region, column
 from probe_estimation.engines.tracing.array import bare, traced
 from probe_estimation.engines.tracing.symbol import GraphTooLargeError, NeedsValueError, Symbol, node_of
+
+MIN_ROWS = 3  # Fewer are not worth moving into lanes.
 
 _readers: "weakref.WeakKeyDictionary[Rows, ca.Function]" = weakref.WeakKeyDictionary()
 
@@ -43,7 +45,8 @@ class Recorder:
 
     in_model = False
 
-    def __init__(self, budget: float = math.inf) -> None:
+    def __init__(self, budget: float = math.inf, spare_lanes: int = 1) -> None:
+        self.spare_lanes = spare_lanes
         self.budget, self.size, self.repeats = budget, 0, 0
         self.regions: list[Region] = []
         self.tables: dict[str, Rows] = {}
@@ -125,6 +128,35 @@ class Recorder:
         self.regions.append(Each(flatten(chosen), flat, item, body, changed, results))
         outgoing = [_unflat(nodes, shapes) for nodes in results]
         return {name: traced([each[name] for each in outgoing]) for name in shapes}
+
+    def rowwise(self, function: Callable[..., Array], *matrices: Array) -> Array:
+        """Trace the function once for each register's worth of rows, if there are lanes to spare."""
+        count, lanes = len(matrices[0]), self.spare_lanes
+        if lanes == 1 or count < MIN_ROWS:
+            return function(*matrices)
+        self.spare_lanes = 1
+        # Counted from the end, so that a row keeps its lane when those above it are dropped.
+        blocks = [slice(max(stop - lanes, 0), stop) for stop in reversed(range(count, 0, -lanes))]
+        parts = [self._across(function, [bare(matrix)[block] for matrix in matrices]) for block in blocks]
+        self.spare_lanes = lanes
+        return traced(np.concatenate(parts))
+
+    def _across(self, function: Callable[..., Array], matrices: list[Array]) -> Array:
+        rows = np.concatenate(matrices, axis=1)
+        self.spend(rows.size)
+        # A column of zeros stays a constant, and so costs nothing.
+        varying = [k for k, values in enumerate(rows.T) if any(type(each) is Symbol or each for each in values)]
+        row, generic = fresh(len(varying)), np.zeros((1, rows.shape[1]), dtype=object)
+        generic[0, varying] = [Symbol(node) for node in row]
+        arguments = np.split(generic, np.cumsum([matrix.shape[1] for matrix in matrices[:-1]], dtype=int), axis=1)
+        outgoing = np.repeat(bare(function(*map(traced, arguments))), len(rows), axis=0)
+        computed = [k for k, each in enumerate(outgoing[0]) if type(each) is Symbol]
+        results = [fresh(len(computed)) for _ in rows]
+        self.regions.append(
+            Across([flatten(each) for each in rows[:, varying]], row, flatten(outgoing[0, computed]), results)
+        )
+        outgoing[:, computed] = bare([[Symbol(node) for node in nodes] for nodes in results])
+        return outgoing
 
     @contextlib.contextmanager
     def _body(self, passes: int) -> Iterator[list[Region]]:
