@@ -1,7 +1,7 @@
 """The worst error over ten wide priors, on P. Kollmeyer's recordings of a cell (doi:10.17632/wykht8y7tg.1)."""
 
 import os
-import runpy
+import sys
 import warnings
 from pathlib import Path
 
@@ -22,10 +22,11 @@ def recorded():
     if not (folder := os.environ.get("PROBE_ESTIMATION_DATA")):
         print("\nThe recorded logs are left out: set PROBE_ESTIMATION_DATA to their folder.")
         return
-    cell = runpy.run_path(str(Path(__file__).parents[1] / "tests/running/test_recorded_cell.py"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from recorded_cell import LOGS, TEN_PRIORS, cell_and_log, soc_errors
 
     def job(pipeline):
-        model, log = cell["cell_and_log"](Path(folder), cell["LOGS"][0])
+        model, log = cell_and_log(Path(folder), LOGS[0])
         prior = pe.Gaussian([0.705, 0], [0.3**2, 0.01**2])
         return lambda: pipeline.run(model, log.voltage_V, prior, inputs=log.current_A)
 
@@ -34,5 +35,5 @@ def recorded():
         times = best({label: job(pipeline) for label, pipeline in PIPELINES.items()})
     for label, pipeline in PIPELINES.items():
         with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
-            errors = [cell["soc_errors"](Path(folder), log, pipeline, cell["TEN_PRIORS"]) for log in cell["LOGS"]]
+            errors = [soc_errors(Path(folder), log, pipeline, TEN_PRIORS) for log in LOGS]
         row(label, *(f"{each.max():.4f}" for each in errors), times[label] / times["F4 CKF"])

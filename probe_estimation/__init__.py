@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from probe_estimation import plots, rules, stages, systems, testing
-    from probe_estimation.config.registry import register, unregister
+    from probe_estimation.config.plugins import register, unregister
     from probe_estimation.core.errors import EstimationWarning
     from probe_estimation.core.gaussian import Gaussian
     from probe_estimation.core.hookspecs import hookimpl
@@ -52,7 +52,7 @@ _HOMES = {
     "paired_ratio": "results.scores",
     "plots": None,
     "read_log": "logs",
-    "register": "config.registry",
+    "register": "config.plugins",
     "rules": None,
     "runge_kutta": "core.runge_kutta",
     "save": "results.files",
@@ -60,7 +60,7 @@ _HOMES = {
     "summarize": "results.scores",
     "systems": None,
     "testing": None,
-    "unregister": "config.registry",
+    "unregister": "config.plugins",
 }
 __all__ = list(_HOMES)
 

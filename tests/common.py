@@ -1,6 +1,7 @@
 """Small models, and a textbook Kalman filter and smoother written apart from the library."""
 
 import numpy as np
+import xarray as xr
 
 import probe_estimation as pe
 
@@ -15,6 +16,12 @@ def pipelines_for(engine):
     else:
         pairs = zip(PRESETS, ["ckf5", "gh", "ekf3", "ckf", "ukf", "ukf", "ekf2", "ekf"], strict=True)
     return [pe.Pipeline.preset(preset, rule=rule) for preset, rule in pairs]
+
+
+def assert_engines_agree(pipeline, model, z, prior, tolerance=1e-9, **options):
+    compiled, plain = (pipeline.run(model, z, prior, engine=engine, **options) for engine in ("compiled", "numpy"))
+    assert (compiled.attrs["engine"], plain.attrs["engine"]) == ("compiled", "numpy")
+    xr.testing.assert_allclose(compiled, plain, rtol=tolerance, atol=tolerance)
 
 
 def identity_model(process_noise=0.0, measurement_noise=1.0, **options):

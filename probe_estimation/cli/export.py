@@ -38,7 +38,7 @@ def _job(path: str) -> dict[str, Any]:
 def _system(name: str) -> dict[str, Any]:
     """Take a system's fixed setup, with the prior about its true start."""
     from probe_estimation.config import parts
-    from probe_estimation.config.registry import registry
+    from probe_estimation.config.plugins import registry
     from probe_estimation.core.scenario import starts
     from probe_estimation.running.pipeline import Pipeline
     from probe_estimation.running.rows import schedule

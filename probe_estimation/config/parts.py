@@ -8,7 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.config.registry import KINDS, registry
+from probe_estimation.config.plugins import registry
+from probe_estimation.config.registry import KINDS
 from probe_estimation.core.errors import unknown_name
 
 

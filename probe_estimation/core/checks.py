@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.linalg import cholesky
 
 MAX_STATES = 1000
@@ -121,6 +122,16 @@ def names(values: Iterable[str] | None, name: str) -> tuple[str, ...] | None:
     if len(set(listed)) < len(listed):
         raise ValueError(f"{name} repeats a name in {list(listed)}. Give each component its own.")
     return tuple(str(each) for each in listed)
+
+
+def chosen_columns(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> list[Any]:
+    """Match labelled columns to the model's names. Order decides only where names cannot."""
+    if not names or not any(isinstance(label, str) for label in labels) or len(labels) == len(names) == 1:
+        return labels
+    for name in names:
+        if name not in labels:
+            raise ValueError(f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
+    return list(names)
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:

@@ -96,7 +96,7 @@ def each(step: Callable[[State], State], items: State, chosen: Array) -> State:
 
 
 def rowwise(function: Callable[..., Array], *matrices: Array) -> Array:
-    """Call a function of matrices whose result's row i needs only their rows i.
+    """Call an arithmetic function of matrices, whose result's row i needs only their rows i.
 
     Saying so lets a single compiled run give each row a vector lane.
     """

@@ -24,12 +24,8 @@ def _inputs(values: Any, names: tuple[str, ...] | None) -> Any:
     if hasattr(values, "to_pandas") and len(values.dims) <= 2:
         values = values.to_pandas()
         values = values.T if all(isinstance(label, str) for label in values.index) else values
-    labels = list(getattr(values, "columns", ()))
-    if names and any(isinstance(label, str) for label in labels) and not len(labels) == len(names) == 1:
-        for name in names:
-            if name not in labels:
-                raise ValueError(f"inputs: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
-        values = values[list(names)]
+    if hasattr(values, "columns"):
+        values = values[checks.chosen_columns(list(values.columns), names, "inputs")]
     return None if values is None else checks.frozen(checks.real_array(values, "inputs"))
 
 

@@ -32,6 +32,11 @@ def wants_input(model: Model, name: str) -> bool:
     return "u" in named_arguments(getattr(model, name), name) + _noise_arguments(noise)
 
 
+def needs_inputs(model: Model) -> bool:
+    """Tell whether any part of a model names ``u``."""
+    return any(wants_input(model, name) for name in NOISE_OF)
+
+
 def _noise_arguments(noise: Any) -> tuple[str, ...]:
     return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
 

@@ -12,7 +12,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import NOISE_OF, BoundEquation, Notices, wants_input
+from probe_estimation.engines.binding import NOISE_OF, BoundEquation, Notices, needs_inputs, wants_input
 from probe_estimation.engines.graph import Program
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.tracing.checked import Untraceable, explain
@@ -72,7 +72,7 @@ def trace_filter(pipeline: Recipe, model: Model, prior: Gaussian, u: ArrayLike |
 
 def _typical_input(model: Model, u: ArrayLike | None) -> Array:
     if u is None:
-        if not model.inputs and any(wants_input(model, name) for name in NOISE_OF):
+        if not model.inputs and needs_inputs(model):
             raise ValueError(
                 "The model names u, but the number of its inputs is not known. "
                 "Name them with inputs= in the model, or give a typical input as u=."

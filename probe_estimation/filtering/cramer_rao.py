@@ -1,6 +1,6 @@
-"""The posterior Cramer-Rao bound (Tichavsky, Muravchik and Nehorai, 1998), arranged for singular Q and P0.
+"""The posterior Cramer-Rao bound, arranged for singular Q and P0.
 
-With F and H the Jacobians along the truth, dF = F - E[F], and J the information, their recursion is
+With F and H the Jacobians along the truth, dF = F - E[F], and J the information, its recursion is
 
     J+ = E[H' R^-1 H] + (Q + E[F] (J + E[dF' Q^+ dF])^-1 E[F]')^-1,
 

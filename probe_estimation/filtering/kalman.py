@@ -5,7 +5,7 @@ step has found out so far.
 """
 
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
@@ -15,9 +15,19 @@ from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import RESOLUTION, lower, reciprocal, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
-from probe_estimation.core.update import Outcome, Update
+from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
 
-Method = Any  # a pipeline: its rule, prediction_rule, three stages and gate
+
+class Method(Protocol):
+    """What the filter needs of a pipeline, which belongs to a later layer."""
+
+    rule: MomentRule
+    prediction_rule: MomentRule
+    gain: GainStage
+    recalibration: RecalibrationStage
+    back_out: BackOutStage
+    gate: float | None
+    mixture: Any
 
 
 @attrs.frozen(eq=False)
@@ -104,7 +114,7 @@ def solve(method: Method, measurement: Equation, reading: Reading, problem: Upda
     def correct(state: State) -> State:
         correction = method.gain.correct(problem)
         report = method.recalibration.recalibrate(problem, correction)
-        outcome: Outcome = method.back_out.resolve(problem, attrs.evolve(correction, moments=report))
+        outcome = method.back_out.resolve(problem, attrs.evolve(correction, moments=report))
         (mean, factor), backed_out = outcome
         repairs = problem.center.repaired + correction.moments.repaired + report.repaired
         return state | {

@@ -1,6 +1,6 @@
 """A Gaussian sum of filters, kept only while one Gaussian will not do.
 
-Gaussian-sum filtering is due to Sorenson and Alspach (1971). Here the probes' slope disagreement
+Gaussian-sum filtering is prior work. What is new here is that the probes' slope disagreement
 decides when to split, along which directions, and when to merge again.
 """
 

@@ -11,7 +11,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import NOISE_OF, wants_input
+from probe_estimation.engines.binding import needs_inputs
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, in_order, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
@@ -63,7 +63,7 @@ class Columns:
             fill,
             {name: checks.number(value, f"scale.{name}") for name, value in scale.items()},
             {name: table[name] for name in READ_OPTIONS if name in table},
-            any(wants_input(model, name) for name in NOISE_OF),
+            needs_inputs(model),
         )
 
     def read(self, path: Path) -> Recording:

@@ -15,7 +15,7 @@ from typing import Any
 import attrs
 
 from probe_estimation.config.parts import arguments_of, instantiate
-from probe_estimation.config.registry import registry
+from probe_estimation.config.plugins import registry
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model, is_numeric
 from probe_estimation.jobs.document import inside

@@ -17,6 +17,7 @@ Integers = NDArray[np.int64]
 # The letters of strptime's directives.
 YEAR_DIRECTIVES = frozenset("YyGxc")
 DATE_DIRECTIVES = YEAR_DIRECTIVES | frozenset("mbBUWVjd")
+WEEKDAY_DIRECTIVES = frozenset("aAuw")
 ZONE_DIRECTIVES = frozenset("zZ")
 
 
@@ -35,6 +36,11 @@ class StampColumn:
         self.first = ""
         self.form: Form | None = None
         self.directives = frozenset(re.findall("%(.)", options.time_format or ""))
+        if self.directives & WEEKDAY_DIRECTIVES and not self.directives & DATE_DIRECTIVES:
+            raise ValueError(
+                f"time_format {options.time_format!r} has a weekday but no date, so the days between rows are not "
+                "known. Use a column with dates, or one with the clock alone and midnight=True."
+            )
         self.dates: dict[str, int] = {}  # each distinct date, with the line where it first stands
         self.date_numbers: dict[str, int] = {}  # and its position among them
         self.date_blocks: list[NDArray[np.int32]] = []

@@ -7,19 +7,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.core.checks import real_array
+from probe_estimation.core.checks import chosen_columns, real_array
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
 
 
 def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, ...] | None) -> tuple[Array, bool]:
     """Return data as (run, step, component), and whether it came with a run axis."""
     if isinstance(data, xr.Dataset):
-        data = data[_chosen(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
+        data = data[chosen_columns(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
     if isinstance(data, xr.DataArray):
         data = _ordered(data, argument, component, names)
     elif isinstance(data, pd.DataFrame | pd.Series):
-        frame = data.to_frame() if isinstance(data, pd.Series) else data[_chosen(list(data.columns), names, argument)]
+        frame = (
+            data.to_frame()
+            if isinstance(data, pd.Series)
+            else data[chosen_columns(list(data.columns), names, argument)]
+        )
         data = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
     array = real_array(data, argument, missing=component == "output")
     if not 1 <= array.ndim <= 3 or array.size == 0:
@@ -36,7 +39,7 @@ def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> An
     if isinstance(row, xr.DataArray) and row.ndim == 1:
         row = row.to_series()
     if isinstance(row, pd.Series | dict):
-        return [row[label] for label in _chosen(list(row.keys()), names, argument)]
+        return [row[label] for label in chosen_columns(list(row.keys()), names, argument)]
     return row
 
 
@@ -49,16 +52,6 @@ def runs_aligned(inputs: Any, measurements: Any) -> Any:
     if not measurements.indexes["run"].isin(inputs.indexes["run"]).all():
         raise ValueError("inputs lacks some of the run labels of measurements. Label both alike, or pass plain arrays.")
     return inputs.sel(run=measurements.indexes["run"])
-
-
-def _chosen(labels: list[Any], names: tuple[str, ...] | None, argument: str) -> list[Any]:
-    """Match labelled columns to the model's names. Order decides only where names cannot."""
-    if not names or not any(isinstance(label, str) for label in labels) or len(labels) == len(names) == 1:
-        return labels
-    for name in names:
-        if name not in labels:
-            raise ValueError(f"{argument}: {unknown_name('column', name, labels)} Rename it, or pass a plain array.")
-    return list(names)
 
 
 def _component_dimension(data: xr.DataArray, dims: list[Hashable]) -> Hashable:
@@ -79,5 +72,5 @@ def _ordered(data: xr.DataArray, argument: str, component: str, names: tuple[str
             f"{argument} has dimensions {data.dims}. Name them 'run' (for a batch), 'step' and {component!r}."
         )
     if component in data.indexes:
-        data = data.sel({component: _chosen(data[component].values.tolist(), names, argument)})
+        data = data.sel({component: chosen_columns(data[component].values.tolist(), names, argument)})
     return data.transpose("run", ..., component, missing_dims="ignore").values

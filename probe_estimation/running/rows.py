@@ -10,7 +10,7 @@ from probe_estimation.core.checks import number, real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import NOISE_OF, wants_input
+from probe_estimation.engines.binding import needs_inputs
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.running.labels import by_run_and_step
 
@@ -48,7 +48,7 @@ def schedule(model: Model, steps: int, inputs: Any, times: Any, start_time: Any)
             raise ValueError(
                 f"inputs has {u.shape[1]} row(s) of {u.shape[2]}. Give {steps} row(s), one for each step{columns}."
             )
-    elif any(wants_input(model, name) for name in NOISE_OF):
+    elif needs_inputs(model):
         raise ValueError("inputs is not given, but the model names u. Give inputs with a row for each step.")
     if times is None:
         start = 0.0 if start_time is None else number(start_time, "start_time")

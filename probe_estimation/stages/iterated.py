@@ -1,4 +1,4 @@
-"""The iterated posterior linearisation filter (Garcia-Fernandez, Svensson, Morelande and Sarkka, 2015)."""
+"""The iterated posterior linearisation filter, which is the paper's baseline IPLF."""
 
 from typing import Any
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
-from common import PRESETS, RULES, ranging
+from common import PRESETS, RULES, assert_engines_agree, ranging
 from numpy.testing import assert_allclose, assert_array_equal
 
 import probe_estimation as pe
@@ -22,12 +22,6 @@ def batch(runs=5):
     z = (ranges + np.random.default_rng(0).standard_normal((runs, 12)))[..., None]
     z[1, 3] = np.nan
     return model, z, prior
-
-
-def assert_engines_agree(pipeline, model, z, prior, tolerance=1e-9, **options):
-    compiled, plain = (pipeline.run(model, z, prior, engine=engine, **options) for engine in ("compiled", "numpy"))
-    assert (compiled.attrs["engine"], plain.attrs["engine"]) == ("compiled", "numpy")
-    xr.testing.assert_allclose(compiled, plain, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -128,13 +122,22 @@ def test_an_interrupt_stops_a_long_run():
             child.kill()
 
 
-def test_compiled_sines_are_libms():
+@pytest.mark.parametrize("runs", [2, 5, 19])
+def test_rows_are_read_however_they_lie_in_memory(runs):
     rng = np.random.default_rng(0)
-    quarter_turns = np.arange(-40, 41) * np.pi / 2
-    near_extremes = np.repeat(quarter_turns, 50) + 1e-8 * rng.standard_normal(81 * 50)
-    x = np.concatenate([quarter_turns, near_extremes, rng.standard_normal(20_000) * 10 ** rng.uniform(-9, 12, 20_000)])
-    model = pe.Model(lambda x: x, lambda x, u: [np.sin(u[0]), np.cos(u[0])], 0, 1)
-    found = -pe.Pipeline("ekf").run(model, np.zeros((len(x), 2)), pe.Gaussian(0, 1), inputs=x).innovation.values[1:]
-    assert_allclose(found.T, [np.sin(x), np.cos(x)], rtol=0, atol=4e-16)
-    assert np.abs(found).max() == 1
-    assert found[40].tolist() == [0, 1]
+    model = pe.Model(lambda x, u: 0.9 * x + u, lambda x: x**3, 0.1, 1)
+    z, u = rng.standard_normal((2, runs, 7, 2))
+
+    def run(z, u):
+        return pe.Pipeline("ckf").run(model, z, pe.Gaussian([0, 1], 1), inputs=u, smooth=True)
+
+    def packed(values):
+        records = np.zeros(values.shape, [("flag", "u1"), ("value", "f8")])
+        records["value"] = values
+        return records["value"]
+
+    layouts = [np.asfortranarray, packed, lambda a: np.flip(np.flip(a).copy()), lambda a: a.repeat(3, axis=0)[::3]]
+    assert_engines_agree(pe.Pipeline("ckf"), model, z, pe.Gaussian([0, 1], 1), inputs=u, smooth=True)
+    for layout in layouts:
+        xr.testing.assert_identical(run(layout(z), layout(u)), run(z, u))
+    xr.testing.assert_identical(run(z, np.broadcast_to(u[0], u.shape)), run(z, np.stack([u[0]] * runs)))

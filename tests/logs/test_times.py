@@ -126,3 +126,8 @@ def test_numbers_that_are_not_seconds(read, text, unit, step):
     with pytest.warns(EstimationWarning, match=f"time_unit='{unit}'"):
         read(text, time="#1")
     assert read(text, time="#1", time_unit=unit).time.diff("row").item() == step
+
+
+def test_a_weekday_is_no_date(read):
+    with pytest.raises(ValueError, match="weekday but no date"):
+        read(table("Mon 10:00", "Wed 11:00"), time="t", time_format="%a %H:%M")

@@ -3,12 +3,12 @@ import textwrap
 
 import pytest
 
-from probe_estimation.config import registry
+from probe_estimation.config import plugins
 
 
 @pytest.fixture(autouse=True)
 def _fresh_registry(monkeypatch):
-    monkeypatch.setattr(registry, "_registry", None)
+    monkeypatch.setattr(plugins, "_registry", None)
 
 
 @pytest.fixture

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.engines.tracing.elementwise import OPERATIONS
 from probe_estimation.engines.tracing.functions import REPLACEMENTS
-from probe_estimation.engines.tracing.symbol import OPERATIONS, Symbol, refuse
+from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 
 class TracedArray(np.ndarray):

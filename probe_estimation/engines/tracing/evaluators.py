@@ -63,6 +63,8 @@ class TracedEvaluator:
     def _call(self, graph: ca.Function, x: list[Node], context: Context, *more: Node) -> list[Node]:
         tracer: Any = recorder.get()
         tracer.tables |= self.trace.tables
-        tracer.spend(max(graph.n_instructions() - graph.nnz_in() - graph.nnz_out(), 0))
+        # What the centered form adds is shared among the points.
+        counted = self.trace.derivative(0) if graph is self.trace.centered else graph
+        tracer.spend(max(counted.n_instructions() - counted.nnz_in() - counted.nnz_out(), 0))
         supplied = [node for part in context for node in flatten(part)]
         return graph.call([column([*x, *supplied, *self.constants, *more])])[0].nonzeros()

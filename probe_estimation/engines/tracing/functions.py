@@ -8,25 +8,26 @@ import numpy as np
 from probe_estimation.core import linalg
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
-from probe_estimation.engines.tracing import symbol
+from probe_estimation.engines.tracing import elementwise
+from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 LARGEST = float(np.finfo(float).max)
-_where = np.frompyfunc(symbol.where, 3, 1)
+_where = np.frompyfunc(elementwise.where, 3, 1)
 
 
 def where(condition: Any, *sides: Any) -> Any:
     """Stand in for `np.where`."""
     if len(sides) != 2:
-        symbol.refuse("it asks where a traced condition holds; use np.where(condition, a, b)")
+        refuse("it asks where a traced condition holds; use np.where(condition, a, b)")
     chosen = _where(*(np.asarray(each, dtype=object) for each in (condition, *sides)))
-    return chosen if type(chosen) is symbol.Symbol else as_array(chosen)[()]
+    return chosen if type(chosen) is Symbol else as_array(chosen)[()]
 
 
 def clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
     """Stand in for `np.clip`. NaN stays NaN."""
     a, low, high = as_array(a), named.pop("min", a_min), named.pop("max", a_max)
     if named.pop("out", None) is not None or named:
-        symbol.refuse("it passes options to np.clip; give only the value and its limits")
+        refuse("it passes options to np.clip; give only the value and its limits")
     if low is not None:
         a = where(np.less(a, low), low, a)
     return a if high is None else where(np.greater(a, high), high, a)
@@ -68,7 +69,7 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
         squared = np.sum(x * x, **over)
         return where(squared == 0, 0.0, np.sqrt(squared))  # so that drag, |v| v, has a derivative at rest
     if not of_vectors or not ord > 0:
-        symbol.refuse(f"the norm with ord={ord!r} has no traced form; write it out")
+        refuse(f"the norm with ord={ord!r} has no traced form; write it out")
     return np.max(abs(x), **over) if ord == np.inf else np.sum(abs(x) ** ord, **over) ** (1 / ord)
 
 
@@ -76,7 +77,7 @@ def _eliminate(matrix: Any, right: Array) -> tuple[list[Array], Any]:
     """Make [matrix, right] upper triangular with partial pivoting. Also return the swaps' sign."""
     matrix = as_array(matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        symbol.refuse("it passes np.linalg something other than one square matrix; pass them one at a time")
+        refuse("it passes np.linalg something other than one square matrix; pass them one at a time")
     rows, sign = list(as_array(np.column_stack([matrix, right]))), 1.0
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):

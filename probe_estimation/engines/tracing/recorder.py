@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from probe_estimation.core.control import Array, State, recorder
+from probe_estimation.core.control import Array, State, is_traced, recorder
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph import CASADI_LOCK, Across, Call, Each, Loop, Node, Region, column
 from probe_estimation.engines.tracing.array import bare, traced
@@ -132,7 +132,7 @@ class Recorder:
     def rowwise(self, function: Callable[..., Array], *matrices: Array) -> Array:
         """Trace the function once for each register's worth of rows, if there are lanes to spare."""
         count, lanes = len(matrices[0]), self.spare_lanes
-        if lanes == 1 or count < MIN_ROWS:
+        if lanes == 1 or count < MIN_ROWS or not is_traced(matrices[0]):
             return function(*matrices)
         self.spare_lanes = 1
         # Counted from the end, so that a row keeps its lane when those above it are dropped.
