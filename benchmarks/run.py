@@ -6,7 +6,7 @@ import importlib
 import harness
 
 SECTIONS = {
-    **dict.fromkeys(("agreement", "batch", "long", "live", "fallback", "first"), "versus"),
+    **dict.fromkeys(("agreement", "batch", "long", "live", "large", "untraceable", "first"), "versus"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
     "kernels": "kernel",
     "recorded": "recorded",

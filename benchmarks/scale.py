@@ -115,17 +115,25 @@ def tables():
         row(grid, small, large, large / small)
 
 
+@attrs.frozen
+class Turned(pe.SigmaPointRule):
+    """The cubature points, turned so that no coordinate is zero."""
+
+    def nodes(self, n):
+        points, weights = pe.rules.Cubature().nodes(n)
+        return points @ np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0], weights
+
+
 def plugin():
-    heading(
-        "F4 with the tutorial's rule, 8,000 runs, microseconds a step", "Model", "Tutorial", "ckf", "Ratio", "Target"
-    )
+    columns = ("Model", "ckf", "Tutorial", "Ratio", "Target", "Dense points", "Ratio")
+    heading("F4 with a plugin's rule, 8,000 runs, microseconds a step", *columns)
     source = re.search(r"^```python\n(.*?)^```", (ROOT / "docs/tutorials/rule.md").read_text(), re.M | re.S)[1]
     exec(source, namespace := {"__name__": "tutorial"})
     for name in ("battery", "terrain"):
         log = problem(name).log(8000, 60)
-        jobs = {rule: peers.ours(problem(name), rule, *log, "F4") for rule in (namespace["Graded"](), "ckf")}
-        theirs, ours = (1e6 * time / log[0].size for time in best(jobs).values())
-        row(name, theirs, ours, theirs / ours, at_most(theirs / ours, 1.2))
+        jobs = {rule: peers.ours(problem(name), rule, *log, "F4") for rule in ("ckf", namespace["Graded"](), Turned())}
+        ckf, tutorial, dense = (1e6 * time / log[0].size for time in best(jobs).values())
+        row(name, ckf, tutorial, tutorial / ckf, at_most(tutorial / ckf, 1.2), dense, dense / ckf)
 
 
 def robust():

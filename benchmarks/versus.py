@@ -30,14 +30,14 @@ def agreement():
                 raise SystemExit("No peer gives our answer, so the timings would not compare like with like.")
 
 
-def _against_peers(case, rule, runs, steps, **extra):
+def _against_peers(case, rule, runs, steps, presets=("F0",)):
     """Return microseconds a step. Peers that loop in Python get a slice of the work, and are scaled."""
     z, inputs = case.log(runs, steps)
     shares = {"FilterPy": z[:8, :480], "Stone Soup": z[:2, :120]} | ({"kalman-py": z[:100]} if rule == "ukf" else {})
     logs = {name: shares.get(name, z) for name in PEERS}
     jobs = {name: PEERS[name](case, rule, log, inputs[: log.shape[1]]) for name, log in logs.items()}
-    jobs |= {name: peers.ours(case, rule, z, inputs, name) for name in ("F0", *extra)}
-    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 0.5, 2).items()}
+    jobs |= {name: peers.ours(case, rule, z, inputs, name) for name in presets}
+    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 0.5, 5).items()}
 
 
 def _report(case, rule, times, target):
@@ -50,10 +50,10 @@ def batch():
     heading("Batch of 8,000 runs of 60 steps, microseconds a step", *columns)
     for name in SMALL:
         for rule in RULES:
-            case, extra = problem(name), {"F4": True} if rule == "ukf" and isinstance(name, str) else {}
-            times = _against_peers(case, rule, 8000, 60, **extra)
+            case, probed = problem(name), rule == "ukf" and name in ("battery", "terrain")
+            times = _against_peers(case, rule, 8000, 60, ("F0", "F4") if probed else ("F0",))
             _report(case, rule, times, 5)
-            if extra:
+            if probed:
                 ratio = times["dynamax"] / times["F4"]
                 row(case.name, "F4 ukf", times["F4"], times["dynamax"], "", "", "", ratio, at_least(ratio, 8))
 
@@ -63,6 +63,15 @@ def long():
     for name in SMALL:
         for rule in RULES:
             _report(problem(name), rule, _against_peers(problem(name), rule, 1, 100_000), 2)
+
+
+def large():
+    heading("One run of 1,200 steps at 40 states, microseconds a step", "Filter", "Ours", *PEERS, "Ratio", "Target")
+    for rule in RULES:
+        times = _against_peers(problem(40), rule, 1, 1200)
+        ratio = times["FilterPy"] / times["F0"]
+        target = at_least(ratio, 1) if rule == "ukf" else "none"
+        row(f"F0 {rule}", times["F0"], *(times[name] for name in PEERS), ratio, target)
 
 
 def _live(case, preset, rule):
@@ -100,24 +109,18 @@ def _opaque(case):
     )
 
 
-def fallback():
-    heading(
-        "F0 UKF on 1,200 steps without a compiled model, microseconds a step",
-        "Model",
-        "Ours",
-        "FilterPy",
-        "Ratio",
-        "Target",
-    )
-    for name, opaque in [(40, False), ("battery", True), ("terrain", True), (6, True)]:
+def untraceable():
+    heading("F0 UKF on an untraceable model, microseconds a step", "Model", "Ours", "FilterPy", "Ratio", "Target")
+    for name in ("battery", "terrain", 6):
         case = problem(name)
         log = case.log(1, 1200)
-        jobs = {"ours": peers.ours(case, "ukf", *log, model=_opaque(case) if opaque else None)}
+        jobs = {
+            "ours": peers.ours(case, "ukf", *log, model=_opaque(case)),
+            "FilterPy": peers.filterpy(case, "ukf", *log),
+        }
         with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
-            ours, theirs = (
-                time / 1200 * 1e6 for time in best(jobs | {"FilterPy": peers.filterpy(case, "ukf", *log)}).values()
-            )
-        row(case.name + ", untraceable" * opaque, ours, theirs, theirs / ours, at_least(theirs / ours, 1))
+            ours, theirs = (time / 1200 * 1e6 for time in best(jobs).values())
+        row(case.name, ours, theirs, theirs / ours, at_least(theirs / ours, 1))
 
 
 def first_call(name, library, runs):
