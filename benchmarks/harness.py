@@ -24,13 +24,17 @@ def seconds(work):
 
 
 def best(works, budget=1.0, least=3):
-    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each."""
+    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each.
+
+    A turn is two calls in a row. A virtual machine may hand idle memory back to its host, and the first
+    call after another contender's turn then pays to get it again.
+    """
     for work in works.values():
         work()
     times = {name: [] for name in works}
-    while due := [name for name, each in times.items() if len(each) < least or sum(each) < budget]:
+    while due := [name for name, each in times.items() if len(each) < 2 * least or sum(each) < budget]:
         for name in due:
-            times[name].append(seconds(works[name]))
+            times[name] += [seconds(works[name]), seconds(works[name])]
     return {name: min(each) for name, each in times.items()}
 
 

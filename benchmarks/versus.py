@@ -37,7 +37,7 @@ def _against_peers(case, rule, runs, steps, presets=("F0",)):
     logs = {name: shares.get(name, z) for name in PEERS}
     jobs = {name: PEERS[name](case, rule, log, inputs[: log.shape[1]]) for name, log in logs.items()}
     jobs |= {name: peers.ours(case, rule, z, inputs, name) for name in presets}
-    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 0.5, 5).items()}
+    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 1.0).items()}
 
 
 def _report(case, rule, times, target):

@@ -9,6 +9,8 @@ from probe_estimation.engines.tracing.elementwise import OPERATIONS
 from probe_estimation.engines.tracing.functions import REPLACEMENTS
 from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
+MAX_PARTIAL_SUMS = 4
+
 
 class TracedArray(np.ndarray):
     """An object array on which everyday NumPy records its operations."""
@@ -75,8 +77,10 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
         options.pop(ignored, None)
     if options.pop("where", True) is not True:
         refuse(f"it passes where= to np.{ufunc.__name__}; use np.where")
-    if ufunc in (np.matmul, np.vecdot) or (method != "__call__" and ufunc in (np.add, np.multiply)):
-        elementwise: Any = ufunc  # NumPy's own loops for objects only add and multiply.
+    if ufunc is np.matmul and not options:
+        elementwise: Any = _product
+    elif ufunc in (np.matmul, np.vecdot) or (method != "__call__" and ufunc in (np.add, np.multiply)):
+        elementwise = ufunc  # NumPy's own loops for objects only add and multiply.
     elif ufunc in OPERATIONS:
         elementwise = np.frompyfunc(OPERATIONS[ufunc], ufunc.nin, 1, identity=ufunc.identity)
     else:
@@ -86,6 +90,13 @@ def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: 
         return result
     out[...] = result
     return out
+
+
+def _product(left: Array, right: Array) -> Any:
+    """Multiply matrices. A long sum is split, because each addition of a single sum waits for the one before."""
+    terms = len(right) if right.ndim in (1, 2) and left.shape[-1:] == right.shape[:1] else 0
+    parts = min(terms // 4, MAX_PARTIAL_SUMS)
+    return sum(left[..., k::parts] @ right[k::parts] for k in range(parts)) if parts > 1 else left @ right
 
 
 def apply_function(function: Any, args: Any, kwargs: Any) -> Any:
