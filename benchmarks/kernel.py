@@ -40,7 +40,7 @@ def peak_rate():
     lines += ["ret i32 1", "}", 'attributes #0 = { "min-legal-vector-width"="512" }']
     lines += [f"declare {real} @llvm.fmuladd.{builder.suffix}({real}, {real}, {real})"]
     code = MachineCode("\n".join(lines), host())
-    time = best({"peak": lambda: code.function((ctypes.c_double * 8)(*[0.5] * 8))})["peak"]
+    time = best({"peak": lambda: code.compiled()((ctypes.c_double * 8)(*[0.5] * 8))})["peak"]
     return 2 * CHAINS * PASSES * host().width / time
 
 

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -26,8 +26,18 @@ from probe_estimation.engines.watch import Watch
 
 KERNELS_KEPT = 96
 
-# A kernel, or the budget that its graph is known to exceed, with a watch on the globals that plugins read.
-_cache: collections.OrderedDict[Hashable, tuple[Kernel | float, Watch]] = collections.OrderedDict()
+
+class _Known(NamedTuple):
+    """A kernel, or the budget that its graph is known to exceed, with a watch on the globals that plugins read."""
+
+    found: Kernel | float
+    watch: Watch
+
+    def answers(self, budget: float) -> bool:
+        return not self.watch.changed() and (isinstance(self.found, Kernel) or self.found >= budget)
+
+
+_cache: collections.OrderedDict[Hashable, _Known] = collections.OrderedDict()
 
 
 @attrs.frozen(eq=False)
@@ -88,19 +98,21 @@ def compile_step(
     key = (fingerprint(step), *models, *state_shapes.items(), *row_shapes.items(), interface, vectors, host())
 
     with CASADI_LOCK:
-        found, watch = _cache.pop(key, (0.0, None))
-        if watch is None or watch.changed() or (not isinstance(found, Kernel) and found < budget):
+        known = earlier = _cache.pop(key, None)
+        if known is None or not known.answers(budget):
             try:
                 program = trace_step(step, traces, state_shapes, row_shapes, budget, 1 if vectors else host().width)
             except GraphTooLargeError:
-                found = budget
+                found: Kernel | float = budget
             except Exception as error:
                 return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
             else:
                 found = lower(program, interface, vectors=vectors)
-            watch = Watch(outside_code(key[0]))
-        _cache[key] = found, watch
+            known = _Known(found, Watch(outside_code(key[0])))
+        _cache[key], found = known, known.found
         while len(_cache) > KERNELS_KEPT:
             _cache.popitem(last=False)
+    if known is not earlier and isinstance(found, Kernel):
+        found.code.compiled()  # LLVM needs neither that lock nor the GIL, so other threads trace meanwhile.
     # The budget also applies to a remembered kernel, so that the engine never depends on what ran before.
     return Compiled(found, constants, equations) if isinstance(found, Kernel) and found.size <= budget else None

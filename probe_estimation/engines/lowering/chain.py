@@ -26,4 +26,4 @@ def launch_all(launchers: Sequence[Any]) -> None:
     for launch in launchers:
         entries += [ctypes.cast(launch.func, ctypes.c_void_p).value, launch.args[0].value]  # type: ignore[list-item]
     code = _caller(host())  # held, because a copy that lost the race into the cache is freed with its last reference
-    code.function((ctypes.c_int64 * len(entries))(*entries))
+    code.compiled()((ctypes.c_int64 * len(entries))(*entries))

@@ -69,7 +69,7 @@ class Kernel:
         entries += [callback.address if callback else 0, *(array.ctypes.data for array in (exchange, *state, *history))]
         entries += [each for array in rows for each in (array.ctypes.data, *array.strides, array.shape[-1] - 1)]
         table = (ctypes.c_int64 * len(entries))(*entries)
-        launch: Any = functools.partial(self.code.function, ctypes.c_void_p(ctypes.addressof(table)))
+        launch: Any = functools.partial(self.code.compiled(), ctypes.c_void_p(ctypes.addressof(table)))
         launch.keeps_alive = (self, table, state, rows, history, exchange)
         return callback.guarded(launch) if callback else launch
 

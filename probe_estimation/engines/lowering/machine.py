@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import threading
 from typing import Any
 
 import attrs
@@ -78,20 +79,28 @@ def _export(symbol: str) -> bool:
 
 
 class MachineCode:
-    """One compiled function of a single pointer. Its memory is freed with this object."""
+    """One function of a single pointer, compiled when it is first asked for. Its memory is freed with this object."""
 
     def __init__(self, text: str, machine: Machine) -> None:
+        self._text, self._machine, self._lock = text, machine, threading.Lock()
+        self._function: Any = None
         # A context of its own, because LLVM never frees the constants of a shared one.
         self._context = llvm.create_context()
+
+    def compiled(self) -> Any:
+        """Return the function. If another thread is compiling it, wait."""
+        with self._lock:
+            if self._function is None:
+                self._function, self._text = self._compile(), ""
+            return self._function
+
+    def _compile(self) -> Any:
         target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=machine.cpu, features=machine.features, opt=1, jit=True
+            cpu=self._machine.cpu, features=self._machine.features, opt=1, jit=True
         )
-        module = llvm.parse_assembly(text, self._context)
-        self._engine = llvm.create_mcjit_compiler(module, target)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(self._text, self._context), target)
         self._engine.finalize_object()
-        self.function: Any = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
-            self._engine.get_function_address("kernel")
-        )
+        return ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(self._engine.get_function_address("kernel"))
 
     def __del__(self) -> None:
         if hasattr(self, "_engine"):

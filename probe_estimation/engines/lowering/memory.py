@@ -1,6 +1,6 @@
 """A kernel's loads and stores: of the caller's arrays, and of the state that it holds on the stack."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -67,13 +67,21 @@ class Memory:
 
     def copy_in(self, array: str, held: str, size: int) -> None:
         """Bring a state onto the stack."""
-        with self.builder.counting(0, size) as k:
+        for k in self._entries(size):
             self._copy(self._address("double", array, k), self._offset(self.builder.real, held, k))
 
     def copy_out(self, held: str, array: str, size: int) -> None:
         """Put a state back."""
-        with self.builder.counting(0, size) as k:
+        for k in self._entries(size):
             self._copy(self._offset(self.builder.real, held, k), self._address("double", array, k))
+
+    def _entries(self, size: int) -> Iterator[str]:
+        """Yield the index of each entry. A loop takes longer to compile than a few copies."""
+        if size <= 4:
+            yield from map(str, range(size))
+        else:
+            with self.builder.counting(0, size) as k:
+                yield k
 
     def _copy(self, source: str, destination: str) -> None:
         real = self.builder.real

@@ -68,10 +68,14 @@ class Trace:
             parameters = {name: self._freed(value) if free_parameters else value for name, value in source.p.items()}
             noise = prepare(source.noise) if callable(source.noise) else self._freed_factor(source.noise)
             symbolic = attrs.evolve(source, function=prepare(source.function), noise=noise, p=Parameters(parameters))
+            self._vector = column(self._symbols)
             self._derivatives = [column(flatten(symbolic.value(x, context)))]
             self._graphs = {0: self._function(self._derivatives[0])}
-            self.noise = self._function(column(flatten(symbolic.noise_factor(x, context))))
-            listing = [list(instructions(graph)) for graph in (self._graphs[0], self.noise)]
+            self._noise = symbolic.noise_factor(x, context)
+            noise_form = (
+                list(instructions(self.noise)) if callable(source.noise) else np.flatnonzero(source.noise).tolist()
+            )
+            listing = [list(instructions(self._graphs[0])), noise_form]
         self.constants = np.array(self._constants, dtype=float)
         self.key = hashlib.sha256(repr((self.states, source.inputs, len(self._symbols), listing)).encode()).hexdigest()
 
@@ -98,17 +102,22 @@ class Trace:
         return symbolic
 
     def _function(self, expression: ca.SX) -> ca.Function:
-        return ca.Function("model", [column(self._symbols)], [ca.densify(self._recorder.resolved(expression))])
+        return ca.Function("model", [self._vector], [ca.densify(self._recorder.resolved(expression))])
 
     def derivative(self, order: int) -> ca.Function:
         """Return the graph of a derivative by the state, flat in C order. Order 0 is the function."""
         with CASADI_LOCK:
             while len(self._derivatives) <= order:
-                jacobian = ca.jacobian(self._derivatives[-1], column(self._symbols[: self.states]))
+                jacobian = ca.jacobian(self._derivatives[-1], self._vector[: self.states])
                 self._derivatives.append(ca.vec(jacobian.T))
             if order not in self._graphs:
                 self._graphs[order] = self._function(self._derivatives[order])
             return self._graphs[order]
+
+    @functools.cached_property
+    def noise(self) -> ca.Function:
+        """The graph of the noise's factor, flat in C order."""
+        return self._function(column(flatten(self._noise)))
 
     @functools.cached_property
     def centered(self) -> ca.Function | None:
