@@ -1,6 +1,6 @@
-"""What a study simulates, and the protocol of the systems that plugins offer."""
+"""What a study simulates."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import attrs
 import numpy as np
@@ -115,19 +115,3 @@ def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
         checks.covariance_factor(prior, len(truth.mean), "prior")
         prior = Gaussian(truth.mean, prior)
     return truth, prior
-
-
-class System(Protocol):
-    """A family of models, offered through the ``probe_system_models`` hook.
-
-    Write it as a frozen attrs class. Its fields are the setup's parameters: what ``setups=``
-    overrides, and what a TOML file's ``parameters`` sets. Only `model` is required.
-
-    ``scenario()`` returns a `Scenario`, and makes the system usable in studies and ``compare``, whose
-    ``--noise`` sets the field ``measurement_std``. ``sample_setup(rng)`` returns a dict of fields drawn
-    from a NumPy generator, and lets ``setups=`` be a count. ``setup_seed`` seeds that generator when
-    the study's seed is ``"paper"``.
-    """
-
-    def model(self) -> Model:
-        """Return the model of this setup."""

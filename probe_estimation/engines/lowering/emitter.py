@@ -57,7 +57,7 @@ class Emitter:
 
     def _emit(self, node: ca.SX, key: int, operands: list[str]) -> str:
         if not operands:
-            return self._loads[key]() if key in self._loads else self._builder.number(float(node))
+            return self._builder.number(float(node)) if node.is_constant() else self._loads[key]()
         if (code := node.op()) == OP_READ:
             table = self._tables[node.dep(0).which_function().name()]
             return self._operations.gather(table, operands[0], node.which_output())
