@@ -9,6 +9,10 @@ from pathlib import Path
 
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
+# A virtual machine may hand idle memory back to its host, and the first call after another contender's
+# turn then pays to get it again. A second call in a row does not.
+CALLS_A_TURN = 2
+
 
 def pin(cores=1):
     """Keep this process, and the libraries that it is about to import, to so many cores."""
@@ -24,17 +28,13 @@ def seconds(work):
 
 
 def best(works, budget=1.0, least=3):
-    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each.
-
-    A turn is two calls in a row. A virtual machine may hand idle memory back to its host, and the first
-    call after another contender's turn then pays to get it again.
-    """
+    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each."""
     for work in works.values():
         work()
     times = {name: [] for name in works}
-    while due := [name for name, each in times.items() if len(each) < 2 * least or sum(each) < budget]:
+    while due := [name for name, each in times.items() if len(each) < CALLS_A_TURN * least or sum(each) < budget]:
         for name in due:
-            times[name] += [seconds(works[name]), seconds(works[name])]
+            times[name] += [seconds(works[name]) for _ in range(CALLS_A_TURN)]
     return {name: min(each) for name, each in times.items()}
 
 
