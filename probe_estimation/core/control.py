@@ -10,6 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from probe_estimation.core.trees import Tree, leaves, mapped, rebuilt
+
 Array = np.ndarray[Any, Any]
 State = dict[str, Any]
 
@@ -49,15 +51,15 @@ def is_traced(values: Any) -> bool:
     return np.asarray(values).dtype == object
 
 
-def iterate(step: Callable[[State], tuple[State, Any]], state: State, *, limit: int, start: Any = True) -> State:
+def iterate(step: Callable[[Tree], tuple[Tree, Any]], state: Tree, *, limit: int, start: Any = True) -> Tree:
     """Repeat a step until it says that it is done: a `while` loop that compiles.
 
     Parameters
     ----------
     step : callable
         Takes the state and returns ``(next state, done)``. Keys and shapes must stay the same.
-    state : dict of str to array or scalar
-        Everything that changes from pass to pass.
+    state : dict or named tuple of arrays and scalars
+        Everything that changes from pass to pass. It may be nested.
     limit : int
         The largest number of passes.
     start : bool, optional
@@ -65,11 +67,16 @@ def iterate(step: Callable[[State], tuple[State, Any]], state: State, *, limit: 
 
     Returns
     -------
-    dict
+    dict or named tuple
         The state after the last pass.
     """
     if (tracer := recorder.get()) is not None:
-        return tracer.iterate(step, state, limit, start)
+
+        def flat_step(flat: State) -> tuple[State, Any]:
+            following, done = step(rebuilt(state, flat))
+            return leaves(following), done
+
+        return rebuilt(state, tracer.iterate(flat_step, leaves(state), limit, start))
     for _ in range(limit if start else 0):
         state, done = step(state)
         if done:
@@ -77,22 +84,36 @@ def iterate(step: Callable[[State], tuple[State, Any]], state: State, *, limit: 
     return state
 
 
-def when(condition: Any, step: Callable[[State], State], state: State) -> State:
+def when(condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply a step only if a condition holds. Unlike `np.where`, this skips the work otherwise."""
     if not is_traced(condition):
         return step(state) if condition else state
     return iterate(lambda current: (step(current), True), state, limit=1, start=condition)
 
 
-def each(step: Callable[[State], State], items: State, chosen: Array) -> State:
+def each(step: Callable[[Tree], Tree], items: Tree, chosen: Array) -> Tree:
     """Apply a step to the chosen items, which lie along every array's first axis. It compiles once."""
     if (tracer := recorder.get()) is not None:
-        return tracer.each(step, items, chosen)
-    results = {name: np.array(values, dtype=float) for name, values in items.items()}
+        return rebuilt(items, tracer.each(lambda flat: leaves(step(rebuilt(items, flat))), leaves(items), chosen))
+    results = {name: np.array(values, dtype=float) for name, values in leaves(items).items()}
     for index in np.flatnonzero(chosen):
-        for name, value in step({name: values[index] for name, values in items.items()}).items():
+        for name, value in leaves(step(item_of(items, index))).items():
             results[name][index] = value
-    return results
+    return rebuilt(items, results)
+
+
+def stacked(function: Callable[[Any], Tree], items: Any) -> Tree:
+    """Call a function on each item along the arrays' first axis, and stack what it returns.
+
+    This is a list comprehension that a large program keeps as a loop, and a small one unrolls.
+    """
+    count = len(next(iter(leaves(items).values())))
+    return mapped(lambda *parts: as_array(parts), *(function(item_of(items, k)) for k in range(count)))
+
+
+def item_of(items: Tree, index: Any) -> Tree:
+    """Pick one item along every array's first axis."""
+    return mapped(lambda values: values[index], items)
 
 
 def rowwise(function: Callable[..., Array], *matrices: Array) -> Array:
