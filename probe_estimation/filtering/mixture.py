@@ -22,7 +22,6 @@ MAX_COMPONENTS = 100
 HYSTERESIS = 0.25  # Merging waits for this share of the disagreement that splits.
 MEMORY = 0.7  # Disagreement fades at this rate, so that one row from a linear sensor does not end a mixture.
 COINCIDENT = 1e-3  # Components with less separation than this are one Gaussian in all but cost.
-VOTES = ("backed_out", "gated")  # The mixture reports these if most of its weight does.
 
 
 def _count(value: Any, name: str) -> int:
@@ -75,6 +74,22 @@ def predict(method: kalman.Method, transition: Equation, context: Context, state
 
 
 def update(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
+    """Update the mixture, unless the gate refuses the reading. Then only the findings change."""
+    ungated = attrs.evolve(method, gate=None)
+    after = _update(ungated, measurement, reading, state, method.gate)
+    plausible = after.pop("plausible")
+    if method.gate is None:
+        return after
+    gated = plausible < 1 - method.gate
+    findings = {name: after[name] for name in ("innovation", "nis", "log_likelihood")}
+    return {name: np.where(gated, value, after[name]) for name, value in state.items()} | findings | {"gated": gated}
+
+
+def _plausible(gate: float | None, nis: Any, reading: kalman.Reading) -> Any:
+    return 1.0 if gate is None else np.where(kalman.outside_gate(gate, nis, reading), 0.0, 1.0)
+
+
+def _update(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State, gate: Any) -> State:
     """Update each component, or the one Gaussian, after splitting or merging as the probes advise."""
     mixture, problem = method.mixture, kalman.pose(method.rule, measurement, reading, state)
     disagreement = survey(problem).disagreement
@@ -91,11 +106,14 @@ def update(method: kalman.Method, measurement: Equation, reading: kalman.Reading
     # The one Gaussian is updated in any case: it supplies the innovation and the NIS.
     state = kalman.solve(method, measurement, reading, problem, when(splits, start_components, state))
     mixed = np.logical_or(stays, splits)
-    state = when(mixed, functools.partial(_update_components, method, measurement, reading), state)
+    state |= {"plausible": _plausible(gate, state["nis"], reading)}
+    state = when(mixed, functools.partial(_update_components, method, measurement, reading, gate), state)
     return state | {"mixed": mixed, "unrest": unrest}
 
 
-def _update_components(method: kalman.Method, measurement: Equation, reading: kalman.Reading, state: State) -> State:
+def _update_components(
+    method: kalman.Method, measurement: Equation, reading: kalman.Reading, gate: Any, state: State
+) -> State:
     def update_one(component: State) -> State:
         problem = kalman.pose(method.rule, measurement, reading, component)
         found = kalman.solve(method, measurement, reading, problem, component) | {
@@ -103,14 +121,16 @@ def _update_components(method: kalman.Method, measurement: Equation, reading: ka
             "spread": problem.innovation_factor(problem.center),
             "error": survey(problem).linearisation_error,
         }
+        found["plausible"] = _plausible(gate, found["nis"], reading)
         return {name: found[name] for name in component}
 
     weights, q = state["weights"], len(reading.values)
-    shapes = {"innovation": (q,), "spread": (q, q), "error": (q, q)} | dict.fromkeys(("log_likelihood", *VOTES), ())
+    shapes = {"innovation": (q,), "spread": (q, q), "error": (q, q)}
+    shapes |= dict.fromkeys(("log_likelihood", "backed_out", "plausible"), ())
     moved = each(update_one, _components(state, shapes), weights > 0)
     posterior = gaussian_sum.reweighted(weights, moved["innovation"], moved["spread"], moved["error"])
     state = _combined(method.mixture, measurement.states, state, moved, posterior)
-    votes = {name: state["weights"] @ moved[name] > 0.5 for name in VOTES}
+    votes = {"backed_out": state["weights"] @ moved["backed_out"] > 0.5, "plausible": weights @ moved["plausible"]}
     return state | votes | {"log_likelihood": gaussian_sum.log_likelihood(weights, moved["log_likelihood"])}
 
 

@@ -42,6 +42,19 @@ def test_two_candidates_are_held_until_the_data_decides(engine):
     assert_allclose((result.component_weight * result.component_estimate).sum("component"), result.estimate)
 
 
+@pytest.mark.parametrize("row", [0, 1, 4])
+def test_a_gated_row_is_an_empty_row(engine, row):
+    model, z = pe.Model(lambda x: x, lambda x: np.hypot(x, 1), 1e-6, 0.01), np.full(7, 3.0)
+    gating = pe.Pipeline.preset("robust", gate=0.999)
+    gated, empty = (
+        gating.run(model, np.where(np.arange(7) == row, value, z), pe.Gaussian(1, 9), components=True, engine=engine)
+        for value in (50, np.nan)
+    )
+    assert np.flatnonzero(gated.gated).tolist() == [row + 1]
+    for name in ("estimate", "covariance", "component_weight"):
+        assert_allclose(gated[name], empty[name], rtol=1e-12)
+
+
 def test_only_the_nonlinear_directions_are_split():
     model = pe.Model(lambda x: x, lambda x: np.sin(x[3]), 0, 1e-4)
     result = ROBUST.run(model, [0.3], pe.Gaussian(np.zeros(6), 1), components=True, engine="numpy").isel(step=1)
