@@ -1,0 +1,58 @@
+"""Record what the release gives. README.md says how to run this, and when."""
+
+import contextlib
+import json
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import programs
+from surface import surface
+
+import probe_estimation as pe
+
+HERE = Path(__file__).resolve().parent
+RECORD = HERE / "0.1.0"
+
+
+def write(name, entries):
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(entries.items())]
+    (RECORD / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def store_results(folder):
+    """Write one of each kind of file, and return what each held while it was in memory."""
+    dates = np.datetime64("2024-03-01T00:00:00.000000001") + np.arange(4) * 10**9
+    mixture = pe.Pipeline.preset("robust", mixture=pe.Mixture(3))
+    readings = np.array([programs.RANGES] * 2)[..., None]
+    results = {
+        "mixture.nc": mixture.run(programs.cart(), readings, programs.cart_prior(), times=dates, components=True),
+        "study.nc": programs.cart_study().run(bound=True),
+    }
+    results["summary.nc"] = pe.summarize(results["study.nc"])
+    for name, result in results.items():
+        pe.save(result, folder / name)
+    programs.command(f"filter rover.toml rover.csv --out {folder / 'job.nc'}")
+    results["job.nc"] = pe.load(folder / "job.nc")
+    results["store"] = programs.cart_study().run(store=folder / "store", bound=True).load()
+    programs.cart_study().run(store=folder / "unfinished", keep="scores")
+    max((folder / "unfinished").glob("setup*")).unlink()
+    with warnings.catch_warnings(action="ignore"):
+        results["unfinished"] = pe.load(folder / "unfinished").load()
+    return {name: programs.contents(result) for name, result in results.items()}
+
+
+if __name__ == "__main__":
+    if HERE.parents[1] in Path(pe.__file__).resolve().parents:
+        raise SystemExit("This would record the present code. Put the release on PYTHONPATH.")
+    RECORD.mkdir(exist_ok=True)
+    write("surface.json", surface())
+    with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
+        shutil.copytree(HERE / "user", work, dirs_exist_ok=True)
+        numbers = {name: program() for name, program in programs.PROGRAMS.items()}
+        write("numbers.json", {name: {k: programs.plain(v) for k, v in each.items()} for name, each in numbers.items()})
+        if not (RECORD / "stored").exists():
+            (RECORD / "stored").mkdir()
+            write("stored.json", store_results(RECORD / "stored"))
