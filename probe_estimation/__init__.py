@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from probe_estimation.filtering.recursion import Status
     from probe_estimation.logs import read_log
     from probe_estimation.results.files import save
+    from probe_estimation.results.frames import to_frame
     from probe_estimation.results.scores import paired_ratio, summarize
     from probe_estimation.rules.sigma_points import SigmaPointRule
     from probe_estimation.running.fitting import Fit, fit
@@ -60,6 +61,7 @@ _HOMES = {
     "summarize": "results.scores",
     "systems": None,
     "testing": None,
+    "to_frame": "results.frames",
     "unregister": "config.plugins",
 }
 __all__ = list(_HOMES)

@@ -2,21 +2,25 @@
 
 import contextlib
 import errno
+import functools
 import math
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from probe_estimation.core.errors import warn
+from probe_estimation.results import netcdf
+from probe_estimation.results.frames import write_csv
+from probe_estimation.results.index import is_row_coordinate
 from probe_estimation.results.schema import FORMAT_VERSION
 
 UNFINISHED = ".unfinished"
 SLAB_BYTES = 64_000_000
+OTHER_FORMATS = {".gz", ".json", ".mat", ".npy", ".npz", ".parquet", ".pkl", ".tsv", ".txt", ".xls", ".xlsx", ".zip"}
 
 
 @contextlib.contextmanager
@@ -40,29 +44,52 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result as a netCDF4 file, which plain xarray opens. A failure leaves an existing file as it was.
+    """Write a result to a file. A failure leaves an existing file as it was.
 
     Parameters
     ----------
     result : xarray.Dataset
-        One that was opened from a store is copied a part at a time, so it need not fit in memory.
+        One that was opened from a store is copied to netCDF a part at a time, so it need not fit in memory.
     path : str or path
-        In a folder that exists. A file of that name is replaced.
+        In a folder that exists. A file of that name is replaced. A name that ends in ``.csv`` gets the
+        table of `to_frame`. Any other gets the whole result as netCDF4, which `load` and plain xarray open.
     """
     if not isinstance(result, xr.Dataset):
         raise TypeError(f"result is {type(result).__name__}. Give an xarray.Dataset, and then the path.")
-    _check_labels(result)
-    large = [name for name, each in result.data_vars.items() if each.dtype == float and each.nbytes > SLAB_BYTES]
+    suffix = Path(path).suffix.lower()
+    if suffix in OTHER_FORMATS:
+        warn(
+            f"{path} holds netCDF, whatever its name says. End the name in .nc or .csv, or write "
+            "pe.to_frame(result) with pandas."
+        )
     with replacing(path) as draft:
-        try:
-            result.drop_vars(large).to_netcdf(draft, engine="netcdf4")
-            for name in large:
-                _append(draft, str(name), result.variables[name])
-        except RuntimeError as error:  # HDF5 does not say why a write failed.
-            raise OSError(errno.EIO, f"Cannot write {path} ({error}). Check that the disk has room.") from error
-        except PermissionError as error:  # It gives this for any file that it cannot begin.
-            cure = "Check that the folder may be written to, and that the disk has room."
-            raise PermissionError(error.errno, f"Cannot write {path}. {cure}") from error
+        if suffix == ".csv":
+            write_csv(result, draft)
+        else:
+            _save_netcdf(result, draft, path)
+
+
+def _save_netcdf(result: xr.Dataset, draft: Path, path: str | os.PathLike[str]) -> None:
+    # An index may hold any objects, and netCDF only text.
+    odd = {name: each for name, each in result.coords.items() if is_row_coordinate(name) and each.dtype == object}
+    result = result.assign_coords(
+        {name: each.copy(data=np.frompyfunc(str, 1, 1)(each.values)) for name, each in odd.items()}
+    )
+    _check_labels(result)
+    try:
+        netcdf.create(draft, functools.partial(_write_in_parts, result))
+    except RuntimeError as error:  # HDF5 does not say why a write failed.
+        raise OSError(errno.EIO, f"Cannot write {path} ({error}). Check that the disk has room.") from error
+    except PermissionError as error:  # It gives this for any file that it cannot begin.
+        cure = "Check that the folder may be written to, and that the disk has room."
+        raise PermissionError(error.errno, f"Cannot write {path}. {cure}") from error
+
+
+def _write_in_parts(result: xr.Dataset, path: Path) -> None:
+    large = [name for name, each in result.data_vars.items() if each.dtype == float and each.nbytes > SLAB_BYTES]
+    netcdf.write_dataset(result.drop_vars(large), path)
+    for name in large:
+        _append(path, str(name), result.variables[name])
 
 
 def _check_labels(result: xr.Dataset) -> None:
@@ -79,7 +106,7 @@ def _append(path: Path, name: str, variable: xr.Variable) -> None:
     shape = variable.shape
     axis = next(k for k in range(len(shape)) if 8 * math.prod(shape[k + 1 :]) <= SLAB_BYTES)
     length = SLAB_BYTES // (8 * math.prod(shape[axis + 1 :]))
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "a") as file:
+    with netcdf.opened(path, "a") as file:
         for dim in variable.sizes.keys() - file.dimensions.keys():
             file.createDimension(str(dim), variable.sizes[dim])
         file.createVariable(name, "f8", tuple(map(str, variable.dims)), fill_value=np.nan).setncatts(variable.attrs)
@@ -87,7 +114,7 @@ def _append(path: Path, name: str, variable: xr.Variable) -> None:
         for start in range(0, shape[axis], length):
             key = (*outer, slice(start, min(start + length, shape[axis])))
             slab = variable[key].values  # Reading a store takes the lock too.
-            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "a") as file:
+            with netcdf.opened(path, "a") as file:
                 file[name][key] = slab
 
 
@@ -96,7 +123,7 @@ def read_file(path: Path) -> xr.Dataset:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Give a result file, or a study's store.")
     try:
-        result = xr.load_dataset(path, engine="netcdf4")
+        result = netcdf.read_dataset(path)
     except OSError as error:
         raise ValueError(f"{path} cannot be read as netCDF ({error}). Give a file that save wrote.") from error
     _check_format(result.attrs.get("format_version"), path)
