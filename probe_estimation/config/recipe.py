@@ -11,6 +11,8 @@ from probe_estimation.config import parts
 from probe_estimation.config.presets import PAIRED_PREDICTOR, PRESETS
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.moments import MomentRule
+from probe_estimation.filtering.adapter import from_parts
+from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.mixture import Mixture
 
 KIND_OF_FIELD = {
@@ -103,6 +105,11 @@ class Recipe:
         data = {name: parts.describe(kind, part) for name, kind, part in named_parts(self)}
         extras = {"gate": self.gate, "mixture": parts.plain(self.mixture)}
         return data | {name: value for name, value in extras.items() if value is not None}
+
+
+def estimator_of(recipe: Recipe) -> Estimator[Any]:
+    """Assemble the estimator that the parts describe."""
+    return from_parts(recipe)
 
 
 def named_parts(recipe: Recipe) -> list[tuple[str, str, Any]]:

@@ -1,64 +1,85 @@
-"""One prediction and one measurement update of a single Gaussian: Algorithm 1 of the paper.
+"""The estimator that holds a single Gaussian: Algorithm 1 of the paper."""
 
-Both take and return a state dict that holds the belief as ``mean`` and ``factor``, beside what the
-step has found out so far.
-"""
-
-import functools
-from typing import Any, Protocol
+from typing import Any
 
 import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array, State, is_traced, when
-from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.equation import Context, Equation, Space
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import RESOLUTION, lower, reciprocal, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
+from probe_estimation.filtering.estimator import Findings, Reading
 
 
-class Method(Protocol):
-    """What the filter needs of a pipeline, which belongs to a later layer."""
+@attrs.frozen
+class Kalman:
+    """A nonlinear Kalman filter, made of a pipeline's rules and stages. Its state is a `Belief`."""
 
     rule: MomentRule
     prediction_rule: MomentRule
     gain: GainStage
     recalibration: RecalibrationStage
     back_out: BackOutStage
-    gate: float | None
-    mixture: Any
+    gate: float | None = None
+
+    def start(self, prior: Belief) -> Belief:
+        """Begin with the prior."""
+        return prior
+
+    def predict(self, transition: Equation, state: Belief, context: Context) -> tuple[Belief, Any]:
+        """Match the moments of f(x) + w."""
+        moments = transition.moments(self.prediction_rule, state.mean, lower(state.factor), context)
+        factor = triangularize(moments.slope, moments.residual, transition.noise_factor(state.mean, context))
+        return Belief(transition.states.confine(moments.mean), factor), moments.repaired
+
+    def update(self, measurement: Equation, state: Belief, reading: Reading) -> tuple[Belief, Findings]:
+        """Condition the belief on a reading."""
+        return self.correct(measurement, self.linearize(measurement, state, reading), reading)
+
+    def summarize(self, space: Space, state: Belief) -> Belief:
+        """Return the belief, which is its own summary."""
+        return Belief(state.mean, lower(state.factor))
+
+    def expect(self, measurement: Equation, state: Belief, context: Context) -> Belief:
+        """Match the moments of h(x) + v."""
+        moments = measurement.moments(self.rule, state.mean, lower(state.factor), context)
+        factor = triangularize(measurement.noise_factor(state.mean, context), moments.residual, moments.slope)
+        return Belief(measurement.results.confine(moments.mean), factor)
+
+    def linearize(self, measurement: Equation, state: Belief, reading: Reading) -> Update:
+        """Set up the problem that the stages solve: the first half of `update`."""
+        return linearize(self.rule, measurement, state, reading)
+
+    def correct(self, measurement: Equation, problem: Update, reading: Reading) -> tuple[Belief, Findings]:
+        """Judge the reading by the center pair and, unless it is gated, run the three stages."""
+        nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
+        gated = reading.outside_gate(self.gate, nis)
+        no_gain = np.zeros(problem.center.slope.T.shape)
+        judged = Findings(reading.masked(problem.innovation, np.nan), nis, log_likelihood, no_gain, gated=gated)
+
+        def run_stages(_: tuple[Belief, Findings]) -> tuple[Belief, Findings]:
+            correction = self.gain.correct(problem)
+            report = self.recalibration.recalibrate(problem, correction)
+            (mean, factor), backed_out = self.back_out.resolve(problem, attrs.evolve(correction, moments=report))
+            # A center pair that is not finite must not hide behind a withdrawn update.
+            mean = measurement.states.confine(mean) + np.where(np.isnan(nis), np.nan, 0.0)
+            return Belief(mean, lower(factor)), judged._replace(
+                gain=problem.prior.factor @ correction.gain,
+                backed_out=backed_out,
+                repaired=problem.center.repaired + correction.moments.repaired + report.repaired,
+            )
+
+        return when(np.logical_not(gated), run_stages, (problem.prior, judged))
 
 
-@attrs.frozen(eq=False)
-class Reading:
-    """One row's measurement. `present` marks its components, and is None when none is missing."""
+def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: Reading) -> Update:
+    """Apply a rule to the measurement about a prediction, and give the stages the means to do so elsewhere."""
+    prior = Belief(state.mean, lower(state.factor))
 
-    values: Array
-    present: Array | None
-    context: Context
-
-    def masked(self, rows: Array) -> Array:
-        """Zero the rows of missing components. S is then singular there, and the gain ignores them."""
-        return rows if self.present is None else np.where(self.present, rows.T, 0.0).T
-
-
-def predict(method: Method, transition: Equation, context: Context, state: State) -> State:
-    """Carry the belief through the transition."""
-    mean, factor = state["mean"], lower(state["factor"])
-    moments = transition.moments(method.prediction_rule, mean, factor, context)
-    return state | {
-        "mean": transition.states.confine(moments.mean),
-        "factor": triangularize(moments.slope, moments.residual, transition.noise_factor(mean, context)),
-        "repaired": state["repaired"] + moments.repaired,
-    }
-
-
-def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State) -> Update:
-    """Set up the problem that the stages solve."""
-    prior = Belief(state["mean"], lower(state["factor"]))
-
-    def linearize(center: Array, factor: Array) -> Moments:
+    def moments_at(center: Array, factor: Array) -> Moments:
         moments = measurement.moments(rule, center, factor, reading.context)
         if reading.present is None:
             return moments
@@ -67,14 +88,14 @@ def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State
     def compare(predicted: Array) -> Array:
         return reading.masked(measurement.results.difference(reading.values, predicted))
 
-    center = linearize(*prior)
+    center = moments_at(*prior)
     if center.mean.shape != reading.values.shape:
         raise ValueError(
             f"{type(rule).__name__}.moments returned a mean of shape {center.mean.shape}. "
             f"Return one of g's shape, {reading.values.shape}."
         )
     noise = reading.masked(_noise(measurement, prior, reading.context))
-    return Update(prior, center, noise, compare(center.mean), linearize, compare)
+    return Update(prior, center, noise, compare(center.mean), moments_at, compare)
 
 
 def _noise(measurement: Equation, prior: Belief, context: Context) -> Array:
@@ -93,41 +114,6 @@ def _noise(measurement: Equation, prior: Belief, context: Context) -> Array:
     return noise + np.diag(np.where(exact, RESOLUTION * size, 0.0))
 
 
-def update(method: Method, measurement: Equation, reading: Reading, state: State) -> State:
-    """Condition the belief on a reading."""
-    return solve(method, measurement, reading, pose(method.rule, measurement, reading, state), state)
-
-
-def solve(method: Method, measurement: Equation, reading: Reading, problem: Update, state: State) -> State:
-    """Judge the reading by the center pair and, unless it is gated out, run the three stages."""
-    nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
-    gated = False if method.gate is None else outside_gate(method.gate, nis, reading)
-    state = state | {
-        "innovation": problem.innovation
-        if reading.present is None
-        else np.where(reading.present, problem.innovation, np.nan),
-        "nis": nis,
-        "log_likelihood": log_likelihood,
-        "gated": gated,
-    }
-
-    def correct(state: State) -> State:
-        correction = method.gain.correct(problem)
-        report = method.recalibration.recalibrate(problem, correction)
-        outcome = method.back_out.resolve(problem, attrs.evolve(correction, moments=report))
-        (mean, factor), backed_out = outcome
-        repairs = problem.center.repaired + correction.moments.repaired + report.repaired
-        return state | {
-            # A center pair that is not finite must not hide behind a withdrawn update.
-            "mean": measurement.states.confine(mean) + np.where(np.isnan(nis), np.nan, 0.0),
-            "factor": lower(factor),
-            "backed_out": backed_out,
-            "repaired": state["repaired"] + repairs,
-        }
-
-    return when(np.logical_not(gated), correct, state)
-
-
 def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
     """Return an innovation's NIS and log-likelihood, given the triangular factor of its covariance."""
     whitened, pivots = solve_lower(spread, innovation), spread.diagonal()
@@ -135,17 +121,27 @@ def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
     return nis, -nis / 2 - np.log(np.where(pivots == 0, 1.0, np.sqrt(2 * np.pi) * pivots)).sum()
 
 
+# The functions below serve the modules that still hold their state in a dict.
+Method = Any
+
+
+def predict(method: Any, transition: Equation, context: Context, state: State) -> State:
+    """Predict, on a dict."""
+    belief, repaired = method.kalman.predict(transition, Belief(state["mean"], state["factor"]), context)
+    return state | belief._asdict() | {"repaired": state["repaired"] + repaired}
+
+
+def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State) -> Update:
+    """Linearize, on a dict."""
+    return linearize(rule, measurement, Belief(state["mean"], state["factor"]), reading)
+
+
+def solve(method: Any, measurement: Equation, reading: Reading, problem: Update, state: State) -> State:
+    """Correct, on a dict."""
+    belief, found = attrs.evolve(method.kalman, gate=method.gate).correct(measurement, problem, reading)
+    return state | belief._asdict() | found._asdict() | {"repaired": state["repaired"] + found.repaired}
+
+
 def outside_gate(probability: float, nis: Any, reading: Reading) -> Any:
-    """Compare the NIS with the chi-square quantile for as many components as are present."""
-    limits = _quantiles(probability, len(reading.values))
-    if reading.present is None:
-        return nis > limits[-1]
-    count = np.where(reading.present, 1.0, 0.0).sum()
-    return nis > np.where(np.arange(1, len(limits) + 1) == count, limits, 0.0).sum()
-
-
-@functools.lru_cache(maxsize=64)
-def _quantiles(probability: float, outputs: int) -> Array:
-    from scipy.special import chdtri
-
-    return chdtri(np.arange(1, outputs + 1), 1 - probability)
+    """Gate a reading."""
+    return reading.outside_gate(probability, nis)

@@ -1,17 +1,23 @@
-"""A row of a log as one step of a recursion: the form in which engines run a filter."""
+"""A row of a log as one step of a recursion: the form in which engines run any estimator.
+
+An engine stores flat dicts of arrays. The step reads its typed state from one, and returns that state
+together with all that it can report. The engine keeps the entries that it was asked for, and a
+compiled one never computes the others.
+"""
 
 import enum
-import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array, State, when
-from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.equation import Context, Equation, Space
+from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import all_finite, lower
-from probe_estimation.filtering import kalman, mixture
+from probe_estimation.core.trees import leaves, rebuilt
+from probe_estimation.filtering.estimator import Estimator, Findings, Reading
 
 
 class Status(enum.IntEnum):
@@ -31,29 +37,137 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
 
 
+class Health(NamedTuple):
+    """How many readings in a row were gated or withdrawn, the most so far, and the worst status so far."""
+
+    streak: Any = 0.0
+    longest_streak: Any = 0.0
+    worst_status: Any = 0.0
+
+    def after(self, status: Any, found: Findings, measured: Any) -> "Health":
+        """Take account of a row. One without a measurement neither lengthens a streak nor ends it."""
+        ignored = np.logical_or(found.backed_out, found.gated)
+        streak = np.where(measured, np.where(ignored, self.streak + 1, 0.0), self.streak)
+        return Health(streak, np.fmax(self.longest_streak, streak), np.fmax(self.worst_status, status))
+
+
+def _as_estimator(given: Any) -> Any:
+    from probe_estimation.filtering.adapter import from_parts
+
+    return given if hasattr(given, "summarize") else from_parts(given)
+
+
+@attrs.frozen
+class FilterStep:
+    """Predict, then update. Given only the transition or only the measurement, it does only that half.
+
+    `gaps` and `repeated_times` say whether readings may be missing, and whether dt may be 0. Data
+    without them is spared the tests. With `predictions`, the step also reports the state and the
+    reading that it expected. A row may hold ``noise``, a factor of its own reading's covariance.
+    """
+
+    estimator: Estimator[Any] = attrs.field(converter=_as_estimator)
+    gaps: bool
+    repeated_times: bool = False
+    predictions: bool = False
+    instants: bool = False
+
+    def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
+        """Advance by one row."""
+        estimator, context, space = self.estimator, row_context(row), state_space(equations)
+        transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
+        state, repaired, measured = typed_state(estimator, before), 0.0, False
+        found, report = Findings.blank(len(space), len(row.get("z", ()))), {}
+        if transition:
+            moves = context.dt > 0 if self.repeated_times or self.instants else True
+            state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))
+        if self.predictions:
+            mean, factor = estimator.summarize(space, state)
+            report = {"predicted_mean": mean, "predicted_covariance": factor @ factor.T}
+            report |= _expected(estimator.expect(measurement, state, context)) if measurement else {}
+        if measurement:
+            reading, measured = self._reading(row["z"], context)
+            state, found = when(measured, lambda now: self._update(measurement, now[0], reading), (state, found))
+
+        belief = estimator.summarize(space, state)
+        status = np.where(repaired + found.repaired, float(Status.REPAIRED), float(Status.OK))
+        status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
+        health = rebuilt(Health(), before).after(status, found, measured)
+        return leaves(state) | report | _summary(belief, status) | health._asdict() | found._asdict()
+
+    def _reading(self, values: Array, context: Context) -> tuple[Reading, Any]:
+        if not self.gaps:
+            return Reading(values, None, context), True
+        present = np.logical_not(np.isnan(values))
+        complete = len(values) == 1 or (present.dtype == bool and present.all())
+        return Reading(values, None if complete else present, context), present.any()
+
+    def _update(self, measurement: Any, predicted: Any, reading: Reading) -> tuple[Any, Findings]:
+        """Update, and see to it that a gated reading leaves no mark on any estimator."""
+        updated, found = self.estimator.update(measurement, predicted, reading)
+        return when(found.gated, lambda _: predicted, updated), found
+
+
+@attrs.frozen
+class ExpectStep:
+    """Report the reading that the estimator expects, and leave the rest of the state as it is."""
+
+    estimator: Estimator[Any]
+
+    def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
+        """Fill in the entries that `expectation` names."""
+        measurement, state = named(equations, "measurement", row), typed_state(self.estimator, before)
+        return before | _expected(self.estimator.expect(measurement, state, row_context(row)))
+
+
+def initial_state(estimator: Any, mean: Array, factor: Array, outputs: int, wanted: Iterable[str]) -> State:
+    """Lay out step 0, for a mean of shape (n, run) and a factor of shape (n, n) or (n, n, run).
+
+    Every entry gets a last axis for the run. Beside what the step must carry, there is room for the
+    reports that `wanted` names.
+    """
+    estimator, prior = _as_estimator(estimator), Belief(mean, np.atleast_3d(factor))
+    single = leaves(estimator.start(Belief(mean[:, 0], prior.factor[..., 0])))
+    own = {
+        name: values if np.ndim(values) > np.ndim(single[name]) else np.asarray(values, float)[..., None]
+        for name, values in leaves(estimator.start(prior)).items()
+    }
+    blank = Health()._asdict() | Findings.blank(len(mean), outputs)._asdict() | expectation(outputs) | {"status": 0.0}
+    reports = {name: np.asarray(value)[..., None] for name, value in blank.items()}
+    factors = np.moveaxis(prior.factor, -1, 0)
+    covariance = np.moveaxis(factors @ factors.mT, 0, -1)
+    reports |= {"covariance": covariance, "variance": covariance.diagonal().T}
+    reports |= {"predicted_mean": mean, "predicted_covariance": covariance}
+    return prior._asdict() | {name: reports[name] for name in (*Health._fields, *wanted) if name in reports} | own
+
+
 def findings(outputs: int) -> State:
     """Return what a step reports when it makes no update."""
+    return {name: value for name, value in Findings.blank(0, outputs)._asdict().items() if name != "gain"}
+
+
+def expectation(outputs: int) -> State:
+    """Return room for the reading that an estimator expects."""
+    return _expected(Belief(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan)))
+
+
+def _expected(reading: Belief) -> State:
     return {
-        "innovation": np.full(outputs, np.nan),
-        "nis": np.nan,
-        "log_likelihood": 0.0,
-        "backed_out": 0.0,
-        "gated": 0.0,
-        "repaired": 0.0,
+        "predicted_measurement": reading.mean,
+        "predicted_measurement_covariance": reading.factor @ reading.factor.T,
     }
 
 
-def initial_state(method: Any, mean: Array, factor: Array, outputs: int, wanted: tuple[str, ...]) -> State:
-    """Build the state at step 0, for a mean of shape (n, run). Every entry has a last axis for the run.
+def _summary(belief: Belief, status: Any) -> State:
+    mean, factor = belief
+    spread = {"covariance": factor @ factor.T, "variance": (factor * factor).sum(axis=1)}
+    return {"mean": mean, "factor": factor, "status": status} | spread
 
-    A step computes only those of its findings that the state holds, so list them in `wanted`.
-    """
-    optional = findings(outputs) | {"covariance": factor @ factor.T, "status": 0.0}
-    shared = {"factor": factor, "streak": 0.0, "longest_streak": 0.0, "worst_status": 0.0}
-    shared |= {name: optional[name] for name in wanted if name in optional}
-    if method.mixture is not None:
-        shared |= mixture.initial_state(method.mixture, len(factor))
-    return {"mean": mean} | {name: np.asarray(value)[..., None] for name, value in shared.items()}
+
+def typed_state(estimator: Estimator[Any], flat: State) -> Any:
+    """Pick an estimator's own state out of an engine's entries."""
+    summary = Belief(flat["mean"], lower(flat["factor"]))
+    return rebuilt(estimator.start(summary), flat | summary._asdict())
 
 
 def row_context(row: State) -> Context:
@@ -61,52 +175,27 @@ def row_context(row: State) -> Context:
     return Context(row["u"], row["dt"], row["t"])
 
 
-@attrs.frozen
-class FilterStep:
-    """Predict, then update. Given only one of the two equations, it does only that half.
-
-    The two flags let data without gaps, or without repeated times, skip the tests for them.
-    """
-
-    method: Any
-    gaps: bool
-    instants: bool
-
-    def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
-        """Advance the state by one row."""
-        context, measured = row_context(row), False
-        estimator = kalman if self.method.mixture is None else mixture
-        state = before | findings(len(row.get("z", ()))) | {"factor": lower(before["factor"])}
-        if "transition" in equations:
-            predict = functools.partial(estimator.predict, self.method, equations["transition"], context)
-            state = when(context.dt > 0 if self.instants else True, predict, state)
-        if "measurement" in equations:
-            reading, measured = self._reading(row["z"], context)
-            state = when(
-                measured, functools.partial(estimator.update, self.method, equations["measurement"], reading), state
-            )
-        state |= _health(state, measured)
-        if "covariance" in before:
-            state["covariance"] = state["factor"] @ state["factor"].T
-        return {name: state[name] for name in before}
-
-    def _reading(self, values: Array, context: Context) -> tuple[kalman.Reading, Any]:
-        if not self.gaps:
-            return kalman.Reading(values, None, context), True
-        present = np.logical_not(np.isnan(values))
-        complete = len(values) == 1 or (present.dtype == bool and present.all())
-        return kalman.Reading(values, None if complete else present, context), present.any()
+def state_space(equations: Mapping[str, Equation]) -> Space:
+    """Return the space of the states, which all of a model's equations share."""
+    return next(iter(equations.values())).states
 
 
-def _health(state: State, measured: Any) -> State:
-    repaired = np.where(state["repaired"], float(Status.REPAIRED), float(Status.OK))
-    status = np.where(all_finite(state["mean"], state["factor"]), repaired, float(Status.NON_FINITE))
-    # A row without a measurement neither lengthens a streak of ignored ones nor ends it.
-    ignored = np.logical_or(state["backed_out"], state["gated"])
-    streak = np.where(measured, np.where(ignored, state["streak"] + 1, 0.0), state["streak"])
-    return {
-        "status": status,
-        "worst_status": np.fmax(state["worst_status"], status),
-        "streak": streak,
-        "longest_streak": np.fmax(state["longest_streak"], streak),
-    }
+def named(equations: Mapping[str, Equation], name: str, row: State) -> Any:
+    """Return the equation of this name, or a tuple of the modes' equations ``name.0``, ``name.1`` and so on."""
+    found = [equation for key, equation in equations.items() if key.partition(".")[0] == name]
+    if name == "measurement" and "noise" in row:
+        found = [attrs.evolve(each, evaluator=_GivenNoise(each.evaluator, lower(row["noise"]))) for each in found]
+    return found[0] if name in equations else tuple(found)
+
+
+class _GivenNoise:
+    """An evaluator whose noise is the row's own."""
+
+    def __init__(self, evaluator: Any, factor: Array) -> None:
+        self._evaluator, self._factor = evaluator, factor
+
+    def noise_factor(self, x: Array, context: Context) -> Array:
+        return self._factor
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._evaluator, name)

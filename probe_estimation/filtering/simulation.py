@@ -46,13 +46,12 @@ class ScoredStep:
         key = list(self.key)
         error = equations["transition"].states.difference(state["mean"], row["truth"])[key]
         nees = normalized_error(lower(state["factor"])[key], error)
-        scores = {
+        return state | {
             "nees": nees,
-            "total_nees": state["total_nees"] + nees,
-            "total_squares": state["total_squares"] + row["scored"] * error * error,
-            "back_outs": state["back_outs"] + state["backed_out"],
+            "total_nees": before["total_nees"] + nees,
+            "total_squares": before["total_squares"] + row["scored"] * error * error,
+            "back_outs": before["back_outs"] + state["backed_out"],
         }
-        return state | {name: value for name, value in scores.items() if name in before}
 
 
 def apply_matrix(matrix: Array, columns: Array) -> Any:

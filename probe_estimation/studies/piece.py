@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.recipe import Recipe, estimator_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.engines.driver import Scanned, drive_together
@@ -71,8 +71,8 @@ class Piece:
             scoring["nees"] = nees
 
         def recursion(pipeline: Recipe) -> tuple[Step, Arrays]:
-            step = FilterStep(pipeline, gaps=False, instants=simulator.schedule.instants)
-            state = initial_state(pipeline, estimates, factor, len(simulator.outputs), (*kept, "backed_out"))
+            step = FilterStep(estimator_of(pipeline), gaps=False, repeated_times=simulator.schedule.instants)
+            state = initial_state(step.estimator, estimates, factor, len(simulator.outputs), kept)
             return ScoredStep(step, tuple(key)), state | scoring
 
         rows = simulator.schedule.rows | {
