@@ -4,6 +4,7 @@ strict: true
 use_directory_urls: false  # so that the site also opens from disk
 exclude_docs: |
   /attrs_signatures.py
+  /mathematics.py
   __pycache__/
 validation:
   omitted_files: warn
@@ -12,7 +13,15 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
+hooks: [docs/mathematics.py]
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
+      tex_inline_wrap: ["", ""]
+      tex_block_wrap: ["", ""]
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -67,5 +76,7 @@ nav:
       - Results: results.md
       - Hooks and the conformance kit: hooks.md
       - API: api.md
+      - Glossary: glossary.md
       - Performance: performance.md
       - Architecture: architecture.md
+      - Contributing: contributing.md

@@ -1,30 +1,54 @@
-"""Every Python block of the README and the manual runs. The blocks of one page share a namespace."""
+"""Every Python, shell and TOML block of the README and the manual runs."""
 
-import re
-import runpy
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pages
 import pytest
 
 from probe_estimation.config import plugins
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if pages.blocks(page)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_examples_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """A function that runs a page in an empty folder. What the page registers or imports is forgotten afterwards."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plugins, "_registry", None)  # What a page registers is forgotten afterwards.
-    script = tmp_path / "example.py"
-    script.write_text("\n".join(BLOCK.findall(page.read_text(encoding="utf-8"))), encoding="utf-8")
-    try:
-        runpy.run_path(str(script), run_name="__main__")
-    finally:
-        plt.close("all")
+    monkeypatch.setattr(plugins, "_registry", None)
+    yield lambda page: pages.run(page, monkeypatch)
+    plt.close("all")
+    for script in tmp_path.glob("*.py"):
+        if getattr(sys.modules.get(script.stem), "__file__", None) == str(script):
+            del sys.modules[script.stem]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_examples_run(page, follow):
+    follow(page)
+    assert pages.untested(page) == []
+
+
+def written(folder, text):
+    (folder / "page.md").write_text(text, encoding="utf-8")
+    return folder / "page.md"
+
+
+def test_blocks_of_every_kind_share_one_folder(tmp_path, follow):
+    text = '```toml title="a/b.toml"\nc = 1\n```\n\n- A list:\n\n    ```sh\n    cp a/b.toml d\n    ```\n\n'
+    text += "<!-- not run: it would fail -->\n```sh\nfalse\n```\n<!-- run as: cat d d > e -->\n```sh\nfalse\n```\n"
+    follow(written(tmp_path, text + "```python\nimport os\n```\n```python\nos.rename('e', 'f')\n```\n"))
+    assert (tmp_path / "f").read_text() == "c = 1\n" * 2
+
+
+@pytest.mark.parametrize("block", ["sh\nfalse\ntrue", "sh\nfalse | true", "python\nassert False"])
+def test_a_failing_block_is_noticed(block, tmp_path, follow):
+    with pytest.raises(AssertionError):
+        follow(written(tmp_path, f"```{block}\n```\n"))
+
+
+@pytest.mark.parametrize("opening", ["toml", 'toml title="unused.toml"', "py", "bash"])
+def test_a_block_that_would_not_run_is_noticed(opening, tmp_path):
+    assert pages.untested(written(tmp_path, f"```{opening}\na = 1\n```\n```sh\necho unused\n```\n"))
