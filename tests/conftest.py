@@ -2,11 +2,21 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.load_profile("seeded")
+
+# "quick" tries the same examples every time. For "long", run pytest --hypothesis-profile=long --hypothesis-seed=N.
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "long",
+    settings.get_profile("quick"),
+    derandomize=False,
+    max_examples=int(os.environ.get("PROBE_ESTIMATION_EXAMPLES", "1000")),
+    print_blob=True,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session")

@@ -69,7 +69,7 @@ class Snapshot:
     max_entries: float = MAX_ENTRIES
 
     def __init__(self, value: Any) -> None:
-        self.entries: list[Hashable] = []
+        self.entries: list[Any] = []
         self.conditions: list[tuple[Any, ...]] = []
         self._seen: dict[int, tuple[int, Any]] = {}  # Holding each value keeps its id from being used again.
         self.add(value)
