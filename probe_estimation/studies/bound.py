@@ -1,42 +1,52 @@
 """The posterior Cramer-Rao bound of each setup, with its expectations taken over simulated truths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import scan
-from probe_estimation.filtering.cramer_rao import SensitivityStep, posterior_bound
+from probe_estimation.filtering.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.simulator import Simulator
 
 TRUTHS = 128
+BYTES_AT_ONCE = 32e6
 
 
 def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
     """Return ``bound``, (setup, step, state, state), and the ``rmse`` score that it amounts to."""
     matrices, scores = [], []
     for setup, scenario in enumerate(scenarios):
-        simulator = Simulator(scenario)
+        simulator = Simulator(scenario, runs=TRUTHS)
         simulated, _ = simulator.simulate(seed, setup, range(TRUTHS), engine)
-        bound = _along(simulated["truth"], simulator, engine)
+        # What is random at step 0 is the truth if every filter starts alike, and else the initial estimate's error.
+        start = simulator.true_start if isinstance(scenario.prior, Gaussian) else simulator.prior
+        with np.errstate(all="ignore"):  # Once a truth overflows, the bound is NaN.
+            bound = posterior_bound(start.factor, _sensitivities(simulated["truth"], simulator, engine))
         variances = np.diagonal(bound[1:][simulator.scored_steps], axis1=1, axis2=2)[:, simulator.key_indices]
         matrices.append(bound)
         scores.append(np.sqrt(variances.mean(axis=0)).mean())
     return {"bound": np.array(matrices), "bound_rmse": np.array(scores)}
 
 
-def _along(truths: Array, simulator: Simulator, engine: str) -> Array:
-    """Return the bound at every step, from true states of shape (step + 1, state, truth)."""
-    n, q, steps = len(simulator.states), len(simulator.outputs), simulator.scenario.steps
-    shapes = {"transition": (n, n), "process": (n, n), "measurement": (q, n), "noise": (q,)}
-    state = {name: np.zeros((*shape, 1)) for name, shape in shapes.items()}
-    rows = simulator.schedule.rows | {"before": truths[:-1], "after": truths[1:]}
-    step, equations, record = SensitivityStep(), simulator.true_equations, dict.fromkeys(state, float)
-    history = scan(step, equations, state, rows, record, steps=steps, runs=TRUTHS, engine=engine, workers=1).history
-    found = {name: np.moveaxis(values[1:], -1, 1) for name, values in history.items()}
-    if not found["noise"].all():
-        raise ValueError("bound=True needs a measurement_noise that is not singular. Give every output some noise.")
-    return posterior_bound(simulator.prior.factor, found["transition"], found["process"], found["measurement"])
+def _sensitivities(truths: Array, simulator: Simulator, engine: str) -> Iterator[Sensitivity]:
+    """Linearise along true states of shape (step + 1, state, truth), a stretch of steps at a time."""
+    equations, steps = simulator.true_equations, simulator.scenario.steps
+    step = SensitivityStep(tuple(name for name, bound in equations.items() if "x" in bound.source.noise_wants))
+    blank = step.blank(len(simulator.states), len(simulator.outputs))
+    state = {name: values[..., None] for name, values in leaves(blank).items()}
+    nudge = 1e-5 * truths[1:].std(axis=-1, keepdims=True) + 1e-7 * np.abs(truths[1:]).max(axis=-1, keepdims=True)
+    rows = simulator.schedule.rows | {"before": truths[:-1], "after": truths[1:], "nudge": nudge + 1e-7 * (nudge == 0)}
+    stretch = max(int(BYTES_AT_ONCE / (TRUTHS * sum(values.nbytes for values in state.values()))), 2)
+    options = {"runs": TRUTHS, "engine": engine, "whole": (steps, TRUTHS)}
+    for first in range(0, steps, stretch):
+        count = min(stretch, steps - first)
+        part = {name: values[first : first + count] if len(values) > 1 else values for name, values in rows.items()}
+        history = scan(step, equations, state, part, dict.fromkeys(state, float), steps=count, workers=1, **options)
+        for k in range(1, count + 1):
+            yield mapped(lambda values, k=k: np.moveaxis(values[k], -1, 0), rebuilt(blank, history.history))
