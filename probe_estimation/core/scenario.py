@@ -10,6 +10,8 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model, as_bounds
 
+MAX_STEPS = 10**9
+
 
 def _times(values: Any) -> Any:
     """Keep a copy. Dates and durations are checked with the rest of the schedule."""
@@ -92,6 +94,11 @@ class Scenario:
         if self.steps is None and not lengths:
             raise ValueError("steps is not given. Give it, or inputs or times with a row for each step.")
         object.__setattr__(self, "steps", checks.count(lengths[0] if self.steps is None else self.steps, "steps"))
+        if self.steps > MAX_STEPS:
+            raise ValueError(
+                f"steps is {self.steps:,}, and the limit is {MAX_STEPS:,}, because a run is held in memory whole. "
+                "Use fewer steps and more runs."
+            )
         if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
             raise ValueError("prior must be a Gaussian when true_start is one. To match them, give the same for both.")
         truth, estimate = starts(self)

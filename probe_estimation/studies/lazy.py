@@ -11,14 +11,14 @@ from xarray.core import indexing
 
 from probe_estimation.core.control import Array
 from probe_estimation.results.schema import VARIABLES
-from probe_estimation.studies.layout import Layout, blank, leading_dims
+from probe_estimation.studies.outline import Outline, blank, leading_dims
 
 
 @attrs.frozen(eq=False)
 class Pieces:
     """The finished pieces, by (setup, first run), and how to read slices of a variable from one of them."""
 
-    layout: Layout
+    outline: Outline
     runs_per_piece: int
     finished: frozenset[tuple[int, int]]
     read: Callable[[int, int, str, tuple[slice, ...]], Array]
@@ -30,9 +30,9 @@ class Pieces:
 
 class _Backend(BackendEntrypoint):
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:  # type: ignore[override]
-        layout = filename_or_obj.layout
-        return layout.dataset(
-            {name: indexing.LazilyIndexedArray(_Variable(filename_or_obj, name)) for name in layout.names}
+        outline = filename_or_obj.outline
+        return outline.dataset(
+            {name: indexing.LazilyIndexedArray(_Variable(filename_or_obj, name)) for name in outline.names}
         )
 
 
@@ -41,7 +41,7 @@ class _Variable(BackendArray):
 
     def __init__(self, pieces: Pieces, name: str) -> None:
         self.pieces, self.name = pieces, name
-        self.shape, self.dtype = pieces.layout.shape(name), np.dtype(VARIABLES[name].dtype)
+        self.shape, self.dtype = pieces.outline.shape(name), np.dtype(VARIABLES[name].dtype)
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)

@@ -19,7 +19,7 @@ def leading_dims(name: str) -> tuple[str, ...]:
 
 
 @attrs.frozen(eq=False)
-class Layout:
+class Outline:
     """A result's coordinates and attributes, as a dataset without the variables that pieces fill."""
 
     skeleton: xr.Dataset
@@ -51,7 +51,7 @@ class Layout:
 
     def piece_dataset(self, setup: int, runs: range, arrays: Mapping[str, Array]) -> xr.Dataset:
         """Label one piece, as a result in its own right."""
-        part = Layout(self.skeleton.isel(setup=[setup], run=slice(runs.start, runs.stop)))
+        part = Outline(self.skeleton.isel(setup=[setup], run=slice(runs.start, runs.stop)))
         return part.dataset(
             {name: np.expand_dims(arrays[name], leading_dims(name).index("setup")) for name in self.names}
         )

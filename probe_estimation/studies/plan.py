@@ -2,9 +2,7 @@
 
 import functools
 import math
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,14 @@ from probe_estimation.config.recipe import Recipe, check_size, origins
 from probe_estimation.core.scenario import Scenario, starts
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
+from probe_estimation.results.memory import physical_memory
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
-from probe_estimation.studies.layout import Layout
+from probe_estimation.studies.outline import Outline
 from probe_estimation.studies.piece import SCORES, Piece
 from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
-from probe_estimation.studies.simulator import Simulator
+from probe_estimation.studies.simulator import Simulator, bytes_per_run
 
 MAX_RUNS_PER_PIECE = 2048
 BYTES_PER_PIECE = 64e6
@@ -51,7 +50,7 @@ class Plan:
         self._first = Simulator(first.scenario)
         for pipeline in pipelines.values():
             check_size(pipeline, len(self._first.states))
-        self._one_run = Layout(self._skeleton([first], runs=1))
+        self._one_run = Outline(self._skeleton([first], runs=1))
 
     @functools.cached_property
     def _setups(self) -> list[Setup]:
@@ -83,7 +82,7 @@ class Plan:
         }
         return xr.Dataset(coords=labels, attrs=attributes)
 
-    def layout(self, *, bound: bool) -> Layout:
+    def outline(self, *, bound: bool) -> Outline:
         """Return the result's labels, with the bound if it is asked for."""
         skeleton = self._skeleton(self._setups, self._runs)
         if bound:
@@ -91,11 +90,11 @@ class Plan:
             skeleton = skeleton.assign(
                 {name: schema.variable(name, ("setup",), values) for name, values in found.items()}
             )
-        return Layout(skeleton)
+        return Outline(skeleton)
 
-    def digest(self, layout: Layout) -> str:
+    def digest(self, outline: Outline) -> str:
         """Return a name that only this same study has."""
-        labels = schema.as_json([layout.skeleton.attrs, self._runs])
+        labels = schema.as_json([outline.skeleton.attrs, self._runs])
         return digest(labels, self._setups, self._pipelines.values())
 
     def check_memory(self, *, stored: bool) -> None:
@@ -117,8 +116,7 @@ class Plan:
     def default_runs_per_piece(self) -> int:
         """Choose pieces of nearly equal size that are small in memory."""
         first = self._first
-        # The draws, the truth and the measurements take about four copies of 8 bytes a number.
-        simulated = 4 * 8 * first.scenario.steps * (len(first.states) + len(first.outputs))
+        simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
         even = math.ceil(self._runs / math.ceil(self._runs / largest))
@@ -141,15 +139,3 @@ def _form(scenario: Scenario) -> tuple[Any, ...]:
     model, states = scenario.model, len(starts(scenario)[0].mean)
     outputs = model.outputs or Simulator(scenario).outputs.names  # Only a call tells how many unnamed ones there are.
     return scenario.steps, states, model.states, outputs, model.angles, scenario.key_states
-
-
-def physical_memory() -> float:
-    """Return this machine's memory in bytes, or its container's limit if that is lower."""
-    try:
-        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return 16e9  # Windows does not tell through os.
-    try:
-        return min(memory, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory

@@ -12,22 +12,33 @@ from probe_estimation.engines.binding import Notices, bind
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import scan
 from probe_estimation.filtering.simulation import SimulationStep, apply_matrix
+from probe_estimation.results.memory import check_memory
 from probe_estimation.running.rows import schedule
 from probe_estimation.studies.draws import Seed, standard_normals
+
+
+def bytes_per_run(steps: int, states: int, outputs: int) -> int:
+    """Estimate a simulation's memory: the draws, the truth and the measurements take about four copies of each."""
+    return 4 * 8 * steps * (states + outputs)
 
 
 class Simulator:
     """A scenario's rows, starts and equations, checked against each other.
 
-    `say` is told if a model cannot be traced. By default nobody is.
+    `say` is told if a model cannot be traced. By default nobody is. `runs` is how many must fit in memory at once.
     """
 
-    def __init__(self, scenario: Scenario, say: Callable[[str], None] = lambda _: None) -> None:
+    def __init__(self, scenario: Scenario, say: Callable[[str], None] = lambda _: None, runs: int = 1) -> None:
         self.scenario = scenario
+        self.true_start, self.prior = starts(scenario)
+        check_memory(
+            runs * bytes_per_run(scenario.steps, len(self.prior.mean), len(scenario.model.outputs or "z")),
+            f"Simulating {runs} run(s) of {scenario.steps:,} steps",
+            "Use fewer steps.",
+        )
         self.schedule = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
         if self.schedule.batched:
             raise ValueError("inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them.")
-        self.true_start, self.prior = starts(scenario)
         notices, contexts = Notices(say), self.schedule.contexts()
         belief = Belief(self.prior.mean, self.prior.factor)
         self.equations = self.true_equations = bind(scenario.model, belief, contexts, notices)

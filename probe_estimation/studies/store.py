@@ -5,16 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
-import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.results.files import UNFINISHED, read_file, save
-from probe_estimation.studies.layout import Layout
+from probe_estimation.results.netcdf import opened
 from probe_estimation.studies.lazy import Pieces
+from probe_estimation.studies.outline import Outline
 from probe_estimation.studies.piece import SCORES
 
 INDEX = "study.nc"
@@ -27,7 +26,7 @@ class Store:
     """An open store."""
 
     folder: Path
-    layout: Layout
+    outline: Outline
     runs_per_piece: int
     digest: str
 
@@ -40,10 +39,10 @@ class Store:
         if not {"runs_per_piece", "digest"} <= skeleton.attrs.keys():
             raise ValueError(f"{folder} is not a study's store: its {INDEX} is some other result. Give another folder.")
         size, digest = int(skeleton.attrs.pop("runs_per_piece")), skeleton.attrs.pop("digest")
-        return cls(folder.resolve(), Layout(skeleton), size, digest)
+        return cls(folder.resolve(), Outline(skeleton), size, digest)
 
     @classmethod
-    def for_study(cls, folder: Path, layout: Layout, runs_per_piece: int, digest: str) -> "Store":
+    def for_study(cls, folder: Path, outline: Outline, runs_per_piece: int, digest: str) -> "Store":
         """Make a store, or take up this same study's. Anything else in its place is refused."""
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"store is {folder}, which is a file. Give a new folder, or this study's store.")
@@ -52,9 +51,9 @@ class Store:
         if not (folder / INDEX).exists():
             if set(folder.iterdir()) - set(leftovers):
                 raise ValueError(f"store is {folder}, which holds other files. Give a new or empty folder.")
-            save(layout.skeleton.assign_attrs(runs_per_piece=runs_per_piece, digest=digest), folder / INDEX)
+            save(outline.skeleton.assign_attrs(runs_per_piece=runs_per_piece, digest=digest), folder / INDEX)
         store = cls.existing(folder)
-        theirs, ours = store.layout.skeleton, layout.skeleton
+        theirs, ours = store.outline.skeleton, outline.skeleton
         differences = [f"number of {dim}s" for dim in ("setup", "run") if theirs.sizes[dim] != ours.sizes[dim]]
         differences += [name for name in IDENTITY if theirs.attrs.get(name) != ours.attrs[name]]
         if ("bound" in theirs) != ("bound" in ours):
@@ -76,13 +75,13 @@ class Store:
         """List the pieces that have no file."""
         return [
             (setup, runs)
-            for setup, runs in self.layout.pieces(self.runs_per_piece)
+            for setup, runs in self.outline.pieces(self.runs_per_piece)
             if not self.path(setup, runs.start).exists()
         ]
 
     def write(self, setup: int, runs: range, arrays: Mapping[str, Array]) -> None:
         """Add a piece."""
-        piece = self.layout.piece_dataset(setup, runs, arrays).assign_attrs(piece=self._stamp(setup, runs.start))
+        piece = self.outline.piece_dataset(setup, runs, arrays).assign_attrs(piece=self._stamp(setup, runs.start))
         try:
             save(piece, self.path(setup, runs.start))
         except OSError as error:
@@ -95,7 +94,7 @@ class Store:
         """Read part of a variable from a piece, making sure that it is this study's."""
         path = self.path(setup, first_run)
         try:
-            with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            with opened(path) as file:
                 if getattr(file, "piece", None) != self._stamp(setup, first_run):
                     raise OSError("it belongs to another study, or has been renamed")
                 file.set_auto_mask(False)
@@ -110,9 +109,9 @@ class Store:
     def open(self) -> xr.Dataset:
         """Return the pieces as one dataset. Scores are read now, and trajectories only when they are used."""
         missing = self.unfinished()
-        present = set(self.layout.pieces(self.runs_per_piece)) - set(missing)
+        present = set(self.outline.pieces(self.runs_per_piece)) - set(missing)
         starts = frozenset((setup, runs.start) for setup, runs in present)
-        result = Pieces(self.layout, self.runs_per_piece, starts, self.read).dataset()
+        result = Pieces(self.outline, self.runs_per_piece, starts, self.read).dataset()
         for name in SCORES:
             result.variables[name].load()
         if missing:

@@ -20,7 +20,7 @@ from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.dispatch import completed
 from probe_estimation.studies.draws import Seed
-from probe_estimation.studies.layout import blank, place
+from probe_estimation.studies.outline import blank, place
 from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.setups import Setups
@@ -140,16 +140,16 @@ class Study:
         plan = Plan(self.system, self.pipelines, self.setups or [{}], self.runs, self.seed, keep=keep, engine=engine)
         plan.check_memory(stored=store is not None)
         size = runs_per_piece or plan.default_runs_per_piece()
-        layout = plan.layout(bound=bound)
-        folder = None if store is None else Store.for_study(Path(store), layout, size, plan.digest(layout))
-        arrays = {} if folder else {name: blank(name, layout.shape(name)) for name in layout.names}
-        pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else layout.pieces(size))]
+        outline = plan.outline(bound=bound)
+        folder = None if store is None else Store.for_study(Path(store), outline, size, plan.digest(outline))
+        arrays = {} if folder else {name: blank(name, outline.shape(name)) for name in outline.names}
+        pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else outline.pieces(size))]
 
         notices: list[str] = []
         streaks = np.zeros(len(self.pipelines))
         total = sum(len(piece.runs) for piece in pieces)
         with (
-            progress_bar(layout.skeleton.attrs["system"], total, progress) as advance,
+            progress_bar(outline.skeleton.attrs["system"], total, progress) as advance,
             contextlib.closing(completed(pieces, workers, executor)) as results,
         ):
             for piece, finished in results:
@@ -161,7 +161,7 @@ class Study:
                 streaks = np.maximum(streaks, finished.longest_streaks)
                 advance(len(piece.runs))
 
-        result = folder.open() if folder else layout.dataset(arrays)
+        result = folder.open() if folder else outline.dataset(arrays)
         for notice in notices:
             warn(notice)
         for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
