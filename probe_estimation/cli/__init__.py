@@ -1,5 +1,6 @@
 """The ``probe-estimation`` command. Each subcommand imports the library only when it runs, so --help is quick."""
 
+import io
 import sys
 import warnings
 
@@ -31,6 +32,10 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line, reporting bad input in one line rather than a traceback."""
     warnings.showwarning = _show_warning
+    # A console or a pipe in a legacy code page, as on Windows, shows what it lacks as an escape such as \u03b8.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app()
     except (ValueError, TypeError, OSError, MemoryError) as error:

@@ -32,7 +32,6 @@ def filter_log(
     check_target("--plot", plot, PLOT_SUFFIXES, (config, log))
 
     from probe_estimation.jobs import load_job
-    from probe_estimation.jobs.output import write_csv
     from probe_estimation.jobs.running import run_job
     from probe_estimation.jobs.summary import health_summary
     from probe_estimation.results.files import replacing, save
@@ -47,7 +46,7 @@ def filter_log(
         if plot and picture:
             _draw(result, picture, plot.suffix[1:].lower())
         if out and table:
-            (write_csv if out.suffix.lower() == ".csv" else save)(result, table)
+            save(result, table)
     for path in filter(None, (out, plot)):
         typer.echo(f"Wrote {path}", err=True)
     typer.echo(summary)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
@@ -14,8 +13,9 @@ from probe_estimation.core.tables import Table
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
-from probe_estimation.logs.netcdf import is_netcdf
+from probe_estimation.logs.formats import NETCDF_SIGNATURES, first_bytes
 from probe_estimation.logs.options import as_names
+from probe_estimation.results.netcdf import read_dataset
 
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}
@@ -60,12 +60,12 @@ def _gridded(path: Path, axes: tuple[str, ...], name: str, options: Mapping[str,
         with np.load(path) as archive:
             *knots, values = (_entry(archive, each, path) for each in (*axes, name))
         return knots, values
-    if is_netcdf(path):
-        with xr.open_dataset(path, engine="netcdf4") as file:
-            *knots, values = (_entry(file.variables, each, path) for each in (*axes, name))
-            order = [dim for axis in knots for dim in axis.dims]
-            if sorted(order) == sorted(values.dims):
-                return [axis.values for axis in knots], values.transpose(*order).values
+    if first_bytes(path).startswith(NETCDF_SIGNATURES):
+        variables = read_dataset(path).variables
+        *knots, values = (_entry(variables, each, path) for each in (*axes, name))
+        order = [dim for axis in knots for dim in axis.dims]
+        if sorted(order) == sorted(values.dims):
+            return [axis.values for axis in knots], values.transpose(*order).values
     return _pivoted(_columns(path, (*axes, name), options), path)
 
 

@@ -2,6 +2,8 @@
 
 import re
 
+from probe_estimation.core.units import parse_unit
+
 # NUL and Ctrl-Z are the padding and the end-of-file mark of older loggers.
 PADDING = " \t\n\u00a0\u202f\u3000\ufeff\0\x1a"
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"})
@@ -9,21 +11,14 @@ MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"})
 _DATE = r"\d{1,4}[-/. ]{1,2}(?:\d\d?|[a-z]{3,9})[-/., ]{1,2}\d{1,4}|[a-z]{3,9}\.?[ ]\d\d?,?[ ]\d{4}"
 STAMP = re.compile(
     rf"""(?=.)
-    (?: (?P<date>{_DATE}) (?: [T_,\s]+(?=\d) | $ ) )?
-    (?: (?P<hours>\d{{1,6}}) : (?P<minutes>[0-5]\d) (?: : (?P<seconds>[0-5]\d(?:[.,]\d+)?) )?
+    (?: (?P<date>{_DATE}) (?: [T_,\s]+(?=\d) | $ ) | (?P<days>\d{{1,4}}) \s* d(?:ays?)? ,? \s* (?=\d) )?
+    (?: (?P<hours>\d{{1,6}}) : (?P<minutes>[0-5]\d) (?: : (?P<seconds>[0-5]?\d(?:[.,]\d+)?) )?
         \s* (?: (?P<half>[ap])\.?m\.? )?
         \s* (?P<zone> Z | UTC | GMT | [+-](?:[01]\d)(?::?[0-5]\d)? )? )?""",
     re.IGNORECASE | re.VERBOSE,
 )
 _NUMBER = re.compile(r"[-+\u2212]?(?:(?:\d+(?:[.,'\u2019\s]\d+)*\.?|\.\d+)(?:e[-+\u2212]?\d+)?|inf)", re.I)
-_UNIT = re.compile(
-    r"""\[.*\] | \(.*\) | .*[°%/^²³·].* | -+ | 1
-    | [pnuµμmcdhkMG]? (?: s|m|g|V|A|W|J|N|K|C|F|H|T|S|L|l|Hz|Pa|Ah|As|Wh|Nm|bar|rad|[Oo]hms?|\u03a9|\u2126 )
-    | (?i: (?:milli|micro)?sec(?:ond)?s? | min(?:ute)?s? | h(?:ou)?rs? | h | days? | deg(?:ree)?s?[ _]?[cf]?
-         | volts? | amp(?:ere)?s? | watts? | met(?:er|re)s? | radians? | rpm | psi | ppm | dbm? | mph | ft
-         | percent | fraction | counts? | units? | celsius | kelvin | hh:mm.* )""",
-    re.VERBOSE,
-)
+_LIKE_A_UNIT = re.compile(r"\[.*\]|\(.*\)|.*[°%/^²³·].*|-+|psi|ppm|dbm?|counts?|units?|deg\w* [cf]|hh:mm.*", re.I)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)|```")  # but not a spreadsheet's #N/A or #DIV/0!
 
 
@@ -37,24 +32,22 @@ def is_comment(cells: list[str]) -> bool:
     return bool(cells and _COMMENT.match(cells[0]))
 
 
-def is_number(cell: str) -> bool:
-    """Tell whether a trimmed cell is a number in some country's spelling."""
-    return bool(_NUMBER.fullmatch(cell))
+def split_quantity(cell: str) -> tuple[str, str]:
+    """Split a trimmed cell such as ``4.033 V`` into its number and its unit. Any other is returned whole."""
+    number = _NUMBER.match(cell)
+    unit = cell[number.end() :].strip(PADDING) if number else ""
+    return (number[0], unit) if number and unit.strip("/1·* ") and parse_unit(unit) else (cell, "")
 
 
 def is_value(cell: str) -> bool:
-    """Tell whether a trimmed cell is a number or a time stamp, as opposed to a word."""
-    return is_number(cell) or bool(STAMP.fullmatch(cell))
+    """Tell whether a trimmed cell is a number, in some country's spelling, or a time stamp."""
+    return bool(_NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
 def is_unit(cell: str) -> bool:
-    """Tell whether a trimmed cell is a common unit, or is bracketed like one."""
-    return bool(_UNIT.fullmatch(cell)) and not cell.startswith("#") and cell.lower() != "n/a"
-
-
-def bare_unit(cell: str) -> str:
-    """Take the brackets off a unit."""
-    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("[]", "()") else cell
+    """Tell whether a trimmed cell is a common unit, or is written like one."""
+    is_known = re.fullmatch(r"1|\D+", cell) and cell not in ("v", "d") and parse_unit(cell)
+    return bool(is_known or _LIKE_A_UNIT.fullmatch(cell)) and not cell.startswith("#") and cell.lower() != "n/a"
 
 
 def cell_error(row: int, column: str, problem: str) -> ValueError:

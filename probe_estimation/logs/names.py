@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.units import split_name
 
 
 def fold(name: str) -> str:
@@ -27,8 +28,8 @@ def labels(names: Sequence[str]) -> list[str]:
 
 
 def find_column(wanted: str, names: Sequence[str], hint: str = "") -> int:
-    """Give the position of the one column that `wanted` means. Letter case only breaks a tie."""
-    alike = _positions(wanted, names)
+    """Give the position of the one column that `wanted` means. It may leave out the unit, and letter case."""
+    alike = _positions(wanted, names) or _positions(wanted, [split_name(name)[0] for name in names])
     matches = [index for index in alike if names[index] == wanted.strip()] or alike
     if len(matches) == 1:
         return matches[0]

@@ -1,16 +1,19 @@
 """From cells to numbers, with either decimal mark."""
 
+import contextlib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_number, quoted
+from probe_estimation.logs.cells import MISSING, PADDING, cell_error, quoted, split_quantity
+from probe_estimation.logs.names import fold
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.rows import Block
 
 OTHER_MARK = {".": ",", ",": "."}
 # 1.234 and 1,234 are each a small number in one country and a large one in another.
@@ -36,21 +39,19 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
 
 
-def detect_decimal(blocks: Iterable[Block], wanted: Collection[int], labels: Sequence[str], delimiter: str) -> str:
+def detect_decimal(blocks: Iterable[Any], wanted: Collection[int], labels: Sequence[str], delimiter: str) -> str:
     """Find the decimal mark from the first numbers that can be read in only one way."""
     doubt = None
     for block in blocks:
         votes = {mark: [0, 0] for mark in OTHER_MARK}  # from the wanted columns, then from the rest
-        for index, cells in enumerate(block.columns):
-            for row, cell in enumerate(cells):
-                if "." not in cell and "," not in cell:
-                    continue
-                if not EITHER_WAY.fullmatch(cell.strip(PADDING)):
+        for index, cells in block.items():
+            for line, cell in cells[cells.str.contains("[.,]", na=False)].items():
+                if not EITHER_WAY.fullmatch(number := split_quantity(cell.strip(PADDING))[0]):
                     for mark, counts in votes.items():
-                        counts[index not in wanted] += parse_number(cell, mark) is not None
+                        counts[index not in wanted] += parse_number(number, mark) is not None
                 # Only spreadsheets group with points, and those save with semicolons or tabs.
                 elif not doubt and index in wanted and ("," in cell or delimiter in ";\t"):
-                    doubt = (block.lines[row], labels[index], cell)
+                    doubt = (line, labels[index], cell)
         if votes["."] != votes[","]:
             return max(votes, key=votes.__getitem__)
         if any(votes["."]) or (not doubt and delimiter == ","):
@@ -70,88 +71,94 @@ def _ambiguous(line: int, label: str, cell: str) -> ValueError:
 
 
 class NumberColumn:
-    """Collects one column, a block at a time. An `optional` column may turn out to hold text."""
+    """Reads one column, a block at a time. An `optional` column may turn out to hold text, and then gives None."""
 
-    def __init__(self, label: str, decimal: str, options: Options, *, optional: bool = False) -> None:
-        self.label, self.decimal, self.optional = label, decimal, optional
+    def __init__(
+        self, label: str, decimal: str, codes: Mapping[Any, float], options: Options, *, optional: bool
+    ) -> None:
+        self.label, self.decimal, self.optional = label, decimal, optional and not codes
+        self.codes = {fold(str(word)): number for word, number in codes.items()}
         self.gaps = MISSING | {cell.strip().lower() for cell in options.missing}
-        codes = (parse_number(cell, decimal) for cell in options.missing)
-        self.codes = [code for code in codes if code is not None]
+        self.gap_numbers = [x for cell in options.missing if (x := parse_number(cell, decimal)) is not None]
         self.groups_thousands = options.decimal is not None
-        self.is_text = False
-        self.buffer = bytearray()  # grows in place, so the column is never held twice
+        self.unit: str | None = None  # The one that follows the numbers in their cells.
 
-    @property
-    def values(self) -> NDArray[np.float64]:
-        """The numbers so far, NaN where missing."""
-        return np.frombuffer(self.buffer, dtype=np.float64)
-
-    def add(self, cells: Sequence[str], lines: NDArray[np.int64]) -> None:
-        """Append a block of cells."""
-        if self.is_text:
-            return
-        values = self._read_plain(cells)
+    def read(self, cells: pd.Series) -> pd.Series | None:
+        """Turn a block of cells, indexed by line, into numbers. Whole numbers stay whole, to keep every digit."""
+        values = cells if cells.dtype.kind in "fiub" and not self.codes else self._parsed(cells)
         if values is None:
-            if self.optional and self._is_mostly_text(cells, lines):
-                self.is_text, self.buffer = True, bytearray()
-                return
-            values = self._read_carefully(cells, lines)
-        if self.codes:
-            values[np.isin(values, self.codes)] = np.nan
+            return None
+        if self.gap_numbers:
+            values = values.mask(values.isin(self.gap_numbers))
         if (infinite := np.isinf(values)).any():
-            cell = quoted(cells[row := int(infinite.argmax())])
-            problem = f"{cell} is infinite. Pass missing=[{cell}] if it stands for no reading."
-            raise cell_error(lines[row], self.label, problem)
-        self.optional = self.optional and bool(np.isnan(values).all())
-        self.buffer += values.tobytes()
+            cell = quoted(str(cells[line := infinite.idxmax()]))
+            raise cell_error(line, self.label, f"{cell} is infinite. Pass missing=[{cell}] if it means no reading.")
+        self.optional = self.optional and values.isna().all()
+        return values
 
-    def _read_plain(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
-        """Read ordinary numbers and empty cells at speed, or give None if there is anything else."""
-        text = "".join(cells)
-        if OTHER_MARK[self.decimal] in text or "_" in text:
-            return None
-        if self.decimal == ",":
-            cells = [cell.replace(",", ".") for cell in cells]
-        if not all(cells):
-            cells = [cell or "nan" for cell in cells]
-        try:
-            return np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            return None
+    def _parsed(self, cells: pd.Series) -> pd.Series | None:
+        texts = list(map(str, cells.to_numpy(object, na_value="nan")))
+        if (plain := self._read_plain(texts)) is None:
+            texts = ["nan" if (text := cell.strip(PADDING)).lower() in self.gaps else text for cell in texts]
+        if plain is not None or (plain := self._read_plain(texts)) is not None:
+            return pd.Series(plain, cells.index)
 
-    def _is_mostly_text(self, cells: Sequence[str], lines: NDArray[np.int64]) -> bool:
-        filled = [row for row, cell in enumerate(cells) if cell.strip(PADDING).lower() not in self.gaps]
-        words = [row for row in filled if all(parse_number(cells[row], mark) is None for mark in OTHER_MARK)]
-        if len(filled) / 2 < len(words) < len(filled):
+        filled = {line: text for line, text in zip(cells.index, texts, strict=True) if text != "nan"}
+        if self.optional and self._is_mostly_text(filled):
+            return None
+        self.groups_thousands |= any(
+            OTHER_MARK[self.decimal] in text and not EITHER_WAY.fullmatch(split_quantity(text)[0])
+            for text in filled.values()
+        )
+        numbers = {line: self._number(text, line) for line, text in filled.items()}
+        return pd.Series(numbers, dtype=float).reindex(cells.index)
+
+    def _read_plain(self, texts: list[str]) -> Array | None:
+        """Read ordinary numbers at speed, or give None if there is anything else."""
+        whole = "".join(texts)
+        if not (self.codes or "_" in whole or OTHER_MARK[self.decimal] in whole):
+            cells = np.array([text.replace(",", ".") for text in texts] if "," in whole else texts, object)
+            for kind in (np.int64, np.float64):
+                with contextlib.suppress(ValueError, OverflowError):
+                    return cells.astype(kind)
+        return None
+
+    def _is_mostly_text(self, filled: dict[int, str]) -> bool:
+        parts = {line: split_quantity(text) for line, text in filled.items()}
+        words = [line for line, (x, _) in parts.items() if all(parse_number(x, mark) is None for mark in OTHER_MARK)]
+        if len(filled) / 2 < len(words) < len(filled) or len({unit for _, unit in parts.values()} - {""}) > 1:
+            example = (words or [line for line, (_, unit) in parts.items() if unit])[0]
             warn(
-                f"Column {self.label!r} is left out: it has some numbers, but mostly text, such as "
-                f"{quoted(cells[words[0]])} in row {lines[words[0]]}. Name the columns to read in columns=."
+                f"Column {self.label!r} is left out: it has some numbers, but also text, such as "
+                f"{quoted(filled[example])} in row {example}. Name the columns to read in columns=."
             )
+            return True
         return len(words) > len(filled) / 2
 
-    def _read_carefully(self, cells: Sequence[str], lines: NDArray[np.int64]) -> NDArray[np.float64]:
-        texts = ["nan" if (text := cell.strip(PADDING)).lower() in self.gaps else text for cell in cells]
-        if (values := self._read_plain(texts)) is not None:
-            return values
-        numbers = [parse_number(text, self.decimal) for text in texts]
-        if None in numbers:
-            row = numbers.index(None)
-            raise self._not_a_number(texts[row], lines[row])
-
+    def _number(self, text: str, line: int) -> float:
+        if self.codes:
+            if (word := fold(text).removesuffix(".0")) not in self.codes:
+                raise cell_error(line, self.label, f"{quoted(text)} has no number. Give it one in codes=.")
+            return self.codes[word]
+        digits, unit = split_quantity(text)
+        if (number := parse_number(digits, self.decimal)) is None:
+            raise cell_error(line, self.label, f"{quoted(text)} is not a number. {self._cure(digits)}")
         # A lone 1.234 among decimal commas may be a slip, unless the column also has the likes of 1.234,5.
-        grouped = [row for row, text in enumerate(texts) if OTHER_MARK[self.decimal] in text]
-        self.groups_thousands |= any(not EITHER_WAY.fullmatch(texts[row]) for row in grouped)
-        if grouped and not self.groups_thousands:
-            raise _ambiguous(lines[grouped[0]], self.label, texts[grouped[0]])
-        return np.array(numbers, dtype=np.float64)
+        if OTHER_MARK[self.decimal] in digits and not self.groups_thousands:
+            raise _ambiguous(line, self.label, text)
+        if number and unit != self.unit:  # Zero is the same in every unit.
+            if self.unit is not None:
+                problem = f"{quoted(text)} is not in the unit of the cells above ({self.unit or 'none'})."
+                raise cell_error(line, self.label, f"{problem} Save the column in one unit.")
+            self.unit = unit
+        return number
 
-    def _not_a_number(self, text: str, line: int) -> ValueError:
-        other = OTHER_MARK[self.decimal]
-        if is_number(text) and parse_number(text, other) is not None:
-            cure = f"The decimal mark was taken to be {self.decimal!r}: mend it, or pass decimal={other!r}."
-        else:
-            cure = (
-                f"Mend it, pass missing=[{quoted(text)}] if it stands for no reading, "
-                "or pass first_row= or last_row= if the row is not data."
-            )
-        return cell_error(line, self.label, f"{quoted(text)} is not a number. {cure}")
+    def _cure(self, text: str) -> str:
+        if parse_number(text, other := OTHER_MARK[self.decimal]) is not None:
+            return f"The decimal mark was taken to be {self.decimal!r}: mend it, or pass decimal={other!r}."
+        if re.match(r"\W*\d", text):  # It holds a reading, which missing= would lose.
+            return "Leave only the number in the cell, or pass first_row= or last_row= if the row is not data."
+        return (
+            f"Mend it, pass missing=[{quoted(text)}] if it stands for no reading, codes= if it stands for a number, "
+            "or first_row= or last_row= if the row is not data."
+        )

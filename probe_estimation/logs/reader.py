@@ -1,18 +1,15 @@
 """The public way to read a log."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
+
+import xarray as xr
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.delimited import read_delimited
-from probe_estimation.logs.netcdf import is_netcdf, read_netcdf
-from probe_estimation.logs.options import Options, as_names
-from probe_estimation.logs.table import to_dataset
-
-if TYPE_CHECKING:
-    import xarray as xr
+from probe_estimation.logs.formats import read_any
+from probe_estimation.logs.options import Options
 
 
 def read_log(
@@ -32,8 +29,11 @@ def read_log(
     time_format: str | None = None,
     time_unit: str | None = None,
     midnight: bool = False,
-) -> "xr.Dataset":
-    """Read columns of numbers from a CSV or netCDF log.
+    time_zone: str | None = None,
+    codes: Mapping[str, Mapping[Any, float]] | None = None,
+    sheet: str | None = None,
+) -> xr.Dataset:
+    """Read columns of numbers from a log: CSV (also compressed), Excel, Parquet, MATLAB or netCDF.
 
     The format is worked out from the content. The options after `time` are for what a file leaves
     open, and an error names the one that it needs. Rows count from 1, as in an editor.
@@ -43,7 +43,7 @@ def read_log(
     path : str or path
         The log.
     columns : list of str, optional
-        Names to read, matched whatever their letter case and padding. ``"Status#2"`` is the second
+        Names to read, matched whatever their letter case, padding and unit. ``"Status#2"`` is the second
         column named Status, and ``"#3"`` is the third column. By default, every column of numbers.
     time : str or pair of str, optional
         The column of times, or a column of dates and a column of clock times.
@@ -69,6 +69,12 @@ def read_log(
         The unit of times that are plain numbers, to convert them to seconds.
     midnight : bool
         A clock without a date that falls back by more than 12 hours has passed midnight.
+    time_zone : str, optional
+        Where stamps without a UTC offset were taken, such as ``"Europe/Berlin"``, to allow for daylight saving.
+    codes : dict, optional
+        For a column of words, the number that each stands for: ``{"State": {"C": 1, "D": -1, "R": 0}}``.
+    sheet : str, optional
+        The sheet of a workbook that has several.
 
     Returns
     -------
@@ -84,29 +90,13 @@ def read_log(
     ValueError
         If the file is ambiguous, malformed or beyond the limits, or if time runs backwards.
     """
-    options = Options(
-        columns=None if columns is None else as_names(columns, "columns"),
-        time=() if time is None else as_names(time, "time"),
-        missing=as_names(missing, "missing"),
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header_row=header_row,
-        first_row=first_row,
-        last_row=last_row,
-        ragged=ragged,
-        date_order=date_order,
-        time_format=time_format,
-        time_unit=time_unit,
-        midnight=midnight,
-    )
+    options = Options(**{name: value for name, value in locals().items() if name != "path"})
     file = Path(path)
     size = file.stat().st_size
     try:
         if not file.is_file():
             raise ValueError("this is a folder, a pipe or a device. Give the path of a saved log.")
         limits.check_limit(size, limits.FILE_BYTES, "bytes", "Split the log.")
-        read = read_netcdf if is_netcdf(file) else read_delimited
-        return to_dataset(read(file, options), options)
+        return read_any(file, options)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

@@ -1,142 +1,145 @@
-"""From date and clock stamps to seconds since the first row."""
+"""From date and clock stamps, as text, to pandas' moments and durations."""
 
 import re
 from collections.abc import Sequence
-from datetime import datetime, timedelta
-from typing import NamedTuple
+from datetime import date
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from probe_estimation.logs.cells import PADDING, STAMP, cell_error, quoted
-from probe_estimation.logs.dates import resolve_dates
-from probe_estimation.logs.options import DAY, Options
+from probe_estimation.logs.cells import MISSING, PADDING, STAMP, cell_error, quoted, split_quantity
+from probe_estimation.logs.numbers import parse_number
+from probe_estimation.logs.options import DATE_ORDERS, DAY, Options
 
 GIGA = 10**9
-Integers = NDArray[np.int64]
-# The letters of strptime's directives.
-YEAR_DIRECTIVES = frozenset("YyGxc")
-DATE_DIRECTIVES = YEAR_DIRECTIVES | frozenset("mbBUWVjd")
-WEEKDAY_DIRECTIVES = frozenset("aAuw")
-ZONE_DIRECTIVES = frozenset("zZ")
+MISSING_TIME = "the time is missing. Fill it in, or pass first_row= or last_row= if the row is not data."
+# The calendar module's names follow the locale, and a file should read the same everywhere.
+MONTHS = re.findall(r"\w+", "january february march april may june july august september october november december")
 
 
-class Form(NamedTuple):
-    """What the first stamp has, and so every stamp must."""
-
-    has_date: bool
-    has_zone: bool
+def holds_stamps(cells: pd.DataFrame, options: Options) -> bool:
+    """Tell by their first row whether the time columns hold stamps, rather than plain numbers."""
+    *day, text = (str(cell).strip(PADDING) for cell in cells.iloc[0].to_numpy(object, na_value=""))
+    is_number = any(parse_number(split_quantity(text)[0], mark) is not None for mark in ".,")
+    if day and is_number and not options.time_format:
+        raise ValueError(f"time={list(options.time)} must name a date and a clock, or else one column.")
+    return bool(options.time_format or day) or not (is_number or text.lower() in MISSING)
 
 
 class StampColumn:
-    """Collects a column of stamps, a block at a time. Whole nanoseconds keep the steps exact."""
+    """Collects stamps, a block at a time. pandas would guess where a date is ambiguous, and has no hours past 24."""
 
     def __init__(self, label: str, options: Options) -> None:
         self.label, self.options = label, options
-        self.first = ""
-        self.form: Form | None = None
-        self.directives = frozenset(re.findall("%(.)", options.time_format or ""))
-        if self.directives & WEEKDAY_DIRECTIVES and not self.directives & DATE_DIRECTIVES:
+        self.first, self.form = "", (False, False)  # The first stamp, and whether it has a date and a time zone.
+        self.parts: list[pd.DataFrame | pd.Series] = []
+        self.dates: dict[str, int] = {}  # Each distinct date, with the line where it first stands.
+        if self._format_has("aAuw") and not self._format_has("YyGxcmbBUWVjd"):
             raise ValueError(
                 f"time_format {options.time_format!r} has a weekday but no date, so the days between rows are not "
                 "known. Use a column with dates, or one with the clock alone and midnight=True."
             )
-        self.dates: dict[str, int] = {}  # each distinct date, with the line where it first stands
-        self.date_numbers: dict[str, int] = {}  # and its position among them
-        self.date_blocks: list[NDArray[np.int32]] = []
-        self.clock_blocks: list[Integers] = []
 
-    def add(self, cells: Sequence[str], lines: Integers) -> None:
-        """Append a block of cells."""
-        texts = [cell.strip(PADDING) for cell in cells]
-        self.first = self.first or texts[0]
-        matches = map(STAMP.fullmatch, self._as_iso(texts) if self.options.time_format else texts)
-        fields = [match.groups("") if match else None for match in matches]
+    def _format_has(self, directives: str) -> bool:
+        return any(letter in directives for letter in re.findall("%(.)", self.options.time_format or ""))
 
-        def refuse(faults: Sequence[bool] | NDArray[np.bool_], problem: str) -> None:
-            if np.any(faults):
-                row = int(np.argmax(faults))
-                raise cell_error(lines[row], self.label, f"{quoted(texts[row])} {problem}")
-
-        refuse(
-            [each is None for each in fields],
-            "is not a time. Mend it, pass time_format= with its strptime format, "
-            "or pass first_row= or last_row= if the row is not data.",
-        )
-        dates, hours, minutes, seconds, halves, zones = zip(*filter(None, fields), strict=True)
-        dated, zoned, twelve = _present(dates), _present(zones), _present(halves)
-        self.form = self.form or Form(bool(dated[0]), bool(zoned[0]))
-        refuse(
-            (dated != self.form.has_date) | (zoned != self.form.has_zone),
-            f"and the first stamp, {quoted(self.first)}, must both have or both lack a date and a time zone.",
-        )
-        refuse(
-            ~(dated | twelve | _present(seconds)),
-            "may be hours and minutes, or minutes and seconds. Pass time_format='%H:%M' or '%M:%S'.",
-        )
-        hour = _numbers(hours).astype(np.int64)
-        refuse((twelve & (hour > 12)) | (dated & (hour > 24)), "has an hour that does not exist. Mend it.")
-        if twelve.any():
-            hour = np.where(twelve, hour % 12 + 12 * np.isin(halves, ["p", "P"]), hour)
-        minute = 60 * hour + _numbers(minutes).astype(np.int64)
-        if zoned.any():
-            offsets = {zone: _offset_minutes(zone) for zone in set(zones)}
-            minute -= np.array([offsets[zone] for zone in zones])
-        self.clock_blocks.append(60 * GIGA * minute + np.rint(GIGA * _numbers(seconds)).astype(np.int64))
-        self._add_dates(dates, lines)
-
-    def _add_dates(self, dates: Sequence[str], lines: Integers) -> None:
-        """Note which date each row has. They are read at the end, when all can speak for an order."""
-        for text in dict.fromkeys(dates):
-            if text not in self.dates:
-                self.date_numbers[text] = len(self.dates)
-                self.dates[text] = int(lines[dates.index(text)])
-        self.date_blocks.append(np.fromiter(map(self.date_numbers.__getitem__, dates), np.int32, len(dates)))
+    def add(self, cells: pd.DataFrame, labels: Sequence[str]) -> None:
+        """Append a block: one column, or a date and a clock."""
+        column = cells.iloc[:, 0]
+        if cells.shape[1] == 1 and (column.dtype.kind in "mM" or hasattr(column.iloc[0], "calendar")):
+            self.parts.append(column)  # The file's format has its own type for times.
+            return
+        columns = [[str(x).strip(PADDING) for x in each.to_numpy(object, na_value="")] for _, each in cells.items()]
+        for index, texts in zip(cells, columns, strict=True):
+            if "" in texts:  # A date without its clock would pass for midnight.
+                raise cell_error(cells.index[texts.index("")], labels[index], MISSING_TIME)
+        # A workbook stores a date as its midnight.
+        columns[:-1] = [[text.removesuffix(" 00:00:00") for text in each] for each in columns[:-1]]
+        texts = list(map(" ".join, zip(*columns, strict=True)))
+        spelled = self._as_iso(texts) if self.options.time_format else texts
+        rows = list(map(self._split, spelled, texts, cells.index.tolist()))
+        self.parts.append(pd.DataFrame(np.array(rows), cells.index, ["date", "clock"]))
 
     def _as_iso(self, texts: list[str]) -> list[str]:
-        """Respell stamps in the caller's format. One that does not fit it becomes empty."""
-        import pandas as pd
-
+        """Respell stamps that are in the caller's format. One that does not fit it becomes no stamp."""
         parsed = pd.to_datetime(texts, format=self.options.time_format, errors="coerce", utc=True).tz_localize(None)
-        start = 0 if self.directives & DATE_DIRECTIVES else len("1900-01-01T")
-        zone = "Z" if self.directives & ZONE_DIRECTIVES else ""
-        spelled = np.datetime_as_string(parsed.to_numpy()).tolist()
-        return ["" if text == "NaT" else text[start:] + zone for text in spelled]
+        start = 0 if self._format_has("YyGxcmbBUWVjd") else len("1900-01-01T")
+        zone = "Z" if self._format_has("zZ") else ""
+        return [text[start:] + zone for text in np.datetime_as_string(parsed.to_numpy()).tolist()]
 
-    def finish(self) -> tuple[NDArray[np.float64], str]:
-        """Give the seconds since the first row, and that row's stamp (in ISO 8601 if its date is certain)."""
-        clock = np.concatenate(self.clock_blocks)
-        start, origin = int(clock[0]), self.first
-        clock -= start
+    def _split(self, stamp: str, written: str, line: int) -> tuple[int, int]:
+        """Return the line where the stamp's date first stands, and its clock in whole nanoseconds."""
+        match = STAMP.fullmatch(stamp)
+        day, days, hours, minutes, seconds, half, zone = match.groups("") if match else [""] * 7
+        if not self.first:
+            self.first, self.form = written, (bool(day), bool(zone))
+        if not (day or hours):
+            problem = (
+                "is not a time. Mend it, pass time_format= with its strptime format, "
+                "or pass first_row= or last_row= if the row is not data."
+            )
+        elif (bool(day), bool(zone)) != self.form:
+            problem = f"and the first stamp, {quoted(self.first)}, must both have or both lack a date and a time zone."
+        elif not (day or days or half or seconds):
+            problem = "may be hours and minutes, or minutes and seconds. Pass time_format='%H:%M' or '%M:%S'."
+        elif (hour := int(hours or 0)) > (12 if half else 24 if day else hour):
+            problem = "has an hour that does not exist. Mend it."
+        else:
+            hour = hour % 12 + 12 * (half in "pP") if half else hour + 24 * int(days or 0)
+            minute = 60 * hour + int(minutes or 0)
+            if zone[:1] in ("+", "-"):
+                minute -= 60 * int(zone[:3]) + int(zone[0] + (zone[3:].lstrip(":") or "0"))
+            clock = 60 * GIGA * minute + round(GIGA * float(seconds.replace(",", ".") or 0))
+            return self.dates.setdefault(day, line), clock
+        raise cell_error(line, self.label, f"{quoted(written)} {problem}")
+
+    def finish(self) -> tuple[pd.Series, str | None]:
+        """Return moments, or durations if there are no dates. Where the date is unsure, also the first as written."""
+        stamps = pd.concat(self.parts)
+        if isinstance(stamps, pd.Series):
+            return stamps, None
+        clock = stamps.clock.astype("m8[ns]")
         if "" in self.dates:
             if self.options.midnight:
-                clock[1:] += DAY * GIGA * np.cumsum(np.diff(clock) < -DAY * GIGA // 2)
-            return clock / GIGA, origin
+                clock += pd.Timedelta(days=1) * (clock.diff() < -pd.Timedelta(seconds=DAY / 2)).cumsum()
+            return clock, self.first
+        readings = self._readings()
+        days = pd.Series(np.array(next(iter(readings.values())), "M8[D]").astype("M8[s]"), self.dates.values())
+        # Nanoseconds reach only from the year 1678 to 2261.
+        unit = "ns" if days.dt.year.between(1680, 2140).all() else "us"
+        moments = stamps.date.map(days).dt.as_unit(unit) + clock.dt.as_unit(unit)
+        has_year = not self.options.time_format or self._format_has("YyGxc")  # strptime would make up 1900.
+        is_certain = has_year and len({each[0] for each in readings.values()}) == 1
+        return moments.dt.tz_localize("UTC" if self.form[1] else None), None if is_certain else self.first
 
-        is_iso = self.options.time_format is not None
-        days, is_certain = resolve_dates(self.dates, "YMD" if is_iso else self.options.date_order, self.label)
-        has_year = not is_iso or bool(self.directives & YEAR_DIRECTIVES)  # strptime would make up 1900
-        if is_certain and has_year:
-            moment = datetime.fromordinal(days[0]) + timedelta(microseconds=start // 1000)
-            origin = moment.isoformat() + ("Z" if self.form and self.form.has_zone else "")
-        if max(days) - min(days) > 200 * 365:  # whole nanoseconds would overflow
-            line = list(self.dates.values())[int(np.abs(np.array(days) - days[0]).argmax())]
-            raise cell_error(line, self.label, "the dates span more than 200 years. Mend this one.")
-        clock += (DAY * GIGA * (np.array(days) - days[0]))[np.concatenate(self.date_blocks)]
-        return clock / GIGA, origin
+    def _readings(self) -> dict[str, list[date]]:
+        """Read the dates in each order that they allow. These must agree on the days between the rows."""
+        order = "YMD" if self.options.time_format else self.options.date_order
+        readings: dict[str, list[date]] = {each: [] for each in ([order] if order else DATE_ORDERS)}
+        for text, line in self.dates.items():
+            days = {each: day for each in readings if (day := _parse_date(text, each))}
+            if not days:
+                problem = f"{text!r} is no date in the order {' or '.join(readings)}."
+                raise cell_error(line, self.label, f"{problem} Mend it, or pass date_order= or time_format=.")
+            readings = {each: readings[each] for each in days}
+            for each, day in days.items():
+                readings[each].append(day)
+        for index, (text, line) in enumerate(self.dates.items()):
+            if len({each[index] - each[0] for each in readings.values()}) > 1:
+                meanings = " or ".join(f"{each[index]} (date_order={name!r})" for name, each in readings.items())
+                raise cell_error(line, self.label, f"{text!r} may be {meanings}. Pass the date_order that is right.")
+        return readings
 
 
-def _present(fields: Sequence[str]) -> NDArray[np.bool_]:
-    return np.fromiter(map(bool, fields), np.bool_, len(fields))
-
-
-def _numbers(fields: Sequence[str]) -> NDArray[np.float64]:
-    values = {text: float(text.replace(",", ".") or 0) for text in set(fields)}
-    return np.fromiter(map(values.__getitem__, fields), np.float64, len(fields))
-
-
-def _offset_minutes(zone: str) -> int:
-    if zone[0] not in "+-":
-        return 0
-    digits = zone[1:].replace(":", "")
-    return int(zone[0] + "1") * (60 * int(digits[:2]) + int(digits[2:] or 0))
+def _parse_date(text: str, order: str) -> date | None:
+    """Read a date with its fields in this order, or give None if that makes no date."""
+    fields = re.findall(r"\d+|[a-z]+", text.lower())
+    year, month, day = (fields[order.index(letter)] for letter in "YMD")
+    if len(year) not in (2, 4) or len(day) > 2 or (month.isdigit() and len(month) > 2):
+        return None
+    try:
+        number = next((n for n, name in enumerate(MONTHS, start=1) if name.startswith(month)), None)
+        century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000  # the POSIX rule
+        return date(century + int(year), number or int(month), int(day))
+    except ValueError:
+        return None

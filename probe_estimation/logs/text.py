@@ -1,12 +1,20 @@
 """From bytes to lines of text."""
 
+import bz2
 import codecs
-from collections.abc import Iterator, Sequence
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import IO, Any
 
 from probe_estimation.logs import limits
 from probe_estimation.logs.names import fold
+
+Opener = Callable[[], IO[bytes]]  # Text is read more than once, each time from its start.
 
 SAMPLE_BYTES = 2**18
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -17,34 +25,38 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"PAR1": "a Parquet file",
-    b"MATLAB ": "a MATLAB file",
-}
 WESTERN = "cp1252"
 CODE_PAGES = (WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "gbk", "cp932", "cp949", "cp950", "cp850")
 
 
-def detect_encoding(path: Path, names: Sequence[str]) -> str:
-    """Find the encoding. Code pages agree on numbers, so only the column `names` can tell them apart."""
+def unpacked(path: Path) -> Any:
+    """Open a file's bytes, through whichever compression its first bytes announce."""
     with path.open("rb") as file:
+        start = file.read(10)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+            if len(names) != 1:
+                raise ValueError(f"this archive holds {len(names)} files. Unpack it, and give one of them.")
+            return archive.open(names[0])
+    packers: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh" + start[3:4] + b"1AY&SY": bz2}
+    return next((packer.open for mark, packer in packers.items() if start.startswith(mark)), open)(path, "rb")
+
+
+def detect_encoding(opener: Opener, names: Sequence[str]) -> str:
+    """Find the encoding. Code pages agree on numbers, so only the column `names` can tell them apart."""
+    with opener() as file:
         sample = file.read(SAMPLE_BYTES)
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if sample.startswith(mark):
             return encoding
-    for signature, kind in OTHER_FORMATS.items():
-        if sample.startswith(signature):
-            raise ValueError(f"this is {kind}. Unpack it, or save it as CSV or netCDF.")
 
     start = sample[:1024]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     if sum(byte < 9 for byte in start.rstrip(b"\0")) > max(len(start) / 50, 8):
-        raise ValueError("this is neither text nor netCDF. Save it as CSV, or pass encoding= if it is text.")
+        raise ValueError("this is no known kind of log. Save it as CSV, or pass encoding= if it is text.")
 
     # The incremental decoder forgives a character that the end of the sample cuts in two.
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
@@ -61,18 +73,19 @@ def _count_found(names: Sequence[str], text: str) -> int:
     return sum(map(fold(text).__contains__, names)) if names else 0
 
 
-def read_lines(path: Path, encoding: str) -> Iterator[str]:
+def read_lines(opener: Opener, encoding: str) -> Iterator[str]:
     """Stream the lines of a file, with any kind of line end turned into a line feed."""
-    return chain.from_iterable(_batches(path, encoding))
+    return chain.from_iterable(_batches(opener, encoding))
 
 
-def _batches(path: Path, encoding: str) -> Iterator[list[str]]:
+def _batches(opener: Opener, encoding: str) -> Iterator[list[str]]:
     limit, done = limits.LINE_CHARACTERS, 0
     # A byte that does not decode becomes U+FFFD, which is harmless in a note and refused in a number.
-    with path.open(encoding=encoding, errors="replace") as file:
+    with io.TextIOWrapper(opener(), encoding, errors="replace") as file:
         while text := file.read(2**16) + file.readline(limit + 1):
             lines = (text if done else text.lstrip("\ufeff")).removesuffix("\n").split("\n")
             done += len(lines)
+            limits.check_limit(file.buffer.tell(), limits.FILE_BYTES, "unpacked bytes", "Split the log.")
             if len(lines[-1]) > limit:
                 raise ValueError(f"row {done} is longer than the limit of {limit:,} characters for a log.")
             yield [line + "\n" for line in lines]

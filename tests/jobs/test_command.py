@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +10,8 @@ import pytest
 import xarray as xr
 
 import probe_estimation as pe
-from probe_estimation.jobs import output, running
+from probe_estimation.jobs import running
+from probe_estimation.results import frames
 
 CODE = """import probe_estimation as pe
 def make(state="level", bearing=False):
@@ -41,7 +45,7 @@ def table(command):
 
 def test_both_formats_hold_what_the_library_gives(command, monkeypatch):
     write()
-    monkeypatch.setattr(output, "CELLS_PER_BLOCK", 25)
+    monkeypatch.setattr(frames, "CELLS_PER_BLOCK", 25)
     model = pe.Model(lambda x, u, dt: x + u * dt, lambda x: x, lambda dt: 0.5 * dt, 1.0)
     data = {"inputs": [0, 1, 0.5, 0, 0], "times": [0, 1, 3, 4, 4], "smooth": True, "engine": "numpy"}
     expected = pe.Pipeline(gate=0.999).run(model, [1, np.nan, 2.5, 90, 3], pe.Gaussian(0, 1), **data)
@@ -155,3 +159,10 @@ def test_a_stage_from_a_module_beside_the_file_and_its_back_outs(command):
         "class Deaf:\n    def resolve(self, update, correction):\n        return update.prior, True\n"
     )
     assert "4 (80.0%), first in row 3, at most 4 in a row" in command("job.toml", "log.csv")
+
+
+def test_a_console_that_lacks_a_letter(command):
+    write(JOB.replace("[prior]", 'state = "θ"\n[prior]'))
+    arguments = [sys.executable, "-m", "probe_estimation", "filter", "job.toml", "log.csv", "--out", "θ.csv"]
+    done = subprocess.run(arguments, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
+    assert rb"Last estimate   \u03b8 = " in done.stdout

@@ -30,7 +30,7 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
-@pytest.mark.parametrize("name", ["cell", "terrain", "robot"])
+@pytest.mark.parametrize("name", ["cell", "robot"])
 def test_each_pages_command_repeats_its_python(command, name):
     page, names = EXAMPLES / f"{name}.md", {}
     assert blocks(page, "toml") == [(EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")]

@@ -4,23 +4,22 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import attrs
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.cells import MISSING, PADDING, bare_unit, is_comment, is_unit, is_value
+from probe_estimation.logs.cells import MISSING, PADDING, is_comment, is_unit, is_value, split_quantity
 from probe_estimation.logs.names import fold
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.text import detect_encoding, read_lines
+from probe_estimation.logs.text import Opener, detect_encoding, read_lines
 
 DELIMITERS = "\t;|,"
 HEAD_LINES = 1000
 
 
 @attrs.frozen(kw_only=True)
-class Layout:
+class Header:
     """Where the table is in a file. Rows count from 1, and `header_row` is 0 if there are no names."""
 
     encoding: str
@@ -31,6 +30,7 @@ class Layout:
     units: list[str]
     most_cells: int  # may exceed the number of names, by empty cells at the end of a row
     preamble: str
+    indent: int  # In nested tables, the number of empty cells that a sample starts with.
 
 
 class Row(NamedTuple):
@@ -46,6 +46,11 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell]
 
     @property
+    def indent(self) -> int:
+        """The number of empty cells before the first filled one."""
+        return next((index for index, cell in enumerate(self.cells) if cell), 0)
+
+    @property
     def extent(self) -> int:
         """The number of cells up to the last filled one."""
         return max(index for index, cell in enumerate(self.cells, start=1) if cell)
@@ -58,11 +63,11 @@ def split_lines(lines: Iterable[str], delimiter: str, *, strict: bool) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def find_layout(path: Path, options: Options) -> Layout:
-    """Work out the layout from the top of the file, wherever `options` do not give it."""
-    encoding = options.encoding or detect_encoding(path, options.names)
+def read_header(opener: Opener, options: Options) -> Header:
+    """Work out from the top of the file where the table is, wherever `options` do not say."""
+    encoding = options.encoding or detect_encoding(opener, options.names)
     skipped = max((options.header_row or 1) - 1, 0)
-    lines = islice(read_lines(path, encoding), options.last_row)
+    lines = islice(read_lines(opener, encoding), options.last_row)
     above = "".join(line for index, line in enumerate(islice(lines, skipped)) if index < HEAD_LINES)
     head = list(_head(lines))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE) if head else None
@@ -72,7 +77,7 @@ def find_layout(path: Path, options: Options) -> Layout:
         raise ValueError(f"there is nothing to read{f' from row {skipped + 1} on' if skipped else ''}.")
 
     if options.header_row is None:
-        header = _find_header(rows, options)
+        header = _find_names(rows, options)
     elif options.header_row == 0:
         sample = next((row for row in rows if row.line >= (options.first_row or 1)), rows[-1])
         header = Row(0, [""] * sample.extent, frozenset())
@@ -86,13 +91,15 @@ def find_layout(path: Path, options: Options) -> Layout:
     first_row = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
     if header.line and body and body[0].line != options.first_row and _holds_units(body[0], body[1:]):
         first_row = body[0].line + 1
-        units = [bare_unit(cell) for cell in body.pop(0).cells]
+        units = [re.sub(r"^[(\[]\s*(.*?)\s*[)\]]$", r"\1", cell) for cell in body.pop(0).cells]
 
     names = _names(header, delimiter)
-    first = next((row for row in body if row.line >= (options.first_row or 1)), None)
+    preamble = (above + "".join(head[: max(header.line - 1 - skipped, 0)])).strip()
+    indent = header.indent if _is_nested(header, body, preamble, delimiter) else 0
+    first = next((row for row in body if row.line >= (options.first_row or 1) and row.indent >= indent), None)
     extent = max((index for index, name in enumerate(names, start=1) if name), default=len(names))
     width = min(len(names), max(extent, first.extent if first else 0))
-    return Layout(
+    return Header(
         encoding=encoding,
         delimiter=delimiter,
         header_row=header.line,
@@ -100,7 +107,8 @@ def find_layout(path: Path, options: Options) -> Layout:
         names=names[:width],
         units=(units + [""] * width)[:width],
         most_cells=max(len(names), len(first.cells) if first else 0),
-        preamble=(above + "".join(head[: max(header.line - 1 - skipped, 0)])).strip(),
+        preamble=preamble,
+        indent=indent,
     )
 
 
@@ -119,8 +127,11 @@ def _rows(head: list[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
         for raw in reader:
             limits.check_limit(len(raw), limits.COLUMNS, f"columns in row {line}", "Save fewer columns.")
             cells = [cell.strip(PADDING) for cell in raw]
-            if any(cells):
-                yield Row(line, cells, frozenset(i for i, cell in enumerate(cells) if is_value(cell)))
+            values = [index for index, cell in enumerate(cells) if is_value(cell)]
+            quantities = [index for index, cell in enumerate(cells) if split_quantity(cell)[1]]
+            if any(cells):  # Names such as "5V" may look like quantities, but seldom do most of a row's.
+                is_data = values or 2 * len(quantities) > len(cells)
+                yield Row(line, cells, frozenset(values + quantities if is_data else ()))
             line = skipped + reader.line_num + 1
     except csv.Error:
         return  # a wrong delimiter, or a fault that reading the rows will report with its place
@@ -142,8 +153,12 @@ def _detect_delimiter(head: list[str]) -> str:
     return max(candidates, key=score) if len(candidates) > 1 else ","
 
 
-def _find_header(rows: list[Row], options: Options) -> Row:
+def _find_names(rows: list[Row], options: Options) -> Row:
     """Find the names: the likeliest of the rows of words above the first data."""
+    wanted = {fold(name) for name in options.names}
+    named = [index for index, row in enumerate(rows) if not row.values and wanted <= set(map(fold, row.cells))]
+    if wanted and named and named[0] > _first_data(rows):  # The names belong to a second table.
+        rows = rows[named[0] :]
     anchor = _first_data(rows)
     candidates = [row for row in rows[:anchor] if not row.values]
     if not candidates:
@@ -151,7 +166,6 @@ def _find_header(rows: list[Row], options: Options) -> Row:
             f"no column names were found above the values in row {rows[0].line}. Pass header_row= with "
             "their row, or header_row=0 if there are none (the columns are then '#1', '#2' ...)."
         )
-    wanted = {fold(name) for name in options.names}
     width = len(rows[anchor].filled) if anchor < len(rows) else limits.COLUMNS
     units = {row.line for row in candidates if 2 * sum(map(is_unit, row.filled)) > len(row.filled)}
 
@@ -173,12 +187,21 @@ def _first_data(rows: list[Row]) -> int:
     named = {i for i, row in enumerate(rows) if not row.values and 2 * len(row.filled) > len(last.filled)}
     for index in valued:
         row = rows[index]
-        looks_like_data = row.values == last.values or (0 in row.values and len(row.filled) > 1)
+        looks_like_data = row.values == last.values or (
+            0 in row.values and len(row.filled) > max(len(last.filled) / 3, 1)
+        )
         # A title may be a date and a time: it has the names right below it, and none above.
         is_title = index + 1 in named and index < min(named)
         if looks_like_data and not is_title:
             return index
     return valued[-1]
+
+
+def _is_nested(header: Row, body: list[Row], preamble: str, delimiter: str) -> bool:
+    """Tell whether the names belong to the innermost of several tables, each indented one cell further."""
+    outer = next(_rows(preamble.split("\n")[-1:], delimiter), None)
+    has_names = outer and not outer.values and outer.indent == header.indent - 1 and len(set(outer.filled)) > 2
+    return bool(has_names) and 2 * sum(row.indent == header.indent for row in body) > len(body)
 
 
 def _holds_units(row: Row, below: list[Row]) -> bool:

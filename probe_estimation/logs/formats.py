@@ -1,0 +1,169 @@
+"""Telling a log's format by its first bytes, and reading the binary ones through pandas, SciPy and netCDF4."""
+
+import contextlib
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.logs import limits
+from probe_estimation.logs.dataset import Selection
+from probe_estimation.logs.delimited import read_delimited
+from probe_estimation.logs.options import Options
+from probe_estimation.logs.text import unpacked
+from probe_estimation.results.netcdf import opened
+
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
+NOT_A_TIME = np.iinfo(np.int64).min  # This is how xarray stores NaT.
+
+
+class Variable(NamedTuple):
+    """An array in a binary file. It is loaded, a slice of rows at a time, only if it is needed."""
+
+    dimensions: tuple[str, ...]
+    unit: str
+    load: Any
+
+
+def first_bytes(path: Path) -> bytes:
+    """Return the bytes that announce a file's format."""
+    with path.open("rb") as file:
+        return file.read(10)
+
+
+def read_any(path: Path, options: Options) -> xr.Dataset:
+    """Read a log in any of the formats."""
+    start = first_bytes(path)
+    if start.startswith(NETCDF_SIGNATURES):
+        return _read_netcdf(path, options)
+    if start.startswith(b"PAR1"):
+        with _reading("Parquet", "parquet"):
+            frame = pd.read_parquet(path)
+        frame = frame if frame.index.names == [None] and frame.index.dtype.kind == "i" else frame.reset_index()
+        return _read_variables({str(k): Variable(("row",), "", x.array.__getitem__) for k, x in frame.items()}, options)
+    if start.startswith(b"MATLAB "):
+        return _read_variables(_matlab_variables(path), options)
+    try:
+        if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
+            text = partial(io.BytesIO, _sheet_as_csv(path, options.sheet))
+            return read_delimited(text, attrs.evolve(options, encoding="utf-8", delimiter=","))
+        return read_delimited(partial(unpacked, path), options)
+    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, OSError) as error:
+        raise ValueError(f"this file is damaged, cut off or locked ({error}). Copy it again.") from None
+
+
+@contextlib.contextmanager
+def _reading(kind: str, extra: str = "") -> Iterator[None]:
+    """Word the failures of another library's reader, which may be of any type."""
+    try:
+        yield
+    except ImportError:
+        raise ValueError(f"reading {kind} needs an extra: pip install 'probe-estimation[{extra}]'") from None
+    except Exception as error:
+        raise ValueError(f"this cannot be read as {kind} ({error}). Copy it again, or save it as CSV.") from None
+
+
+def _is_workbook(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return "[Content_Types].xml" in archive.namelist()
+
+
+def _sheet_as_csv(path: Path, sheet: str | None) -> bytes:
+    """Write a sheet as text with a line for each row, since it may have titles and units just as text does."""
+    with _reading("Excel", "excel"), path.open("rb") as file, pd.ExcelFile(file) as book:
+        names = [sheet] if sheet in book.sheet_names else book.sheet_names
+        sheets = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
+    filled = [name for name, cells in sheets.items() if cells.size]
+    if sheet is not None and sheet not in sheets:
+        raise ValueError(unknown_name("sheet", sheet, sheets))
+    if len(filled) > 1:
+        raise ValueError(f"this workbook has the sheets {filled}. Pass sheet= with the one to read.")
+    cells = sheets[(filled or names)[0]].map(lambda cell: " ".join(str(cell).split()))
+    return cells.to_csv(header=False, index=False).encode()
+
+
+def _matlab_variables(path: Path) -> dict[str, Variable]:
+    """Take a file's vectors, the fields of its structs, and the columns of its matrices as ``name[0]`` ..."""
+    from scipy.io import loadmat
+
+    if first_bytes(path).startswith(b"MATLAB 7.3"):
+        raise ValueError("SciPy cannot read this version of MAT-file. In MATLAB, save it with the option '-v7'.")
+    with _reading("MATLAB"), path.open("rb") as file:
+        content = {name: value for name, value in loadmat(file, simplify_cells=True).items() if name[:2] != "__"}
+
+    def columns(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, dict):
+            for field, each in value.items():
+                yield from columns(f"{name}.{field}".lstrip("."), each)
+        elif isinstance(value, np.ndarray) and value.ndim in (1, 2) and value.size and not value.dtype.names:
+            by_column = value.T if value.shape[0] >= value.shape[-1] else value
+            yield from [(name, value)] if value.ndim == 1 else ((f"{name}[{k}]", x) for k, x in enumerate(by_column))
+
+    structs = [name for name, value in content.items() if isinstance(value, dict)]
+    found = dict(columns("", content.pop(structs[0]) | content if len(structs) == 1 else content))
+    if not found:
+        raise ValueError("it holds no vectors. In MATLAB, save table2struct(T, 'ToScalar', true) in place of a table.")
+    return {name: Variable((f"{len(each)} rows",), "", each.__getitem__) for name, each in found.items()}
+
+
+def _read_netcdf(path: Path, options: Options) -> xr.Dataset:
+    # netCDF4 rather than xarray, which would take the default fill value of unwritten records for data.
+    def load(variable: Any, rows: slice) -> Any:
+        data, labels = np.ma.asarray(variable[rows]), variable.__dict__
+        data = np.ma.masked_equal(data, NOT_A_TIME) if data.dtype == np.int64 else data
+        values = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else data.data
+        if " since " not in str(labels.get("units")) and not str(labels.get("dtype")).startswith("timedelta"):
+            return values
+        labels = {name: labels[name] for name in ("units", "calendar") if name in labels}
+        return xr.decode_cf(xr.Dataset({"t": ("row", values, labels)}), decode_timedelta=True)["t"].values
+
+    try:
+        with opened(path) as file:
+            # The library pads a short file of the old kind with zeros.
+            if file.data_model.startswith("NETCDF3"):  # noqa: SIM102
+                if sum(each.size * each.dtype.itemsize for each in file.variables.values()) > path.stat().st_size:
+                    raise OSError("it is shorter than its variables")
+            variables = {
+                name: Variable(each.dimensions, str(getattr(each, "units", "")).strip(), partial(load, each))
+                for name, each in file.variables.items()
+            }
+            limits.check_limit(max(map(len, file.dimensions.values()), default=0), limits.VALUES, "rows", "Split it.")
+            return _read_variables(variables, options)
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"this netCDF file is damaged or cut off ({error}). Copy it again.") from None
+
+
+def _read_variables(variables: Mapping[str, Variable], options: Options) -> xr.Dataset:
+    """Read variables that lie along one dimension. Records count from 1, in place of lines."""
+    limits.check_limit(len(variables), limits.COLUMNS, "variables", "Save fewer of them.")
+    chosen, stored = Selection(list(variables), options), list(variables.values())
+    asked = chosen.needed if options.columns else chosen.time
+    dimensions = {stored[k].dimensions for k in asked} or {x.dimensions for x in stored if len(x.dimensions) == 1}
+    if [len(each) for each in dimensions] != [1]:
+        raise ValueError(
+            f"a log lies along one dimension, but these variables lie along {sorted(dimensions)}. "
+            "Name variables that share one in columns= or time=."
+        )
+    chosen.needed = {k for k in chosen.needed if stored[k].dimensions in dimensions}
+    rows = slice((options.first_row or 1) - 1, options.last_row)
+    block = pd.DataFrame()
+    for k in sorted(chosen.needed):
+        values = stored[k].load(rows)
+        limits.check_limit(len(values) * len(chosen.needed), limits.VALUES, "values", "Ask for fewer columns.")
+        block[k] = values.astype(values.dtype.newbyteorder("=")) if isinstance(values, np.ndarray) else values
+    if block.empty:
+        raise ValueError("there are no rows of data.")
+    units = ["s" if k in block and block[k].dtype.kind in "mM" else each.unit for k, each in enumerate(stored)]
+    log = chosen.to_dataset([block.set_axis(block.index + rows.start + 1)], units, options.decimal or ".")
+    others = [label for k, label in enumerate(chosen.labels) if k not in chosen.needed and options.columns is None]
+    return log.assign_attrs(skipped_columns=log.skipped_columns + others)

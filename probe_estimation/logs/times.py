@@ -1,0 +1,152 @@
+"""From a column of moments, durations or plain numbers to seconds."""
+
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
+from probe_estimation.core.units import conversion
+from probe_estimation.logs.cells import cell_error
+from probe_estimation.logs.options import DAY, SECONDS_PER_UNIT, Options
+from probe_estimation.logs.stamps import MISSING_TIME, StampColumn
+
+HOUR = 3600
+SPREADSHEET_DAYS = (36_526, 73_051)  # The day numbers of 1 January 2000 and 2100.
+ZONE_CURE = "Pass time_zone= with the place of the clock, such as 'Europe/Berlin', or 'UTC' if it never changes."
+
+
+def since_first(times: pd.Series) -> pd.Series:
+    """Count moments or durations in seconds from the first."""
+    return pd.to_timedelta(times - times.iloc[0]) / pd.Timedelta(seconds=1)
+
+
+def time_coordinate(times: pd.Series, label: str, unit: str, written: str | None, options: Options) -> xr.Variable:
+    """Check times that are indexed by line, and return seconds. Where they count from the first, note its `origin`."""
+    if (gaps := times.isna()).any():
+        raise cell_error(gaps.idxmax(), label, MISSING_TIME)
+    if times.dtype.kind in "fiub":
+        _check_order(times, label, unit)
+        return _from_numbers(times, label, unit, options.time_unit)
+
+    if times.dtype.kind == "M":
+        years = times.dt.year
+        if (odd := ~years.between(1, 9999) | ((years - years.iloc[0]).abs() > 200)).any():
+            raise cell_error(odd.idxmax(), label, "the date is past the calendar's end, or 200 years away. Mend it.")
+        if times.dt.tz is None and options.time_zone:
+            times = _localized(times, label, options.time_zone)
+        if times.dt.tz is None:
+            _check_daylight_saving(times, label)
+        else:
+            times = times.dt.tz_convert("UTC")
+    seconds, first = since_first(times), times.iloc[0]
+    _check_order(seconds, label, "s", is_clock=times.dtype.kind == "m")
+    origin = str(first) if times.dtype.kind == "m" else written or first.isoformat().replace("+00:00", "Z")
+    return xr.Variable("row", np.array(seconds), {"units": "s", "origin": origin})
+
+
+def on_one_clock(times: Sequence[xr.DataArray]) -> list[Array]:
+    """Count the ``time`` of several logs from one origin: the earliest of theirs, or zero if they have none."""
+    origins = [each.attrs.get("origin") for each in times]
+    if len(set(origins)) == 1:
+        return [each.values for each in times]
+    if all(origin is None or re.fullmatch(r"-?[\d.]+", origin) for origin in origins):
+        earliest = min(Decimal(origin) for origin in origins if origin)
+        return [t.values + float(Decimal(origin or 0) - earliest) for t, origin in zip(times, origins, strict=True)]
+    try:
+        stamps = StampColumn("time", Options())
+        stamps.add(pd.DataFrame(origins, dtype=object), ["time"])
+        starts = since_first(stamps.finish()[0])
+    except ValueError:
+        raise ValueError(
+            f"The logs start at {[origin or 'a plain number' for origin in origins]}, which cannot be compared. Give "
+            "all of them numbers, or stamps of one kind, with date_order= or time_zone= where those are left open."
+        ) from None
+    return [each.values + start for each, start in zip(times, starts - starts.min(), strict=True)]
+
+
+def _check_order(times: pd.Series, label: str, unit: str, *, is_clock: bool = False) -> None:
+    values, lines = times.to_numpy(), times.index
+    if (backwards := values[1:] < values[:-1]).any():
+        row = int(backwards.argmax()) + 1
+        step = values[row - 1].item() - values[row].item()
+        # Sorting would interleave two stretches if the clock was reset, so the message asks before it advises.
+        cure = (
+            f"If the clock was reset, read a part with last_row={lines[row - 1]} or first_row={lines[row]}. "
+            "If the rows are out of order, sort them."
+        )
+        if is_clock and DAY / 2 < step < DAY:
+            cure = f"If a clock without a date passed midnight, pass midnight=True. {cure}"
+        problem = f"time runs backwards, by {step:.9g} {unit}".strip()
+        raise cell_error(lines[row], label, f"{problem} from row {lines[row - 1]}. {cure}")
+
+
+def _localized(times: pd.Series, label: str, zone: str) -> pd.Series:
+    """Place stamps in a time zone. pandas tells the hour that comes twice by where the clock falls back."""
+    is_hourly = times.diff().median() >= pd.Timedelta(minutes=45)
+    moved = times if is_hourly else times[times != times.shift()]  # Elsewhere, equal stamps are one instant.
+    try:
+        return moved.dt.tz_localize(zone, ambiguous="infer").reindex(times.index, method="ffill")
+    except Exception as error:  # Its type depends on the version of pandas.
+        line = times.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna().idxmax()
+        problem = f"{times[line]} does not exist in {zone}, or exists twice and the other rows do not tell which it is."
+        raise cell_error(line, label, f"{problem} {ZONE_CURE}") from error
+
+
+def _check_daylight_saving(times: pd.Series, label: str) -> None:
+    """Look for a step that is off by an hour, in the small hours of a season when clocks change."""
+    steps = times.diff().dt.total_seconds()
+    in_season = (times.dt.hour <= 4) & times.dt.month.isin([3, 4, 9, 10, 11])
+    if (back := steps.between(-HOUR, -HOUR / 2) & (in_season | (steps < 60 - HOUR))).any():
+        problem = f"time runs backwards by {-steps[back].iloc[0]:g} s, as it does when daylight saving ends."
+        raise cell_error(back.idxmax(), label, f"{problem} {ZONE_CURE}")
+    usual = steps.quantile(0.5, "lower")
+    is_off = ((steps - HOUR).between(0, 1.5 * usual) & (steps > 1.5 * usual)) | ((steps == 0) & (usual == HOUR))
+    if (off := is_off & in_season & (times.dt.day_of_week == 6)).any() and not (steps < 0).any():
+        warn(f"The step to row {off.idxmax()} of {label!r} is off by an hour, as in a change of clocks. {ZONE_CURE}")
+
+
+def _from_numbers(times: pd.Series, label: str, unit: str, given_unit: str | None) -> xr.Variable:
+    values = times.to_numpy()
+    steps = np.diff(values[:10_000]).astype(float)
+    step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+    if given_unit is None and (suspected := _suspected_unit(label, unit, values, step)) != "s":
+        warn(
+            f"Column {label!r} is taken as seconds, but seems to count in {suspected!r}. Pass time_unit={suspected!r} "
+            "to convert it, another unit if that is wrong, or time_unit='s' if it does hold seconds."
+        )
+    factor, labels = SECONDS_PER_UNIT[given_unit or "s"], {"units": "s"}
+    largest = np.abs(values[[0, -1]]).max()
+    if values.dtype.kind in "iu" and (largest > 2**53 or (factor < 1 and 0 < step < 1e3 * np.spacing(float(largest)))):
+        # A float cannot hold both so large a count and its steps.
+        labels["origin"] = f"{int(values[0]) * Decimal(str(factor)):f}"
+        values = values - values[0]
+    elif values.dtype.kind == "f" and 0 < step < 100 * np.spacing(largest) and len(np.unique(steps)) > 1:
+        warn(f"Column {label!r} has too few digits for its steps. Save whole numbers, or count from the log's start.")
+    # Dividing by 1000 rounds once, where multiplying by 0.001 would round twice.
+    return xr.Variable("row", values.astype(float) * max(factor, 1) / max(round(1 / factor), 1), labels)
+
+
+def _suspected_unit(label: str, unit: str, values: Array, step: float) -> str:
+    """Guess the unit of plain numbers: from what the file says, then from their size, then from their steps."""
+    words = re.findall(r"[^\W\d_A-Z]+|[A-Z]+(?![a-z])|[A-Z][a-z]+", label)  # "TimeUS" has two, and so has "t_ms".
+    for word in [unit, *reversed(words[1:]), *(word for word in words[:1] if len(word) > 1)]:
+        size = conversion(word.lower(), "s") or 0
+        if named := [name for name, seconds in SECONDS_PER_UNIT.items() if math.isclose(size, seconds)]:
+            return named[0]
+    first = float(values[0])
+    if first > 1e11:  # In seconds since 1970, that is past the year 5000.
+        return "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
+    this_century = SPREADSHEET_DAYS[0] < first <= values[-1] < SPREADSHEET_DAYS[1]
+    if this_century and re.search("(?i)date|day" if step >= 2 else "(?i)date|day|stamp", label):
+        return "d"
+    # A counter's ticks are whole numbers, and many to a step. Slow logs in seconds keep to round minutes.
+    is_counter = re.search("(?i)stamp|tick|boot|uptime", label) and not 1e9 < first < 4e9 and step >= 2
+    if (is_counter or (step >= 1000 and step % 300)) and not (values[:10_000] % 1).any():
+        return "ms" if step < 1000 else "us" if step < 1e6 else "ns"
+    return "s"
