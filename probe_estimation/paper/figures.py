@@ -1,5 +1,6 @@
 """The paper's figures, drawn with the public plots."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -8,12 +9,14 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from probe_estimation import plots
 from probe_estimation.paper import published
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
 from probe_estimation.paper.style import COLORS
-from probe_estimation.plots.canvas import literal
+from probe_estimation.paper.tables import BOUND, Rows
+from probe_estimation.plots.canvas import REFERENCE, literal, with_unit
 from probe_estimation.results.files import replacing
 from probe_estimation.results.scores import summarize
 
@@ -55,7 +58,40 @@ def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tup
             unit = f" ({application.error_unit})" if application.error_unit and "RMS" in ax.get_ylabel() else ""
             ax.set_ylabel(ax.get_ylabel() + unit if ax is row[0] else "")
             ax.set(title=f"{application.title}, {rule}", xlabel=f"noise std ({application.noise_unit})")
-    figure.legend(handles=list(entries.values()), loc="outside upper center", ncols=len(entries), frameon=False)
+    handles = [entries[name] for name in sorted(entries, key=lambda name: name not in COLORS)]  # methods first
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(entries), frameon=False, columnspacing=1.2)
+
+
+def overview(rows: Rows) -> Figure:
+    """Draw the RMS error and the ANEES of the setup sweep: a row for each rule, and a dot for each method."""
+    figure = Figure((12.5, 4.6), layout="constrained")
+    axes = figure.subplots(1, 2 * len(APPLICATIONS), sharey=True)
+    names = (*FRAMEWORKS, OURS)
+    for ax, (system, score) in zip(axes, itertools.product(APPLICATIONS, ("rmse_rms", "anees")), strict=True):
+        for k, name in enumerate(names):
+            places = [(place, f"{rule} {name}") for place, rule in enumerate(CONTROLS) if f"{rule} {name}" in rows]
+            values = np.array([rows[method][system, score].ours for _, method in places], float)
+            heights = [place + 0.1 * (k - len(names) // 2) for place, _ in places]
+            if places:
+                size = 9 if name == "F4" else 6
+                ax.plot(values, heights, "o", color=COLORS[name], markersize=size, label=ROLES.get(name, name))
+        if score == "anees":
+            ax.axvline(1, label="honest", color="0.15", linewidth=1)
+        elif BOUND in rows:
+            ax.axvline(rows[BOUND][system, score].ours or np.nan, label=BOUND, **REFERENCE)
+        application = APPLICATIONS[system]
+        xlabel = "ANEES" if score == "anees" else with_unit("RMS error", application.error_unit)
+        ax.set(xscale="log", xlabel=xlabel, title=application.title, ylim=(len(CONTROLS) - 0.5, -0.5))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.xaxis.set_major_locator(LogLocator(subs=(1,) if score == "anees" else (1, 3)))
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.set_yticks(range(len(CONTROLS)), list(CONTROLS))
+        ax.set_yticks(np.arange(len(CONTROLS)) + 0.5, minor=True)
+        ax.tick_params(axis="y", which="both", length=0)
+        ax.grid(axis="y", which="minor")
+    lines = {str(line.get_label()): line for ax in axes for line in ax.lines}
+    figure.legend(handles=list(lines.values()), loc="outside right center", frameon=False)
+    return figure
 
 
 def noise_sweep(summaries: Mapping[str, xr.Dataset], score: str) -> Figure:
@@ -68,6 +104,8 @@ def noise_sweep(summaries: Mapping[str, xr.Dataset], score: str) -> Figure:
         if score == "rmse_median":
             for name in methods["pipeline"].values:
                 ax.plot(methods["measurement_std"], methods["rmse_p95"].sel(pipeline=name), ":", color=COLORS[name])
+            ax.plot([], [], "o-", markersize=3.5, color="0.3", label="median")
+            ax.plot([], [], ":", color="0.3", label="95th percentile")
             ax.set_ylabel("RMSE: median, 95th percentile")
         if score == "anees" and ax.get_ylim()[1] > HIGHEST_ANEES:
             ax.set_ylim(0.3, HIGHEST_ANEES)
@@ -109,7 +147,8 @@ def comparison(results: xr.Dataset, title: str) -> Figure:
     for bar, value, end in zip(bars, anees, shown, strict=True):
         text = f" {value:,.0f}" if 100 <= value < 1e6 else f" {value:.3g}"
         consistency.text(max(end, 1), bar.get_center()[1], text, va="center", fontsize="small")
-    consistency.axvline(1, color="0.15", linewidth=1)
+    consistency.axvline(1, color="0.15", linewidth=1, label="honest")
+    consistency.legend(fontsize="small", loc="lower right", frameon=False)
     consistency.set(xscale="log", xlabel="ANEES", xlim=(min(shown.min(), 1) / 2, 8 * max(shown.max(), 1) ** 1.15))
     consistency.set_title("Consistency: 1 is honest", fontsize="medium")
     consistency.invert_yaxis()

@@ -4,6 +4,7 @@ They are only ever shown beside ours. No computation uses them.
 """
 
 CITATION = "S. Jiang, S. Tao and S. Moura, “Probe Sets for Nonlinear Kalman Filtering”"
+CODE = "https://github.com/Shida-Jiang/Probe_KF"
 SYSTEMS = ("battery", "terrain")
 SCORES = ("rmse_rms", "rmse_median", "rmse_p95", "anees")
 

@@ -57,10 +57,10 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
     for name, table in written.items():
         for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             _write(out / "tables" / f"{name}.{suffix}", text)
-    images = _draw(out / "figures", noise, timings, quick)
-    verdict = experiments.QUICK_NOTICE if quick else _verdict(rows)
-    _write(out / "index.html", page.html(written.values(), images, size, verdict, quick=quick, robust=robust))
-    return f"{verdict}\nOpen {out / 'index.html'}"
+    images = _draw(out / "figures", rows, noise, timings, quick)
+    _write(out / "index.html", page.html(rows, written.values(), images, size, quick=quick, robust=robust))
+    verdict = experiments.QUICK_NOTICE if quick else tables.agreement(rows)
+    return "\n".join([verdict, *tables.conclusion(rows), f"Open {out / 'index.html'}"])
 
 
 def _prepare(out: Path) -> None:
@@ -77,8 +77,11 @@ def _write(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _draw(folder: Path, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool) -> dict[str, Path]:
+def _draw(
+    folder: Path, rows: tables.Rows, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool
+) -> dict[str, Path]:
     drawn = {
+        "overview": figures.overview(rows),
         "illustration": illustration.figure(),
         "rms": figures.noise_sweep(noise, "rmse_rms"),
         "tails": figures.noise_sweep(noise, "rmse_median"),
@@ -90,9 +93,3 @@ def _draw(folder: Path, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, qu
             figure.supxlabel(experiments.QUICK_NOTICE, color="#a05a00", fontsize="medium")
         figures.save(figure, folder / f"{name}.png")
     return {name: folder / f"{name}.png" for name in drawn}
-
-
-def _verdict(rows: tables.Rows) -> str:
-    compared = [cell for cells in rows.values() for cell in cells.values() if cell.published is not None]
-    agreeing = sum(not cell.differs for cell in compared)
-    return f"{agreeing} of the {len(compared)} values in the paper's tables are matched to {tables.TOLERANCE:.0%}."

@@ -2,15 +2,17 @@
 
 import csv
 import io
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 import xarray as xr
 
+from probe_estimation.core.control import Array
 from probe_estimation.paper import published
-from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, QUICK_NOTICE, SCORE_TITLES
+from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, QUICK_NOTICE, SCORE_TITLES
 
 TOLERANCE = 0.01
 BOUND = "Cramér-Rao bound"
@@ -64,11 +66,23 @@ def rows(summaries: Mapping[str, xr.Dataset]) -> Rows:
 
 @attrs.frozen
 class Table:
-    """Rows with their title. Every text in it is the library's own."""
+    """Rows with their title, and the `groups` of methods that compete. Every text in it is the library's own."""
 
     title: str
     rows: Rows
     quick: bool
+    groups: Sequence[Sequence[str]] = ()
+
+    def best(self) -> set[tuple[str, tuple[str, str]]]:
+        """Find the method and column of each group's best cells: the least error, and the ANEES nearest to 1."""
+        found = set()
+        for group, column in itertools.product(self.groups, COLUMNS):
+            # Cells that look the same tie. For the ANEES, twice too large is as far off as twice too small.
+            logarithms = np.log([float(f"{self.rows[method][column].ours:.3g}") for method in group])
+            losses = np.abs(logarithms) if column[1] == "anees" else logarithms
+            least = losses[np.isfinite(losses)].min(initial=np.finfo(float).max)
+            found |= {(method, column) for method, loss in zip(group, losses, strict=True) if loss == least}
+        return found
 
     @property
     def caption(self) -> str:
@@ -146,8 +160,37 @@ def _latex_number(value: float) -> str:
 def split(found: Rows, quick: bool) -> dict[str, Table]:
     """Split the rows as the paper does: the frameworks, then F4 against each higher-order control."""
     frameworks = {method: cells for method, cells in found.items() if not method.endswith(" control")}
-    pairs = [method for rule, control in CONTROLS.items() for method in (f"{control} control", f"{rule} F4")]
+    by_rule = [[f"{rule} {name}" for name in FRAMEWORKS] for rule in CONTROLS]
+    pairs = [(f"{control} control", f"{rule} F4") for rule, control in CONTROLS.items()]
+    controls = {method: found[method] for pair in pairs for method in pair}
     return {
-        "frameworks": Table("The frameworks in the setup sweep", frameworks, quick),
-        "controls": Table("Probing against higher-order rules", {method: found[method] for method in pairs}, quick),
+        "frameworks": Table("The frameworks in the setup sweep", frameworks, quick, by_rule),
+        "controls": Table("Probing against higher-order rules", controls, quick, pairs),
     }
+
+
+def agreement(found: Rows) -> str:
+    """Say how many of the published values are matched."""
+    compared = [cell for cells in found.values() for cell in cells.values() if cell.published is not None]
+    agreeing = sum(not cell.differs for cell in compared)
+    return f"{agreeing} of the {len(compared)} values in the paper's tables are matched to {TOLERANCE:.0%}."
+
+
+def conclusion(found: Rows) -> list[str]:
+    """Say what F4 does to the conventional filter on each system, from the least to the most over the rules."""
+
+    def values(name: str, system: str, score: str) -> Array:
+        return np.array([found[f"{rule} {name}"][system, score].ours for rule in CONTROLS], float)
+
+    def span(numbers: Array) -> str:
+        return " to ".join(dict.fromkeys(f"{float(f'{each:.2g}'):,.15g}" for each in (numbers.min(), numbers.max())))
+
+    def sentence(system: str) -> str:
+        ratio = span(values("F4", system, "rmse_rms") / values("F0", system, "rmse_rms"))
+        probed, conventional = (span(values(name, system, "anees")) for name in ("F4", "F0"))
+        return (
+            f"F4's RMS error is {ratio} times the conventional filter's, depending on the rule. "
+            f"Its ANEES is {probed}, where the conventional filter's is {conventional}."
+        )
+
+    return [f"{application.title}: {sentence(system)}" for system, application in APPLICATIONS.items()]

@@ -69,6 +69,11 @@ def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style
     ax.fill_between(x, low, high, label=label and literal(label), linewidth=0, **style)
 
 
+def with_unit(label: str, unit: str | None) -> str:
+    """Add to a label its unit, if it has one."""
+    return f"{label} ({unit})" if unit else label
+
+
 def with_failures(label: str, failed: int) -> str:
     """Add to a label the number of runs that turned non-finite, which no curve can show."""
     return f"{label} ({failed} failed)" if failed else label

@@ -125,7 +125,7 @@ def _plot(
     low, high = (chdtri(counts, 0.5 + side * confidence / 2) / counts for side in (1, -1))
     words = f"{100 * confidence:g}% chi-square bounds"
     canvas.band(ax, x[freedom > 0], low, high, words, color="0.5", alpha=0.25, step="mid", zorder=0)
-    ax.axhline(1, color="0.3", linewidth=0.8, zorder=1)
+    ax.axhline(1, label="consistent", color="0.3", linewidth=0.8, zorder=1)
     ax.set_yscale("log")
     notes = [f"mean of {runs:,} runs"] * (runs > 1)
     notes += [f"{stretch:,} steps pooled" if white else f"one step in {stretch:,}"] * (stretch > 1)

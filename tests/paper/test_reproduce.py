@@ -10,7 +10,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from probe_estimation.cli import app
-from probe_estimation.paper import experiments, figures, runtime, tables
+from probe_estimation.paper import experiments, figures, published, runtime, tables
 from probe_estimation.studies.piece import Piece
 
 
@@ -24,7 +24,7 @@ def small():
     with pytest.MonkeyPatch.context() as patch:
         for rule in ("EKF2", "UKF", "CKF"):
             patch.delitem(experiments.CONTROLS, rule)
-        for module in (experiments, figures):
+        for module in (experiments, figures, tables):
             patch.setattr(module, "FRAMEWORKS", ("F0", "F4"))
         patch.setattr(experiments, "QUICK", experiments.Size(2, 16, 2, 16, 16))
         patch.setattr(experiments, "ROBUST_FILTER", "EKF")
@@ -61,9 +61,39 @@ def test_quick_is_labelled_everywhere(folder):
 
 def test_the_page_needs_no_other_file_and_credits_prior_work(folder):
     page = (folder / "index.html").read_text(encoding="utf-8")
-    assert all(link.startswith("data:") for link in re.findall('(?:src|href)="(.*?)"', page))
-    assert (page.count("<img"), page.count("<table")) == (5, 2)
+    assert all(link.startswith("data:") for link in re.findall('(?:src|<link .*?href)="(.*?)"', page))
+    assert (page.count("<img"), page.count("<table")) == (6, 2)
     assert "a sum of Gaussians is prior work" in page
+
+
+def test_the_page_opens_with_its_conclusion_and_a_figure(folder):
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert page.index("times the conventional filter") < page.index("<img") < page.index("<table")
+    assert page.count('class="best"') >= 2 * len(tables.COLUMNS)
+
+
+def published_rows():
+    methods = experiments.pipelines("terrain", controls=True)
+    values = {
+        method: {column: published.setup_sweep(method, *column) for column in tables.COLUMNS} for method in methods
+    }
+    return {method: {key: tables.Cell(value, value) for key, value in row.items()} for method, row in values.items()}
+
+
+def test_the_conclusion_follows_from_the_table(small):
+    # The published EKF rows for the terrain have 0.246 and 84.2 for F0, and 0.0828 and 7.04 for F4.
+    assert tables.conclusion(published_rows())[1] == (
+        "Terrain: F4's RMS error is 0.34 times the conventional filter's, depending on the rule. "
+        "Its ANEES is 7, where the conventional filter's is 84."
+    )
+
+
+def test_the_best_are_the_least_errors_and_the_anees_nearest_to_one():
+    values = {"a": 0.2, "b": 0.20004, "c": 3.0, "d": np.nan, "e": 9.0, "f": np.inf}
+    rows = {method: dict.fromkeys(tables.COLUMNS, tables.Cell(value, None)) for method, value in values.items()}
+    best = tables.Table("T", rows, quick=False, groups=["abcd", "e", "f"]).best()
+    assert {method for method, column in best if column == ("terrain", "rmse_rms")} == {"a", "b", "e"}
+    assert {method for method, column in best if column == ("terrain", "anees")} == {"c", "e"}
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
