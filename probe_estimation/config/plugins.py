@@ -32,7 +32,7 @@ def register(plugin: Any) -> None:
     Parameters
     ----------
     plugin : module, class or object
-        It has one or more of the five hooks, each marked with `hookimpl`.
+        It has one or more of the six hooks, each marked with `hookimpl`.
 
     Raises
     ------

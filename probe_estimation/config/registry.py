@@ -16,7 +16,7 @@ from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.hookspecs import PROJECT, Hooks
 
 DISTRIBUTION = "probe-estimation"
-BUILT_IN = ("probe_estimation.rules", "probe_estimation.stages", "probe_estimation.systems")
+BUILT_IN = ("probe_estimation.rules", "probe_estimation.stages", "probe_estimation.systems", "probe_estimation.spaces")
 
 
 @attrs.frozen
@@ -33,6 +33,7 @@ KINDS = {
     "gain": Kind("probe_gain_stages", "correct"),
     "recalibration": Kind("probe_recalibration_stages", "recalibrate"),
     "back_out": Kind("probe_back_out_stages", "resolve"),
+    "space": Kind("probe_state_spaces", "plus"),
 }
 
 
@@ -140,8 +141,13 @@ class Registry:
         return entries
 
     def claims(self, kind: str, name: str) -> list[Entry]:
-        """List the entries that go by a name. More than one is a conflict."""
-        return [entry for entry in self.entries if (entry.kind, entry.name) == (kind, name)]
+        """List the entries that go by a name. More than one is a conflict.
+
+        A class with ``yields_name = True`` gives its name up to any other that claims it. So a package can add a
+        part under a common name without breaking the programs that already register their own.
+        """
+        claims = [entry for entry in self.entries if (entry.kind, entry.name) == (kind, name)]
+        return [entry for entry in claims if not vars(entry.cls).get("yields_name", False)] or claims
 
     def find(self, kind: str, name: str) -> Entry:
         """Look a name up, refusing one that is unknown or that two plugins claim."""
@@ -157,8 +163,9 @@ class Registry:
         return claims[0]
 
     def entry_of(self, kind: str, cls: type) -> Entry | None:
-        """Find the entry that offers this class, if any does."""
-        return next((entry for entry in self.entries if entry.kind == kind and entry.cls is cls), None)
+        """Find the entry that offers this class, if any does under a name that it has not yielded."""
+        offers = (entry for entry in self.entries if entry.kind == kind and entry.cls is cls)
+        return next((entry for entry in offers if entry in self.claims(kind, entry.name)), None)
 
 
 def _being_imported(module: str) -> bool:

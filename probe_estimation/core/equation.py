@@ -5,21 +5,37 @@ from typing import Any, NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from probe_estimation.core.angles import whole_turns, wrap
-from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.moments import MomentRule, Moments, apply_rule
+from probe_estimation.core.chart import Chart
+from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.linalg import triangularize
+from probe_estimation.core.moments import MomentRule, Moments
+from probe_estimation.core.product import ProductSpace
+
+Space = ProductSpace
+_NOTHING = np.zeros(0)
 
 
 class Context(NamedTuple):
-    """What a step supplies besides the state."""
+    """What an evaluation is given besides the point: a step's input and time, and the chart that it is made in.
+
+    The last three are empty unless a block is curved. The point then holds a step from `anchor` for each curved
+    state. If `charted` is 1, a curved result comes as a step from `origin`; if it is 0, as its own coordinates.
+    """
 
     u: Array
     dt: Any
     t: Any
+    anchor: Array = _NOTHING
+    origin: Array = _NOTHING
+    charted: Array = _NOTHING
 
 
 class Evaluator(Protocol):
-    """An engine's way to evaluate one function of a model, and its noise."""
+    """An engine's way to evaluate one function of a model, and its noise.
+
+    A point holds the state in a chart, followed by the noise if the function takes that as an argument.
+    """
 
     def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`. Knowing a `center` that they lie about may save work."""
@@ -32,92 +48,76 @@ class Evaluator(Protocol):
 
 
 @attrs.frozen
-class Space:
-    """The shape of a vector of states or outputs: its names, its angles and its limits."""
-
-    names: tuple[str, ...]
-    circular: tuple[str, ...] = ()
-    limits: tuple[tuple[str, tuple[float, float]], ...] = ()
-    angles: Array | None = attrs.field(init=False, eq=False)
-
-    @angles.default
-    def _mark_angles(self) -> Array | None:
-        marks = np.array([name in self.circular for name in self.names])
-        return marks if marks.any() else None
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def difference(self, left: Array, right: Array) -> Array:
-        """Subtract, taking angles the short way round."""
-        return wrap(left - right, self.angles)
-
-    def confine(self, x: Array) -> Array:
-        """Wrap the angles and clip to the limits."""
-        x = wrap(x, self.angles)
-        if not self.limits:
-            return x
-        lower, upper = np.transpose([dict(self.limits).get(name, (-np.inf, np.inf)) for name in self.names])
-        return np.clip(x, lower, upper)
-
-
-@attrs.frozen
 class Equation:
-    """The transition or the measurement, with its noise."""
+    """The transition or the measurement, with its noise.
+
+    `inner_noise` is the size of the function's argument ``w`` or ``v``, and 0 if the noise is added to its result.
+    """
 
     evaluator: Evaluator
-    states: Space
-    results: Space
-    maps_to_states: bool
+    states: ProductSpace
+    results: ProductSpace
+    inner_noise: int = attrs.field(default=0, converter=lambda size: 0 if isinstance(size, bool) else size)
+
+    @property
+    def additive(self) -> bool:
+        """Whether the noise is added to the function's result."""
+        return not self.inner_noise
+
+    @property
+    def noise_size(self) -> int:
+        """The number of the noise's components."""
+        return self.inner_noise or len(self.results)
+
+    def chart(self, belief: Belief, context: Context, noise: Array | None = None) -> Chart:
+        """Flatten the equation about a belief. `noise` is a factor that replaces that of the model's noise."""
+        point, context = self.charted(belief.mean, context)
+        noise = self.evaluator.noise_factor(point, context) if noise is None else noise
+        return Chart.about(self, context, Belief(point[: len(self.states)], belief.factor), noise)
 
     def moments(self, rule: MomentRule, mean: Array, factor: Array, context: Context) -> Moments:
         """Apply a moment rule about one center. The noise is not included."""
-        return apply_rule(rule, LocalFunction(self, context, mean), mean, factor)
+        return self.chart(Belief(mean, factor), context).moments(rule, mean, factor)
 
     def value(self, x: Array, context: Context) -> Array:
         """Evaluate at one state, without noise."""
-        return self.evaluator.values(x[None], context)[0]
+        return self._at(*self.anchored(x, context))
+
+    def sample(self, x: Array, draws: Array, context: Context) -> Array:
+        """Evaluate at one state, with noise made from `noise_size` standard normal draws."""
+        point, context = self.anchored(x, context)
+        noise = self.evaluator.noise_factor(point, context) @ draws
+        if self.additive:
+            return self.results.plus(self._at(point, context), noise)
+        value = self._at(np.concatenate([point[: len(x)], noise]), context)
+        return attrs.evolve(self.results, limits=()).confine(value)
+
+    def jacobian(self, x: Array, context: Context) -> Array:
+        """Return the derivative by the state, from the tangent space at x to that at the function's value."""
+        return self.evaluator.derivative(1, *self.charted(x, context))[:, : len(x)]
 
     def noise_factor(self, x: Array, context: Context) -> Array:
-        """Return the lower-triangular factor of the noise covariance at one state."""
-        return self.evaluator.noise_factor(x, context)
+        """Return the lower-triangular factor of the noise in the result: to first order, if it is not additive."""
+        factor = self.evaluator.noise_factor(*self.anchored(x, context))
+        if self.additive:
+            return factor
+        return triangularize(self.evaluator.derivative(1, *self.charted(x, context))[:, len(x) :] @ factor)
 
+    def anchored(self, x: Array, context: Context) -> tuple[Array, Context]:
+        """Return the evaluator's arguments for a state without noise, asking for the result's own coordinates."""
+        if self.states.curved:
+            anchor, x = self.states.split(x)
+            context = context._replace(anchor=anchor)
+        if self.results.curved:
+            context = context._replace(origin=np.zeros(len(self.results)), charted=np.zeros(1))
+        return (x if self.additive else np.concatenate([x, np.zeros(self.inner_noise)])), context
 
-@attrs.frozen
-class LocalFunction:
-    """The g that a rule is given. Its angles are continuous about the center, so no rule needs to know of them."""
+    def charted(self, x: Array, context: Context) -> tuple[Array, Context]:
+        """Return the same arguments, but asking for results as steps from the function's value at this state."""
+        point, context = self.anchored(x, context)
+        if self.results.curved:
+            context = context._replace(origin=self.results.split(self._at(point, context))[0], charted=np.ones(1))
+        return point, context
 
-    _equation: Equation
-    _context: Context
-    _center: Array
-
-    def __call__(self, x: Array) -> Array:
-        """Evaluate at one state."""
-        return self.at(as_array(x)[None])[0]
-
-    def at(self, points: Array) -> Array:
-        """Evaluate at each row of `points`."""
-        equation, points = self._equation, as_array(points)
-        values = equation.evaluator.values(points, self._context, self._center)
-        if (angles := equation.results.angles) is None:
-            return values
-        change = values - equation.value(self._center, self._context)
-        if not equation.maps_to_states:
-            return values - whole_turns(change, angles)
-        # A heading that starts more than half a turn from the center stays that far from it, unless the
-        # transition draws it in.
-        slip = change - (points - self._center)
-        drawn_in = np.abs(change) <= np.abs(wrap(slip, angles)) + 1e-9
-        return values - np.where(drawn_in, 0.0, whole_turns(slip, angles))
-
-    def jacobian(self, x: Array) -> Array:
-        """Return the first derivative."""
-        return self._equation.evaluator.derivative(1, as_array(x), self._context)
-
-    def hessian(self, x: Array) -> Array:
-        """Return the second derivative."""
-        return self._equation.evaluator.derivative(2, as_array(x), self._context)
-
-    def third_derivative(self, x: Array) -> Array:
-        """Return the third derivative."""
-        return self._equation.evaluator.derivative(3, as_array(x), self._context)
+    def _at(self, point: Array, context: Context) -> Array:
+        return self.evaluator.values(point[None], context)[0]

@@ -1,4 +1,4 @@
-"""The five plugin hooks. Each returns a dict from name to class."""
+"""The six plugin hooks. Each returns a dict from name to class."""
 
 import pluggy
 
@@ -30,3 +30,7 @@ class Hooks:
     @hookspec
     def probe_back_out_stages(self) -> dict[str, type]:  # type: ignore[empty-body]
         """Offer back-out stages: classes with ``resolve(update, correction)``."""
+
+    @hookspec
+    def probe_state_spaces(self) -> dict[str, type]:  # type: ignore[empty-body]
+        """Offer spaces for blocks of states and outputs: classes with ``size``, ``plus(x, e)`` and ``minus(y, x)``."""

@@ -1,19 +1,17 @@
 """The state-space model, as its author writes it."""
 
-import keyword
 import pickle
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from probe_estimation.core import checks
-from probe_estimation.core.control import Array
+from probe_estimation.core import checks, display
+from probe_estimation.core.blocks import declared, is_attribute_name
+from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.signature import named_arguments
-
-Noise = Array | Callable[..., Any]
+from probe_estimation.core.model_checks import checked_components, checked_functions
 
 
 class Parameters(Mapping[str, Any]):
@@ -46,7 +44,7 @@ def _parameters(values: Mapping[str, Any] | None) -> Parameters:
         raise TypeError(f"parameters must be a dict from name to value, not {type(values).__name__}.")
     checked = {}
     for name, value in (values or {}).items():
-        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or hasattr(Mapping, name):
+        if not is_attribute_name(name):
             raise ValueError(f"parameters has the key {name!r}, which cannot be read as p.{name}. Rename it.")
         if is_numeric(value):
             checks.real_array(value, f"parameters[{name!r}]")
@@ -65,94 +63,117 @@ def is_numeric(value: Any) -> bool:
         return False
 
 
-def _noise(value: Any, name: str) -> Noise:
-    return value if callable(value) else checks.covariance(value, name)
+def _units(values: Mapping[str, str] | None, name: str) -> dict[str, str]:
+    if not isinstance(values, Mapping | None) or not all(isinstance(unit, str) for unit in (values or {}).values()):
+        raise ValueError(f"{name} is {values!r}. Give a dict from name to text, such as {{'position': 'm'}}.")
+    return dict(values or {})
 
 
-def as_bounds(values: Mapping[str, Any] | None, name: str) -> dict[str, tuple[float, float]]:
-    """Check a dict from state name to (lower, upper), where None stands for no limit."""
-    bounds = {}
-    for state, pair in dict(values or {}).items():
-        try:
-            low, high = pair
-            low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low <= high:
-            raise ValueError(f"{name}[{state!r}] is {pair!r}. Give (lower, upper), with None for no limit.")
-        bounds[state] = (low, high)
-    return bounds
+def _bounding(value: Any, name: str) -> str:
+    if value not in ("clip", "project"):
+        raise ValueError(unknown_name(name, value, ("clip", "project")))
+    return value
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Model:
-    """A state-space model with additive Gaussian noise, written for one state in plain NumPy.
+    """A state-space model with Gaussian noise, written for one state in plain NumPy.
 
-    Each function takes the state, shape (n,), and then whichever of these it names: ``u`` (this
-    step's input, 1-D), ``p`` (the parameters, as attributes), ``dt`` (the step's length) and ``t``
-    (the time at its end). It returns a number, a list or an array.
+    Each function takes the state, and then whichever of these it names: ``u`` (this step's input,
+    1-D), ``p`` (the parameters, as attributes), ``dt`` (the step's length) and ``t`` (the time at its
+    end). It returns a number, a list, an array, or a dict by name. Noise is added to that result,
+    unless the transition names ``w`` or the measurement ``v``: it then comes as that argument, 1-D.
 
     Parameters
     ----------
     transition : callable
-        The next state, shape (n,), without noise.
+        The next state, shape (n,). What a dict leaves out stays as it is.
     measurement : callable
-        The outputs, shape (q,), without noise.
-    process_noise, measurement_noise : float, array_like or callable
-        Covariances, in squared units: a number (times the identity), a diagonal, a matrix, or a
-        function that names any of ``x``, ``u``, ``p``, ``dt``, ``t`` and returns one of those.
-    states : list of str, optional
-        Names of the states. By default ``x0``, ``x1`` and so on.
+        The outputs, shape (q,).
+    process_noise, measurement_noise : float, array_like, dict or callable
+        Covariances, in squared units: a number (times the identity), a diagonal, a matrix, a dict
+        with one of those for each block, or a function that names any of ``x``, ``u``, ``p``,
+        ``dt``, ``t`` and returns one of those. With ``w`` or ``v``, this sets that argument's size.
+    states : list of str, or dict, optional
+        Names of the states, by default ``x0``, ``x1`` and so on. The functions get an array of
+        shape (n,). Or a dict from each block's name to its size or its space, such as
+        ``"rotation"``. The functions then get the blocks as attributes of ``x``.
     parameters : dict, optional
         Constants. Changing a number or a small array here needs no new compilation.
-    outputs, inputs : list of str, optional
-        Names of the outputs and inputs. Labelled data is matched to them by name.
+    outputs : list of str, or dict, optional
+        Names of the outputs, or their blocks. Labelled data is matched to them by name.
+    inputs : list of str, optional
+        Names of the inputs, matched in the same way.
     angles : list of str, optional
         The states and outputs that live on a circle, in radians.
     bounds : dict of str to (float, float), optional
-        Limits on states; None stands for no limit. The estimate is clipped to them after each
+        Limits on states; None stands for no limit. The estimate is brought within them after each
         prediction and update, and its covariance is left as it is.
+    bounding : {"clip", "project"}, optional
+        How. Clipping moves only the states that are outside. Projecting moves to the most probable
+        state within the limits, which takes correlated states along.
+    units : dict of str to str, optional
+        Units of states, outputs and inputs, for results and plots. Nothing is converted.
+    ranges : dict of str to (float, float), optional
+        The physical ranges of states. An estimate far outside is reported, and never changed.
     transition_jacobian, measurement_jacobian : callable, optional
-        Derivatives, shapes (n, n) and (q, n). They are used only for a function that cannot be
-        traced, in place of finite differences.
+        Derivatives, shapes (n, n) and (q, n). They stand in for finite differences if a function
+        cannot be traced, and are otherwise only compared with the traced derivative.
+
+    Notes
+    -----
+    ``model.states`` and ``model.outputs`` name every component. A block ``position`` of size 2 has
+    ``position_0`` and ``position_1``. In `angles`, `bounds`, `units` and `ranges`, a block's name
+    stands for all of its components.
     """
 
     transition: Callable[..., Any]
     measurement: Callable[..., Any]
-    process_noise: Any = checks.field(_noise)
-    measurement_noise: Any = checks.field(_noise)
-    states: Any = checks.field(checks.names, None)
+    process_noise: Any
+    measurement_noise: Any
+    states: Any = checks.field(declared, None)
     parameters: Parameters = attrs.field(default=None, converter=_parameters)
-    outputs: Any = checks.field(checks.names, None)
+    outputs: Any = checks.field(declared, None)
     inputs: Any = checks.field(checks.names, None)
     angles: Any = checks.field(checks.names, None)
     bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
     transition_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     measurement_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
+    bounding: str = checks.field(_bounding, "clip", kw_only=True)
+    units: dict[str, str] = checks.field(_units, None, kw_only=True)
+    ranges: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
+
+    if TYPE_CHECKING:  # The fields above have the types that they are converted to, and these are what callers pass.
+
+        def __init__(
+            self,
+            transition: Callable[..., Any],
+            measurement: Callable[..., Any],
+            process_noise: Any,
+            measurement_noise: Any,
+            states: Iterable[str] | Mapping[str, Any] | None = None,
+            parameters: Mapping[str, Any] | None = None,
+            outputs: Iterable[str] | Mapping[str, Any] | None = None,
+            inputs: Iterable[str] | None = None,
+            angles: Iterable[str] | None = None,
+            *,
+            bounds: Mapping[str, Sequence[float | None]] | None = None,
+            transition_jacobian: Callable[..., Any] | None = None,
+            measurement_jacobian: Callable[..., Any] | None = None,
+            bounding: str = "clip",
+            units: Mapping[str, str] | None = None,
+            ranges: Mapping[str, Sequence[float | None]] | None = None,
+        ) -> None: ...
 
     def __attrs_post_init__(self) -> None:
-        for name in ("transition", "measurement"):
-            named_arguments(getattr(self, name), name)
-            if (jacobian := getattr(self, f"{name}_jacobian")) is not None:
-                named_arguments(jacobian, f"{name}_jacobian")
-        for name, labels in (("process_noise", self.states), ("measurement_noise", self.outputs)):
-            if callable(noise := getattr(self, name)):
-                named_arguments(noise, name, state_first=False)
-            elif labels:
-                checks.covariance_factor(noise, len(labels), name)
-        components = (*(self.states or ()), *(self.outputs or ()))
-        for name in self.angles or ():
-            if name not in components:
-                complaint = unknown_name("state or output", name, components)
-                raise ValueError(f"angles: {complaint} Name components with states= and outputs=.")
-        for name in self.bounds:
-            if name not in (self.states or ()):
-                complaint = unknown_name("state", name, self.states or ())
-                raise ValueError(f"bounds: {complaint} Name the states with states=.")
-            if name in (self.angles or ()) and np.pi < max(map(abs, self.bounds[name])) < np.inf:
-                raise ValueError(
-                    f"bounds[{name!r}] reaches past pi, where an angle wraps. Drop it: angles need no bounds."
-                )
+        for name, value in (checked_functions(self) | checked_components(self)).items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return display.of_model(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.of_model(self).html()
 
     def with_parameters(self, **changes: Any) -> "Model":
         """Return a copy with some parameters changed.

@@ -1,0 +1,106 @@
+"""Naming the parts of a vector, and handing them to a model's functions by name."""
+
+import keyword
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Number
+from typing import Any, NoReturn
+
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.space import Block, Vectors
+
+
+class Names(tuple[str, ...]):
+    """The names of a vector's components. If they were declared as a dict, `blocks` holds its entries."""
+
+    blocks: tuple[Block, ...] = ()
+
+    @classmethod
+    def of(cls, blocks: Iterable[Block]) -> "Names":
+        """Name the components of these blocks."""
+        blocks = tuple(blocks)
+        names = cls(name for block in blocks for name in block.names)
+        names.blocks = blocks
+        return names
+
+
+def declared(value: Any, argument: str) -> Names | None:
+    """Check a list of names, or a dict from a block's name to its size or its space."""
+    if value is None or isinstance(value, Names):
+        return value
+    if not isinstance(value, Mapping):
+        return Names(checks.names(value, argument) or ())
+    blocks: list[Block] = []
+    for name, space in value.items():
+        if not is_attribute_name(name):
+            raise ValueError(f"{argument} has the block {name!r}, which cannot be read as x.{name}. Rename it.")
+        blocks.append(Block(name, _space(space, f"{argument}[{name!r}]"), blocks[-1].span.stop if blocks else 0))
+    if not blocks or blocks[-1].span.stop > checks.MAX_STATES:
+        raise ValueError(f"{argument} must have from 1 to {checks.MAX_STATES} components in all. Change its blocks.")
+    names = Names.of(blocks)
+    checks.names(names, argument)
+    return names
+
+
+def _space(spec: Any, argument: str) -> Any:
+    from probe_estimation.config.parts import build
+
+    if isinstance(spec, Number):
+        return Vectors(checks.count(spec, argument))
+    try:
+        space = build("space", spec, argument)
+    except ValueError as error:
+        raise ValueError(f"{argument}: {error}") from None
+    checks.count(getattr(space, "size", None), f"The size of {argument}")
+    if not callable(getattr(space, "minus", None)):
+        raise TypeError(f"{argument} is {space!r}, which has no minus method. A space has a size, plus and minus.")
+    return space
+
+
+def is_attribute_name(name: Any) -> bool:
+    """Tell whether a key of a mapping can also be read as its attribute."""
+    return isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name) and not hasattr(Mapping, name)
+
+
+def blocks_of(names: tuple[str, ...]) -> tuple[Block, ...]:
+    """Return the declared blocks. In a plain list of names, each is a block of one number."""
+    return getattr(names, "blocks", ()) or tuple(Block(name, Vectors(1), k) for k, name in enumerate(names))
+
+
+def by_component(values: Mapping[str, Any], *names: tuple[str, ...] | None) -> dict[str, Any]:
+    """Give what is keyed by a block's name to each of its components, unless that has an entry of its own."""
+    blocks = [block for each in names for block in getattr(each, "blocks", ()) if block.name in values]
+    lent = {name: values[block.name] for block in blocks for name in block.names}
+    lenders = {block.name for block in blocks} - {name for each in names for name in each or ()}
+    return lent | {name: value for name, value in values.items() if name not in lenders}
+
+
+class BlockValues(Mapping[str, Any]):
+    """The ``x`` of a model whose states are blocks: a read-only mapping whose entries are also attributes."""
+
+    __slots__ = ("__blocks__", "__dict__")
+    __blocks__: tuple[Block, ...]
+
+    def __init__(self, blocks: tuple[Block, ...], values: Iterable[Any]) -> None:
+        object.__setattr__(self, "__blocks__", blocks)
+        self.__dict__.update(zip((block.name for block in blocks), values, strict=True))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(unknown_name("block", name, self.__dict__))
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise TypeError(f"x is read-only; return {{{name!r}: ...}} to change that block")
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"x holds blocks, so it has no x[{name}]; read them by name, as in x.{next(iter(self))}")
+        return self.__dict__[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__dict__)
+
+    def __len__(self) -> int:
+        return len(self.__dict__)
+
+    def __repr__(self) -> str:
+        return repr(self.__dict__)

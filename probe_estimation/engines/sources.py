@@ -1,0 +1,158 @@
+"""Making a `Source` from a model, by calling its function once to learn the sizes and to find mistakes early."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array
+from probe_estimation.core.elements import ReturnedValueError
+from probe_estimation.core.equation import Context
+from probe_estimation.core.errors import warn
+from probe_estimation.core.model import Model
+from probe_estimation.core.model_checks import noise_label
+from probe_estimation.core.product import ProductSpace
+from probe_estimation.core.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
+from probe_estimation.engines.source import Source
+
+
+def wants_input(model: Model, name: str) -> bool:
+    """Tell whether the transition or the measurement, or its noise, names ``u``."""
+    return "u" in named_arguments(getattr(model, name), name) + _noise_arguments(getattr(model, NOISE_OF[name]))
+
+
+def needs_inputs(model: Model) -> bool:
+    """Tell whether any part of a model names ``u``."""
+    return any(wants_input(model, name) for name in NOISE_OF)
+
+
+def _noise_arguments(noise: Any) -> tuple[str, ...]:
+    return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
+
+
+def state_space(model: Model, n: int) -> ProductSpace:
+    """Name the states, and check their number against the prior's."""
+    if model.states is not None and len(model.states) != n:
+        rotations = " A rotation is its rotation vector there, of 3 numbers." * any(
+            block.alternative_names for block in model.states.blocks
+        )
+        raise ValueError(
+            f"prior has {n} state(s), but the model has {len(model.states)}: {list(model.states)}. "
+            f"Give a mean of shape (state,), or (run, state) for a batch.{rotations}"
+        )
+    names = model.states or tuple(f"x{i}" for i in range(n))
+    return ProductSpace(names, model.angles or (), tuple(model.bounds.items()), model.bounding == "project")
+
+
+def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
+    """Return a model's transition or measurement, checked at the prior's mean and one row."""
+    function, jacobian, noise = (getattr(model, part) for part in (name, f"{name}_jacobian", NOISE_OF[name]))
+    states = state_space(model, len(mean))
+    results = states if name == "transition" else ProductSpace(model.outputs or ("z0",), model.angles or ())
+    source = Source(
+        name=name,
+        function=function,
+        wants=named_arguments(function, name),
+        noise_name=NOISE_OF[name],
+        noise=noise,
+        noise_wants=_noise_arguments(noise),
+        p=model.parameters,
+        states=states,
+        results=results,
+        inputs=len(context.u),
+        own_jacobian=jacobian,
+        jacobian_wants=named_arguments(jacobian, f"{name}_jacobian") if jacobian else (),
+    )
+    trial = _Trial(mean, context, sized=name == "transition" or model.outputs is not None)
+    if NOISE_ARGUMENTS[name] in source.wants:
+        source = trial.with_inner_noise(source)
+    source = trial.with_results(source)
+    covered = noise_label(source.noise_name, None if source.inner_noise else source.results.names)
+    factor = checks.covariance_factor(trial.covariance(source), source.noise_size, covered)
+    return source if callable(noise) else attrs.evolve(source, noise=factor)
+
+
+@attrs.frozen(eq=False)
+class _Trial:
+    """First calls at the prior's mean. `sized` says whether the number of results is known beforehand."""
+
+    mean: Array
+    context: Context
+    sized: bool
+
+    def covariance(self, source: Source) -> Array:
+        """Return the noise's covariance, in the form in which it was given."""
+        if not callable(source.noise):
+            return source.noise
+        with self._explained(source, source.noise_name):
+            returned = source.noise_covariance(*self._arguments(source))
+        return checks.covariance(returned, f"The value of {source.noise_name}")
+
+    def with_results(self, source: Source) -> Source:
+        """Count the outputs if they have no names, and check what the function returns."""
+        if not self.sized:
+            with self._explained(source, source.name):
+                returned = source.call(source.function, source.wants, *self._arguments(source))
+                if isinstance(returned, Mapping):
+                    raise ReturnedValueError("measurement returned a dict. Declare its blocks, with outputs={...}.")
+                count = len(as_vector(returned))
+            if not 0 < count <= checks.MAX_OUTPUTS:
+                raise ValueError(f"measurement returned {count} outputs. Return from 1 to {checks.MAX_OUTPUTS}.")
+            return attrs.evolve(source, results=ProductSpace(tuple(f"z{i}" for i in range(count))))
+        self._value(source)
+        return source
+
+    def with_inner_noise(self, source: Source) -> Source:
+        """Give ``w`` or ``v`` the size of its covariance.
+
+        A single number stands for one component, or for one for each result if the function has a use for them.
+        """
+        if (covariance := self.covariance(source)).ndim:
+            return attrs.evolve(source, inner_noise=len(covariance))
+        narrow = attrs.evolve(source, inner_noise=1)
+        count = len(source.results) if self.sized else len(source.states)
+        try:
+            narrow = self.with_results(narrow)
+        except ValueError:
+            return attrs.evolve(source, inner_noise=count)
+        wide = attrs.evolve(narrow, inner_noise=len(narrow.results))
+        draws = 0.1 / np.arange(1, wide.inner_noise + 1)
+        with contextlib.suppress(ValueError):
+            if not np.array_equal(self._value(wide, draws), self._value(narrow, draws[:1]), equal_nan=True):
+                argument, count = NOISE_ARGUMENTS[source.name], wide.inner_noise
+                warn(
+                    f"{source.noise_name} is one number, so {argument} is taken to have {count} independent components. "
+                    f"Give a list of {count} variances to confirm that, or a list of one if they are a single noise."
+                )
+                return wide
+        return narrow
+
+    def _value(self, source: Source, noise: Array | None = None) -> Array:
+        x, context = self._arguments(source)
+        with self._explained(source, source.name):
+            return source.value(x if noise is None else np.concatenate([x[: len(self.mean)], noise]), context)
+
+    def _arguments(self, source: Source) -> tuple[Array, Context]:
+        return source.equation(None).anchored(self.mean, self.context)  # type: ignore[arg-type]
+
+    @contextlib.contextmanager
+    def _explained(self, source: Source, label: str) -> Iterator[None]:
+        noise = ""
+        if source.inner_noise and label == source.name:
+            noise = (
+                f" {NOISE_ARGUMENTS[label]} has {source.inner_noise} component(s), the size of {source.noise_name}: "
+                "give that a variance for each component that the function reads."
+            )
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except ReturnedValueError as error:
+            raise ValueError(f"{error}{noise}") from None
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{label} failed at the prior's mean, with {len(self.mean)} state(s) and {source.inputs} input(s): "
+                f"{str(error).rstrip('. ')}. Check it against the sizes of prior and inputs.{noise}"
+            ) from error

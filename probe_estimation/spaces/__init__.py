@@ -1,0 +1,13 @@
+"""Spaces: where a block of the state or of the outputs lives, and what a new one is written with."""
+
+from probe_estimation.core.hookspecs import hookimpl
+from probe_estimation.core.rotation_space import Rotations, right_jacobian
+from probe_estimation.core.space import Angles, Space, Vectors
+
+__all__ = ["Angles", "Rotations", "Space", "Vectors", "right_jacobian"]
+
+
+@hookimpl
+def probe_state_spaces() -> dict[str, type]:
+    """Offer the built-in spaces."""
+    return {"vector": Vectors, "angle": Angles, "rotation": Rotations}
