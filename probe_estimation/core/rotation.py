@@ -66,7 +66,9 @@ class Rotation:
     def from_euler(cls, seq: str, angles: Any, degrees: bool = False) -> "Rotation":
         """Make from turns about up to three axes: fixed ones such as ``"xyz"``, or moving ones such as ``"ZYX"``."""
         axes, angles = _axes(seq, 1), as_array(angles)
-        angles = _shaped(angles[..., None] if len(seq) == 1 and angles.shape[-1:] != (1,) else angles, "angles", len(seq))
+        angles = _shaped(
+            angles[..., None] if len(seq) == 1 and angles.shape[-1:] != (1,) else angles, "angles", len(seq)
+        )
         turns = []
         for axis, half in zip(axes, parts((np.radians(angles) if degrees else angles) / 2), strict=True):
             x, y, z = (np.sin(half) * float(k == axis) for k in range(3))

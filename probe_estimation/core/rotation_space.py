@@ -80,6 +80,8 @@ def right_jacobian(rotvec: Any) -> Array:
     small = square < 4 * SMALL_ANGLE
     angle = np.sqrt(np.where(small, 1.0, square))
     first = np.where(small, series(square, lambda k: 1 / math.factorial(2 * k + 2)), (1 - np.cos(angle)) / angle**2)
-    second = np.where(small, series(square, lambda k: 1 / math.factorial(2 * k + 3)), (angle - np.sin(angle)) / angle**3)
+    second = np.where(
+        small, series(square, lambda k: 1 / math.factorial(2 * k + 3)), (angle - np.sin(angle)) / angle**3
+    )
     cross = as_array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
     return np.eye(3) - cross * first + (cross @ cross) * second

@@ -124,7 +124,7 @@ class _Trial:
             if not np.array_equal(self._value(wide, draws), self._value(narrow, draws[:1]), equal_nan=True):
                 argument, count = NOISE_ARGUMENTS[source.name], wide.inner_noise
                 warn(
-                    f"{source.noise_name} is one number, so {argument} is taken to have {count} independent components. "
+                    f"{source.noise_name} is one number, so {argument} is given {count} independent components. "
                     f"Give a list of {count} variances to confirm that, or a list of one if they are a single noise."
                 )
                 return wide

@@ -9,8 +9,10 @@ import numpy as np
 
 from probe_estimation.config import parts
 from probe_estimation.core import checks
+from probe_estimation.core.chart import Chart, LocalFunction
 from probe_estimation.core.control import Array, State, as_array
-from probe_estimation.core.equation import Equation, LocalFunction
+from probe_estimation.core.equation import Equation
+from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import lower
 from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, curved, random_factor, singular
 from probe_estimation.testing.claims import claim
@@ -69,10 +71,14 @@ def _curved_bench(n: int) -> Bench:
     return Bench(curved(_directions(n, 2)), n)
 
 
+def _chart(equation: Equation, case: State) -> Chart:
+    return equation.chart(Belief(case["mean"], case["factor"]), CONTEXT)
+
+
 def _as_used(rule: Any, equation: Equation, case: State) -> State:
     """Return the moments that a filter would go on with, in the paper's form."""
     factor = lower(case["factor"])
-    moments = equation.moments(rule, case["mean"], factor, CONTEXT)
+    moments = _chart(equation, case).moments(rule, case["mean"], factor)
     return {
         "mean": moments.mean,
         "cross-covariance": factor @ moments.slope.T,
@@ -84,7 +90,7 @@ def _as_used(rule: Any, equation: Equation, case: State) -> State:
 def _as_given(rule: Any, equation: Equation, case: State) -> State:
     """Return the moments before the library repairs them, which would hide a fault of a rule in the paper's form."""
     used = _as_used(rule, equation, case)
-    answer = rule.moments(LocalFunction(equation, CONTEXT, case["mean"]), case["mean"], case["factor"])
+    answer = rule.moments(LocalFunction(_chart(equation, case), case["mean"], True), case["mean"], case["factor"])
     if not isinstance(answer, tuple):
         return used
     mean, cross, covariance = map(as_array, answer)
@@ -95,7 +101,7 @@ def _check_pure(rule: Any, n: int) -> None:
     bench, (label, case) = _curved_bench(n), next(iter(_beliefs(n).items()))
 
     def arguments_after(equation: Equation, given: State) -> State:
-        equation.moments(rule, given["mean"], given["factor"], CONTEXT)
+        _chart(equation, given).moments(rule, given["mean"], given["factor"])
         return given
 
     with claim(rule, f"returns moments ({label})") as returns:

@@ -9,6 +9,7 @@ from probe_estimation.config.plugins import registry
 from probe_estimation.config.registry import KINDS, Entry, Registry
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.testing.rules import check_rule
+from probe_estimation.testing.spaces import check_space
 from probe_estimation.testing.stages import check_back_out_stage, check_gain_stage, check_recalibration_stage
 from probe_estimation.testing.systems import check_system
 
@@ -18,6 +19,7 @@ CHECKS: dict[str, Callable[..., None]] = {
     "gain": check_gain_stage,
     "recalibration": check_recalibration_stage,
     "back_out": check_back_out_stage,
+    "space": check_space,
 }
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.equation import Equation
-from probe_estimation.filtering.kalman import Reading, pose
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.filtering.estimator import Reading
+from probe_estimation.filtering.kalman import linearize
 from probe_estimation.rules import Cubature
 from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
 from probe_estimation.testing.bench import CONTEXT, Bench, curved, random_factor, singular
@@ -29,7 +31,7 @@ class Trial:
     def __call__(self, equation: Equation, case: State) -> State:
         """Update the case's belief. The case's ``scale`` spoils the gain, to give a back-out stage something to do."""
         reading = Reading(case["z"], np.logical_not(np.isnan(case["z"])), CONTEXT)
-        update = pose(Cubature(), equation, reading, case)
+        update = linearize(Cubature(), equation, Belief(case["mean"], case["factor"]), reading)
         shared = [*update.prior, update.innovation, update.noise, update.center.slope, update.center.residual]
         before = [array.copy() for array in shared]
 
