@@ -49,11 +49,12 @@ class ProductSpace:
     @functools.cached_property
     def angles(self) -> Array | None:
         """Marks the angles of the flat blocks, or is None if there are none."""
-        marks = self.periodic & self._flat
+        marks = self.periodic & self.flat
         return marks if marks.any() else None
 
     @functools.cached_property
-    def _flat(self) -> Array:
+    def flat(self) -> Array:
+        """Marks the components of the flat blocks."""
         return np.repeat([block.flat for block in self.blocks], [block.size for block in self.blocks])
 
     def plus(self, x: Array, e: Array) -> Array:
@@ -110,7 +111,7 @@ class ProductSpace:
         """Return an anchor and a step whose plus is x. The anchor holds the curved blocks, and the step the rest."""
         if not self.curved:
             return np.zeros(len(self)), x
-        return np.where(self._flat, 0.0, x), np.where(self._flat, x, 0.0)
+        return np.where(self.flat, 0.0, x), np.where(self.flat, x, 0.0)
 
     def _moved(self, x: Array, e: Array) -> Array:
         return self._with_curved(x + e, lambda block: block.plus(x[..., block.span], e[..., block.span]))

@@ -152,7 +152,7 @@ def test_the_check_can_accept_a_rule_for_numpy_alone(install):
 
 def test_the_tutorials_rule_is_short_and_works_once_installed(install):
     page = (Path(__file__).parents[2] / "docs" / "tutorials" / "rule.md").read_text(encoding="utf-8")
-    source = re.search(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1]
+    source = re.search(r"^```python.*?\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[1]
     assert len(source.splitlines()) < 25
     install("graded-rule", source, "0.1.0")
     assert f"```text\n{command('--check', 'graded').output}```" in page
