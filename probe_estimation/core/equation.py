@@ -52,12 +52,16 @@ class Equation:
     """The transition or the measurement, with its noise.
 
     `inner_noise` is the size of the function's argument ``w`` or ``v``, and 0 if the noise is added to its result.
+    `noise_varies` says whether the noise in the result may depend on the state, and `noise_may_vanish` whether
+    it may be too small to tell from rounding. Knowing that it cannot saves work.
     """
 
     evaluator: Evaluator
     states: ProductSpace
     results: ProductSpace
     inner_noise: int = attrs.field(default=0, converter=lambda size: 0 if isinstance(size, bool) else size)
+    noise_varies: bool = True
+    noise_may_vanish: bool = True
 
     @property
     def additive(self) -> bool:

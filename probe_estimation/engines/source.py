@@ -10,6 +10,7 @@ from probe_estimation.core import elements, labelled
 from probe_estimation.core.checks import covariance_factor
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context, Equation, Evaluator
+from probe_estimation.core.linalg import RESOLUTION
 from probe_estimation.core.model import Parameters
 from probe_estimation.core.product import ProductSpace
 
@@ -48,7 +49,10 @@ class Source:
 
     def equation(self, evaluator: Evaluator) -> Equation:
         """Return the equation that an engine's evaluator of this source makes."""
-        return Equation(evaluator, self.states, self.results, self.inner_noise)
+        inner, constant = bool(self.inner_noise), isinstance(self.noise, np.ndarray)
+        varies = inner or "x" in self.noise_wants
+        may_vanish = inner or not constant or self.noise.ndim < 2 or bool(self.noise.diagonal().min() < RESOLUTION)
+        return Equation(evaluator, self.states, self.results, self.inner_noise, varies, may_vanish)
 
     def localized(self, state: Array, context: Context) -> tuple[Array, Context]:
         """Return the point and the context at which a filter evaluates about a state."""
