@@ -1,16 +1,20 @@
-"""Built-in systems: the paper's two simulations, and ready models for real logs."""
+"""Built-in systems: the paper's two simulations, three more that bend harder, and ready models for real logs."""
 
 from probe_estimation.core.hookspecs import hookimpl
 from probe_estimation.systems.battery import Battery
 from probe_estimation.systems.cell import Cell
+from probe_estimation.systems.growth import Growth
+from probe_estimation.systems.lorenz63 import Lorenz63
+from probe_estimation.systems.pendulum import Pendulum
 from probe_estimation.systems.robot import Robot
 from probe_estimation.systems.terrain import Terrain
 from probe_estimation.systems.terrain_map import TerrainMap
 
-__all__ = ["Battery", "Cell", "Robot", "Terrain", "TerrainMap"]
+__all__ = ["Battery", "Cell", "Growth", "Lorenz63", "Pendulum", "Robot", "Terrain", "TerrainMap"]
 
 
 @hookimpl
 def probe_system_models() -> dict[str, type]:
     """Offer the built-in systems."""
-    return {"battery": Battery, "terrain": Terrain, "cell": Cell, "terrain_map": TerrainMap, "robot": Robot}
+    simulated = {"battery": Battery, "terrain": Terrain, "growth": Growth, "pendulum": Pendulum, "lorenz63": Lorenz63}
+    return simulated | {"cell": Cell, "terrain_map": TerrainMap, "robot": Robot}
