@@ -1,8 +1,7 @@
 """Fitting a model to the sizes of a problem: checking it, evaluating it on floats, and tracing it on demand."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -11,11 +10,12 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context, Equation, Space
-from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.model import Model
 from probe_estimation.core.signature import as_vector, named_arguments
-from probe_estimation.engines.finite_differences import differentiate
+from probe_estimation.engines.notices import Notices
+from probe_estimation.engines.plain import PlainEvaluator
+from probe_estimation.engines.slopes import check_slopes
 from probe_estimation.engines.source import Source
 
 if TYPE_CHECKING:
@@ -51,28 +51,6 @@ def state_space(model: Model, n: int) -> Space:
     return Space(model.states or tuple(f"x{i}" for i in range(n)), model.angles or (), tuple(model.bounds.items()))
 
 
-class Notices:
-    """Says once, for a whole model, that it cannot be traced."""
-
-    def __init__(self, say: Callable[[str], None] = warn) -> None:
-        self.say, self.given = say, False
-
-    def untraceable(self, reason: str, consequence: str) -> None:
-        """Warn, unless that has been done."""
-        if not self.given:
-            self.given = True
-            self.say(f"{consequence}, because {reason}.")
-
-    @contextlib.contextmanager
-    def held_back(self) -> Iterator[None]:
-        """Say nothing for a while."""
-        given, self.given = self.given, True
-        try:
-            yield
-        finally:
-            self.given = given
-
-
 class BoundEquation:
     """One equation of a model, checked against a prior and some rows. It evaluates on floats."""
 
@@ -84,7 +62,9 @@ class BoundEquation:
         self._jacobian = getattr(model, f"{name}_jacobian")
         self._jacobian_wants = named_arguments(self._jacobian, name) if self._jacobian else ()
         spread = np.linalg.norm(prior.factor, axis=1)
-        self._scale = np.where(spread > 0, np.minimum(spread, np.maximum(np.abs(prior.mean), 1.0)), 1.0)
+        scale = np.where(spread > 0, np.minimum(spread, np.maximum(np.abs(prior.mean), 1.0)), 1.0)
+        self._plain = PlainEvaluator(self.source, scale, self._jacobian and self._own_jacobian)
+        self._slopes_checked = self._discarded = False
 
     @functools.cached_property
     def trace(self) -> "Trace | Untraceable":
@@ -107,55 +87,70 @@ class BoundEquation:
         key = getattr(self.__dict__.get("trace"), "key", None)
         return key is not None and key != getattr(rebind().trace, "key", None)
 
+    @property
+    def may_be_traced(self) -> bool:
+        """Whether a trace is in use, or may come to be."""
+        return "trace" not in vars(self) or hasattr(self.trace, "key")
+
+    def has_changed(self) -> bool:
+        """Tell whether a trace is in use that tracing again would not give."""
+        from probe_estimation.engines.tracing.checked import is_current
+
+        return "trace" in vars(self) and not is_current(self.trace, self.source)
+
     def samples(self) -> list[tuple[Array, Context]]:
         """Return a few states that the prior finds likely, each with one of the rows."""
         mean, factor = self._prior
         draws = _standard_draws(len(mean))
-        points = [mean, *(mean + draws @ factor.T + 1e-3 * draws * self._scale)]
+        points = [mean, *(mean + draws @ factor.T + 1e-3 * draws * self._plain.scale)]
         return [(x, self._contexts[k % len(self._contexts)]) for k, x in enumerate(points)]
 
     def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
-        source = self.source
-        values = np.empty((len(points), len(source.results)))
-        arguments = source.arguments(source.wants, context)
-        for k, x in enumerate(points.copy()):
-            if k and "u" in arguments:
-                arguments["u"] = context.u.copy()
-            try:
-                returned = source.function(x, **arguments)
-            except Exception as error:
-                values[k] = _nan_if_numerical(error, x)
-            else:
-                values[k] = source.checked(returned)
-        return values
+        return self._plain.values(points, context)
 
     def noise_factor(self, x: Array, context: Context) -> Array:
         """Return the factor of the noise covariance."""
-        try:
-            return self.source.noise_factor(x, context)
-        except Exception as error:
-            return np.full((len(self.source.results),) * 2, _nan_if_numerical(error, x))
+        return self._plain.noise_factor(x, context)
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return a derivative: exact if the equation traces, else from the user's Jacobian or by differences."""
+        self.check_derivatives()
+        trace: Any = self.trace
+        if hasattr(trace, "key"):
+            return trace.evaluate(trace.derivative(order), x[None], context).reshape(-1, *(len(x),) * order)
+        self.announce(order, in_kernel=False)
+        return self._plain.derivative(order, x, context)
+
+    def check_derivatives(self) -> bool:
+        """Compare the trace's slopes with the function's and the user's, once. Tell whether that discarded it."""
+        if self._slopes_checked or not hasattr(self.trace, "key"):
+            return False
         from probe_estimation.engines.tracing.checked import Untraceable
 
-        shape = (len(self.source.results), *(len(x),) * order)
-        if not isinstance(trace := self.trace, Untraceable):
-            return trace.evaluate(trace.derivative(order), x[None], context).reshape(shape)
-        if self._jacobian is not None:
-            return differentiate(functools.partial(self._own_jacobian, context), x, order - 1, self._scale)
-        self.notices.untraceable(trace.reason, "Using finite differences")
-        value: Callable[[Array], Array] = lambda point: self.values(point[None], context)[0]
-        return differentiate(value, x, order, self._scale, self.source.results.angles)
+        self._slopes_checked = True
+        verdict = check_slopes(functools.partial(self.derivative, 1), self._plain, self.samples())
+        if verdict.against_jacobian:
+            self.notices.once(f"{self.source.name}_jacobian", verdict.against_jacobian)
+        if verdict.against_trace:
+            self.trace, self._discarded = Untraceable(verdict.against_trace), True
+        return self._discarded
 
-    def _own_jacobian(self, context: Context, x: Array) -> Array:
+    def announce(self, order: int, *, in_kernel: bool = True) -> None:
+        """Warn of what it costs if the equation does not trace, when derivatives up to this order are used."""
+        reason = getattr(self.trace, "reason", None)
+        approximate = order > (0 if self._plain.own_jacobian is None else 1)
+        if reason is None or not (in_kernel or approximate or self._discarded):
+            return
+        effects = ["Calling the model in Python, which is slower"] if in_kernel else []
+        if approximate:
+            effects.append(f"{'and using' if effects else 'Using'} finite differences, so derivatives are approximate")
+        consequence = ", ".join(effects) or f"Using {self.source.name}_jacobian"
+        self.notices.untraceable(reason, consequence, approximate=approximate)
+
+    def _own_jacobian(self, x: Array, context: Context) -> Array:
         shape = (len(self.source.results), len(x))
-        try:
-            matrix = np.array(self._jacobian(x.copy(), **self.source.arguments(self._jacobian_wants, context)), float)
-        except Exception as error:
-            return np.full(shape, _nan_if_numerical(error, x))
+        matrix = np.array(self._jacobian(x.copy(), **self.source.arguments(self._jacobian_wants, context)), float)
         if np.squeeze(matrix).shape != tuple(length for length in shape if length > 1):
             raise ValueError(f"{self.source.name}_jacobian returned shape {matrix.shape}. Return shape {shape}.")
         return matrix.reshape(shape)
@@ -169,14 +164,6 @@ def bind(model: Model, prior: Belief, contexts: Sequence[Context], notices: Noti
 @functools.lru_cache(maxsize=32)
 def _standard_draws(n: int) -> Array:
     return np.random.default_rng(0).standard_normal((SAMPLE_POINTS - 1, n))
-
-
-def _nan_if_numerical(error: Exception, x: Array) -> float:
-    """Give NaN where NumPy would have, so that one failed run does not stop a batch. Raise anything else."""
-    domain = isinstance(error, ValueError) and any(hint in str(error) for hint in ("math domain", "expected a "))
-    if domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError) or not np.isfinite(x).all():
-        return np.nan
-    raise error
 
 
 def _checked_source(model: Model, name: str, mean: Array, context: Context) -> Source:

@@ -51,7 +51,7 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
     slice: ("start", "stop", "step"),
 }
 _READABLE_BASES = (object, tuple, list, dict, set, frozenset, collections.deque, types.SimpleNamespace)
-_BOOKKEEPING = ("__repr__", "__getstate__", "__setstate__", "__replace__", "__subclasshook__", "_abc_impl")
+_BOOKKEEPING = ("__repr__", "__hash__", "__getstate__", "__setstate__", "__replace__", "__subclasshook__", "_abc_impl")
 _MEMOIZED, _ABSENT = type(functools.cache(len)), object()
 
 
@@ -155,8 +155,7 @@ class Snapshot:
         for name in ("__defaults__", "__kwdefaults__"):
             if getattr(function, name):
                 self._add_attribute(function, name)
-        if vars(function):
-            self._add_items({name: item for name, item in vars(function).items() if name[:2] != "__"}, vars(function))
+        self._add_items({name: item for name, item in vars(function).items() if name[:2] != "__"}, vars(function))
         found = references(code)
         for name, *attributes in found.global_paths:
             self._add_path(function.__globals__, name, attributes)
@@ -208,6 +207,7 @@ class Snapshot:
         if constant:
             self._add_constant(kind, [getattr(value, name, _ABSENT) for name in slots])
             return
+        self.conditions.append(("type({}) is {}", value, kind))
         for name in slots:
             self._add_attribute(value, name)
         if kind.__dictoffset__:
@@ -221,7 +221,7 @@ class Snapshot:
             self._add_all(kind, sorted(value, key=repr) if isinstance(value, set | frozenset) else value)  # type: ignore[arg-type]
 
     def _add_items(self, items: dict[Any, Any], holder: Any) -> None:
-        self.conditions.append(("len({}) == {}", holder, len(holder)))
+        self.conditions.append(("len({}) == {}", holder, len(holder)) if holder else ("not {}", holder))
         self.conditions += [("{}[{}] is {}", holder, key, item) for key, item in items.items()]
         self._add_all(dict, list(items.items()))
 

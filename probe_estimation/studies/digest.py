@@ -1,146 +1,104 @@
-"""A digest of what a study computes, so that a store can tell its own study from any other."""
+"""A digest of what a study computes, so that a store can tell its own study from any other.
 
-import functools
+A function that traces is known by its graph, which holds all that it read. Any other is known by a snapshot of all
+that it can reach, and by a few of its values.
+"""
+
+import contextlib
 import hashlib
+import math
+import pickle
 import sys
 import types
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from probe_estimation.config.parts import arguments_of
-from probe_estimation.config.recipe import Recipe, named_parts
 from probe_estimation.core.model import Model
-from probe_estimation.core.rows import Rows
 from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.watch import UNWATCHED, names_in, package_of
+from probe_estimation.engines.bytecode import module_of, package_of
+from probe_estimation.engines.purity import Snapshot
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 
-_LIBRARIES = UNWATCHED | {"probe_estimation", "builtins"}
-_STANDARD_WITHOUT_DATA = sys.stdlib_module_names - {"types", "argparse"}  # locks, loggers, open files
+# Release 0.1.0 wrote digests without this mark. They can miss a change, so they vouch for nothing.
+MARK = "graph-"
 
 
-def digest(labels: str, setups: Sequence[Setup], pipelines: Iterable[Recipe]) -> str:
+def digest(labels: str, setups: Sequence[Setup], pipelines: Iterable[Any]) -> str:
     """Hash a study's labels, the numbers and functions of every setup, and the options and code of every part."""
     hashed = hashlib.sha256(labels.encode())
     for text in _descriptions(setups, pipelines):
         hashed.update(text.encode(errors="backslashreplace") + b"\0")
-    return hashed.hexdigest()
+    return MARK + hashed.hexdigest()
 
 
-def _descriptions(setups: Sequence[Setup], pipelines: Iterable[Recipe]) -> Iterator[str]:
-    for pipeline in pipelines:
-        for _, _, part in named_parts(pipeline):
-            yield from _Contents(outside=False).of([type(part), arguments_of(part)])
-    known: set[tuple[int, ...]] = set()
+def _descriptions(setups: Sequence[Setup], pipelines: Iterable[Any]) -> Iterator[str]:
+    yield from _Description(tuple(pipelines)).words()
     for setup in setups:
-        scenario = setup.scenario
-        yield from _Contents(outside=False).of([scenario, setup.parameters])
-        functions = tuple(id(each) for model in (scenario.model, scenario.true_model) for each in _functions(model))
-        if functions not in known:
-            known.add(functions)
-            simulator = Simulator(scenario)
-            for bound in (*simulator.equations.values(), *simulator.true_equations.values()):
-                yield from _equation(bound)
-
-
-def _functions(model: Model | None) -> list[Any]:
-    return [] if model is None else [each for each in attrs.astuple(model, recurse=False) if callable(each)]
+        yield from _Description((setup.scenario, setup.parameters)).words()
+        simulator = Simulator(setup.scenario)
+        for bound in dict.fromkeys([*simulator.equations.values(), *simulator.true_equations.values()]):
+            yield from _equation(bound)
 
 
 def _equation(bound: BoundEquation) -> Iterator[str]:
-    """Describe an equation by its graph. Without one, by all that its code can reach, and by a few of its values."""
-    if hasattr(bound.trace, "key"):
-        yield bound.trace.key
+    trace: Any = bound.trace
+    if hasattr(trace, "key"):
+        yield f"{trace.key} {trace.constants.tolist()}"
         return
-    source = bound.source
-    yield from _Contents(outside=True).of([source.function, source.noise, source.p])
+    yield from _Description(bound.source).words()
     for x, context in bound.samples():
         with np.errstate(all="ignore"):
             values = np.append(bound.values(x[None], context), bound.noise_factor(x, context))
         yield " ".join(f"{value:.9e}" for value in values)  # rounded, so that another libm gives the same
 
 
-class _Contents:
-    """Spells values out, in words that are the same in every process.
+class _Description(Snapshot):
+    """A snapshot that reads the same in every process, and that does its best where a proof would give up."""
 
-    With `outside`, a function includes the data in its globals. Without, only the functions that it calls.
-    """
+    max_entries = math.inf
 
-    def __init__(self, *, outside: bool) -> None:
-        self._outside = outside
-        self._seen: dict[int, Any] = {}
+    def words(self) -> Iterator[str]:
+        for entry in self.entries:
+            if isinstance(entry, bytes):
+                yield hashlib.sha256(entry).hexdigest()
+            elif isinstance(entry, types.CodeType):
+                yield from _Description((entry.co_code, entry.co_consts, entry.co_names)).words()
+            else:
+                yield getattr(entry, "__qualname__", None) or getattr(entry, "__name__", None) or repr(entry)
 
-    def of(self, value: Any) -> Iterator[str]:
-        if isinstance(value, np.generic):
-            value = value.item()
-        if isinstance(value, str | bytes | int | float | complex | range | None):
-            yield repr(value)
-        elif isinstance(value, Rows):
-            yield value.digest
-        elif isinstance(value, np.ndarray) and value.dtype != object:
-            yield f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
-        elif isinstance(value, set | frozenset):
-            yield from sorted(" ".join(self.of(item)) for item in value)
-        elif isinstance(value, tuple) or id(value) not in self._seen:
-            self._seen[id(value)] = value  # Holding it keeps its id from being used again.
-            yield f"({getattr(value, '__qualname__', type(value).__qualname__)}"
-            for member in self._members(value):
-                yield from self.of(member)
-            yield ")"
-
-    def _members(self, value: Any) -> Iterable[Any]:
-        if isinstance(value, list | tuple):
-            return value
-        if isinstance(value, Mapping):
-            return value.items()
+    def add(self, value: Any) -> None:
+        if isinstance(value, Model):  # Its functions and their parameters are described with its equations.
+            fields = attrs.asdict(value, recurse=False, filter=lambda field, _: field.name != "parameters")
+            value = tuple(item for name, item in fields.items() if not callable(item) or "jacobian" in name)
         if isinstance(value, types.CodeType):
-            return value.co_code, value.co_consts, value.co_names
-        if isinstance(value, functools.partial):
-            return value.func, value.args, value.keywords
-        if isinstance(value, types.MethodType | staticmethod | classmethod):
-            return value.__func__, getattr(value, "__self__", None)
-        if isinstance(value, types.FunctionType):
-            return () if _installed(value) else self._reached_by(value)
-        if isinstance(value, type):
-            own = [vars(cls) for cls in value.__mro__ if not _installed(cls)]
-            return [
-                item
-                for members in own
-                for name, item in members.items()
-                if (name == "__call__" or not name.startswith("__")) and (self._outside or _is_code(item))
-            ]
-        if isinstance(value, types.ModuleType):
-            return ()
-        if hasattr(value, "__array__"):
-            return [np.asarray(value).tolist()]
-        if attrs.has(type(value)):
-            return type(value), *attrs.astuple(value, recurse=False)
-        if package_of(type(value)) in _STANDARD_WITHOUT_DATA:
-            return [getattr(value, "__wrapped__", None)]
-        slots = [name for cls in type(value).__mro__ for name in vars(cls).get("__slots__", ())]
-        return type(value), getattr(value, "__dict__", None), *(getattr(value, name, None) for name in slots)
+            self.entries.append(value)
+        elif package_of(type(value)) in ("logging", "threading"):  # They hold no numbers, and differ between processes.
+            self.entries.append(type(value))
+        else:
+            super().add(value)
 
-    def _reached_by(self, function: types.FunctionType) -> list[Any]:
-        names = sorted(names_in(function.__code__))
-        reached = [function.__globals__[name] for name in names if name in function.__globals__]
-        reached += [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
-        for module in [each for each in reached if isinstance(each, types.ModuleType)]:
-            if not _installed(module):
-                reached += [vars(module)[name] for name in names if name in vars(module)]
-        kept = [each for each in reached if self._outside or _is_code(each)]
-        return [function.__code__, function.__defaults__, function.__kwdefaults__, *kept]
+    def is_fixed(self, code: Any) -> bool:
+        """Know all installed code by its name. Its objects, such as a spline, are still known by their data."""
+        package = package_of(code)
+        home = getattr(sys.modules.get(package), "__file__", None) or ""
+        installed = "site-packages" in home or "dist-packages" in home
+        return installed or package in sys.stdlib_module_names or super().is_fixed(code)
 
-
-def _installed(code: Any) -> bool:
-    """Tell a library's code, which is known by its name. Its objects, such as a spline, are known by their data."""
-    home = getattr(sys.modules.get(package_of(code)), "__file__", None) or ""
-    return package_of(code) in _LIBRARIES or "site-packages" in home or "dist-packages" in home
-
-
-def _is_code(value: Any) -> bool:
-    """Pick out functions, and the real numbers beside them. Flags, counters and caches are not what code computes."""
-    return isinstance(value, types.FunctionType | staticmethod | classmethod | float | np.ndarray)
+    def add_unreadable(self, value: Any) -> None:
+        if isinstance(value, types.ModuleType) and not self.is_fixed(value):
+            self.add({name: item for name, item in vars(value).items() if not name.startswith("__")})
+        elif hasattr(value, "__name__"):
+            self.entries += module_of(value), value.__name__
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            self.entries += value.shape, value.dtype, value.tobytes()
+        elif hasattr(value, "__array__"):
+            labels = getattr(value, "axes", None) or getattr(value, "indexes", {}).values()
+            self.entries += [repr(np.asarray(part).tolist()) for part in (value, *labels)]
+        else:
+            self.entries.append(type(value))
+            with contextlib.suppress(Exception):  # An open file or a lock has no contents to compare.
+                self.entries.append(pickle.dumps(value))

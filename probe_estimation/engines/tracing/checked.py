@@ -11,6 +11,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
+from probe_estimation.engines.finite_differences import is_single_precision
 from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.constructors import LIBRARIES
 from probe_estimation.engines.tracing.equation import Trace
@@ -40,7 +41,28 @@ def trace_source(source: Source, samples: Sequence[tuple[Array, Context]]) -> Tr
             f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
             f"function ({gap}); make it depend only on its arguments, with no randomness, counters or type tests"
         )
+    if _gives_single_precision(source, samples):
+        return Untraceable(f"{failure.reason}. Its values have the precision of float32, 7 digits, so use float64")
     return failure
+
+
+def is_current(trace: Any, source: Source) -> bool:
+    """Tell whether tracing again gives the same graph. What does not trace is called, and so is always current."""
+    if isinstance(trace, Untraceable):
+        return True
+    again = trace_source(source, ())
+    return isinstance(again, Trace) and again.key == trace.key and np.array_equal(again.constants, trace.constants)
+
+
+def _gives_single_precision(source: Source, samples: Sequence[tuple[Array, Context]]) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            values = np.array([source.value(x, context) for x, context in samples[1:]])
+            # Whole numbers and simple fractions fit in float32 too, but they need few of its 24 bits.
+            fill_it = np.frexp(values)[0] * 2**16 % 1 > 0
+            return bool((is_single_precision(values) & fill_it.any(axis=0)).any())
+    except Exception:
+        return False
 
 
 def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, Context]]) -> str | None:
@@ -55,14 +77,19 @@ def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, C
             except Exception:  # A sample may lie outside the model's domain.
                 continue
             found = trace.evaluate(graph, x[None], context)[0]
-            finite = np.isfinite(expected)
-            if not finite.all():
-                found, expected = found[finite], expected[finite]
-            # Room for two maths libraries that differ in the last digit, before a cancellation.
-            slack = 1e-7 * np.abs(expected) + 1e-12 * max(np.abs(expected).max(initial=0), np.abs(x).max())
-            if not (np.abs(found - expected) <= slack).all():
+            if not _agree(found, expected, x):
                 return f"{found} against {expected} at x = {x}"
     return None
+
+
+def _agree(found: Array, expected: Array, x: Array) -> bool:
+    finite = np.isfinite(expected)
+    if finite.all() != np.isfinite(found).all():  # One value that is not finite is enough to mark a run.
+        return False
+    found, expected = found[finite], expected[finite]
+    # Room for two maths libraries that differ in the last digit, before a cancellation.
+    slack = 1e-7 * np.abs(expected) + 1e-12 * max(np.abs(expected).max(initial=0), np.abs(x).max())
+    return not (np.abs(found - expected) > slack).any()
 
 
 def explain(error: BaseException) -> str:

@@ -1,0 +1,175 @@
+"""Whatever a model or a plugin reads, and however that changes, no old answer is given."""
+
+import collections
+import dataclasses
+import functools
+import os
+import sys
+import time
+import types
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.interpolate import CubicSpline
+
+import probe_estimation as pe
+from probe_estimation.engines.purity import constant_key
+
+LEVEL = 1.0
+
+
+def module_from(source, **names):
+    module = types.ModuleType("users_module")
+    vars(module).update(names, np=np)
+    exec(source, vars(module))
+    return module
+
+
+def holder(make, read, write):
+    """Return a case: a function that reads 1, and one that makes it read 5."""
+
+    def case(_):
+        held = make()
+        return lambda: read(held), lambda: write(held)
+
+    return case
+
+
+def item(make, key):
+    return holder(make, lambda held: held[key], lambda held: held.__setitem__(key, 5.0))
+
+
+def attribute(make):
+    return holder(make, lambda held: held.level, lambda held: setattr(held, "level", 5.0))
+
+
+def in_module(source, change, call="module.read()"):
+    def case(_):
+        module = module_from(source)
+        return eval(f"lambda: {call}", {"module": module}), lambda: exec(change, vars(module))
+
+    return case
+
+
+def closure(_):
+    level = 1.0
+
+    def change():
+        nonlocal level
+        level = 5.0
+
+    return lambda: level, change
+
+
+def read_only_view(_):
+    base = np.ones(3)
+    view = base[:]
+    view.flags.writeable = False
+    return lambda: view[1], lambda: base.fill(5)
+
+
+def environment(monkeypatch):
+    monkeypatch.setenv("BEACON_LEVEL", "1")
+    return lambda: len(os.environ["BEACON_LEVEL"]), lambda: monkeypatch.setenv("BEACON_LEVEL", "12345")
+
+
+def imported_inside(monkeypatch):
+    monkeypatch.setitem(sys.modules, "users_module", module := module_from("LEVEL = 1.0"))
+
+    def read():
+        from users_module import LEVEL
+
+        return LEVEL
+
+    return read, lambda: setattr(module, "LEVEL", 5.0)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    level: float = 1.0
+
+
+@attrs.frozen
+class Frozen:
+    levels: list
+
+
+CLASS = "class Base:\n level = 1.0\nclass Sensor(Base):\n def read(self): return self.level\nread = Sensor().read"
+CHANGES = {
+    "global": lambda patch: (lambda: LEVEL, lambda: patch.setitem(globals(), "LEVEL", 5.0)),
+    "closure": closure,
+    "dict": item(lambda: {"a": 1.0}, "a"),
+    "long dict": item(lambda: dict.fromkeys(range(9000), 1.0), 8000),
+    "list": item(lambda: [1.0], 0),
+    "long list": item(lambda: [1.0] * 2000, 1500),
+    "deque": holder(lambda: collections.deque([1.0], 1), lambda held: held[0], lambda held: held.append(5.0)),
+    "set": holder(lambda: {1.0}, lambda held: sum(held), lambda held: (held.clear(), held.add(5.0))),
+    "chain of dicts": item(lambda: collections.ChainMap({}, {"a": 1.0}), "a"),
+    "array": item(lambda: np.ones(3), 1),
+    "large array": item(lambda: np.ones((600, 600)), (300, 5)),
+    "array of objects": item(lambda: np.ones(3, object), 1),
+    "masked array": item(lambda: np.ma.ones(3), 1),
+    "read-only view": read_only_view,
+    "bytearray": holder(lambda: bytearray([1]), lambda held: held[0], lambda held: held.__setitem__(0, 5)),
+    "series": item(lambda: pd.Series({"a": 1.0}), "a"),
+    "frame": holder(
+        lambda: pd.DataFrame({"a": [1.0]}), lambda held: held.at[0, "a"], lambda held: held.__setitem__("a", 5.0)
+    ),
+    "spline": holder(lambda: CubicSpline([0, 1], [1, 1]), lambda held: held(0.0), lambda held: held.c.fill(5)),
+    "namespace": attribute(lambda: types.SimpleNamespace(level=1.0)),
+    "slot": attribute(Slotted),
+    "inside a frozen object": holder(
+        lambda: Frozen([1.0]), lambda held: held.levels[0], lambda held: held.levels.insert(0, 5.0)
+    ),
+    "computed name": holder(
+        Slotted, lambda held: getattr(held, "LEVEL".lower()), lambda held: setattr(held, "level", 5.0)
+    ),
+    "keyword of a partial": holder(
+        lambda: functools.partial(lambda level: level, level=1.0), lambda f: f(), lambda f: f.keywords.update(level=5.0)
+    ),
+    "module's constant": in_module("LEVEL = 1.0", "LEVEL = 5.0", "module.LEVEL"),
+    "module passed on": in_module("LEVEL = 1.0", "LEVEL = 5.0", "vars(module)['LEVEL']"),
+    "helper's global": in_module("LEVEL = 1.0\ndef read(): return LEVEL", "LEVEL = 5.0"),
+    "helper defined again": in_module("def read(): return 1.0", "def read(): return 5.0"),
+    "helper reloaded in place": in_module("def read(): return 1.0", "read.__code__ = (lambda: 5.0).__code__"),
+    "default": in_module("def read(level=1.0): return level", "read.__defaults__ = (5.0,)"),
+    "function's attribute": in_module("def read(): return read.level\nread.level = 1.0", "read.level = 5.0"),
+    "first attribute of a function": in_module("def read(): return getattr(read, 'level', 1.0)", "read.level = 5.0"),
+    "shadowed built-in": in_module("def read(): return abs(1.0)", "abs = lambda _: 5.0"),
+    "globals by name": in_module("LEVEL = 1.0\ndef read(): return globals()['LEVEL']", "LEVEL = 5.0"),
+    "base class": in_module(CLASS, "Base.level = 5.0"),
+    "shadowed in a subclass": in_module(CLASS, "Sensor.level = 5.0"),
+    "shadowed in the instance": in_module(CLASS, "read.__self__.level = 5.0"),
+    "another class": in_module(CLASS, "read.__self__.__class__ = type('Other', (Sensor,), {'level': 5.0})"),
+    "cached helper": in_module(
+        "import functools\nLEVEL = 1.0\n@functools.cache\ndef read(): return LEVEL", "LEVEL = 5.0; read.cache_clear()"
+    ),
+    "environment": environment,
+    "imported inside": imported_inside,
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_key_changes_with_what_is_read_or_there_is_none(name, monkeypatch):
+    read, change = CHANGES[name](monkeypatch)
+    assert read() == 1
+    before = constant_key(read)
+    assert before == constant_key(read)
+    change()
+    assert before is None or before != constant_key(read)
+    assert read() == 5
+
+
+def test_clocks_files_and_random_numbers_have_no_key():
+    rng = np.random.default_rng(0)
+    for function in (lambda: time.time(), lambda: np.loadtxt("gain.txt"), lambda: rng.normal(), lambda: open("gain")):  # noqa: PTH123, SIM115
+        assert constant_key(function) is None
+
+
+@pytest.mark.parametrize("preset", ["F0", "F4", "IPLF", "robust"])
+def test_equal_pipelines_share_a_key(preset):
+    first, second, other = (constant_key(pe.Pipeline.preset(preset, rule)) for rule in ("ukf", "ukf", "ckf"))
+    assert first is not None
+    assert first == second != other
