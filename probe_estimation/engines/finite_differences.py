@@ -45,7 +45,14 @@ def differentiate(changes: Callable[[Array], Array], value: Array, x: Array, ord
         return np.column_stack([trial.slope for trial in trials])
     # Rounding grows as step^-order, and truncation as step², so a higher order balances them at a longer step.
     errors = np.array([DOUBLE ** (2 / 3) if trial.error == np.inf else trial.error for trial in trials])
-    steps = np.array([trial.step for trial in trials]) * errors ** (1.5 / (order + 2) - 0.5)
+    steps, rounding = np.array([trial.step for trial in trials]), np.max([trial.rounding for trial in trials], axis=0)
+    found = _nested(changes, x, order, steps * errors ** (1.5 / (order + 2) - 0.5), rounding)
+    # Near the edge of the function's domain, only the steps that were tried are known to stay within it.
+    return found if np.isfinite(found).all() else _nested(changes, x, order, steps * 2 / order, rounding)
+
+
+def _nested(changes: Callable[[Array], Array], x: Array, order: int, steps: Array, rounding: Array) -> Array:
+    """Take a central difference along every axis, `order` times over, evaluating each point once."""
     steps = (x + steps) - x
     moves, volumes = np.zeros(len(x)), np.ones(())
     for _ in range(order):
@@ -56,7 +63,6 @@ def differentiate(changes: Callable[[Array], Array], value: Array, x: Array, ord
     for axis in range(1, order + 1):
         differences = np.take(differences, 0, axis) - np.take(differences, 1, axis)
     # What rounding alone could have produced is no evidence of curvature.
-    rounding = np.max([trial.rounding for trial in trials], axis=0)
     return np.moveaxis(np.where(np.abs(differences) <= 2**order * rounding, 0.0, differences), -1, 0) / volumes
 
 

@@ -1,9 +1,7 @@
 """Evaluating an equation by calling the user's own function on floats."""
 
 import functools
-from typing import Any
 
-import attrs
 import numpy as np
 
 from probe_estimation.core.angles import wrap
@@ -13,13 +11,11 @@ from probe_estimation.engines.finite_differences import differentiate
 from probe_estimation.engines.source import Source
 
 
-@attrs.frozen(eq=False)
 class PlainEvaluator:
     """Calls a source. `scale` is a first guess at how far each component of a point may move."""
 
-    source: Source
-    scale: Array
-    own_jacobian: Any = None
+    def __init__(self, source: Source, scale: Array) -> None:
+        self.source, self.scale = source, scale
 
     def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
@@ -36,11 +32,11 @@ class PlainEvaluator:
         try:
             return self.source.noise_factor(x, context)
         except Exception as error:
-            return np.full((len(self.source.results),) * 2, nan_if_numerical(error, x))
+            return np.full((self.source.noise_size,) * 2, nan_if_numerical(error, x))
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return a derivative, from the user's Jacobian as far as that goes, and by finite differences beyond."""
-        if self.own_jacobian is None:
+        if self.source.own_jacobian is None:
             value = self.values(x[None], context)[0]
             return differentiate(functools.partial(self.changes, value, context), value, x, order, self.scale)
         slope = self._jacobian(x, context)
@@ -60,7 +56,7 @@ class PlainEvaluator:
 
     def _jacobian(self, x: Array, context: Context) -> Array:
         try:
-            return self.own_jacobian(x, context)
+            return self.source.jacobian(x, context)
         except Exception as error:
             return np.full((len(self.source.results), len(x)), nan_if_numerical(error, x))
 

@@ -36,7 +36,7 @@ def check_slopes(
 ) -> Verdict:
     """Compare first derivatives at some samples. The first is the prior's mean, which is often a special point."""
     name, outputs, differences = plain.source.name, plain.source.results.names, {}
-    for k, (x, context) in enumerate(samples if plain.own_jacobian else samples[:2]):
+    for k, (x, context) in enumerate(samples if plain.source.own_jacobian else samples[:2]):
         try:
             secants = _Secants.at(plain, x, context)
         except Exception:  # A sample may lie outside the model's domain.
@@ -47,7 +47,7 @@ def check_slopes(
             return Verdict(
                 f"the traced derivative of the model's {name} disagrees with the plain function ({place}); {CURE}"
             )
-        if plain.own_jacobian and (
+        if plain.source.own_jacobian and (
             entry := _differing_entry(traced, given := plain.derivative(1, x, context), secants)
         ):
             differences[k] = (

@@ -57,7 +57,7 @@ def is_current(trace: Any, source: Source) -> bool:
 def _gives_single_precision(source: Source, samples: Sequence[tuple[Array, Context]]) -> bool:
     try:
         with np.errstate(all="ignore"):
-            values = np.array([source.value(x, context) for x, context in samples[1:]])
+            values = np.array([source.value(x, samples[0][1]) for x, _ in samples[1:]])
             # Whole numbers and simple fractions fit in float32 too, but they need few of its 24 bits.
             fill_it = np.frexp(values)[0] * 2**16 % 1 > 0
             return bool((is_single_precision(values) & fill_it.any(axis=0)).any())
@@ -94,10 +94,13 @@ def _agree(found: Array, expected: Array, x: Array) -> bool:
 
 def explain(error: BaseException) -> str:
     """Name the last line outside the libraries that an error passed through, then its cause and cure."""
-    place = "here"
+    place, modules = "here", []
     for frame, number in traceback.walk_tb(error.__traceback__):
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in (*LIBRARIES, "probe_estimation", "contextlib"):
+        modules.append(str(frame.f_globals.get("__name__")))
+        if modules[-1].partition(".")[0] not in (*LIBRARIES, "probe_estimation", "contextlib"):
             place = _place(frame.f_code.co_filename, number)
+    if any(name.startswith("scipy.spatial.transform") for name in modules):
+        return f"{place}: it uses SciPy's Rotation; use pe.Rotation, which has the same methods"
     if isinstance(error, NeedsValueError):
         return f"{place}: {error}"
     return f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"
