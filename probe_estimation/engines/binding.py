@@ -33,9 +33,8 @@ class BoundEquation(PlainEvaluator):
         self._prior, self._contexts = prior, contexts
         self._slopes_checked = self._discarded = False
 
-    @functools.cached_property
     def samples(self) -> list[tuple[Array, Context]]:
-        """A few points that the prior finds likely, each with one of the rows. The first is its mean."""
+        """Return a few points that the prior finds likely, each with one of the rows. The first is its mean."""
         return likely_points(self.source, self._prior, self._contexts, self.scale)
 
     @functools.cached_property
@@ -43,7 +42,7 @@ class BoundEquation(PlainEvaluator):
         """The equation's graphs. Each binding traces afresh, so a changed global is never missed."""
         from probe_estimation.engines.tracing.checked import trace_source
 
-        return trace_source(self.source, self.samples)
+        return trace_source(self.source, self.samples())
 
     @property
     def may_be_traced(self) -> bool:
@@ -86,7 +85,7 @@ class BoundEquation(PlainEvaluator):
 
         self._slopes_checked = True
         verdict = check_slopes(
-            functools.partial(self.derivative, 1), PlainEvaluator(self.source, self.scale), self.samples
+            functools.partial(self.derivative, 1), PlainEvaluator(self.source, self.scale), self.samples()
         )
         if verdict.against_jacobian:
             self.notices.once(f"{self.source.name}_jacobian", verdict.against_jacobian)

@@ -20,7 +20,7 @@ class References(NamedTuple):
 def references(code: types.CodeType) -> References:
     """List what the code reads. For ``np.linalg.norm(x)`` the one global path is ("np", "linalg", "norm")."""
     paths: dict[str, list[list[str]]] = {"global": [], "closure": []}
-    imports, names = [], set()
+    imports, names = [], set[str]()
     for block in _blocks(code):
         path: list[str] = []
         names.update(block.co_names)
