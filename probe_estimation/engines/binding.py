@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
-import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context, Equation
