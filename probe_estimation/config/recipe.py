@@ -13,6 +13,7 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.moments import MomentRule
 from probe_estimation.filtering.adapter import from_parts
 from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.filtering.kalman import Kalman
 from probe_estimation.filtering.mixture import Mixture
 
 KIND_OF_FIELD = {
@@ -105,6 +106,11 @@ class Recipe:
         data = {name: parts.describe(kind, part) for name, kind, part in named_parts(self)}
         extras = {"gate": self.gate, "mixture": parts.plain(self.mixture)}
         return data | {name: value for name, value in extras.items() if value is not None}
+
+
+def kalman_of(recipe: Recipe) -> Kalman:
+    """Assemble the filter of a single Gaussian."""
+    return Kalman(recipe.rule, recipe.prediction_rule, recipe.gain, recipe.recalibration, recipe.back_out, recipe.gate)
 
 
 def estimator_of(recipe: Recipe) -> Estimator[Any]:

@@ -5,10 +5,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core import checks
+from probe_estimation.core import checks, labelled
+from probe_estimation.core.blocks import by_component
+from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model, as_bounds
+from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 
 MAX_STEPS = 10**9
 
@@ -31,12 +34,25 @@ def _inputs(values: Any, names: tuple[str, ...] | None) -> Any:
     return None if values is None else checks.frozen(checks.real_array(values, "inputs"))
 
 
-def _true_start(value: Any) -> Any:
-    return value if isinstance(value, Gaussian) else checks.frozen(np.ravel(checks.real_array(value, "true_start")))
+def _true_start(value: Any, states: Any) -> Any:
+    if isinstance(value, Gaussian):
+        return value.arranged(states, "true_start")
+    if labelled.entries(value) is not None:
+        value = Gaussian(value, 0.0).arranged(states, "true_start").mean
+    return checks.frozen(np.ravel(checks.real_array(value, "true_start")))
 
 
-def _prior(value: Any) -> Any:
-    return value if isinstance(value, Gaussian) else checks.covariance(value, "prior")
+def _prior(value: Any, states: Any) -> Any:
+    if isinstance(value, Gaussian):
+        return value.arranged(states)
+    return checks.covariance(labelled.covariance_in_order(value, states, "prior"), "prior")
+
+
+def _components(keys: tuple[str, ...], states: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for key in keys for name in by_component({key: None}, states)))
+
+
+_IS_MODEL = attrs.validators.instance_of((Model, SwitchingModel))
 
 
 @attrs.frozen(eq=False)
@@ -45,9 +61,9 @@ class Scenario:
 
     Parameters
     ----------
-    model : Model
+    model : Model or SwitchingModel
         What the filters believe.
-    true_start : array_like, shape (n,), or Gaussian
+    true_start : array_like, shape (n,), dict or Gaussian
         The true state at step 0. From a Gaussian, each run draws its own.
     prior : covariance or Gaussian
         Given only a covariance (a number, a diagonal or a matrix), each run's initial estimate is the
@@ -59,30 +75,39 @@ class Scenario:
     times : array_like, shape (step,), optional
     start_time : optional
         When the prior holds. These three are as in `Pipeline.run`.
-    true_model : Model, optional
+    true_model : Model or SwitchingModel, optional
         What generates the truth and the measurements, to study mismatch. It has the same states and
-        outputs. By default it is `model`.
+        outputs. By default it is `model`. A switching model's modes are drawn for each run.
     key_states : list of str, optional
-        The states that are scored. By default all.
+        The states, or blocks, that are scored. By default all.
     initial_bounds : dict of str to (float, float), optional
         Limits to which the initial estimates are clipped.
     """
 
-    model: Model = attrs.field(validator=attrs.validators.instance_of(Model))
-    true_start: Any = attrs.field(converter=_true_start)
-    prior: Any = attrs.field(converter=_prior)
+    model: AnyModel = attrs.field(validator=_IS_MODEL)
+    true_start: Any
+    prior: Any
     steps: Any = None
     inputs: Any = attrs.field(default=None, kw_only=True)
     times: Any = attrs.field(default=None, converter=_times, kw_only=True)
     start_time: Any = attrs.field(default=None, kw_only=True)
-    true_model: Model | None = attrs.field(
-        default=None, kw_only=True, validator=attrs.validators.optional(attrs.validators.instance_of(Model))
+    true_model: AnyModel | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(_IS_MODEL)
     )
     key_states: Any = checks.field(checks.names, None, kw_only=True)
     initial_bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "inputs", _inputs(self.inputs, self.model.inputs))
+        names = self.model.states
+        arranged = {
+            "inputs": _inputs(self.inputs, self.model.inputs),
+            "true_start": _true_start(self.true_start, names),
+            "prior": _prior(self.prior, names),
+            "key_states": self.key_states and _components(self.key_states, names),
+            "initial_bounds": by_component(self.initial_bounds, names),
+        }
+        for name, value in arranged.items():
+            object.__setattr__(self, name, value)
         for kind in ("states", "outputs", "inputs"):
             ours, theirs = getattr(self.model, kind), getattr(self.true_model, kind, None)
             if ours and theirs and ours != theirs:

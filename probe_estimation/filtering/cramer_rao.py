@@ -75,10 +75,10 @@ class SensitivityStep:
         def tangent(name: str, x: Array) -> Tangent:
             equation = equations[name]
             slopes = _noise_slopes(equation, x, row["nudge"], context) if name in self.varying else None
-            return Tangent(equation.evaluator.derivative(1, x, context), equation.noise_factor(x, context), slopes)
+            return Tangent(equation.jacobian(x, context), equation.noise_factor(x, context), slopes)
 
         def moving(still: Sensitivity) -> Sensitivity:
-            disturbance = transition.states.difference(after, transition.value(before, context))
+            disturbance = transition.states.minus(after, transition.value(before, context))
             return still._replace(transition=tangent("transition", before), disturbance=disturbance)
 
         found = when(context.dt > 0, moving, self.blank(len(after), len(measurement.results)))
@@ -87,7 +87,8 @@ class SensitivityStep:
 
 def _noise_slopes(equation: Equation, x: Array, nudge: Array, context: Context) -> Array:
     def change(step: Array) -> Array:
-        return equation.noise_factor(x + step, context) - equation.noise_factor(x - step, context)
+        ahead, behind = (equation.noise_factor(equation.states.plus(x, e), context) for e in (step, -step))
+        return ahead - behind
 
     return stacked(change, np.diag(nudge)) / (2 * nudge[:, None, None])
 

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.equation import Context, Space
+from probe_estimation.core.equation import Context
 from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.product import ProductSpace
 
 S = TypeVar("S")
 
@@ -79,7 +80,7 @@ class Estimator(Protocol[S]):
     def update(self, measurement: Any, state: S, reading: Reading) -> tuple[S, Findings]:
         """Condition the state on a reading. If the findings say that it was gated, the new state is discarded."""
 
-    def summarize(self, space: Space, state: S) -> Belief:
+    def summarize(self, space: ProductSpace, state: S) -> Belief:
         """Return the mean and the covariance's factor."""
 
     def expect(self, measurement: Any, state: S, context: Context) -> Belief:

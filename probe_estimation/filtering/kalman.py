@@ -5,13 +5,24 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array, State, is_traced, when
-from probe_estimation.core.equation import Context, Equation, Space
+from probe_estimation.core.chart import Chart
+from probe_estimation.core.control import Array, State, when
+from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import RESOLUTION, lower, reciprocal, solve_lower, triangularize
+from probe_estimation.core.linalg import lower, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
+from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
 from probe_estimation.filtering.estimator import Findings, Reading
+from probe_estimation.filtering.exact_sensors import with_rounding
+
+
+@attrs.frozen(eq=False)
+class ChartedUpdate(Update):
+    """An update's problem, with the chart that it is posed in, and the prediction as it is outside that chart."""
+
+    chart: Chart
+    predicted: Belief
 
 
 @attrs.frozen
@@ -31,29 +42,25 @@ class Kalman:
 
     def predict(self, transition: Equation, state: Belief, context: Context) -> tuple[Belief, Any]:
         """Match the moments of f(x) + w."""
-        moments = transition.moments(self.prediction_rule, state.mean, lower(state.factor), context)
-        factor = triangularize(moments.slope, moments.residual, transition.noise_factor(state.mean, context))
-        return Belief(transition.states.confine(moments.mean), factor), moments.repaired
+        return _matched(self.prediction_rule, transition, state, context)
 
     def update(self, measurement: Equation, state: Belief, reading: Reading) -> tuple[Belief, Findings]:
         """Condition the belief on a reading."""
         return self.correct(measurement, self.linearize(measurement, state, reading), reading)
 
-    def summarize(self, space: Space, state: Belief) -> Belief:
+    def summarize(self, space: ProductSpace, state: Belief) -> Belief:
         """Return the belief, which is its own summary."""
         return Belief(state.mean, lower(state.factor))
 
     def expect(self, measurement: Equation, state: Belief, context: Context) -> Belief:
         """Match the moments of h(x) + v."""
-        moments = measurement.moments(self.rule, state.mean, lower(state.factor), context)
-        factor = triangularize(measurement.noise_factor(state.mean, context), moments.residual, moments.slope)
-        return Belief(measurement.results.confine(moments.mean), factor)
+        return _matched(self.rule, measurement, state, context)[0]
 
-    def linearize(self, measurement: Equation, state: Belief, reading: Reading) -> Update:
+    def linearize(self, measurement: Equation, state: Belief, reading: Reading) -> ChartedUpdate:
         """Set up the problem that the stages solve: the first half of `update`."""
         return linearize(self.rule, measurement, state, reading)
 
-    def correct(self, measurement: Equation, problem: Update, reading: Reading) -> tuple[Belief, Findings]:
+    def correct(self, measurement: Equation, problem: ChartedUpdate, reading: Reading) -> tuple[Belief, Findings]:
         """Judge the reading by the center pair and, unless it is gated, run the three stages."""
         nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
         gated = reading.outside_gate(self.gate, nis)
@@ -64,54 +71,48 @@ class Kalman:
             correction = self.gain.correct(problem)
             report = self.recalibration.recalibrate(problem, correction)
             (mean, factor), backed_out = self.back_out.resolve(problem, attrs.evolve(correction, moments=report))
+            mean, factor = problem.chart.state(Belief(mean, lower(factor)))
             # A center pair that is not finite must not hide behind a withdrawn update.
-            mean = measurement.states.confine(mean) + np.where(np.isnan(nis), np.nan, 0.0)
-            return Belief(mean, lower(factor)), judged._replace(
+            return Belief(mean + np.where(np.isnan(nis), np.nan, 0.0), factor), judged._replace(
                 gain=problem.prior.factor @ correction.gain,
                 backed_out=backed_out,
                 repaired=problem.center.repaired + correction.moments.repaired + report.repaired,
             )
 
-        return when(np.logical_not(gated), run_stages, (problem.prior, judged))
+        return when(np.logical_not(gated), run_stages, (problem.predicted, judged))
 
 
-def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: Reading) -> Update:
+def _matched(rule: MomentRule, equation: Equation, state: Belief, context: Context) -> tuple[Belief, Any]:
+    """Return the Gaussian with the moments of an equation's noisy result, and whether those were repaired."""
+    chart = equation.chart(Belief(state.mean, lower(state.factor)), context)
+    moments, noise = chart.linearize(rule)
+    return chart.result(moments.mean, moments.slope, moments.residual, noise), moments.repaired
+
+
+def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: Reading) -> ChartedUpdate:
     """Apply a rule to the measurement about a prediction, and give the stages the means to do so elsewhere."""
-    prior = Belief(state.mean, lower(state.factor))
+    predicted, outputs = Belief(state.mean, lower(state.factor)), measurement.results
+    chart = measurement.chart(predicted, reading.context)
 
-    def moments_at(center: Array, factor: Array) -> Moments:
-        moments = measurement.moments(rule, center, factor, reading.context)
+    def masked(moments: Moments) -> Moments:
         if reading.present is None:
             return moments
         return attrs.evolve(moments, slope=reading.masked(moments.slope), residual=reading.masked(moments.residual))
 
-    def compare(predicted: Array) -> Array:
-        return reading.masked(measurement.results.difference(reading.values, predicted))
-
-    center = moments_at(*prior)
+    center, noise = chart.linearize(rule)
     if center.mean.shape != reading.values.shape:
         raise ValueError(
             f"{type(rule).__name__}.moments returned a mean of shape {center.mean.shape}. "
             f"Return one of g's shape, {reading.values.shape}."
         )
-    noise = reading.masked(_noise(measurement, prior, reading.context))
-    return Update(prior, center, noise, compare(center.mean), moments_at, compare)
+    noise = with_rounding(chart, noise if measurement.additive else triangularize(noise), center.mean)
+    center, noise, target = masked(center), reading.masked(noise), chart.local(reading.values)
 
+    def compare(expected: Array) -> Array:
+        return outputs.nearest(reading.masked(target - expected), noise, center.residual, center.slope)
 
-def _noise(measurement: Equation, prior: Belief, context: Context) -> Array:
-    """Return R's factor, with an exact sensor given the noise of its own rounding.
-
-    Once such a sensor has been used, its slope is rounding error alone. A second reading would divide by that.
-    """
-    noise = measurement.noise_factor(prior.mean, context)
-    exact = [not is_traced(pivot) and pivot == 0 for pivot in noise.diagonal()]
-    if not any(exact):
-        return noise
-    spread = np.abs(prior.factor).max(axis=1)
-    values = measurement.evaluator.values(np.vstack([prior.mean, prior.mean + np.diag(spread)]), context)
-    changes = np.abs(measurement.results.difference(values[1:], values[0]))
-    size = np.abs(values[0]) + (1 + np.abs(prior.mean) * reciprocal(spread)) @ np.fmax(changes, 0.0)
-    return noise + np.diag(np.where(exact, RESOLUTION * size, 0.0))
+    moments_at = lambda point, factor: masked(chart.moments(rule, point, factor))
+    return ChartedUpdate(chart.prior, center, noise, compare(center.mean), moments_at, compare, chart, predicted)
 
 
 def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
@@ -136,7 +137,7 @@ def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State
     return linearize(rule, measurement, Belief(state["mean"], state["factor"]), reading)
 
 
-def solve(method: Any, measurement: Equation, reading: Reading, problem: Update, state: State) -> State:
+def solve(method: Any, measurement: Equation, reading: Reading, problem: Any, state: State) -> State:
     """Correct, on a dict."""
     belief, found = attrs.evolve(method.kalman, gate=method.gate).correct(measurement, problem, reading)
     return state | belief._asdict() | found._asdict() | {"repaired": state["repaired"] + found.repaired}

@@ -13,11 +13,13 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array, State, when
-from probe_estimation.core.equation import Context, Equation, Space
+from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import all_finite, lower
+from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import leaves, rebuilt
 from probe_estimation.filtering.estimator import Estimator, Findings, Reading
+from probe_estimation.filtering.given_noise import with_noise
 
 
 class Status(enum.IntEnum):
@@ -86,19 +88,20 @@ class FilterStep:
             report = {"predicted_mean": mean, "predicted_covariance": factor @ factor.T}
             report |= _expected(estimator.expect(measurement, state, context)) if measurement else {}
         if measurement:
-            reading, measured = self._reading(row["z"], context)
+            reading, measured = self._reading(outputs_space(equations), row["z"], context)
             state, found = when(measured, lambda now: self._update(measurement, now[0], reading), (state, found))
 
         belief = estimator.summarize(space, state)
         status = np.where(repaired + found.repaired, float(Status.REPAIRED), float(Status.OK))
         status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
         health = rebuilt(Health(), before).after(status, found, measured)
-        return leaves(state) | report | _summary(belief, status) | health._asdict() | found._asdict()
+        report |= {"status": status}
+        return leaves(state) | report | belief._asdict() | spreads(belief.factor) | health._asdict() | found._asdict()
 
-    def _reading(self, values: Array, context: Context) -> tuple[Reading, Any]:
+    def _reading(self, outputs: ProductSpace, values: Array, context: Context) -> tuple[Reading, Any]:
         if not self.gaps:
             return Reading(values, None, context), True
-        present = np.logical_not(np.isnan(values))
+        present = outputs.present(values)
         complete = len(values) == 1 or (present.dtype == bool and present.all())
         return Reading(values, None if complete else present, context), present.any()
 
@@ -158,10 +161,9 @@ def _expected(reading: Belief) -> State:
     }
 
 
-def _summary(belief: Belief, status: Any) -> State:
-    mean, factor = belief
-    spread = {"covariance": factor @ factor.T, "variance": (factor * factor).sum(axis=1)}
-    return {"mean": mean, "factor": factor, "status": status} | spread
+def spreads(factor: Array) -> State:
+    """Return the two forms in which a result can keep a covariance."""
+    return {"covariance": factor @ factor.T, "variance": (factor * factor).sum(axis=1)}
 
 
 def typed_state(estimator: Estimator[Any], flat: State) -> Any:
@@ -175,27 +177,19 @@ def row_context(row: State) -> Context:
     return Context(row["u"], row["dt"], row["t"])
 
 
-def state_space(equations: Mapping[str, Equation]) -> Space:
+def state_space(equations: Mapping[str, Equation]) -> ProductSpace:
     """Return the space of the states, which all of a model's equations share."""
     return next(iter(equations.values())).states
+
+
+def outputs_space(equations: Mapping[str, Equation]) -> ProductSpace:
+    """Return the space of the outputs."""
+    return next(equation.results for name, equation in equations.items() if name.startswith("measurement"))
 
 
 def named(equations: Mapping[str, Equation], name: str, row: State) -> Any:
     """Return the equation of this name, or a tuple of the modes' equations ``name.0``, ``name.1`` and so on."""
     found = [equation for key, equation in equations.items() if key.partition(".")[0] == name]
     if name == "measurement" and "noise" in row:
-        found = [attrs.evolve(each, evaluator=_GivenNoise(each.evaluator, lower(row["noise"]))) for each in found]
+        found = [with_noise(each, lower(row["noise"])) for each in found]
     return found[0] if name in equations else tuple(found)
-
-
-class _GivenNoise:
-    """An evaluator whose noise is the row's own."""
-
-    def __init__(self, evaluator: Any, factor: Array) -> None:
-        self._evaluator, self._factor = evaluator, factor
-
-    def noise_factor(self, x: Array, context: Context) -> Array:
-        return self._factor
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._evaluator, name)

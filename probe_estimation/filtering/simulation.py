@@ -6,31 +6,38 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.equation import Equation
 from probe_estimation.core.linalg import identity, lower, solve_lower, triangularize
-from probe_estimation.filtering.recursion import FilterStep, row_context
+from probe_estimation.filtering.recursion import FilterStep, named, row_context, state_space
 
 
 @attrs.frozen
 class SimulationStep:
-    """Advance the truth and measure it. The row holds standard normal draws, ``w`` and ``v``."""
+    """Advance the truth and measure it.
 
-    instants: bool
+    The row holds standard normal draws, ``w`` and ``v``, and for a switching model the number of the ``mode``.
+    """
+
+    repeated_times: bool
 
     def __call__(self, equations: Mapping[str, Equation], state: State, row: State) -> State:
         """Return the next truth and its measurement."""
         context = row_context(row)
 
-        def noisy(equation: Equation, x: Array, draws: Array) -> Array:
-            return wrap(equation.value(x, context) + equation.noise_factor(x, context) @ draws, equation.results.angles)
+        def sample(name: str, x: Array, draws: Array) -> Array:
+            noisy = lambda equation: equation.sample(x, draws[: equation.noise_size], context)
+            if name in equations:
+                return noisy(equations[name])
+            modes = named(equations, name, row)
+            value = (np.zeros(len(modes[0].results)),)
+            for k, mode in enumerate(modes):
+                value = when(row["mode"] == k, lambda _, mode=mode: (noisy(mode),), value)  # type: ignore[misc]
+            return value[0]
 
-        def advance(state: State) -> State:
-            return {"truth": noisy(equations["transition"], state["truth"], row["w"])}
-
-        truth = when(context.dt > 0 if self.instants else True, advance, {"truth": state["truth"]})["truth"]
-        return {"truth": truth, "measurement": noisy(equations["measurement"], truth, row["v"])}
+        moves = context.dt > 0 if self.repeated_times else True
+        (truth,) = when(moves, lambda x: (sample("transition", x[0], row["w"]),), (state["truth"],))
+        return {"truth": truth, "measurement": sample("measurement", truth, row["v"])}
 
 
 @attrs.frozen
@@ -44,7 +51,7 @@ class ScoredStep:
         """Filter one row, and add its errors to the totals."""
         state = self.step(equations, before, row)
         key = list(self.key)
-        error = equations["transition"].states.difference(state["mean"], row["truth"])[key]
+        error = state_space(equations).minus(row["truth"], state["mean"])[key]
         nees = normalized_error(lower(state["factor"])[key], error)
         return state | {
             "nees": nees,
@@ -52,6 +59,18 @@ class ScoredStep:
             "total_squares": before["total_squares"] + row["scored"] * error * error,
             "back_outs": before["back_outs"] + state["backed_out"],
         }
+
+
+def markov_chain(switching: Array, initial: Array, draws: Array, moves: Array) -> Array:
+    """Return modes of shape (step + 1, run) from as many standard normal draws. They switch only where `moves`."""
+    from scipy.special import ndtr
+
+    uniform, limits = ndtr(draws)[..., None], switching.cumsum(axis=1)[:, :-1]
+    modes = np.empty(draws.shape, np.int8)
+    modes[0] = (uniform[0] > initial.cumsum()[:-1]).sum(axis=1)
+    for k, move in enumerate(np.broadcast_to(moves, len(draws) - 1)):
+        modes[k + 1] = (uniform[k + 1] > limits[modes[k]]).sum(axis=1) if move else modes[k]
+    return modes
 
 
 def apply_matrix(matrix: Array, columns: Array) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.switching import SwitchingModel
 from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import scan
@@ -23,6 +24,11 @@ def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
     matrices, scores = [], []
     for setup, scenario in enumerate(scenarios):
         simulator = Simulator(scenario, runs=TRUTHS)
+        if isinstance(simulator.true_model, SwitchingModel):
+            raise ValueError(
+                "bound=True does not apply to a truth that switches, because a mode has no derivative. "
+                "Leave it out, and add a pe.ParticleFilter to the pipelines as the reference."
+            )
         simulated, _ = simulator.simulate(seed, setup, range(TRUTHS), engine)
         # What is random at step 0 is the truth if every filter starts alike, and else the initial estimate's error.
         start = simulator.true_start if isinstance(scenario.prior, Gaussian) else simulator.prior
@@ -37,7 +43,7 @@ def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
 def _sensitivities(truths: Array, simulator: Simulator, engine: str) -> Iterator[Sensitivity]:
     """Linearise along true states of shape (step + 1, state, truth), a stretch of steps at a time."""
     equations, steps = simulator.true_equations, simulator.scenario.steps
-    step = SensitivityStep(tuple(name for name, bound in equations.items() if "x" in bound.source.noise_wants))
+    step = SensitivityStep(tuple(name for name, bound in equations.items() if bound.equation.noise_varies))
     blank = step.blank(len(simulator.states), len(simulator.outputs))
     state = {name: values[..., None] for name, values in leaves(blank).items()}
     nudge = 1e-5 * truths[1:].std(axis=-1, keepdims=True) + 1e-7 * np.abs(truths[1:]).max(axis=-1, keepdims=True)

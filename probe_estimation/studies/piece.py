@@ -64,14 +64,14 @@ class Piece:
     def _filter(self, simulator: Simulator, simulated: Arrays, estimates: Array, kept: dict[str, str]) -> list[Scanned]:
         """Run every pipeline. `kept` maps the entries of the state whose history is wanted to their variables."""
         key, factor = simulator.key_indices, simulator.prior.factor
-        error = simulator.states.difference(estimates.T, simulated["truth"][0].T).T[key]
+        error = simulator.states.minus(simulated["truth"][0].T, estimates.T).T[key]
         nees = normalized_error(factor[key], error)
         scoring = {"total_nees": nees, "total_squares": np.zeros((len(key), 1)), "back_outs": np.zeros(1)}
         if "nees" in kept:
             scoring["nees"] = nees
 
         def recursion(pipeline: Recipe) -> tuple[Step, Arrays]:
-            step = FilterStep(estimator_of(pipeline), gaps=False, repeated_times=simulator.schedule.instants)
+            step = FilterStep(estimator_of(pipeline), gaps=False, repeated_times=simulator.repeated_times)
             state = initial_state(step.estimator, estimates, factor, len(simulator.outputs), kept)
             return ScoredStep(step, tuple(key)), state | scoring
 

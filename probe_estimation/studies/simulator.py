@@ -1,17 +1,20 @@
 """A scenario bound to the engines, ready to be simulated and filtered."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.scenario import Scenario, starts
-from probe_estimation.engines.binding import Notices, bind
+from probe_estimation.core.switching import SwitchingModel
+from probe_estimation.engines.binding import BoundEquation, Notices, bind
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import scan
-from probe_estimation.filtering.simulation import SimulationStep, apply_matrix
+from probe_estimation.filtering.recursion import outputs_space, state_space
+from probe_estimation.filtering.simulation import SimulationStep, apply_matrix, markov_chain
 from probe_estimation.results.memory import check_memory
 from probe_estimation.running.rows import schedule
 from probe_estimation.studies.draws import Seed, standard_normals
@@ -42,11 +45,12 @@ class Simulator:
         notices, contexts = Notices(say), self.schedule.contexts()
         belief = Belief(self.prior.mean, self.prior.factor)
         self.equations = self.true_equations = bind(scenario.model, belief, contexts, notices)
-        self.states, self.outputs = (self.equations[name].source.results for name in ("transition", "measurement"))
+        self.states, self.outputs = _spaces(self.equations)
+        self.true_model = scenario.true_model or scenario.model
         if scenario.true_model is not None:
             schedule(scenario.true_model, scenario.steps, scenario.inputs, None, None)  # Checks its inputs.
             self.true_equations = bind(scenario.true_model, belief, contexts, notices)
-            if len(self.true_equations["measurement"].source.results) != len(self.outputs):
+            if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
         self.key_indices = [self.states.names.index(name) for name in scenario.key_states or self.states.names]
         # The paper scores the last quarter of the steps.
@@ -55,22 +59,50 @@ class Simulator:
     def simulate(
         self, seed: Seed, setup: int, runs: range, engine: str, whole: tuple[int, int] | None = None
     ) -> tuple[Arrays, Array]:
-        """Return ``truth`` and ``measurement``, (step + 1, ..., run), and the initial estimates, (state, run)."""
-        n, q, steps = len(self.states), len(self.outputs), self.scenario.steps
-        w, initial, v = np.split(standard_normals(seed, setup, runs, steps * (n + q) + n), [steps * n, steps * n + n])
-        rows = self.schedule.rows | {"w": w.reshape(steps, n, -1), "v": v.reshape(steps, q, -1)}
-        truth = self.true_start.mean[:, None] + apply_matrix(self.true_start.factor, initial)
-        state = {"truth": truth, "measurement": np.full((q, 1), np.nan)}
-        step, record = SimulationStep(self.schedule.instants), dict.fromkeys(state, float)
+        """Return ``truth`` and ``measurement``, (step + 1, ..., run), and the initial estimates, (state, run).
+
+        A truth that switches adds ``true_mode``.
+        """
+        n, steps, model = len(self.states), self.scenario.steps, self.true_model
+        sizes = [steps * self._noise_size("transition"), n, steps * self._noise_size("measurement")]
+        sizes.append(steps + 1 if isinstance(model, SwitchingModel) else 0)
+        w, initial, v, switches = np.split(standard_normals(seed, setup, runs, sum(sizes)), np.cumsum(sizes)[:-1])
+        rows = self.schedule.rows | {"w": w.reshape(steps, -1, len(runs)), "v": v.reshape(steps, -1, len(runs))}
+        modes = {}
+        if isinstance(model, SwitchingModel):
+            modes["true_mode"] = markov_chain(model.switching, model.initial, switches, rows["dt"][:, 0] > 0)
+            rows["mode"] = modes["true_mode"][1:]
+        truth = self._drawn(self.true_start.mean, self.true_start.factor, initial)
+        state = {"truth": truth, "measurement": np.full((len(self.outputs), 1), np.nan)}
+        step, record = SimulationStep(self.repeated_times), dict.fromkeys(state, float)
         options: dict[str, Any] = {"steps": steps, "runs": len(runs), "engine": engine, "whole": whole, "workers": 1}
         simulated = scan(step, self.true_equations, state, rows, record, **options)
-        return simulated.history, self._initial_estimates(initial)
+        return simulated.history | modes, self._initial_estimates(initial)
+
+    @property
+    def repeated_times(self) -> bool:
+        """Whether any row has dt = 0, and so only measures."""
+        return not self.schedule.rows["dt"].all()
+
+    def _noise_size(self, name: str) -> int:
+        return max(bound.equation.noise_size for key, bound in self.true_equations.items() if key.startswith(name))
+
+    def _drawn(self, mean: Array, factor: Array, draws: Array) -> Array:
+        steps = apply_matrix(factor, draws)
+        if not self.states.curved:
+            return mean[:, None] + steps
+        return self.states.plus(np.broadcast_to(mean, steps.T.shape), steps.T).T
 
     def _initial_estimates(self, draws: Array) -> Array:
         """Draw each run's error, unless the scenario gives every filter the same Gaussian."""
         error_factor = 0 * self.prior.factor if isinstance(self.scenario.prior, Gaussian) else self.prior.factor
-        estimates = self.prior.mean[:, None] + apply_matrix(error_factor, draws)
+        estimates = self._drawn(self.prior.mean, error_factor, draws)
         for name, limits in self.scenario.initial_bounds.items():
             row = self.states.names.index(name)
             estimates[row] = np.clip(estimates[row], *limits)
         return estimates
+
+
+def _spaces(equations: Mapping[str, BoundEquation]) -> tuple[ProductSpace, ProductSpace]:
+    plain = {name: bound.equation for name, bound in equations.items()}
+    return state_space(plain), outputs_space(plain)
