@@ -74,6 +74,8 @@ class Battery:
             states=["soc", "polarization", "soh"],
             outputs=["voltage"],
             inputs=["previous_current", "current"],
+            units={"soc": "", "polarization": "V", "soh": "", "voltage": "V", "previous_current": "A", "current": "A"},
+            ranges={"soc": (0, 1), "soh": (0, 1)},
             parameters={
                 "capacity": 1.0,
                 "series_resistance": 0.01,

@@ -85,5 +85,7 @@ class Cell:
             states=["soc", "polarization"],
             outputs=["voltage"],
             inputs=["current"],
+            units={"soc": "", "polarization": "V", "voltage": "V", "current": "A"},
+            ranges={"soc": (0, 1)},
             parameters=attrs.asdict(self, recurse=False),
         )

@@ -122,5 +122,7 @@ class Robot:
             outputs=["range", "bearing"],
             inputs=["speed", "turn_rate", "landmark"],
             angles=["heading", "bearing"],
+            units=dict.fromkeys(["x", "y", "range"], "m")
+            | {"heading": "rad", "bearing": "rad", "speed": "m/s", "turn_rate": "rad/s"},
             parameters=attrs.asdict(self, recurse=False) | {"landmarks": _Landmarks.of(np.array(self.landmarks))},
         )

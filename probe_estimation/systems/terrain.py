@@ -68,6 +68,7 @@ class Terrain:
             measurement_noise=self.measurement_std**2,
             states=["x", "y"],
             outputs=["elevation"],
+            units={"x": "km", "y": "km", "elevation": "m"},
             parameters={
                 "velocity": [0.25, 0.15],
                 "amplitudes": self.amplitude * 2.0 ** (-self.hurst * np.arange(4)),

@@ -7,6 +7,7 @@ import attrs
 
 from probe_estimation.core import checks
 from probe_estimation.core.model import Model
+from probe_estimation.core.tables import Table
 from probe_estimation.systems.fields import table
 
 
@@ -35,6 +36,7 @@ class TerrainMap:
 
     def model(self) -> Model:
         """Return the model, whose parameters have the names of these fields."""
+        grid = self.elevation.grid if isinstance(self.elevation, Table) else ()
         return Model(
             transition=lambda x, u, dt: x + u * dt,
             measurement=lambda x, p: p.elevation(x[0], x[1]),
@@ -43,5 +45,6 @@ class TerrainMap:
             states=["x", "y"],
             outputs=["elevation"],
             inputs=["velocity_x", "velocity_y"],
+            ranges={name: (axis.min(), axis.max()) for name, axis in zip("xy", grid, strict=False)},
             parameters=attrs.asdict(self, recurse=False),
         )
