@@ -104,3 +104,14 @@ class BlockValues(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(self.__dict__)
+
+
+def block_values(blocks: tuple[Block, ...], elements: Iterable[Any]) -> BlockValues:
+    """Name the elements of some blocks. A flat block of size one loses its axis, and is a plain number."""
+
+    def seen(block: Block, element: Any) -> Any:
+        if not block.flat or block.size > 1:
+            return element
+        return element[0] if element.ndim == 1 else element[..., 0]
+
+    return BlockValues(blocks, map(seen, blocks, elements))

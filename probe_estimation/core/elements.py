@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core import labelled
-from probe_estimation.core.blocks import BlockValues
+from probe_estimation.core.blocks import block_values
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.product import ProductSpace
@@ -36,12 +36,6 @@ def state_argument(space: ProductSpace, anchor: Array, x: Array) -> Any:
     if not has_blocks(space):
         return x.copy()
     return block_values(space.blocks, elements_at(space, anchor, x.copy()))
-
-
-def block_values(blocks: tuple[Block, ...], elements: Sequence[Any]) -> BlockValues:
-    """Name the elements. A flat block of size one is a plain number."""
-    pairs = zip(blocks, elements, strict=True)
-    return BlockValues(blocks, (each[0] if block.flat and block.size == 1 else each for block, each in pairs))
 
 
 def returned_blocks(name: str, blocks: tuple[Block, ...], returned: Any) -> Mapping[str, Any] | None:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks, display
-from probe_estimation.core.blocks import declared, is_attribute_name
+from probe_estimation.core.blocks import BlockValues, block_values, blocks_of, declared, is_attribute_name
 from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model_checks import checked_components, checked_functions
@@ -194,6 +194,19 @@ class Model:
                     unknown_name("parameter", name, [*self.parameters, "process_noise", "measurement_noise"])
                 )
         return attrs.evolve(self, parameters={**self.parameters, **changes}, **noises)
+
+    def unpack(self, x: Any) -> BlockValues:
+        """Return a state's blocks by name, as the model's functions see them. A rotation comes as a `Rotation`.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., n)
+            Such as ``live.mean`` or ``result.estimate``.
+        """
+        x, blocks = checks.real_array(x, "x", missing=True), blocks_of(self.states or ())
+        if not blocks or x.shape[-1:] != (len(self.states),):
+            raise ValueError(f"x has shape {x.shape}. Give the model's states, {self.states}, along the last axis.")
+        return block_values(blocks, [block.elements(np.array(x[..., block.span])) for block in blocks])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Models are usually lambdas, which the standard pickler refuses.

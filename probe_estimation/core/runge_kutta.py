@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.core.blocks import BlockValues
+from probe_estimation.core.blocks import BlockValues, block_values
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.elements import accepted, block_values, returned_blocks
+from probe_estimation.core.elements import accepted, returned_blocks
 from probe_estimation.core.signature import STEP_ARGUMENTS, as_vector, named_arguments
 from probe_estimation.core.space import Block, Vectors
 

@@ -135,6 +135,12 @@ class Block:
         """Turn the block's numbers into the space's own object."""
         return self.space.element(coordinates) if hasattr(self.space, "element") else coordinates
 
+    def elements(self, coordinates: Array) -> Any:
+        """Do so for points along leading axes. Unless the space is vectorized, several come as a list."""
+        if coordinates.ndim == 1 or getattr(self.space, "vectorized", not hasattr(self.space, "element")):
+            return self.element(coordinates)
+        return [self.elements(each) for each in coordinates]
+
     def coordinates(self, element: Any) -> Array:
         """Turn the space's own object into the block's numbers."""
         return as_array(self.space.coordinates(element) if hasattr(self.space, "coordinates") else element)
