@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation as Reference
 
 import probe_estimation as pe
 from probe_estimation.core.rotation import Rotation
+from probe_estimation.spaces import right_jacobian
 
 ANGLES = [0, 1e-200, 1e-12, 1e-6, 0.0883, 0.0885, 0.2499, 0.2501, 1, 3, np.pi - 1e-9, np.pi, np.pi + 1e-9, 7]
 AXES = np.vstack([np.eye(3), -np.eye(3), [[0.6, -0.8, 0], [2 / 7, -3 / 7, 6 / 7]]])
@@ -97,14 +98,14 @@ def derivative(function, at, order):
 def test_derivatives_are_exact_at_zero_and_half_a_turn(angle):
     at, v = angle * AXES[-1], np.array([1.0, -2.0, 0.5])
     turned = Reference.from_rotvec(at)
-    exact = -turned.as_matrix() @ np.cross(np.eye(3), v) @ pe.spaces.right_jacobian(at)
+    exact = -turned.as_matrix() @ np.cross(np.eye(3), v) @ right_jacobian(at)
     assert_allclose(derivative(lambda x: Rotation.from_rotvec(x).apply(v), at, 1), exact, atol=1e-13)
 
     def there_and_back(x):
         by_matrix = Rotation.from_matrix(Rotation.from_rotvec(x).as_matrix())
         return (Rotation.from_rotvec(at).inv() * by_matrix).as_rotvec()
 
-    assert_allclose(derivative(there_and_back, at, 1), pe.spaces.right_jacobian(at), atol=1e-13)
+    assert_allclose(derivative(there_and_back, at, 1), right_jacobian(at), atol=1e-13)
 
 
 @pytest.mark.parametrize("angle", [0, 1e-9, 0.0884, 0.25, np.pi - 1e-3])
