@@ -12,6 +12,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.results.files import UNFINISHED, read_file, save
 from probe_estimation.results.netcdf import opened
+from probe_estimation.studies.digest import MARK
 from probe_estimation.studies.lazy import Pieces
 from probe_estimation.studies.outline import Outline
 from probe_estimation.studies.piece import SCORES
@@ -53,6 +54,11 @@ class Store:
                 raise ValueError(f"store is {folder}, which holds other files. Give a new or empty folder.")
             save(outline.skeleton.assign_attrs(runs_per_piece=runs_per_piece, digest=digest), folder / INDEX)
         store = cls.existing(folder)
+        if not store.digest.startswith(MARK):
+            raise ValueError(
+                f"store {folder} was made by an earlier version, which kept too little to tell whether this is the "
+                "same study, so it cannot be resumed. pe.load still opens it. To run the study, give a new folder."
+            )
         theirs, ours = store.outline.skeleton, outline.skeleton
         differences = [f"number of {dim}s" for dim in ("setup", "run") if theirs.sizes[dim] != ours.sizes[dim]]
         differences += [name for name in IDENTITY if theirs.attrs.get(name) != ours.attrs[name]]
