@@ -1,0 +1,164 @@
+"""The iterated smoother: damped Gauss-Newton steps on a whole track.
+
+Each step makes the model affine about the track, and filters and smooths that. With the EKF's rule the result is
+the maximum a posteriori track. With another rule it is that of the iterated posterior linearisation smoother.
+Every run of a batch is damped, and stops, on its own.
+"""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from probe_estimation.config.recipe import Recipe
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.product import ProductSpace
+from probe_estimation.core.trees import leaves, mapped, rebuilt
+from probe_estimation.engines.layout import Arrays
+from probe_estimation.filtering.kalman import Kalman
+from probe_estimation.filtering.misfit import Misfit
+from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.filtering.relinearization import AffineModel, OnAffineModel, RelinearizeStep, Segment
+from probe_estimation.filtering.smoother import EPSILON, SmootherStep
+from probe_estimation.rules import Extended
+from probe_estimation.running.passes import Equations, Passes
+from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
+
+MAX_ITERATIONS, MAX_HALVINGS = 100, 14
+# Lengths of a step, in smoothed standard deviations. Below NEAR, the cost changes too little to judge a step by.
+CONVERGED, NEAR, UNSETTLED = 1e-8, 1e-2, 0.5
+SUFFICIENT = 0.25  # A step must bring this share of the fall in cost that the affine model promises.
+LINEAR = Kalman(Extended(), Extended(), CenterGain(), NoRecalibration(), NoBackOut())
+
+
+class Proposal(NamedTuple):
+    """The affine model's smoothed steps from the track, their factors, and the cost that it promises for them."""
+
+    steps: Array
+    factors: Array
+    cost: Array
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """A log and its prior. Tracks are beliefs of shapes (step + 1, n, run) and (step + 1, n, n, run)."""
+
+    step: RelinearizeStep
+    equations: Equations
+    rows: Arrays
+    prior: Belief
+    passes: Passes
+
+    @property
+    def space(self) -> ProductSpace:
+        """The space of the states."""
+        return self.equations["transition"].equation.states
+
+    def affine(self, track: Belief, scale: Array) -> tuple[Belief, AffineModel]:
+        """Return the prior and the model in terms of steps from the track."""
+        before, after = (mapped(lambda values, cut=cut: values[cut], (track, scale)) for cut in (np.s_[:-1], np.s_[1:]))
+        rows = self.rows | leaves(Segment(before[0], after[0], before[1], after[1]))
+        blank = AffineModel.blank(len(self.space), self.rows["z"].shape[1])
+        state = {name: values[..., None] for name, values in leaves(blank).items()}
+        model = rebuilt(blank, self.passes.forwards(self.step, self.equations, state, rows, state))
+        return self._prior_about(track.mean[0]), mapped(lambda values: values[1:], model)
+
+    def _prior_about(self, start: Array) -> Belief:
+        if not self.space.curved:
+            return Belief(self.space.minus(self.prior.mean.T, start.T).T, self.prior.factor)
+        runs = zip(start.T, self.prior.mean.T, np.moveaxis(self.prior.factor, -1, 0), strict=True)
+        moved = [self.space.to_tangent(x, Belief(mean, factor)) for x, mean, factor in runs]
+        return mapped(lambda *each: np.stack(each, axis=-1), *moved)
+
+    def proposal(self, prior: Belief, model: AffineModel) -> Proposal:
+        """Filter and smooth the affine model."""
+        outputs = self.rows["z"].shape[1]
+        rows = {name: self.rows[name] for name in ("u", "dt", "t")} | leaves(model)
+        rows |= {"z": np.zeros((1, outputs, 1)), "informed": np.ones((1, 1))}
+        state = initial_state(LINEAR, *prior, outputs, ("nis",))
+        forwards, backwards = OnAffineModel(FilterStep(LINEAR, gaps=False)), OnAffineModel(SmootherStep(LINEAR.rule))
+        found = self.passes.forwards(forwards, self.equations, state, rows, (*Belief._fields, "nis"))
+        filtered = Belief(found["mean"], found["factor"])
+        smoothed = self.passes.backwards(backwards, self.equations, filtered, rows, Belief._fields)
+        return Proposal(smoothed["mean"], smoothed["factor"], found["nis"][1:].sum(axis=0) / 2)
+
+    def moved(self, means: Array, steps: Array) -> Array:
+        """Return the track that lies these steps away, within the model's bounds."""
+        return self.space.confine(self.space.plus(means.mT, steps.mT)).mT
+
+
+@np.errstate(all="ignore")  # A run that is not finite drops out, and its status has been reported.
+def refined(
+    pipeline: Recipe, equations: Equations, rows: Arrays, prior: Belief, track: Belief, passes: Passes
+) -> Belief:
+    """Improve a smoothed track until it no longer moves."""
+    problem = Problem(RelinearizeStep(pipeline.rule, pipeline.prediction_rule), equations, rows, prior, passes)
+    runs = track.mean.shape[-1]
+    active, share, length, penalty = np.ones(runs, bool), np.ones(runs), np.full(runs, np.inf), np.ones(runs)
+    for _ in range(MAX_ITERATIONS):
+        scale = _scale(track)
+        affine = problem.affine(track, scale)
+        proposal = problem.proposal(*affine)
+        previous, length = length, np.where(active, _length(problem, track.mean, proposal.steps, scale), length)
+        far = active & (length >= NEAR)
+        share = np.where(far, 1.0, np.where(length < previous, share, share / 2))
+        if far.any():
+            misfit = Misfit.of(*affine, scale)
+            share, penalty = _line_search(problem, track, scale, proposal, misfit, misfit(*affine), far, share, penalty)
+        active &= np.isfinite(length)
+        means = problem.moved(track.mean, share * proposal.steps)
+        track = Belief(np.where(active, means, track.mean), np.where(active, proposal.factors, track.factor))
+        active &= (length > CONVERGED) & (share > 0.5**MAX_HALVINGS)
+        if not active.any():
+            break
+    if unsettled := np.count_nonzero(~(length < UNSETTLED) & np.isfinite(track.mean).all(axis=(0, 1))):
+        warn(
+            f"The iterated smoother did not settle in {unsettled} of {runs} run(s), and gives the best track that "
+            "it reached. The model may not be smooth there, or the filter may have lost the track: "
+            "try the 'robust' preset."
+        )
+    return track
+
+
+def _line_search(
+    problem: Problem,
+    track: Belief,
+    scale: Array,
+    proposal: Proposal,
+    misfit: Misfit,
+    now: Any,
+    searching: Array,
+    share: Array,
+    penalty: Array,
+) -> tuple[Array, Array]:
+    """Halve each run's step until its cost falls enough. Return the shares of the steps, and the penalties.
+
+    Where the model has no noise, a track must obey it exactly. The cost then includes a penalty on the violation,
+    which is raised until a full step promises a fall, as in sequential quadratic programming.
+    """
+    needed = 2 * (proposal.cost - now.squares) / now.violation
+    penalty = np.where(searching & (now.violation > CONVERGED), np.fmax(penalty, needed), penalty)
+    cost = now.squares + penalty * now.violation
+    for _ in range(MAX_HALVINGS):
+        trial = misfit(*problem.affine(track._replace(mean=problem.moved(track.mean, share * proposal.steps)), scale))
+        promised = np.fmax(cost - proposal.cost, 0.0) * share
+        searching = searching & ~(trial.squares + penalty * trial.violation <= cost - SUFFICIENT * promised)
+        if not searching.any():
+            break
+        share = np.where(searching, share / 2, share)
+    return np.where(searching, 0.0, share), penalty
+
+
+def _scale(track: Belief) -> Array:
+    """Return each state's standard deviation, raised where it is too small to measure anything by."""
+    deviations = np.linalg.norm(track.factor, axis=2)
+    scale = np.fmax(deviations, np.fmax(1e-8 * np.abs(track.mean), 1e-8 * deviations.max(axis=0)))
+    return np.where(scale > 0, scale, 1e-8)
+
+
+def _length(problem: Problem, means: Array, steps: Array, scale: Array) -> Array:
+    """Return each run's largest step in standard deviations, less what the bounds or rounding would undo."""
+    taken = np.abs(problem.space.minus(problem.moved(means, steps).mT, means.mT)).mT
+    return (np.maximum(taken - 4 * EPSILON * np.abs(means), 0.0) / scale).max(axis=(0, 1))

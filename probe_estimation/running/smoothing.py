@@ -1,0 +1,73 @@
+"""Smoothing a filtered log: one pass backwards, or passes that linearise again about the smoothed track."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.config.recipe import Recipe, kalman_of
+from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.engines.binding import BoundEquation
+from probe_estimation.engines.layout import Arrays
+from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.filtering.smoother import SmootherStep
+from probe_estimation.running.gauss_newton import refined
+from probe_estimation.running.passes import Passes
+
+
+def smoothed(
+    pipeline: Recipe,
+    equations: Mapping[str, BoundEquation],
+    rows: Arrays,
+    filtered: Arrays,
+    *,
+    iterated: bool = False,
+    wanted: tuple[str, ...] = ("mean", "covariance"),
+    **options: Any,
+) -> Arrays:
+    """Return histories of the smoothed ``mean``, ``factor``, ``covariance`` or ``variance``, as `wanted`.
+
+    `rows` are those that the filter read, and `filtered` holds its histories of ``mean``, ``factor`` and
+    ``gated``. The options are those of `scan`.
+    """
+    passes, beliefs = Passes(options), Belief(filtered["mean"], filtered["factor"])
+    gated = filtered["gated"][1:] > 0
+    used = ~np.isnan(rows["z"]).all(axis=1) & ~gated
+    informed = np.logical_or.accumulate(used[::-1])[::-1]
+    backwards = functools.partial(
+        passes.backwards,
+        SmootherStep(pipeline.prediction_rule),
+        {"transition": equations["transition"]},
+        beliefs,
+        {name: rows[name] for name in ("u", "dt", "t")} | {"informed": informed},
+    )
+    if not iterated:
+        return backwards(wanted)
+
+    # The steps after the last reading are a forecast. They are held still until the rest has settled.
+    last = informed.sum(axis=0)
+    track = _held_from(last, Belief(**backwards(Belief._fields)))
+    measured = rows | {"z": np.where(gated[:, None], np.nan, rows["z"]), "dt": rows["dt"] * informed}
+    track = refined(pipeline, equations, measured, Belief(beliefs.mean[0], beliefs.factor[0]), track, passes)
+    if not informed.all():
+        step = FilterStep(kalman_of(pipeline), gaps=False, repeated_times=True)
+        start = initial_state(step.estimator, track.mean[-1], track.factor[-1], 0, ())
+        ahead = {"u": rows["u"], "dt": rows["dt"] * ~informed, "t": rows["t"]}
+        forecast = passes.forwards(step, {"transition": equations["transition"]}, start, ahead, Belief._fields)
+        later = np.arange(len(track.mean))[:, None] > last
+        track = Belief(
+            np.where(later[:, None], forecast["mean"], track.mean),
+            np.where(later[:, None, None], forecast["factor"], track.factor),
+        )
+    return passes.described(track, wanted)
+
+
+def _held_from(last: Array, track: Belief) -> Belief:
+    """Repeat each run's belief from its step `last` on."""
+    steps = np.minimum(np.arange(len(track.mean))[:, None], last)
+    return Belief(
+        np.take_along_axis(track.mean, steps[:, None], axis=0),
+        np.take_along_axis(track.factor, steps[:, None, None], axis=0),
+    )
