@@ -11,8 +11,10 @@ from probe_estimation.config import parts
 from probe_estimation.config.presets import PAIRED_PREDICTOR, PRESETS
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.moments import MomentRule
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.filtering.adapter import from_parts
 from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.filtering.imm import InteractingModels
 from probe_estimation.filtering.kalman import Kalman
 from probe_estimation.filtering.mixture import Mixture
 
@@ -113,8 +115,11 @@ def kalman_of(recipe: Recipe) -> Kalman:
     return Kalman(recipe.rule, recipe.prediction_rule, recipe.gain, recipe.recalibration, recipe.back_out, recipe.gate)
 
 
-def estimator_of(recipe: Recipe) -> Estimator[Any]:
-    """Assemble the estimator that the parts describe."""
+def estimator_of(recipe: Recipe, model: AnyModel | None = None) -> Estimator[Any]:
+    """Assemble the estimator that the parts describe. For a switching model, each mode gets one."""
+    if isinstance(model, SwitchingModel):
+        each_mode = estimator_of(attrs.evolve(recipe, gate=None))
+        return InteractingModels(each_mode, model.switching, model.initial, recipe.gate)
     return from_parts(recipe)
 
 
