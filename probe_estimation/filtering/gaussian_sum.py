@@ -1,74 +1,43 @@
-"""Weighing and summarising the components of a Gaussian sum. They lie along every array's first axis."""
+"""Weighing and summarising several Gaussians, which lie along every array's first axis."""
 
 from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, State, each
-from probe_estimation.core.equation import Space
-from probe_estimation.core.linalg import lower, solve_lower, triangularize
-from probe_estimation.filtering.kalman import fit
-
-# How many standard deviations of linearisation error blur the likelihoods. See `reweighted`.
-DOUBT = 3.0
+from probe_estimation.core.control import Array, each
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.linalg import lower, triangularize
+from probe_estimation.core.product import ProductSpace
 
 
-def reweighted(weights: Array, innovations: Array, spreads: Array, errors: Array) -> Array:
-    """Multiply the weights by the likelihood of each center pair, blurred by one shared covariance.
+def posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
+    """Apply Bayes' rule. Return the new weights, and the log of the weighted sum of the likelihoods.
 
-    A component's linearisation error repeats from step to step, yet its S counts it as fresh noise.
-    With a precise sensor, weight would drain to wherever the measurement bends least, whatever the
-    data said. Adding a multiple of the average error to every S levels that. It vanishes once the
-    components are narrow.
-
-    `spreads` and `errors` hold a factor of each component's S and of its linearisation error.
+    A likelihood that is not finite counts as zero.
     """
-    errors = np.where(np.isfinite(errors), errors, 0.0)
-    doubt = DOUBT * triangularize(*(np.sqrt(weights)[:, None, None] * errors))
-
-    def judge(item: State) -> State:
-        return item | {"fit": fit(item["innovation"], triangularize(lower(item["spread"]), doubt))[1]}
-
-    items = {"innovation": innovations, "spread": spreads, "fit": np.zeros(len(weights))}
-    return _relative_products(weights, each(judge, items, weights > 0)["fit"])[0]
-
-
-def log_likelihood(weights: Array, log_likelihoods: Array) -> Any:
-    """Return the log of the weighted sum of likelihoods."""
-    products, best = _relative_products(weights, log_likelihoods)
-    return best + np.log(products.sum())
-
-
-def _relative_products(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
-    """Multiply by likelihoods relative to the best, which cannot all underflow. Also return the best's log."""
     usable = np.where(np.logical_and(weights > 0, np.isfinite(log_likelihoods)), log_likelihoods, -np.inf)
+    # Likelihoods relative to the best cannot all underflow.
     best = usable.max()
-    return weights * np.exp(usable - best), best
+    products = weights * np.exp(usable - best)
+    total = products.sum()
+    return products * np.divide(1.0, total), best + np.log(total)
 
 
-def matched(space: Space, weights: Array, means: Array, factors: Array, prune_below: float) -> State:
-    """Drop the light and the non-finite components, normalise the weights, and match the sum's moments.
+def matched(space: ProductSpace, weights: Array, means: Array, factors: Array) -> Belief:
+    """Return the Gaussian with the mean and the covariance of a weighted sum of Gaussians.
 
-    ``separation`` is tr(P^-1 B), with B the covariance of the components' means: 0 if they coincide.
+    The weights sum to one, and members without weight are ignored, whatever they hold. The moments are
+    taken in the tangent space at the heaviest member, so that angles and rotations average properly.
     """
-    weights = np.where(np.isfinite(means.sum(axis=1) + factors.sum(axis=(1, 2))), weights, 0.0)
-    alive = weights > prune_below * weights.sum()
-    weights = np.where(alive, weights, 0.0)
-    weights = weights * np.divide(1.0, weights.sum())
-    # Offsets from the heaviest component, so that angles average properly.
-    anchor, heaviest = means[0], weights.max()
-    for weight, mean in zip(weights[1:], means[1:], strict=True):
-        anchor = np.where(weight == heaviest, mean, anchor)
-    offsets = np.where(alive[:, None], space.difference(means, anchor), 0.0)
+    absent, heaviest = weights == 0, weights == weights.max()
+    first = np.logical_and(heaviest, np.tri(len(weights)) @ np.where(heaviest, 1.0, 0.0) == 1)
+    anchor = np.where(first[:, None], means, 0.0).sum(axis=0)
+    if space.curved:
+        to_tangent = lambda member: space.to_tangent(anchor, member)
+        offsets, factors = each(to_tangent, Belief(means, factors), np.logical_not(absent))
+    else:
+        offsets = space.minus(means, anchor)
+    offsets, factors = np.where(absent[:, None], 0.0, offsets), lower(np.where(absent[:, None, None], 0.0, factors))
     center, roots = weights @ offsets, np.sqrt(weights)
-    factors = lower(np.where(alive[:, None, None], factors, 0.0))
-    between = triangularize((offsets - center).T * roots)
-    factor = triangularize(between, *(roots[:, None, None] * factors))
-    return {
-        "mean": space.confine(anchor + center),
-        "factor": factor,
-        "weights": weights,
-        "means": means,
-        "factors": factors,
-        "separation": np.square(solve_lower(factor, between)).sum(),
-    }
+    within = (roots[:, None, None] * factors).transpose(1, 0, 2).reshape(len(anchor), -1)
+    return space.from_tangent(anchor, center, triangularize((offsets - center).T * roots, within))

@@ -15,7 +15,7 @@ from probe_estimation.core.control import State, each, when
 from probe_estimation.core.equation import Context, Equation, Space
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import lower
-from probe_estimation.filtering import gaussian_sum, kalman
+from probe_estimation.filtering import kalman, weighing
 from probe_estimation.filtering.splitting import split, survey
 
 MAX_COMPONENTS = 100
@@ -128,10 +128,10 @@ def _update_components(
     shapes = {"innovation": (q,), "spread": (q, q), "error": (q, q)}
     shapes |= dict.fromkeys(("log_likelihood", "backed_out", "plausible"), ())
     moved = each(update_one, _components(state, shapes), weights > 0)
-    posterior = gaussian_sum.reweighted(weights, moved["innovation"], moved["spread"], moved["error"])
+    posterior = weighing.reweighted(weights, moved["innovation"], moved["spread"], moved["error"])
     state = _combined(method.mixture, measurement.states, state, moved, posterior)
     votes = {"backed_out": state["weights"] @ moved["backed_out"] > 0.5, "plausible": weights @ moved["plausible"]}
-    return state | votes | {"log_likelihood": gaussian_sum.log_likelihood(weights, moved["log_likelihood"])}
+    return state | votes | {"log_likelihood": weighing.log_likelihood(weights, moved["log_likelihood"])}
 
 
 def _components(state: State, findings: dict[str, tuple[int, ...]]) -> State:
@@ -141,5 +141,5 @@ def _components(state: State, findings: dict[str, tuple[int, ...]]) -> State:
 
 
 def _combined(mixture: Mixture, space: Space, state: State, moved: State, weights: Any) -> State:
-    summary = gaussian_sum.matched(space, weights, moved["mean"], moved["factor"], mixture.prune_below)
+    summary = weighing.matched(space, weights, moved["mean"], moved["factor"], mixture.prune_below)
     return state | summary | {"repaired": state["repaired"] + summary["weights"] @ moved["repaired"]}
