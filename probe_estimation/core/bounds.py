@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probe_estimation.core.control import Array, iterate
-from probe_estimation.core.linalg import solve_lower, triangularize
+from probe_estimation.core.linalg import RESOLUTION, solve_lower, triangularize
+
+# A limit gives way like a measurement with this share of its state's spread as noise, and clipping does the rest.
+# Without that, a singular covariance could make two limits impossible to hold at once.
+GIVE = 1e-6
 
 
 def as_bounds(values: Mapping[str, Any] | None, name: str) -> dict[str, tuple[float, float]]:
@@ -39,13 +43,14 @@ def projection(x: Array, rows: Array, lower: Array, upper: Array) -> Array:
     then changes its mind about the first one that is outside its limits, or that is held although it pulls
     inwards. Always taking the first is what keeps it from cycling.
     """
-    count, slack = len(x), 1e-12 * np.abs(rows).sum(axis=1)
+    count, spread = len(x), np.abs(rows).sum(axis=1)
+    slack, give = RESOLUTION * spread, GIVE * spread
 
     def revise(active: _ActiveSet) -> tuple[_ActiveSet, Any]:
         held = active.side != 0
         gap = np.where(held, np.where(active.side < 0, lower, upper) - x, 0.0)
         held_rows = np.where(held[:, None], rows, 0.0)
-        factor = triangularize(held_rows)
+        factor = triangularize(held_rows, np.diag(np.where(held, give, 0.0)))
         pull = solve_lower(factor, solve_lower(factor, gap), transposed=True)
         step = pull @ held_rows
         moved = x + rows @ step

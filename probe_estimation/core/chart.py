@@ -68,16 +68,6 @@ class Chart:
         """Take a belief about the results out of the chart. The covariances of its several factors add."""
         return _left(self.equation.results, self.context.origin, mean, *factors)
 
-    def magnitudes(self) -> Array:
-        """Return the size of the numbers that each result is computed from, which sets its rounding error."""
-        mean, factor = self._with_noise(*self.prior)
-        spread, results = np.abs(factor).max(axis=1), self.equation.results
-        values = self.values(np.vstack([mean, mean + np.diag(spread)]))
-        changes = np.fmax(np.abs(wrap(values[1:] - values[0], results.angles)), 0.0)
-        size = np.abs(values[0]) + (1 + np.abs(mean) * reciprocal(spread)) @ changes
-        # A curved result is a small step, but comes from numbers as large as the origin's, or of order one.
-        return size + np.where(results.flat, 0.0, 1 + np.abs(self.context.origin)) if results.curved else size
-
     def _moments_and_noise(self, rule: MomentRule, center: Array, factor: Array) -> tuple[Moments, Array]:
         """Apply a rule. Noise inside the function is sampled with the state, and its slope is then set apart.
 

@@ -59,7 +59,7 @@ class Equation:
     evaluator: Evaluator
     states: ProductSpace
     results: ProductSpace
-    inner_noise: int = attrs.field(default=0, converter=lambda size: 0 if isinstance(size, bool) else size)
+    inner_noise: int = 0
     noise_varies: bool = True
     noise_may_vanish: bool = True
 

@@ -83,8 +83,8 @@ class ProductSpace:
         if not self.limits:
             return x
         lower, upper = np.transpose([dict(self.limits).get(name, (-np.inf, np.inf)) for name in self.names])
-        if self.projects and factor is not None:
-            bounded = np.isfinite(lower) | np.isfinite(upper)
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        if self.projects and factor is not None and bounded.any():
             step = factor @ projection(x[bounded], factor[bounded], lower[bounded], upper[bounded])
             x = self.plus(x, step)
         return np.clip(x, lower, upper)
