@@ -12,8 +12,8 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import reciprocal, triangularize
 from probe_estimation.core.product import ProductSpace
 from probe_estimation.filtering.estimator import Estimator, Findings, Reading
+from probe_estimation.filtering.gaussian_sum import matched, posterior
 from probe_estimation.filtering.kalman import fit
-from probe_estimation.filtering.weighted import matched, posterior
 
 
 class Modes(NamedTuple):
@@ -58,6 +58,8 @@ class InteractingModels:
         modes, findings = zip(*updated, strict=True)
         found = Findings(*(as_array(values) for values in zip(*findings, strict=True)))
         after, log_likelihood = posterior(before, found.log_likelihood)
+        # A mode that has failed must not pass for one that is merely unlikely.
+        after = after + np.where(np.logical_and(possible, np.isnan(found.nis)).any(), np.nan, 0.0)
 
         expected = self.expect(measurement, state, reading.context)
         step = measurement[0].results.minus(reading.values, expected.mean)
