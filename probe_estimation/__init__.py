@@ -7,13 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from probe_estimation import plots, rules, stages, systems, testing
+    from probe_estimation import plots, rules, spaces, stages, systems, testing
     from probe_estimation.config.plugins import register, unregister
     from probe_estimation.core.errors import EstimationWarning
     from probe_estimation.core.gaussian import Gaussian
     from probe_estimation.core.hookspecs import hookimpl
     from probe_estimation.core.model import Model
     from probe_estimation.core.moments import Moments
+    from probe_estimation.core.rotation import Rotation
     from probe_estimation.core.runge_kutta import runge_kutta
     from probe_estimation.core.scenario import Scenario
     from probe_estimation.core.tables import Table
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from probe_estimation.filtering.mixture import Mixture
     from probe_estimation.filtering.recursion import Status
     from probe_estimation.logs import read_log
+    from probe_estimation.results.blocks import block
     from probe_estimation.results.files import save
     from probe_estimation.results.frames import to_frame
     from probe_estimation.results.scores import paired_ratio, summarize
@@ -41,11 +43,13 @@ _HOMES = {
     "Model": "core.model",
     "Moments": "core.moments",
     "Pipeline": "running.pipeline",
+    "Rotation": "core.rotation",
     "Scenario": "core.scenario",
     "SigmaPointRule": "rules.sigma_points",
     "Status": "filtering.recursion",
     "Study": "studies.study",
     "Table": "core.tables",
+    "block": "results.blocks",
     "fit": "running.fitting",
     "export_c": "export",
     "hookimpl": "core.hookspecs",
@@ -57,6 +61,7 @@ _HOMES = {
     "rules": None,
     "runge_kutta": "core.runge_kutta",
     "save": "results.files",
+    "spaces": None,
     "stages": None,
     "summarize": "results.scores",
     "systems": None,

@@ -1,6 +1,6 @@
 """Validation of the arrays that users hand in. Every error names the argument and the cure."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -44,16 +44,14 @@ def positive(value: Any, name: str) -> float:
 def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
     """Convert to floats, refusing text, complex and infinite values, and NaN unless it marks `missing`."""
     try:
-        if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
-            values = np.ma.array(values)
-        array = np.asarray(values)
+        array = np.asarray(_unmasked(values))
         if array.dtype.kind in "cUSMm":
             raise TypeError(f"it holds values of type {array.dtype}")
-        array = array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
+        if array.dtype == object:
+            array = np.frompyfunc(_real, 1, 1)(array)
+        array = np.asarray(array, dtype=float)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a regular array of real numbers, but {error}.") from None
-    if np.ma.is_masked(values):
-        array = np.where(np.ma.getmaskarray(values), np.nan, array)
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -61,6 +59,29 @@ def real_array(values: Any, name: str, *, missing: bool = False) -> Array:
         cure = "Use NaN to mark a missing value." if missing else "Give a finite number there."
         raise ValueError(f"{name} holds {array[index]}{place}. {cure}")
     return array
+
+
+def _unmasked(values: Any) -> Any:
+    """Put NaN under every mask, however deep in lists. NumPy itself would use the hidden numbers."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(values.mask, np.nan, values.data) if np.ma.is_masked(values) else values.data
+    if isinstance(values, list | tuple) and _holds_mask(values):
+        return [_unmasked(each) for each in values]
+    return values
+
+
+def _holds_mask(items: Sequence[Any]) -> bool:
+    """Search nested lists a level at a time, which is quick for a long log of plain rows."""
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return nested and _holds_mask([each for item in items if isinstance(item, list | tuple) for each in item])
+
+
+def _real(value: Any) -> float:
+    """Convert one object. None and pandas' NA are missing; this layer knows the latter only by name."""
+    return np.nan if value is None or type(value).__name__ == "NAType" else float(value)
 
 
 def frozen(array: Array) -> Array:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.control import Array
+from probe_estimation.results.blocks import rotation_columns
 from probe_estimation.results.index import row_index
 
 CELLS_PER_BLOCK = 200_000
@@ -93,6 +94,7 @@ def columns(result: xr.Dataset) -> dict[str, Array]:
         if name in result:
             add(name, result[name])
             add(deviation, deviations(result, name))
+    found |= rotation_columns(result)
     spreads = {source for sources, _ in UNCERTAINTIES.values() for source in sources}
     for other in result.data_vars:
         if other not in UNCERTAINTIES and other not in spreads:

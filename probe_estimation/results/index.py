@@ -1,17 +1,16 @@
 """Carrying a table's index through a result, as coordinates that netCDF can store.
 
 The coordinate ``row`` holds the index, and ``row_1``, ``row_2`` and so on hold its further levels.
-Step 0 is no row, and repeats the first label.
+Step 0 is no row, and repeats the first label. The steps that pad a short log repeat its last.
 """
 
 import contextlib
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-from probe_estimation.core.control import Array
 
 
 def _name(level: int) -> str:
@@ -23,19 +22,21 @@ def is_row_coordinate(name: object) -> bool:
     return str(name).rstrip("0123456789") in ("row", "row_")
 
 
-def row_coordinates(index: pd.Index | None) -> dict[str, xr.Variable]:
-    """Turn an index into coordinates on ``step``. One that merely counts from 0 needs none."""
-    if index is None or (index.name is None and index.equals(pd.RangeIndex(len(index)))):
+def row_coordinates(indexes: Sequence[pd.Index], steps: int) -> dict[str, xr.Variable]:
+    """Turn one index, or one for each run, into coordinates. Indexes that merely count from 0 need none."""
+    if all(index.name is None and index.equals(pd.RangeIndex(len(index))) for index in indexes):
         return {}
-    return {_name(level): _coordinate(index.get_level_values(level)) for level in range(index.nlevels)}
+    first, *others = (index.take(np.arange(-1, steps).clip(0, len(index) - 1)) for index in indexes)
+    joined = first.append(others)
+    sizes = ({"run": len(indexes)} if others else {}) | {"step": steps + 1}
+    return {_name(level): _coordinate(joined.get_level_values(level), sizes) for level in range(joined.nlevels)}
 
 
-def _coordinate(labels: pd.Index) -> xr.Variable:
+def _coordinate(labels: pd.Index, sizes: dict[str, int]) -> xr.Variable:
     attributes = {} if labels.name is None else {"index_name": str(labels.name)}
     if getattr(labels, "tz", None) is not None:
         attributes["timezone"], labels = str(labels.tz), labels.tz_convert(None)
-    values: Array = np.asarray(labels)
-    return xr.Variable("step", np.concatenate([values[:1], values]), attributes, fastpath=True)
+    return xr.Variable(tuple(sizes), np.asarray(labels).reshape(*sizes.values()), attributes, fastpath=True)
 
 
 def row_index(result: xr.Dataset) -> pd.Index:

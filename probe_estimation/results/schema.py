@@ -23,25 +23,36 @@ class Variable(NamedTuple):
     meaning: str
 
 
-_VECTOR, _MATRIX = ("step", "state"), ("step", "state", "state_other")
+_VECTOR, _MATRIX, _OUTPUTS = ("step", "state"), ("step", "state", "state_other"), ("step", "output")
 VARIABLES = {
     "estimate": Variable(_VECTOR, float, "filtered mean"),
     "covariance": Variable(_MATRIX, float, "filtered covariance"),
-    "innovation": Variable(("step", "output"), float, "measurement less its prediction"),
+    "innovation": Variable(_OUTPUTS, float, "measurement less its prediction"),
     "nis": Variable(("step",), float, "normalised innovation squared"),
     "log_likelihood": Variable(("step",), float, "log-likelihood of the row"),
     "backed_out": Variable(("step",), bool, "update withdrawn"),
     "gated": Variable(("step",), bool, "row rejected as an outlier"),
     "status": Variable(("step",), np.int8, "status"),
+    "variance": Variable(_VECTOR, float, "filtered variance"),
+    "predicted_estimate": Variable(_VECTOR, float, "mean before the row's update"),
+    "predicted_covariance": Variable(_MATRIX, float, "covariance before the row's update"),
+    "predicted_measurement": Variable(_OUTPUTS, float, "expected measurement"),
+    "innovation_covariance": Variable((*_OUTPUTS, "output_other"), float, "covariance of the expected measurement"),
+    "gain": Variable((*_VECTOR, "output"), float, "Kalman gain"),
+    "estimate_low": Variable(_VECTOR, float, "lower end of the state's band"),
+    "estimate_high": Variable(_VECTOR, float, "upper end of the state's band"),
+    "measurement_low": Variable(_OUTPUTS, float, "lower end of the measurement's band"),
+    "measurement_high": Variable(_OUTPUTS, float, "upper end of the measurement's band"),
     "smoothed_estimate": Variable(_VECTOR, float, "smoothed mean"),
     "smoothed_covariance": Variable(_MATRIX, float, "smoothed covariance"),
+    "smoothed_variance": Variable(_VECTOR, float, "smoothed variance"),
     "component_weight": Variable(("step", "component"), float, "weight of each mixture component"),
     "component_estimate": Variable(("step", "component", "state"), float, "mean of each mixture component"),
     "component_covariance": Variable(
         ("step", "component", "state", "state_other"), float, "covariance of each mixture component"
     ),
     "truth": Variable(_VECTOR, float, "simulated true state"),
-    "measurement": Variable(("step", "output"), float, "simulated measurement"),
+    "measurement": Variable(_OUTPUTS, float, "simulated measurement"),
     "nees": Variable(("step",), float, "normalised estimation error squared of the key states"),
     "rmse": Variable((), float, "mean over the key states of the RMSE in the last quarter of the steps"),
     "mean_nees": Variable((), float, "NEES for each key state, averaged over the steps"),
@@ -55,6 +66,16 @@ VARIABLES = {
 FILTER_RECORD = {
     "mean": "estimate",
     **{name: name for name in ("covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status")},
+}
+# What ``keep`` can name, each with its entry in the recursion's state.
+OPTIONAL = {
+    "covariance": "covariance",
+    "variance": "variance",
+    "predicted_estimate": "predicted_mean",
+    "predicted_covariance": "predicted_covariance",
+    "predicted_measurement": "predicted_measurement",
+    "innovation_covariance": "predicted_measurement_covariance",
+    "gain": "gain",
 }
 
 
@@ -73,7 +94,7 @@ def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], t
     names = {"state": states, "state_other": states, "output": outputs}
     labels: dict[str, Any] = {"step": pd.Index(np.arange(steps + 1))}
     labels |= {dim: pd.Index(each, dtype=object) for dim, each in names.items()}
-    return labels if times is None else labels | {"time": ("step", times)}
+    return labels if times is None else labels | {"time": (("run", "step")[-times.ndim :], times)}
 
 
 def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> dict[str, Any]:

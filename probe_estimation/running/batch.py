@@ -1,140 +1,163 @@
 """Filtering and smoothing whole logs."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe, check_size, origins
-from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.config.recipe import Recipe, check_size, estimator_of, origins
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import BoundEquation, Notices, bind
-from probe_estimation.engines.driver import Scanned
+from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import check_engine, scan
-from probe_estimation.filtering.recursion import FilterStep, initial_state
-from probe_estimation.filtering.smoother import SmootherStep
+from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
-from probe_estimation.results.health import warn_of_status, warn_of_streak
-from probe_estimation.running.labels import by_run_and_step, runs_aligned
-from probe_estimation.running.rows import Schedule, schedule
+from probe_estimation.results.blocks import describe_blocks
+from probe_estimation.results.health import warn_of_streak
+from probe_estimation.results.index import row_coordinates
+from probe_estimation.results.memory import check_memory
+from probe_estimation.results.plausibility import warn_of_range
+from probe_estimation.running.arguments import as_list
+from probe_estimation.running.checkup import rounding_of, warn_of_first_fault
+from probe_estimation.running.log import Log, component_names
+from probe_estimation.running.padding import blank_padding
+from probe_estimation.running.passes import Equations
+from probe_estimation.running.smoothing import smoothed
+
+SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles")
+COMPONENT_ENTRIES = ("mixed", "weights", "means", "factors", "covariance")
 
 
-def check_problem(recipe: Recipe, model: Model, prior: Gaussian, engine: str) -> None:
-    """Refuse what is wrong with a problem before any data is looked at."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model is {type(model).__name__}. Give a pe.Model; a system makes one with .model().")
-    if not isinstance(prior, Gaussian):
-        raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
+def check_problem(recipe: Recipe, model: Any, prior: Any, engine: str, *, by_run: bool = False) -> None:
+    """Refuse what is wrong with a problem before any data is looked at. `by_run` allows lists of models and priors."""
+    check_models(model if by_run else [model])
+    priors = as_list(prior) if by_run else [prior]
+    for each in priors or [prior]:
+        if not isinstance(each, Gaussian):
+            raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
     check_engine(engine)
-    check_size(recipe, len(prior.factor))
+    check_size(recipe, priors[0].mean.shape[-1])
 
 
-@attrs.frozen(eq=False)
-class Log:
-    """Measurements, inputs, times and a prior that are known to fit together."""
-
-    measurements: Array  # (step, output, run)
-    schedule: Schedule
-    prior: Gaussian
-    runs: int
-    batched: bool
-    gaps: bool
-
-    @classmethod
-    def checked(
-        cls, model: Model, measurements: Any, prior: Gaussian, inputs: Any, times: Any, start_time: Any
-    ) -> "Log":
-        """Check and lay out the arguments of `Pipeline.run`."""
-        z, batched = by_run_and_step(measurements, "measurements", "output", model.outputs)
-        timing = schedule(model, z.shape[1], runs_aligned(inputs, measurements), times, start_time)
-        lengths = {
-            "measurements": len(z),
-            "inputs": timing.rows["u"].shape[-1],
-            "prior": len(np.atleast_2d(prior.mean)),
-        }
-        if len(set(lengths.values()) - {1}) > 1:
-            raise ValueError(f"The numbers of runs differ: {lengths}. Give each the same number, or no run axis.")
-        batched = batched or timing.batched or prior.mean.ndim == 2
-        return cls(z.transpose(1, 2, 0), timing, prior, max(lengths.values()), batched, bool(np.isnan(z).any()))
-
-    def bind(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
-        """Bind a model, checking its outputs against the measurements."""
-        first = Belief(np.atleast_2d(self.prior.mean)[0], self.prior.factor)
-        equations = bind(model, first, self.schedule.contexts(), notices)
-        outputs, (steps, columns, _) = equations["measurement"].source.results.names, self.measurements.shape
-        if columns != len(outputs):
-            raise ValueError(
-                f"measurements has {steps} row(s) of {columns}, but the model has "
-                f"{len(outputs)} output(s): {list(outputs)}. "
-                f"Give shape (step, {len(outputs)}), or (run, step, {len(outputs)}) for a batch."
-            )
-        return equations
-
-    def filter(
-        self, recipe: Recipe, equations: Mapping[str, BoundEquation], record: Mapping[str, Any], **options: Any
-    ) -> Scanned:
-        """Run the filter, keeping the history of the named entries of its state."""
-        means = np.atleast_2d(self.prior.mean).T
-        state = initial_state(recipe, means, self.prior.factor, self.measurements.shape[1], tuple(record))
-        step = FilterStep(recipe, gaps=self.gaps, instants=self.schedule.instants)
-        rows = self.schedule.rows | {"z": self.measurements}
-        return scan(step, equations, state, rows, record, steps=self.schedule.steps, runs=self.runs, **options)
+def check_models(model: Any) -> None:
+    """Refuse anything but a model, or a list of models that differ only in their functions and numbers."""
+    models = as_list(model)
+    for each in models or [model]:
+        if not isinstance(each, Model):
+            raise TypeError(f"model is {type(each).__name__}. Give a pe.Model; a system makes one with .model().")
+    if any(getattr(each, name) != getattr(models[0], name) for each in models[1:] for name in SHARED_BY_RUNS):
+        raise ValueError(
+            f"model is a list whose members differ in one of {', '.join(SHARED_BY_RUNS)}. "
+            "Make each from the same model, with model.with_parameters(...)."
+        )
 
 
-def run(recipe: Recipe, model: Model, log: Log, *, smooth: bool, components: bool, **options: Any) -> xr.Dataset:
-    """Filter a log, and label what was found."""
+def kept_variables(keep: Any) -> dict[str, str]:
+    """Check ``keep``, and return each variable of the result with its entry in the recursion's state."""
+    names = checks.names(keep, "keep") or ()
+    for name in names:
+        if name not in schema.OPTIONAL:
+            raise ValueError(f"keep: {unknown_name('optional variable', name, schema.OPTIONAL)}")
+    always = {name: entry for entry, name in schema.FILTER_RECORD.items() if name not in schema.OPTIONAL}
+    return {"estimate": "mean"} | {name: schema.OPTIONAL[name] for name in names} | always
+
+
+def run(
+    recipe: Recipe,
+    models: Sequence[Model],
+    log: Log,
+    *,
+    keep: Any,
+    smooth: Any = False,
+    components: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Filter a log with one model, or with one for each run, and label what was found."""
+    if isinstance(smooth, str) and smooth != "iterated":
+        raise ValueError(f"smooth is {smooth!r}. Give True for one pass backwards, or 'iterated'.")
     if components and recipe.mixture is None:
         raise ValueError(
             "components=True needs a pipeline with a mixture. Use the 'robust' preset, or mixture=pe.Mixture()."
         )
-    equations = log.bind(model, Notices())
-    record = {entry: schema.VARIABLES[name].dtype for entry, name in schema.FILTER_RECORD.items()}
-    record |= dict.fromkeys(("factor",) * smooth + ("mixed", "weights", "means", "factors") * components, float)
-    final, history, engine = log.filter(recipe, equations, record, **options)
-    found = {name: history[entry] for entry, name in schema.FILTER_RECORD.items()}
-    if smooth:
-        found |= _smoothed(recipe, equations["transition"], log, history, **options)
-    if components:
-        found |= _components(history)
-    _warn_of_first_fault(final, history)
-    warn_of_streak(final["longest_streak"].max(), recipe.gate)
+    variables, notices, estimator = kept_variables(keep), Notices(), estimator_of(recipe)
+    record = {entry: schema.VARIABLES[name].dtype for name, entry in variables.items()}
+    record |= dict.fromkeys(("factor",) * bool(smooth) + COMPONENT_ENTRIES * components, float)
+    _check_room(recipe, log, [*variables, *_working_variables(variables, smooth, components)])
+    parts, rounding = [], None
+    for model, part in log.with_models(models):
+        equations = part.bind(model, notices)
+        part = part.settled(equations)
+        final, history, engine = part.filter(estimator, equations, record, **options)
+        found = {name: history[entry] for name, entry in variables.items()}
+        if smooth:
+            found |= _smoothed(recipe, equations, part, history, smooth, **options)
+        if components:
+            found |= _components(history)
+        rounding = rounding or rounding_of(recipe, equations, part.start["factor"], final, part.schedule.contexts()[-1])
+        parts.append(found | {name: final[name] for name in ("worst_status", "longest_streak")})
+    found = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts], -1) for name in parts[0]}
+    warn_of_first_fault(found.pop("worst_status"), found["status"])
+    warn_of_streak(found.pop("longest_streak").max(), recipe.gate)
+    if rounding:
+        warn(rounding)
+    if log.lengths is not None:
+        blank_padding(found, log.lengths)
+    warn_of_range(models[0], component_names(equations)[0], np.moveaxis(found["estimate"][1:], -1, 0))
+    attributes = schema.provenance(origins(recipe), models[0].angles)
+    attributes |= {"pipeline": schema.as_json(recipe.to_dict()), "engine": engine}
+    attributes |= {"units": schema.as_json(models[0].units)} if models[0].units else {}
+    attributes |= {"blocks": schema.as_json(blocks)} if any((blocks := describe_blocks(models[0])).values()) else {}
+    return _labelled(found, log, equations, attributes)
 
-    leading = ("run",) if log.batched else ()
-    source = equations["measurement"].source
-    labels = schema.coordinates(log.schedule.steps, source.states.names, source.results.names, log.schedule.labels)
-    return xr.Dataset(
-        {
-            name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
-            for name, values in found.items()
-        },
-        coords=labels | {name: pd.Index(np.arange(log.runs)) for name in leading},
-        attrs=schema.provenance(origins(recipe), model.angles)
-        | {"pipeline": schema.as_json(recipe.to_dict()), "engine": engine},
+
+def _working_variables(kept: Mapping[str, str], smooth: Any, components: bool) -> list[str]:
+    """List the further arrays that a run holds, each as a variable of the same size."""
+    smoothing = ["covariance", *(name for name in ("estimate", "covariance", "variance") if name in kept)]
+    return smoothing * bool(smooth) + ["component_estimate", "component_covariance"] * 3 * components
+
+
+def _check_room(recipe: Recipe, log: Log, variables: Sequence[str]) -> None:
+    (steps, q, _), n = log.measurements.shape, len(log.start["mean"])
+    sizes = {"step": steps + 1, "state": n, "state_other": n, "output": q, "output_other": q}
+    sizes["component"] = recipe.mixture.components if recipe.mixture else 1
+    numbers = sum(math.prod(sizes[dim] for dim in schema.VARIABLES[name].dims) for name in variables)
+    check_memory(
+        8 * numbers * log.runs,
+        f"The result for {log.runs:,} run(s) of {steps:,} steps and {n} states",
+        'Filter a part at a time, turn smooth off, or leave out the covariances with keep="variance".',
     )
 
 
-def _warn_of_first_fault(final: Arrays, history: Arrays) -> None:
-    if final["worst_status"].any():
-        worst = history["status"] == final["worst_status"].max()
-        step, run = np.unravel_index(np.argmax(worst), worst.shape)
-        warn_of_status(
-            final["worst_status"], f" (first at step {step}" + (f" of run {run})" if worst.shape[1] > 1 else ")")
-        )
+def _labelled(found: Arrays, log: Log, equations: Equations, attributes: dict[str, Any]) -> xr.Dataset:
+    """Give the histories their names and coordinates, without copying them."""
+    leading, steps, (states, outputs) = ("run",) * log.batched, log.schedule.steps, component_names(equations)
+    labels = schema.coordinates(steps, states, outputs, log.schedule.labels) | row_coordinates(log.indexes, steps)
+    if "innovation_covariance" in found:
+        labels["output_other"] = pd.Index(outputs, dtype=object)
+    if log.batched:
+        own = log.run_labels is not None and len(log.run_labels) == log.runs
+        labels["run"] = log.run_labels if own else pd.Index(np.arange(log.runs))
+    if log.lengths is not None:
+        labels["length"] = ("run", log.lengths)
+    if log.schedule.labels is None and (start := log.schedule.rows["t"][0] - log.schedule.rows["dt"][0]).any():
+        attributes["start_time"] = start.squeeze()[()]
+    variables = {
+        name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
+        for name, values in found.items()
+    }
+    return xr.Dataset(variables, coords=labels, attrs=attributes)
 
 
-def _smoothed(recipe: Recipe, transition: BoundEquation, log: Log, filtered: Arrays, **options: Any) -> Arrays:
-    last = {name: filtered[name][-1] for name in ("mean", "factor", "covariance")}
-    forwards = log.schedule.rows | {name: filtered[name][:-1] for name in ("mean", "factor")}
-    backwards = {name: values[::-1] for name, values in forwards.items()}
-    record = {"mean": float, "covariance": float}
-    step, equations = SmootherStep(recipe.prediction_rule), {"transition": transition}
-    history = scan(step, equations, last, backwards, record, steps=log.schedule.steps, runs=log.runs, **options).history
-    return {"smoothed_estimate": history["mean"][::-1], "smoothed_covariance": history["covariance"][::-1]}
+def _smoothed(recipe: Recipe, equations: Equations, log: Log, filtered: Arrays, how: Any, **options: Any) -> Arrays:
+    names = {"mean": "estimate"} | {name: name for name in ("covariance", "variance") if name in filtered}
+    options |= {"iterated": how == "iterated", "steps": log.schedule.steps, "runs": log.runs}
+    history = smoothed(recipe, equations, log.rows, filtered, wanted=tuple(names), **options)
+    return {f"smoothed_{name}": history[entry] for entry, name in names.items()}
 
 
 def _components(history: Arrays) -> Arrays:

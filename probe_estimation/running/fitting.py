@@ -1,13 +1,13 @@
 """Maximum-likelihood fitting of a model's parameters and noise levels."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.recipe import Recipe, estimator_of
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
@@ -15,7 +15,9 @@ from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.scan import Engine
-from probe_estimation.running.batch import Log, check_problem
+from probe_estimation.running.arguments import Data, as_list, checked_log
+from probe_estimation.running.batch import check_problem
+from probe_estimation.running.log import Log
 from probe_estimation.running.maximum import LEVEL, Peak, Surface
 from probe_estimation.running.unknowns import Unknowns
 
@@ -30,7 +32,7 @@ class Fit:
     Attributes
     ----------
     model : Model
-        With the fitted values in place.
+        With the fitted values in place. Of a list of models, the first.
     values, standard_errors : dict of str to float or ndarray
         In each parameter's own shape and units; variances, for a noise. A standard error is infinite
         where the log cannot determine the value, and NaN at a bound or without convergence.
@@ -70,15 +72,17 @@ class Fit:
 
 def fit(
     pipeline: Recipe,
-    model: Model,
+    model: Model | Sequence[Model],
     measurements: Any,
-    prior: Gaussian,
+    prior: Gaussian | Sequence[Gaussian],
     *,
     parameters: str | Iterable[str],
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     inputs: Any = None,
     times: Any = None,
+    dt: Any = None,
     start_time: Any = None,
+    noise: Any = None,
     engine: Engine = "auto",
 ) -> Fit:
     """Find the values that maximise a pipeline's log-likelihood of a log, starting from the model's own.
@@ -87,8 +91,9 @@ def fit(
     ----------
     pipeline : Pipeline
         If it has a gate, the rows that it rejects at the fitted values are left out.
-    model : Model
-    measurements, prior, inputs, times, start_time, engine
+    model : Model, or a list with one for each run
+        The members of a list keep their other parameters, and the search starts from the first.
+    measurements, prior, inputs, times, dt, start_time, noise, engine
         As for `Pipeline.run`. The runs of a batch share the fitted values.
     parameters : list of str
         Names among the model's parameters, or ``"process_noise"`` and ``"measurement_noise"`` if those
@@ -104,18 +109,24 @@ def fit(
     """
     if not isinstance(pipeline, Recipe):
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a pe.Pipeline first, then the model.")
-    check_problem(pipeline, model, prior, engine)
-    unknowns = Unknowns.of(model, checks.names(parameters, "parameters") or (), bounds)
-    whole = Log.checked(model, measurements, prior, inputs, times, start_time)
+    check_problem(pipeline, model, prior, engine, by_run=True)
+    models = as_list(model)
+    unknowns = Unknowns.of(models[0], checks.names(parameters, "parameters") or (), bounds)
+    whole = checked_log(models, prior, Data(measurements, inputs, times, dt, start_time, noise))
     if np.isnan(whole.measurements).all():
         raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
     notices, ungated = Notices(), attrs.evolve(pipeline, gate=None)
+    whole = whole.settled(whole.bind(models[0], notices))
     work = (EVALUATIONS * whole.schedule.steps, whole.runs)
 
     def history(recipe: Recipe, log: Log, point: Array, name: str, dtype: type) -> Array:
+        options = {"engine": engine, "whole": work if len(models) == 1 else (work[0], 1)}
         with np.errstate(all="ignore"):
-            equations = log.bind(unknowns.model_at(point), notices)
-            return log.filter(recipe, equations, {name: dtype}, engine=engine, whole=work).history[name][1:]
+            scans = [
+                part.filter(estimator_of(recipe), part.bind(own, notices), {name: dtype}, **options)
+                for own, part in log.with_models([unknowns.model_at(point, each) for each in models])
+            ]
+        return np.concatenate([each.history[name][1:] for each in scans], axis=-1)
 
     def surface_of(log: Log) -> Surface:
         def terms(point: Array) -> Array:
@@ -144,7 +155,7 @@ def fit(
         if settled or not remaining:
             break
         left_out = gated
-        log = attrs.evolve(whole, measurements=np.where(gated[:, None], np.nan, whole.measurements), gaps=True)
+        log = attrs.evolve(whole, measurements=np.where(gated[:, None], np.nan, whole.measurements))
     return _report(unknowns, surface, _with_original_signs(unknowns, surface, peak), settled, int(left_out.sum()))
 
 

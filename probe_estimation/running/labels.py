@@ -17,14 +17,11 @@ def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, 
         data = data[chosen_columns(list(data.data_vars), names, argument)].to_dataarray(component).drop_vars(component)
     if isinstance(data, xr.DataArray):
         data = _ordered(data, argument, component, names)
-    elif isinstance(data, pd.DataFrame | pd.Series):
-        frame = (
-            data.to_frame()
-            if isinstance(data, pd.Series)
-            else data[chosen_columns(list(data.columns), names, argument)]
-        )
-        data = frame.to_numpy(na_value=np.nan) if frame.isna().any(axis=None) else frame.to_numpy()
-    array = real_array(data, argument, missing=component == "output")
+    elif isinstance(data, pd.DataFrame):
+        data = frame_values(data[chosen_columns(list(data.columns), names, argument)])
+    elif isinstance(data, pd.Series):
+        data = frame_values(data)
+    array = real_array(data, argument, missing=True)
     if not 1 <= array.ndim <= 3 or array.size == 0:
         raise ValueError(
             f"{argument} has shape {array.shape}. Give (step,), (step, {component}) or (run, step, {component}), "
@@ -32,6 +29,40 @@ def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, 
         )
     batched = array.ndim == 3
     return (array if batched else array.reshape(1, len(array), -1)), batched
+
+
+def frame_values(table: pd.DataFrame | pd.Series) -> Array:
+    """Return a table's numbers, with NaN for each of pandas' marks of a missing value."""
+    return table.to_numpy(na_value=np.nan) if table.isna().any(axis=None) else table.to_numpy()
+
+
+def as_frame(table: Any, argument: str) -> pd.DataFrame:
+    """Return the columns of one run's table, be it from pandas or from xarray."""
+    if isinstance(table, xr.DataArray) and table.ndim == 2:
+        return pd.DataFrame(table.transpose(..., _component_dimension(table, list(table.dims))).to_pandas())
+    if isinstance(table, xr.DataArray | xr.Dataset):
+        if len(table.sizes) != 1:
+            raise ValueError(f"{argument} has dimensions {tuple(table.sizes)}. Give one log, or a list of logs.")
+        columns = table.data_vars if isinstance(table, xr.Dataset) else {table.name or argument: table}
+        return pd.DataFrame({name: values.values for name, values in columns.items() if values.ndim})
+    return table.to_frame(table.name or argument) if isinstance(table, pd.Series) else table
+
+
+def column_labels(data: Any) -> list[Any]:
+    """Return the names of a DataFrame's columns or a Dataset's variables. Anything else has none."""
+    return list(data) if isinstance(data, pd.DataFrame | xr.Dataset) else []
+
+
+def row_labels(*tables: Any) -> pd.Index | None:
+    """Return the index of the first table that is from pandas."""
+    return next((table.index for table in tables if isinstance(table, pd.DataFrame | pd.Series)), None)
+
+
+def without(data: Any, labels: list[Any], names: tuple[str, ...] | None) -> Any:
+    """Drop the columns of a table that serve another purpose, unless they are among the wanted `names`."""
+    if not (dropped := [label for label in column_labels(data) if label in labels and label not in (names or ())]):
+        return data
+    return data.drop(columns=dropped) if isinstance(data, pd.DataFrame) else data.drop_vars(dropped)
 
 
 def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> Any:

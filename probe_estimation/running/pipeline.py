@@ -1,6 +1,7 @@
 """The pipeline: a recipe of parts that can be run."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import attrs
 import xarray as xr
@@ -10,7 +11,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.engines.scan import Engine
-from probe_estimation.running import batch
+from probe_estimation.running import batch, forecast
+from probe_estimation.running.arguments import Data, as_list, checked_log
 from probe_estimation.running.live import LiveFilter
 
 
@@ -41,15 +43,18 @@ class Pipeline(Recipe):
 
     def run(
         self,
-        model: Model,
+        model: Model | Sequence[Model],
         measurements: Any,
-        prior: Gaussian,
+        prior: Gaussian | Sequence[Gaussian],
         *,
         inputs: Any = None,
         times: Any = None,
+        dt: Any = None,
         start_time: Any = None,
+        noise: Any = None,
+        keep: str | Iterable[str] = "covariance",
         engine: Engine = "auto",
-        smooth: bool = False,
+        smooth: bool | Literal["iterated"] = False,
         components: bool = False,
         workers: int | None = None,
     ) -> xr.Dataset:
@@ -59,23 +64,39 @@ class Pipeline(Recipe):
 
         Parameters
         ----------
-        model : Model
+        model : Model, or a list with one for each run
         measurements : array_like, shape (step,), (step, output) or (run, step, output)
             NaN marks a missing component. Columns of xarray and pandas objects are matched to the
-            model's `outputs` by name.
-        prior : Gaussian
-            Its mean may have a leading run axis.
+            model's `outputs` by name. A list of logs of any lengths is a batch, and then `inputs`,
+            `times`, `dt`, `start_time` and `noise` may be lists too. A dict of tables holds the
+            readings of several sensors, each with its own times.
+        prior : Gaussian, or a list with one for each run
+            Its mean and its covariance may have a leading run axis.
         inputs : array_like, shape (step,), (step, input) or (run, step, input), optional
-        times : array_like, shape (step,), optional
-            Numbers, or dates or durations, which count in seconds. A row at the same time as the one
-            before only updates. Without times, ``dt`` is 1.
+            Or a table with its own times, or a dict of such tables. By default the columns of
+            `measurements` that the model names as inputs. An input may be NaN in a row that does not use it.
+        times : str or array_like, shape (step,) or (run, step), optional
+            Numbers, or dates or durations, which count in seconds; or the name of the column or index
+            that holds them. A row at the same time as the one before only updates.
+        dt : float or duration, optional
+            The length of every step, in place of `times`. Without either, it is the default of the
+            transition's ``dt`` if that has one, and otherwise 1.
         start_time : optional
             When the prior holds. By default the first of `times`, or 0 without them.
+        noise : array_like, shape (step,), (step, output) or (step, output, output), optional
+            Each row's own covariance, in place of the model's `measurement_noise`: a variance, a
+            diagonal or a matrix, in squared units. A batch may put the run first.
+        keep : str or list of str, optional
+            Which optional variables to compute: ``covariance``, ``variance``, ``predicted_estimate``,
+            ``predicted_covariance``, ``predicted_measurement``, ``innovation_covariance`` and ``gain``.
+            With many states, ``"variance"`` or ``[]`` saves most of the memory.
         engine : {"auto", "compiled", "numpy"}, optional
             ``auto`` compiles unless the graph is too large for that to pay. What cannot be traced
             still runs, more slowly and with a warning.
-        smooth : bool, optional
-            Add the Rauch-Tung-Striebel smoother's ``smoothed_estimate`` and ``smoothed_covariance``.
+        smooth : bool or "iterated", optional
+            Add the Rauch-Tung-Striebel smoother's ``smoothed_estimate``, with ``smoothed_covariance``
+            or ``smoothed_variance`` as `keep` says. ``"iterated"`` linearises again about the smoothed
+            track until that settles.
         components : bool, optional
             Add the weights, means and covariances of a mixture's components.
         workers : int, optional
@@ -86,19 +107,60 @@ class Pipeline(Recipe):
         xarray.Dataset
             ``estimate`` (step, state), ``covariance`` (step, state, state_other), ``innovation``
             (step, output), and ``nis``, ``log_likelihood``, ``backed_out``, ``gated`` and ``status``
-            (step). There is one more step than rows. A batch adds a leading ``run``.
+            (step). There is one more step than rows; `to_frame` gives a table with one row for each.
+            A batch adds a leading ``run``.
         """
-        batch.check_problem(self, model, prior, engine)
+        batch.check_problem(self, model, prior, engine, by_run=True)
         workers = None if workers is None else checks.count(workers, "workers")
-        log = batch.Log.checked(model, measurements, prior, inputs, times, start_time)
-        result = batch.run(
-            self, model, log, smooth=bool(smooth), components=bool(components), engine=engine, workers=workers
+        models = as_list(model)
+        log = checked_log(models, prior, Data(measurements, inputs, times, dt, start_time, noise))
+        return batch.run(
+            self, models, log, keep=keep, smooth=smooth, components=bool(components), engine=engine, workers=workers
         )
-        if isinstance(measurements, xr.DataArray | xr.Dataset) and measurements.sizes.get("run") == log.runs:
-            result = result.assign_coords(run=measurements["run"].values)
-        return result
 
-    def start(self, model: Model, prior: Gaussian, *, engine: Engine = "auto", start_time: float = 0.0) -> LiveFilter:
+    def forecast(
+        self,
+        model: Model | Sequence[Model],
+        result: xr.Dataset,
+        steps: int | None = None,
+        *,
+        inputs: Any = None,
+        times: Any = None,
+        dt: Any = None,
+        confidence: float = 0.95,
+        engine: Engine = "auto",
+    ) -> xr.Dataset:
+        """Carry a result ahead from its last mean and covariance, without further readings.
+
+        Parameters
+        ----------
+        model : Model, or a list with one for each run
+        result : xarray.Dataset
+            From `run`.
+        steps : int, optional
+            By default as many as there are `times` or `inputs`.
+        inputs, times, dt, engine
+            Of the steps ahead, as for `run`. A result with times needs `times` or `dt`.
+        confidence : float, optional
+            The probability that a Gaussian puts inside each band.
+
+        Returns
+        -------
+        xarray.Dataset
+            Step 0 is the result's last. ``estimate`` and ``covariance`` have the band from ``estimate_low``
+            to ``estimate_high``. ``predicted_measurement`` and ``innovation_covariance``, which includes
+            the measurement noise, have the band from ``measurement_low`` to ``measurement_high``.
+        """
+        batch.check_models(model)
+        present = forecast.end_of(result, as_list(model)[0])
+        if "time" in result.coords and times is None and dt is None:
+            raise ValueError("dt is not given, but the result has times. Give dt, or the times of the steps ahead.")
+        options = {"inputs": inputs, "times": times, "dt": dt, "confidence": confidence, "engine": engine}
+        return forecast.forecast(self, as_list(model), present, steps, **options)
+
+    def start(
+        self, model: Model, prior: Gaussian, *, engine: Engine = "auto", start_time: Any = 0.0, window: Any = None
+    ) -> LiveFilter:
         """Begin filtering one step at a time.
 
         Parameters
@@ -107,12 +169,15 @@ class Pipeline(Recipe):
         prior : Gaussian
             With a mean of shape (n,).
         engine : {"auto", "compiled", "numpy"}, optional
-        start_time : float, optional
-            The ``t`` at which the prior holds.
+        start_time : float or date, optional
+            The ``t`` at which the prior holds. From a date, ``t`` counts in seconds.
+        window : float or duration, optional
+            How far back to remember, in the unit of ``dt``. Within that the filter can take a late
+            reading at its own time, and smooth.
 
         Returns
         -------
         LiveFilter
         """
         batch.check_problem(self, model, prior, engine)
-        return LiveFilter(self, model, prior, engine, start_time)
+        return LiveFilter(self, model, prior, engine, start_time, window)

@@ -96,14 +96,14 @@ class Unknowns:
             named[name] = array if array.ndim else float(array)
         return named
 
-    def model_at(self, point: Array) -> Model:
-        """Return the model with the unknowns set. A noise matrix keeps its correlations."""
+    def model_at(self, point: Array, model: Model | None = None) -> Model:
+        """Return the model, or another of its kind, with the unknowns set. A noise matrix keeps its correlations."""
         changes = self.by_name(self.values(point))
         for name in changes.keys() - self.model.parameters.keys():
             if (matrix := getattr(self.model, name)).ndim == 2:
                 growth = np.sqrt(changes[name] / np.where(self.free[name], self.originals[name], 1.0))
                 changes[name] = matrix * np.outer(growth, growth)
-        return self.model.with_parameters(**changes)
+        return (model or self.model).with_parameters(**changes)
 
 
 def _original(model: Model, name: str) -> Array:

@@ -1,36 +1,45 @@
 """The buffer through which a live filter takes a measurement or an input."""
 
 import struct
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.core.checks import real_array
+from probe_estimation.core.control import Array
 from probe_estimation.running.labels import in_model_order
+
+_MASKED = np.ma.masked
 
 
 class Vector:
     """A row entry that takes the usual forms of a vector without the cost of a NumPy call."""
 
-    def __init__(self, name: str, size: int, labels: tuple[str, ...] | None) -> None:
+    def __init__(self, size: int, *, gaps: bool) -> None:
         self.array = np.zeros((1, size, 1))
-        self._name, self._size, self._memory = name, size, self.array.reshape(-1).data
-        self._labels = labels
+        self.values = self.array.reshape(-1)
+        self._size, self._gaps, self._memory = size, gaps, self.values.data
         self._pack = struct.Struct(f"{size}d").pack_into
 
-    def set(self, given: Any) -> None:
-        """Take new values, or raise ValueError and keep the old."""
+    def take(self, given: Any) -> bool:
+        """Store a float, list or array that is plainly right, and say whether it was. `read_vector` reads the rest."""
         values = given.tolist() if type(given) is np.ndarray else (given,) if isinstance(given, float) else given
         try:
-            if type(values) in (list, tuple) and len(values) == self._size and isfinite(sum(values)):
+            if type(values) not in (list, tuple) or len(values) != self._size or (total := sum(values)) is _MASKED:
+                return False
+            if isfinite(total) or (self._gaps and inf not in values and -inf not in values):
                 self._pack(self._memory, 0, *values)
-                return
-        except (TypeError, struct.error):
+                return True
+        except (TypeError, OverflowError, struct.error):
             pass
-        vector = real_array(in_model_order(given, self._labels, self._name), self._name, missing=self._name == "z")
-        if vector.size != self._size or max(vector.shape, default=1) != vector.size:
-            raise ValueError(
-                f"{self._name} has shape {vector.shape}. Give {self._size} value(s), in the model's order."
-            )
-        self.array[0, :, 0] = vector.ravel()
+        return False
+
+
+def read_vector(given: Any, name: str, size: int | None, labels: tuple[str, ...] | None) -> Array:
+    """Check a vector in any form, and return a copy of it. NaN marks a missing component."""
+    vector = real_array(in_model_order(given, labels, name), name, missing=True)
+    size = vector.size if size is None else size
+    if vector.size != size or max(vector.shape, default=1) != size:
+        raise ValueError(f"{name} has shape {vector.shape}. Give {size} value(s), in the model's order.")
+    return vector.flatten()

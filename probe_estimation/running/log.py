@@ -1,0 +1,117 @@
+"""The data of one call, checked and laid out for an engine: one log, or a batch of them."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.model import Model
+from probe_estimation.engines.binding import BoundEquation, Notices, bind
+from probe_estimation.engines.driver import Scanned
+from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.scan import scan
+from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.running.absent_inputs import settled_inputs
+from probe_estimation.running.schedule import Schedule
+
+
+@attrs.frozen(eq=False, slots=False)
+class Log:
+    """Measurements, inputs, times and a prior that are known to fit together.
+
+    Every array has the run as its last axis, where a length of 1 stands for "the same in all runs".
+    """
+
+    measurements: Array  # (step, output, run)
+    schedule: Schedule
+    start: Arrays = attrs.Factory(dict)  # The state at step 0: its mean and factor, and any more that is known.
+    noise: Array | None = None  # (step, output, output, run): factors that replace the model's
+    batched: bool = False
+    indexes: tuple[pd.Index, ...] = ()  # The labels of the rows: one index for all runs, or one for each.
+    run_labels: Array | None = None
+    lengths: Array | None = None  # How many steps of each run are real, if any is padded.
+
+    @property
+    def rows(self) -> Arrays:
+        """All that a filter step reads."""
+        return self.schedule.rows | {"z": self.measurements} | ({} if self.noise is None else {"noise": self.noise})
+
+    @functools.cached_property
+    def runs(self) -> int:
+        """The number of runs."""
+        return max(each.shape[-1] for each in (*self.rows.values(), *self.start.values()))
+
+    def with_models(self, models: Sequence[Model]) -> Iterator[tuple[Model, "Log"]]:
+        """Pair one model with the whole log, or each of several with its own run."""
+        for run, model in enumerate(models):
+            yield model, self if len(models) == 1 else self._one_run(run)
+
+    def _one_run(self, run: int) -> "Log":
+        def pick(arrays: Arrays) -> Arrays:
+            return {name: each[..., run : run + 1] if each.shape[-1] > 1 else each for name, each in arrays.items()}
+
+        rows, schedule = pick(self.rows), attrs.evolve(self.schedule, rows=pick(self.schedule.rows))
+        return Log(rows["z"], schedule, pick(self.start), rows.get("noise"))
+
+    @property
+    def prior(self) -> Belief:
+        """The first finite belief at step 0, at which a model can be checked."""
+        mean, factor = self.start["mean"], self.start["factor"]
+        run = np.isfinite(mean).all(axis=0).argmax()
+        return Belief(mean[:, run], factor[..., run % factor.shape[-1]])
+
+    def equations(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
+        """Bind a model to the prior, the inputs and the times."""
+        return bind(model, self.prior, self.schedule.contexts(), notices)
+
+    def bind(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
+        """Bind a model, checking its outputs against the measurements."""
+        equations = self.equations(model, notices)
+        outputs, (steps, columns, _) = component_names(equations)[1], self.measurements.shape
+        if columns != len(outputs):
+            raise ValueError(
+                f"measurements has {steps} row(s) of {columns}, but the model has "
+                f"{len(outputs)} output(s): {list(outputs)}. Give shape (step, {len(outputs)}). "
+                f"For a batch, give (run, step, {len(outputs)}), or a list of logs of shape (step, {len(outputs)})."
+            )
+        return equations
+
+    def settled(self, equations: Mapping[str, BoundEquation]) -> "Log":
+        """Refuse NaN among the inputs, unless its row does not use it."""
+        rows = self.schedule.rows
+        if not np.isnan(rows["u"]).any():
+            return self
+        plain = {name: bound.equation for name, bound in equations.items()}
+        u = settled_inputs(plain, self.prior.mean, rows, np.isnan(self.measurements))
+        return attrs.evolve(self, schedule=attrs.evolve(self.schedule, rows=rows | {"u": u}))
+
+    @functools.cached_property
+    def gaps(self) -> bool:
+        """Whether any reading is missing."""
+        return bool(np.isnan(self.measurements).any())
+
+    def filter(
+        self,
+        estimator: Estimator[Any],
+        equations: Mapping[str, BoundEquation],
+        record: Mapping[str, Any],
+        **options: Any,
+    ) -> Scanned:
+        """Run an estimator, keeping the history of the named entries of its state."""
+        start, outputs = self.start, self.measurements.shape[1]
+        state = initial_state(estimator, start["mean"], start["factor"], outputs, tuple(record)) | start
+        predictions = any(name.startswith("predicted") for name in record)
+        step = FilterStep(estimator, gaps=self.gaps, repeated_times=self.schedule.instants, predictions=predictions)
+        return scan(step, equations, state, self.rows, record, steps=self.schedule.steps, runs=self.runs, **options)
+
+
+def component_names(equations: Mapping[str, BoundEquation]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of the states and of the outputs."""
+    source = next(bound.source for name, bound in equations.items() if name.startswith("measurement"))
+    return source.states.names, source.results.names

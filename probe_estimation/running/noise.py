@@ -1,0 +1,100 @@
+"""Readings that come with their own noise: ``noise=`` of `Pipeline.run` and `LiveFilter.update`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array
+from probe_estimation.running.labels import by_run_and_step, in_model_order
+from probe_estimation.running.sensors import Merged
+
+
+def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] | None) -> Array:
+    """Check each row's covariance, and return their factors as (step, size, size, run).
+
+    `missing`, shape (step, output, run), marks the absent readings. Their noise may be NaN.
+    """
+    matrices = noise_matrices(noise, len(missing), missing.shape[-1], size, names)
+    absent = missing.transpose(2, 0, 1)
+    absent = absent if absent.shape[-1] == size else absent.all(axis=-1, keepdims=True)
+    unused = absent[..., None] | absent[..., None, :]
+    if len(matrices) == 1 and len(unused) > 1:
+        unused = unused.all(axis=0, keepdims=True)
+    # Only the whole row and column of an absent output can be replaced without spoiling the rest.
+    matrices = np.where(unused & np.isnan(matrices).any(axis=(2, 3), keepdims=True), np.eye(size), matrices)
+    return _factors(matrices).transpose(1, 2, 3, 0)
+
+
+def noise_matrices(noise: Any, steps: int, runs: int, size: int, names: tuple[str, ...] | None) -> Array:
+    """Read a variance, a diagonal or a matrix for each row, as (run, step, size, size)."""
+    if isinstance(noise, pd.DataFrame | xr.Dataset):
+        values, batched = by_run_and_step(noise, "noise", "output", names)
+        values = values if batched else values[0]
+    else:
+        values = checks.real_array(noise, "noise", missing=True)
+    values = np.full(steps, values) if not values.ndim else values
+    forms = [(), (size,), (size, size)]
+    fits = [(lead, own) for lead in ((steps,), (runs, steps)) for own in forms if values.shape == lead + own]
+    if not fits or (len(fits) > 1 and runs > 1):
+        problem = "could be by step or by run" if fits else f"there are {steps} row(s)"
+        raise ValueError(
+            f"noise has shape {values.shape}, but {problem}. Give each row a variance, ({steps},), a diagonal, "
+            f"({steps}, {size}), or a matrix, ({steps}, {size}, {size}). A batch may put the run first."
+        )
+    lead, own = fits[0]
+    count = runs if len(lead) == 2 else 1
+    if len(own) == 2:
+        return values.reshape(count, steps, size, size)
+    return np.where(np.eye(size, dtype=bool), values.reshape(count, steps, 1, size if own else 1), 0.0)
+
+
+def merged_noise(noise: Any, measurements: Any, merged: Merged, size: int, names: tuple[str, ...] | None) -> Array:
+    """Move the noise of each table's readings to the rows that they were merged into, as (step, output, output)."""
+    if not isinstance(measurements, dict):
+        noise, measurements = {None: noise}, {None: measurements}
+    if not isinstance(noise, Mapping) or noise.keys() != measurements.keys():
+        raise ValueError(f"noise must be a dict with the same keys as measurements: {list(measurements)}.")
+    steps, additive = len(merged.times), size == merged.measurements.shape[1]
+    matrices = np.where(np.eye(size, dtype=bool), np.full((steps, 1, 1), np.nan), 0.0)
+    for key, (table, outputs) in zip(measurements, merged.outputs.items(), strict=True):
+        rows = np.flatnonzero(merged.rows[table] >= 0)
+        outputs = outputs if additive else list(range(size))
+        own_names = names and tuple(names[k] for k in outputs)
+        matrices[np.ix_(rows, outputs, outputs)] = noise_matrices(noise[key], len(rows), 1, len(outputs), own_names)[0]
+    return matrices
+
+
+def _factors(matrices: Array) -> Array:
+    """Factor all at once if they are plainly valid. Otherwise check the doubtful ones as any covariance is checked."""
+    variances, size = matrices.diagonal(0, -2, -1), matrices.shape[-1]
+    with np.errstate(invalid="ignore"):
+        factors = np.sqrt(variances)[..., None] * np.eye(size)
+        symmetric = np.abs(matrices - matrices.mT) <= 1e-8 * np.sqrt(variances[..., None] * variances[..., None, :])
+    correlated = (matrices != variances[..., None] * np.eye(size)).any(axis=(2, 3))
+    doubtful = ~(symmetric.all(axis=(2, 3)) & (variances >= 0).all(axis=2))
+    try:
+        factors[correlated & ~doubtful] = np.linalg.cholesky(matrices[correlated & ~doubtful])
+    except np.linalg.LinAlgError:
+        doubtful |= correlated
+    for run, step in np.argwhere(doubtful):
+        name = f"noise of row {step}" + (f" of run {run}" if len(matrices) > 1 else "")
+        factors[run, step] = _factor(matrices[run, step], size, name)
+    return factors
+
+
+def reading_noise(noise: Any, z: Array, size: int, names: tuple[str, ...] | None) -> Array:
+    """Check the covariance of one reading, and return its factor."""
+    if isinstance(noise, float) and 0 <= noise < np.inf:
+        return noise**0.5 * np.eye(size)
+    values = checks.real_array(in_model_order(noise, names, "noise"), "noise", missing=True)
+    if np.isnan(values).any() and values.shape in ((), (size,), (size, size)):
+        return noise_factors(values[None], np.isnan(z)[None, :, None], size, names)[0, ..., 0]
+    return _factor(values, size, "noise")
+
+
+def _factor(noise: Any, size: int, name: str) -> Array:
+    return checks.covariance_factor(checks.covariance(noise, name), size, name)

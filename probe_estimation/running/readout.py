@@ -1,0 +1,70 @@
+"""What can be read from a live filter."""
+
+from typing import Any
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.model import Model
+from probe_estimation.filtering.estimator import Findings
+from probe_estimation.filtering.recursion import Status
+from probe_estimation.running.stepper import Stepper
+
+
+class Readout:
+    """The properties of a `LiveFilter`. Each array is a copy."""
+
+    _stepper: Stepper
+
+    @property
+    def mean(self) -> Array:
+        """The current estimate, shape (n,)."""
+        return self._stepper.state["mean"][:, 0].copy()
+
+    @property
+    def covariance(self) -> Array:
+        """The current covariance, shape (n, n)."""
+        factor = self._stepper.state["factor"][..., 0]
+        return factor @ factor.T
+
+    @property
+    def model(self) -> Model:
+        """The model, with its current parameters."""
+        return self._stepper.model
+
+    @property
+    def time(self) -> float:
+        """The start time plus every ``dt`` so far. After a start at a date, the seconds since then."""
+        return float(self._stepper.clock[1])
+
+    @property
+    def status(self) -> Status:
+        """How the latest call went."""
+        return Status(int(self._stepper.state["status"][0]))
+
+    @property
+    def innovation(self) -> Array:
+        """The latest measurement less its prediction, shape (output,)."""
+        return self._finding("innovation")
+
+    @property
+    def nis(self) -> float:
+        """The latest update's normalised innovation squared."""
+        return float(self._finding("nis"))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the latest measurement."""
+        return float(self._finding("log_likelihood"))
+
+    @property
+    def backed_out(self) -> bool:
+        """Whether the latest update was withdrawn."""
+        return bool(self._finding("backed_out"))
+
+    @property
+    def gated(self) -> bool:
+        """Whether the latest measurement was rejected as an outlier."""
+        return bool(self._finding("gated"))
+
+    def _finding(self, name: str) -> Any:
+        findings = self._stepper.findings
+        return findings[name][..., 0].copy() if findings else getattr(Findings.blank(0, 0), name)

@@ -1,0 +1,225 @@
+"""The machinery of a live filter: its buffers, and the two halves of a step prepared on them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from probe_estimation.config.recipe import Recipe, estimator_of
+from probe_estimation.core.control import Array
+from probe_estimation.core.equation import Context
+from probe_estimation.core.errors import warn
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.model import Model
+from probe_estimation.core.signature import NOISE_OF
+from probe_estimation.engines.binding import BoundEquation, Notices
+from probe_estimation.engines.layout import Arrays, Buffers
+from probe_estimation.engines.scan import prepare
+from probe_estimation.engines.sources import state_space, wants_input
+from probe_estimation.engines.staleness import Watch, engine_for
+from probe_estimation.filtering.recursion import ExpectStep, FilterStep, initial_state
+from probe_estimation.running.absent_inputs import used_input
+from probe_estimation.running.checkup import rounding_of
+from probe_estimation.running.log import component_names
+from probe_estimation.running.vector import Vector
+
+EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
+RECOMPILATIONS = 3
+FINDINGS = ("innovation", "nis", "log_likelihood", "backed_out", "gated")
+EXPECTED = ("predicted_measurement", "predicted_measurement_covariance")
+
+
+class Task(NamedTuple):
+    """A kind of call. Each is prepared when it is first needed."""
+
+    equation: str
+    own_noise: bool = False
+    only_expects: bool = False
+
+
+PREDICT, UPDATE = Task("transition"), Task("measurement")
+
+
+class Prepared(NamedTuple):
+    """A task that is ready to launch, unless its watch says that its code has changed."""
+
+    launch: Callable[[], object]
+    watch: Watch
+    equations: dict[str, BoundEquation]
+
+
+class Stepper:
+    """One run's state, advanced in place. Its methods take checked arrays."""
+
+    def __init__(self, pipeline: Recipe, model: Model, prior: Belief, engine: str, time: float) -> None:
+        self.pipeline, self.model, self.prior, self.engine = pipeline, model, prior, engine
+        self.states = state_space(model, len(prior.mean))
+        self.estimator, self.notices = estimator_of(pipeline), Notices()
+        self.state = self.blank(0, ("status",))
+        self.findings: Arrays = {}
+        self.clock = np.array([1.0, time, 0.0])  # dt, t, and what rounding has left out of t
+        self.z, self.u = Vector(0, gaps=True), Vector(0, gaps=False)
+        self.outputs: tuple[str, ...] = ()
+        self.absent = np.zeros(0, bool)  # which of the latest inputs are NaN
+        self.wants_input = {name: wants_input(model, name) for name in NOISE_OF}
+        self.prepared: dict[Task, Prepared] = {}
+        self._noise, self._expected = np.zeros(0), self.blank(0, ())
+        self._recompilations = 0
+        self._allowed_gaps: set[tuple[Any, ...]] = set()
+
+    def blank(self, outputs: int, wanted: tuple[str, ...]) -> Arrays:
+        """Return new buffers that hold the prior, with room for the wanted reports."""
+        state = initial_state(self.estimator, self.prior.mean[:, None], self.prior.factor, outputs, wanted)
+        return {name: np.array(values, float, order="C") for name, values in state.items()}
+
+    @property
+    def latest_input(self) -> Array:
+        """A copy of the latest input, which is empty before the first."""
+        return np.where(self.absent, np.nan, self.u.values)
+
+    def snapshot(self) -> Arrays:
+        """Copy everything that a step changes."""
+        return {name: values.copy() for name, values in self._changing().items()}
+
+    def restore(self, snapshot: Arrays) -> None:
+        """Write a snapshot, or a part of one, back."""
+        for name, values in self._changing().items():
+            values[...] = snapshot.get(name, values)
+
+    def _changing(self) -> Arrays:
+        return self.state | self.findings | {"clock": self.clock}
+
+    def predict(self, dt: float, t: float, u: Array) -> None:
+        """Move by `dt`, to the time `t`."""
+        if dt:
+            launch = self.ready(PREDICT, u).launch
+            self.check_gaps(PREDICT, u, None)
+        self.set_input(u)
+        self.clock[:2] = dt, t
+        if dt:
+            launch()
+
+    def update(self, z: Array, u: Array, noise: Array | None) -> None:
+        """Condition on a reading, with the factor of its own noise if it has one."""
+        task = Task("measurement", own_noise=noise is not None)
+        launch, present = self.ready(task, u).launch, ~np.isnan(z)
+        self.check_gaps(task, u, present)
+        self.set_input(u, fill=present.any())
+        self.z.values[:] = z
+        if noise is not None:
+            self._noise[0, ..., 0] = noise
+        launch()
+
+    def expect(self, u: Array, noise: Array | None) -> tuple[Array, Array]:
+        """Return the mean and the covariance of the next reading."""
+        task, latest = Task("measurement", own_noise=noise is not None, only_expects=True), self.latest_input
+        launch = self.ready(task, u).launch
+        self.check_gaps(task, u, np.ones(len(self.outputs), bool))
+        if noise is not None:
+            self._noise[0, ..., 0] = noise
+        self.set_input(u, fill=True)
+        try:
+            launch()
+        finally:
+            self.set_input(latest)
+        mean, covariance = (self._expected[name][..., 0].copy() for name in EXPECTED)
+        return mean, covariance
+
+    def set_input(self, u: Array, *, fill: Any = False) -> None:
+        """Make `u` the latest input. With `fill`, the model sees a number in the place of each NaN."""
+        if len(u) and len(u) != len(self.u.values):
+            self.u = Vector(len(u), gaps=False)
+        u = u if len(u) else np.full(len(self.u.values), np.nan)
+        self.absent = np.isnan(u)
+        self.u.values[:] = np.where(self.absent, 1.0, u) if fill else u
+
+    def check_gaps(self, task: Task, u: Array, present: Array | None) -> None:
+        """Refuse a NaN input that the task would use."""
+        if not self.wants_input[task.equation] or not (absent := np.isnan(u)).any():
+            return
+        if (pattern := (absent.tobytes(), None if present is None else present.tobytes())) not in self._allowed_gaps:
+            equations = {name: bound.equation for name, bound in self.prepared[task].equations.items()}
+            context, ones = self._context(u)._replace(u=u), np.ones(len(u))
+            column = used_input(equations, self.prior.mean, context, np.asarray(present), (ones, ones))
+            if column is not None:
+                raise ValueError(f"u holds nan at index {column}, and the model uses it. Give a finite number there.")
+            self._allowed_gaps.add(pattern)
+
+    def rounding_notice(self) -> str | None:
+        """Return a warning's text if rounding swamps the pipeline's rules at the present belief."""
+        u = self.latest_input if self.wants_input["measurement"] else np.zeros(0)
+        return rounding_of(
+            self.pipeline, self.prepared[UPDATE].equations, self.prior.factor, self.state, self._context(u)
+        )
+
+    def use_model(self, model: Model) -> None:
+        """Prepare every task afresh for a changed model. If that fails, the old one stays."""
+        if model is self.model:
+            return
+        before = self.model, self.wants_input, self.prepared
+        self.model, self.wants_input = model, {name: wants_input(model, name) for name in NOISE_OF}
+        self.prepared, self._allowed_gaps = {}, set()
+        try:
+            for task in before[-1]:
+                if len(self.u.values) or not self.wants_input[task.equation]:
+                    self.ready(task, self.latest_input)
+        except BaseException:
+            self.model, self.wants_input, self.prepared = before
+            raise
+
+    def ready(self, task: Task, u: Array) -> Prepared:
+        """Return a task that does what the model's code now says, preparing it if need be."""
+        known = self.prepared.get(task)
+        if known is not None and not (known.watch.suspect() and known.watch.confirm()):
+            return known
+        self._recompilations += known is not None
+        if self._recompilations > RECOMPILATIONS and self.engine != "numpy":
+            self.engine = "numpy"
+            warn(
+                "A global that the model reads keeps changing, so it now runs on the slower NumPy engine. "
+                "Pass that value as u, or make it a parameter and call set_parameters."
+            )
+        self.prepared[task] = self._prepare(task, u if self.wants_input[task.equation] else u[:0])
+        return self.prepared[task]
+
+    def _context(self, u: Array) -> Context:
+        return Context(np.nan_to_num(u, nan=1.0), self.clock[0] or 1.0, self.clock[1])
+
+    def bind(self, model: Model, name: str, contexts: Sequence[Context]) -> dict[str, BoundEquation]:
+        """Bind a model's transition or its measurement."""
+        return {name: BoundEquation(model, name, self.prior, contexts, self.notices)}
+
+    def _prepare(self, task: Task, u: Array) -> Prepared:
+        name, context = task.equation, self._context(u)
+        equations = self.bind(self.model, name, [context])
+        if len(u) and len(u) != len(self.u.values):  # The model has accepted an input of this length.
+            self.set_input(np.full(len(u), np.nan))
+        state = self.state
+        rows = {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
+        rows |= {"dt": self.clock[None, :1], "t": self.clock[None, 1:2]}
+        if name == "measurement":
+            self._make_room(equations)
+            state = state | (self._expected if task.only_expects else self.findings)
+            rows |= {"z": self.z.array} | ({"noise": self._noise} if task.own_noise else {})
+        step = ExpectStep(self.estimator) if task.only_expects else FilterStep(self.estimator, gaps=True)
+        engine = engine_for(step, self.engine)
+        runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS, vectors=False)
+        watch = Watch(step, equations.values(), compiled=runner.name == "compiled")
+        return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, equations)
+
+    def _make_room(self, equations: dict[str, BoundEquation]) -> None:
+        """Allocate what depends on the outputs, once the model has shown how many there are."""
+        outputs = component_names(equations)[1]
+        if self.outputs and outputs != self.outputs:
+            raise ValueError(f"measurement now returns {len(outputs)} output(s), not {len(self.outputs)}. Start anew.")
+        if not self.outputs:
+            blank = self.blank(len(outputs), FINDINGS + EXPECTED)
+            size = next(iter(equations.values())).equation.noise_size
+            self.outputs, self.z, self._noise = outputs, Vector(len(outputs), gaps=True), np.zeros((1, size, size, 1))
+            self.findings = {name: blank[name] for name in FINDINGS} | self.findings
+            self._expected = {name: blank[name] for name in EXPECTED}
+
+    @property
+    def noise_size(self) -> int:
+        """The size of the measurement noise, once the measurement has been prepared."""
+        return self._noise.shape[1]
