@@ -11,6 +11,7 @@ from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.model import Model
 from probe_estimation.core.signature import NOISE_OF
+from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.notices import Notices
 from probe_estimation.engines.plain import PlainEvaluator
 from probe_estimation.engines.samples import likely_points, typical_scale
@@ -105,6 +106,14 @@ class BoundEquation(PlainEvaluator):
         self.notices.untraceable(reason, consequence, approximate=approximate)
 
 
-def bind(model: Model, prior: Belief, contexts: Sequence[Context], notices: Notices) -> dict[str, BoundEquation]:
-    """Bind both of a model's equations."""
-    return {name: BoundEquation(model, name, prior, contexts, notices) for name in NOISE_OF}
+def bind(model: AnyModel, prior: Belief, contexts: Sequence[Context], notices: Notices) -> dict[str, BoundEquation]:
+    """Bind both of a model's equations. Those of a switching model's modes are ``transition.0`` and so on."""
+    equations = {
+        name + ending: BoundEquation(mode, name, prior, contexts, notices)
+        for name in NOISE_OF
+        for ending, mode in modes_of(model).items()
+    }
+    counts = [len(bound.source.results) for bound in equations.values() if bound.source.name == "measurement"]
+    if len(set(counts)) > 1:
+        raise ValueError(f"The modes' measurements return {counts} outputs. Give every mode the same outputs.")
+    return equations

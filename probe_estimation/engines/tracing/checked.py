@@ -3,7 +3,7 @@
 import itertools
 import linecache
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -65,31 +65,30 @@ def _gives_single_precision(source: Source, samples: Sequence[tuple[Array, Conte
         return False
 
 
+@np.errstate(all="ignore")
 def _disagreement(trace: Trace, source: Source, samples: Sequence[tuple[Array, Context]]) -> str | None:
     pairs = [(trace.derivative(0), source.value)]
     if callable(source.noise):
         pairs.append((trace.noise, source.noise_factor))
-    for x, context in samples:
-        for graph, plain in pairs:
-            try:
-                with np.errstate(all="ignore"):
-                    expected = plain(x, context).ravel()
-            except Exception:  # A sample may lie outside the model's domain.
-                continue
+    for graph, plain in pairs:
+        checked = [(x, context, value) for x, context in samples if (value := _tried(plain, x, context)) is not None]
+        sizes = np.abs(np.nan_to_num([value for _, _, value in checked], posinf=0, neginf=0))
+        for (x, context, expected), size in zip(checked, sizes, strict=True):
+            # Two maths libraries may differ in the last digit of a term, and the terms may then cancel.
+            largest_term = max(sizes.max(), np.abs([*x, *context.anchor, *context.origin]).max())
+            slack = 1e-7 * size + 1e-8 * sizes.max(axis=0) + 1e-12 * largest_term
             found = trace.evaluate(graph, x[None], context)[0]
-            if not _agree(found, expected, x):
+            # One value that is not finite is enough to mark a run.
+            if np.isfinite(expected).all() != np.isfinite(found).all() or (np.abs(found - expected) > slack).any():
                 return f"{found} against {expected} at x = {x}"
     return None
 
 
-def _agree(found: Array, expected: Array, x: Array) -> bool:
-    finite = np.isfinite(expected)
-    if finite.all() != np.isfinite(found).all():  # One value that is not finite is enough to mark a run.
-        return False
-    found, expected = found[finite], expected[finite]
-    # Room for two maths libraries that differ in the last digit, before a cancellation.
-    slack = 1e-7 * np.abs(expected) + 1e-12 * max(np.abs(expected).max(initial=0), np.abs(x).max())
-    return not (np.abs(found - expected) > slack).any()
+def _tried(plain: Callable[[Array, Context], Array], x: Array, context: Context) -> Array | None:
+    try:
+        return plain(x, context).ravel()
+    except Exception:  # A sample may lie outside the model's domain.
+        return None
 
 
 def explain(error: BaseException) -> str:
