@@ -16,15 +16,19 @@ from probe_estimation.core.model import Model
 from probe_estimation.core.model_checks import noise_label
 from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
+from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.source import Source
 
 
-def wants_input(model: Model, name: str) -> bool:
+def wants_input(model: AnyModel, name: str) -> bool:
     """Tell whether the transition or the measurement, or its noise, names ``u``."""
-    return "u" in named_arguments(getattr(model, name), name) + _noise_arguments(getattr(model, NOISE_OF[name]))
+    return any(
+        "u" in named_arguments(getattr(mode, name), name) + _noise_arguments(getattr(mode, NOISE_OF[name]))
+        for mode in modes_of(model).values()
+    )
 
 
-def needs_inputs(model: Model) -> bool:
+def needs_inputs(model: AnyModel) -> bool:
     """Tell whether any part of a model names ``u``."""
     return any(wants_input(model, name) for name in NOISE_OF)
 
@@ -33,7 +37,7 @@ def _noise_arguments(noise: Any) -> tuple[str, ...]:
     return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
 
 
-def state_space(model: Model, n: int) -> ProductSpace:
+def state_space(model: AnyModel, n: int) -> ProductSpace:
     """Name the states, and check their number against the prior's."""
     if model.states is not None and len(model.states) != n:
         rotations = " A rotation is its rotation vector there, of 3 numbers." * any(

@@ -9,8 +9,8 @@ from probe_estimation.config import parts
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import EstimationWarning
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
 from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running.pipeline import Pipeline
@@ -75,7 +75,7 @@ def _changed(system: Any, **changes: Any) -> Any:
 
 
 def _scenario(system: Any, prior: Gaussian | None, inputs: Any) -> Scenario:
-    if not isinstance(model := system.model(), Model):
+    if not isinstance(model := system.model(), AnyModel):
         raise TypeError(f"model() returned {type(model).__name__}. Return a pe.Model")
     if hasattr(system, "scenario"):
         if not isinstance(scenario := system.scenario(), Scenario):
@@ -105,7 +105,7 @@ def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
     def deviations(multiple: float) -> Array:
         level = multiple * np.where(np.equal(system.measurement_std, 0), 1.0, system.measurement_std)
         scenario = _scenario(_changed(system, measurement_std=level.tolist()), prior, inputs)
-        bound = Simulator(scenario).equations["measurement"]
+        bound = next(each for each in Simulator(scenario).equations.values() if each.source.name == "measurement")
         return np.linalg.norm(bound.noise_factor(*bound.samples()[0]), axis=1)
 
     with claim(system, "measurement_std is a standard deviation") as scales:
