@@ -120,11 +120,13 @@ def errors(result: xr.Dataset, variable: str = "estimate") -> xr.DataArray:
         if name not in _described(result, "state"):
             raise ValueError(f"The error of {name!r} needs all of {entry['components']}. Select the whole block.")
         at = [names.index(component) for component in entry["components"]]
-        values[..., at] = -Block(name, _space(entry["space"]), 0).minus(truth.values[..., at], estimate.values[..., at])
+        values[..., at] = -Block(name, rebuilt_space(entry["space"]), 0).minus(
+            truth.values[..., at], estimate.values[..., at]
+        )
     return estimate.copy(data=values).rename("error")
 
 
-def _space(description: Any) -> Any:
+def rebuilt_space(description: Any) -> Any:
     """Make a space from a file's description of it. That must never import a module, so only a name will do."""
     name = description if isinstance(description, str) else description["name"]
     if ":" in name:
