@@ -118,6 +118,11 @@ class SwitchingModel:
         return Listing(title, [("mode", "initial", *(f"to {name}" for name in self.modes)), *rows])
 
     @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The names of the modes, in order."""
+        return tuple(self.modes)
+
+    @property
     def inputs(self) -> Any:
         """The names of the inputs, or None."""
         return next((mode.inputs for mode in self.modes.values() if mode.inputs), None)

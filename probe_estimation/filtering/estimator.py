@@ -69,6 +69,8 @@ class Estimator(Protocol[S]):
 
     `transition` and `measurement` are each an `Equation`, or for a switching model a tuple with one
     for each mode.
+
+    An estimator that works only on numbers sets the attribute ``traces`` to False.
     """
 
     def start(self, prior: Belief) -> S:

@@ -18,6 +18,7 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import all_finite, lower
 from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import leaves, rebuilt
+from probe_estimation.filtering.aliasing import widest_after
 from probe_estimation.filtering.estimator import Estimator, Findings, Reading
 from probe_estimation.filtering.given_noise import with_noise
 
@@ -65,13 +66,15 @@ class FilterStep:
 
     `gaps` and `repeated_times` say whether readings may be missing, and whether dt may be 0. Data
     without them is spared the tests. With `predictions`, the step also reports the state and the
-    reading that it expected. A row may hold ``noise``, a factor of its own reading's covariance.
+    reading that it expected. With `watches_angles`, it keeps the largest variance that each angle has had
+    as ``widest``. A row may hold ``noise``, a factor of its own reading's covariance.
     """
 
     estimator: Estimator[Any] = attrs.field(converter=_as_estimator)
     gaps: bool
     repeated_times: bool = False
     predictions: bool = False
+    watches_angles: bool = False
     instants: bool = False
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
@@ -83,9 +86,11 @@ class FilterStep:
         if transition:
             moves = context.dt > 0 if self.repeated_times or self.instants else True
             state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))
+        if self.watches_angles:
+            report["widest"] = widest_after(space, before["widest"], estimator.summarize(space, state).factor)
         if self.predictions:
             mean, factor = estimator.summarize(space, state)
-            report = {"predicted_mean": mean, "predicted_covariance": factor @ factor.T}
+            report |= {"predicted_mean": mean, "predicted_covariance": factor @ factor.T}
             report |= _expected(estimator.expect(measurement, state, context)) if measurement else {}
         if measurement:
             reading, measured = self._reading(outputs_space(equations), row["z"], context)
@@ -140,7 +145,7 @@ def initial_state(estimator: Any, mean: Array, factor: Array, outputs: int, want
     factors = np.moveaxis(prior.factor, -1, 0)
     covariance = np.moveaxis(factors @ factors.mT, 0, -1)
     reports |= {"covariance": covariance, "variance": covariance.diagonal().T}
-    reports |= {"predicted_mean": mean, "predicted_covariance": covariance}
+    reports |= {"predicted_mean": mean, "predicted_covariance": covariance, "widest": reports["variance"]}
     return prior._asdict() | {name: reports[name] for name in (*Health._fields, *wanted) if name in reports} | own
 
 

@@ -31,7 +31,7 @@ class SmootherStep:
 
     def __call__(self, equations: Mapping[str, Equation], state: State, row: State) -> State:
         """Return the smoothed belief, given the next step's."""
-        context, informed = row_context(row), row.get("informed", 1.0) > 0
+        context, informed = row_context(row), row["informed"] > 0
         later, filtered = (Belief(each["mean"], lower(each["factor"])) for each in (state, row))
         # Rows at one instant share one state.
         unchanged = Belief(*(np.where(informed, *pair) for pair in zip(later, filtered, strict=True)))

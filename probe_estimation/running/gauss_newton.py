@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief
@@ -91,7 +91,7 @@ class Problem:
 
 @np.errstate(all="ignore")  # A run that is not finite drops out, and its status has been reported.
 def refined(
-    pipeline: Recipe, equations: Equations, rows: Arrays, prior: Belief, track: Belief, passes: Passes
+    pipeline: PipelineConfig, equations: Equations, rows: Arrays, prior: Belief, track: Belief, passes: Passes
 ) -> Belief:
     """Improve a smoothed track until it no longer moves."""
     problem = Problem(RelinearizeStep(pipeline.rule, pipeline.prediction_rule), equations, rows, prior, passes)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe, kalman_of
+from probe_estimation.config.base import FilterConfig
+from probe_estimation.config.pipeline_config import PipelineConfig, kalman_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.recursion import FilterStep, initial_state
@@ -17,8 +19,17 @@ from probe_estimation.running.gauss_newton import refined
 from probe_estimation.running.passes import Passes
 
 
+def smoothable(pipeline: FilterConfig, model: AnyModel | None = None) -> PipelineConfig:
+    """Return a pipeline, or refuse to smooth what has no smoother."""
+    if not isinstance(pipeline, PipelineConfig):
+        raise ValueError(f"smooth needs a Pipeline. A {type(pipeline).__name__} keeps no past: leave smooth out.")
+    if isinstance(model, SwitchingModel):
+        raise ValueError("smooth does not apply to a SwitchingModel. Leave it out, or smooth with one of the modes.")
+    return pipeline
+
+
 def smoothed(
-    pipeline: Recipe,
+    pipeline: PipelineConfig,
     equations: Mapping[str, BoundEquation],
     rows: Arrays,
     filtered: Arrays,

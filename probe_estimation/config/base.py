@@ -1,0 +1,58 @@
+"""What running a filter asks of its configuration, be that a pipeline or a particle filter."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+from probe_estimation.config import parts
+from probe_estimation.core.control import State
+from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.switching import AnyModel
+from probe_estimation.filtering.estimator import Estimator
+
+
+class FilterConfig(abc.ABC):
+    """The options of a filter. Its methods with an underscore are for this library, through the functions below."""
+
+    __slots__ = ()
+    gate: float | None
+    mixture: Any
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the filter in plain data that JSON and TOML can hold."""
+
+    @abc.abstractmethod
+    def _estimator(self, model: AnyModel | None, engine: str) -> Estimator[Any]: ...
+
+    @abc.abstractmethod
+    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State: ...
+
+    def _parts(self) -> list[tuple[str, str, Any]]:
+        """List the field, the kind and the instance of each pluggable part."""
+        return []
+
+
+def estimator_of(config: FilterConfig, model: AnyModel | None = None, engine: str = "auto") -> Estimator[Any]:
+    """Assemble the estimator that a configuration describes for a model."""
+    return config._estimator(model, engine)
+
+
+def notices_of(
+    config: FilterConfig, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context
+) -> dict[str, str]:
+    """Return the warnings, by their kind, that a filter's state calls for. Arrays may have a last axis for the run."""
+    return {kind: text for kind, text in config._notices(equations, prior, state, context).items() if text}
+
+
+def check_size(config: FilterConfig, n: int) -> None:
+    """Let each part refuse a number of states before any work is done."""
+    for _, _, part in config._parts():
+        if hasattr(part, "check_size"):
+            part.check_size(n)
+
+
+def origins(config: FilterConfig) -> dict[str, str]:
+    """Map each package that supplies a part to its version."""
+    return {name: version for _, kind, part in config._parts() for name, version in parts.origin_of(kind, part).items()}

@@ -1,0 +1,140 @@
+"""The configuration half of a pipeline: which parts it has. Running it belongs to a later layer."""
+
+import functools
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Self
+
+import attrs
+
+from probe_estimation.config import parts
+from probe_estimation.config.base import FilterConfig
+from probe_estimation.config.presets import PAIRED_PREDICTOR, PRESETS
+from probe_estimation.core.control import State
+from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.moments import MomentRule
+from probe_estimation.core.switching import AnyModel, SwitchingModel
+from probe_estimation.filtering.adapter import from_parts
+from probe_estimation.filtering.aliasing import aliasing_notice
+from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.filtering.imm import InteractingModels
+from probe_estimation.filtering.kalman import Kalman
+from probe_estimation.filtering.mixture import Mixture
+from probe_estimation.filtering.rounding import rounding_notice
+
+KIND_OF_FIELD = {
+    "rule": "rule",
+    "predictor": "rule",
+    "gain": "gain",
+    "recalibration": "recalibration",
+    "back_out": "back_out",
+}
+
+
+def _part(kind: str, default: str) -> Any:
+    return attrs.field(default=default, converter=functools.partial(parts.build, kind))
+
+
+def _predictor(spec: Any) -> Any:
+    return None if spec is None else parts.build("rule", spec, "predictor")
+
+
+def _gate(value: Any) -> float | None:
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"gate is {value!r}. Give the share of good measurements to keep, such as 0.999, or None.")
+    return None if value is None else float(value)
+
+
+def _mixture(value: Any) -> Mixture | None:
+    if isinstance(value, Mapping):
+        return parts.instantiate(Mixture, value, "mixture")
+    if value is not None and not isinstance(value, Mixture):
+        raise TypeError(f"mixture is {value!r}. Give pe.Mixture(...), a dict of its options, or None.")
+    return value
+
+
+@attrs.frozen
+class PipelineConfig(FilterConfig):
+    """The parts of a pipeline. `Pipeline` documents them."""
+
+    rule: Any = _part("rule", "ckf")
+    gain: Any = _part("gain", "center")
+    recalibration: Any = _part("recalibration", "none")
+    back_out: Any = _part("back_out", "none")
+    predictor: Any = attrs.field(default=None, converter=_predictor, kw_only=True)
+    gate: float | None = attrs.field(default=None, converter=_gate, kw_only=True)
+    mixture: Mixture | None = attrs.field(default=None, converter=_mixture, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.predictor == self.rule:
+            object.__setattr__(self, "predictor", None)
+
+    @property
+    def prediction_rule(self) -> MomentRule:
+        """The rule that predicts: `predictor`, or else `rule`."""
+        return self.rule if self.predictor is None else self.predictor
+
+    @classmethod
+    def preset(cls, name: str, rule: Any = "ckf", **changes: Any) -> Self:
+        """Build a named pipeline.
+
+        Parameters
+        ----------
+        name : {"F0", "F1", "F2", "F3", "F4", "IPLF", "control", "robust"}
+        rule : str or moment rule, optional
+        **changes
+            Any other argument of `Pipeline`, in place of the preset's.
+        """
+        if name not in PRESETS:
+            raise ValueError(unknown_name("preset", name, PRESETS))
+        rule = parts.build("rule", rule)
+        if name in PAIRED_PREDICTOR:
+            changes.setdefault("predictor", getattr(rule, "lower_order", None))
+        return cls.from_dict({"rule": rule, **PRESETS[name], **changes})
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Build a pipeline from what `to_dict` gave, or from ``{"preset": ..., <changes>}``.
+
+        A part named ``module:Class`` is imported, which runs that module's code.
+
+        Parameters
+        ----------
+        data : dict
+        """
+        options = dict(data)
+        if "preset" in options:
+            return cls.preset(options.pop("preset"), **options)
+        return parts.instantiate(cls, options, "pipeline")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the pipeline in plain data that JSON and TOML can hold."""
+        data = {name: parts.describe(kind, part) for name, kind, part in self._parts()}
+        extras = {"gate": self.gate, "mixture": parts.plain(self.mixture)}
+        return data | {name: value for name, value in extras.items() if value is not None}
+
+    def _parts(self) -> list[tuple[str, str, Any]]:
+        found = [(name, kind, getattr(self, name)) for name, kind in KIND_OF_FIELD.items()]
+        return [each for each in found if each[2] is not None]
+
+    def _estimator(self, model: AnyModel | None, engine: str) -> Estimator[Any]:
+        if isinstance(model, SwitchingModel):
+            each_mode = attrs.evolve(self, gate=None)._estimator(None, engine)
+            return InteractingModels(each_mode, model.switching, model.initial, self.gate)
+        return from_parts(self)
+
+    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        rules, notices = {"transition": self.prediction_rule, "measurement": self.rule}, {}
+        if measurement := next((each for name, each in equations.items() if name.startswith("measurement")), None):
+            present = Belief(state["mean"], state["factor"])
+            notices["rounding"] = rounding_notice(rules.values(), measurement, prior.factor, present, context)
+        if "widest" in state and self.mixture is None:  # A mixture splits a wide angle.
+            notices["aliasing"] = aliasing_notice(rules, equations, state["widest"], prior.mean, context)
+        return notices
+
+
+def kalman_of(config: PipelineConfig) -> Kalman:
+    """Assemble the filter of a single Gaussian."""
+    return Kalman(config.rule, config.prediction_rule, config.gain, config.recalibration, config.back_out, config.gate)
