@@ -1,5 +1,6 @@
 """Naming the parts of a vector, and handing them to a model's functions by name."""
 
+import itertools
 import keyword
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Number
@@ -16,9 +17,10 @@ class Names(tuple[str, ...]):
     blocks: tuple[Block, ...] = ()
 
     @classmethod
-    def of(cls, blocks: Iterable[Block]) -> "Names":
-        """Name the components of these blocks."""
-        blocks = tuple(blocks)
+    def of(cls, spaces: Mapping[str, Any]) -> "Names":
+        """Lay out blocks one after another, given each one's space, and name their components."""
+        starts = itertools.accumulate((space.size for space in spaces.values()), initial=0)
+        blocks = tuple(map(Block, spaces, spaces.values(), starts))
         names = cls(name for block in blocks for name in block.names)
         names.blocks = blocks
         return names
@@ -30,14 +32,13 @@ def declared(value: Any, argument: str) -> Names | None:
         return value
     if not isinstance(value, Mapping):
         return Names(checks.names(value, argument) or ())
-    blocks: list[Block] = []
-    for name, space in value.items():
+    for name in value:
         if not is_attribute_name(name):
             raise ValueError(f"{argument} has the block {name!r}, which cannot be read as x.{name}. Rename it.")
-        blocks.append(Block(name, _space(space, f"{argument}[{name!r}]"), blocks[-1].span.stop if blocks else 0))
-    if not blocks or blocks[-1].span.stop > checks.MAX_STATES:
+    spaces = {name: _space(space, f"{argument}[{name!r}]") for name, space in value.items()}
+    if not 0 < sum(space.size for space in spaces.values()) <= checks.MAX_STATES:
         raise ValueError(f"{argument} must have from 1 to {checks.MAX_STATES} components in all. Change its blocks.")
-    names = Names.of(blocks)
+    names = Names.of(spaces)
     checks.names(names, argument)
     return names
 

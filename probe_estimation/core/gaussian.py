@@ -1,5 +1,6 @@
 """Gaussian beliefs: the one that users write, and the factored one that filters carry."""
 
+import contextlib
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from probe_estimation.core import checks, display, labelled
 from probe_estimation.core.blocks import Names
 from probe_estimation.core.control import Array
 from probe_estimation.core.rotation_space import Rotations
-from probe_estimation.core.space import Block, Vectors, is_numbers
+from probe_estimation.core.space import Vectors
 
 
 class Belief(NamedTuple):
@@ -79,12 +80,7 @@ class Gaussian:
             self._fill(mean, covariance, None, None)
             return
         given = deepcopy(_Given(parts, covariance, original))
-        try:
-            self._fill(*_assembled(given, _guessed_blocks(parts, quaternions=False)), given)
-        except ValueError:
-            if not any(is_numbers(value) and np.shape(value)[-1:] == (4,) for value in parts.values()):
-                raise
-            self._fill(*_assembled(given, _guessed_blocks(parts, quaternions=True)), given)
+        self._fill(*_assembled(given, _guessed_blocks(parts, covariance)), given)
 
     def _fill(self, mean: Any, covariance: Any, names: tuple[str, ...] | None, given: _Given | None) -> None:
         center, matrix, factor = _checked(mean, covariance)
@@ -156,19 +152,29 @@ def _named_like(covariance: Any, mean: Any) -> dict[str, Any]:
     return {name: center[..., k : k + 1] for k, name in enumerate(names)}
 
 
-def _guessed_blocks(parts: dict[str, Any], *, quaternions: bool) -> Names:
-    """Lay out a dict's entries by their own sizes, for as long as no model says what they are."""
-    blocks: list[Block] = []
+def _guessed_blocks(parts: dict[str, Any], covariance: Any) -> Names:
+    """Lay out a dict's entries by their own sizes, for as long as no model says what they are.
+
+    If the covariance is too small for that, entries of four numbers are quaternions, the nearest to unit length first.
+    """
+    spaces: dict[str, Any] = {}
+    fours = {}
     for name, value in parts.items():
-        size = np.atleast_1d(checks.real_array(value, f"mean[{name!r}]")).shape[-1] if is_numbers(value) else 0
-        rotation = hasattr(value, "as_quat") or (quaternions and size == 4)
-        if not size and not rotation:
-            raise ValueError(f"mean[{name!r}] is {value!r}. Give the block's coordinates, as numbers.")
-        space = Rotations() if rotation else Vectors(size)
-        blocks.append(Block(name, space, blocks[-1].span.stop if blocks else 0))
-    if not blocks:
+        if hasattr(value, "as_quat"):
+            spaces[name] = Rotations()
+            continue
+        numbers = np.atleast_1d(checks.real_array(value, f"mean[{name!r}]"))
+        spaces[name] = Vectors(checks.count(numbers.shape[-1], f"The length of mean[{name!r}]"))
+        if numbers.shape[-1] == 4:
+            fours[name] = np.abs(np.linalg.norm(numbers, axis=-1) - 1).max()
+    if not spaces:
         raise ValueError("mean is empty. Give an entry for each block.")
-    return Names.of(blocks)
+    for count in range(len(fours) + 1 if fours else 0):
+        names = Names.of(spaces | dict.fromkeys(sorted(fours, key=fours.__getitem__)[:count], Rotations()))
+        with contextlib.suppress(ValueError):
+            if np.shape(labelled.covariance_in_order(covariance, names, "covariance"))[-1:] in ((), (len(names),)):
+                return names
+    return Names.of(spaces)
 
 
 def _assembled(given: _Given, names: Names) -> tuple[Array, Any, Names]:

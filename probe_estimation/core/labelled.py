@@ -9,7 +9,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.blocks import Names, blocks_of
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.space import Block, Vectors
+from probe_estimation.core.space import Vectors
 
 
 def as_pandas(values: Any) -> Any:
@@ -46,12 +46,10 @@ def is_labelled(covariance: Any) -> bool:
 def named_blocks(keys: Any, names: tuple[str, ...], argument: str, *, complete: bool = True) -> Names:
     """Lay out the blocks, or single components, of `names` that some keys stand for, in the keys' order."""
     known = {name: Vectors(1) for name in names} | {block.name: block.space for block in blocks_of(names)}
-    blocks: list[Block] = []
-    for key in keys:
+    for key in checks.names(keys, argument) or ():
         if key not in known:
             raise ValueError(f"{argument}: {unknown_name('name', key, [block.name for block in blocks_of(names)])}")
-        blocks.append(Block(key, known[key], blocks[-1].span.stop if blocks else 0))
-    given = Names.of(blocks)
+    given = Names.of({key: known[key] for key in keys})
     checks.names(given, argument)
     if complete and (missing := [block.name for block in blocks_of(names) if not set(block.names) <= set(given)]):
         raise ValueError(f"{argument} has nothing for {', '.join(map(repr, missing))}. Give an entry for each.")

@@ -53,8 +53,9 @@ def check_space(space: Any, *, point: Any = None, compiled: bool = True) -> None
             case = {"x": block.plus(start, away), "e": length * along}
             returns.finite({"point": case["x"]})
         _check_inverses(block, case, f"a step of {length:g}")
-        _check_declarations(block, case, f"a step of {length:g}")
         cases.append(case)
+    for length, case in zip(LENGTHS, cases, strict=True):
+        _check_declarations(block, case, f"a step of {length:g}")
     if getattr(block.space, "vectorized", False):
         with claim(block.space, "vectorized") as alike:
             many = _round_trip(block, *(np.array([[case[name] for case in cases]]) for name in "xe"))
@@ -73,11 +74,12 @@ def _check_inverses(block: Block, case: State, label: str) -> None:
     space, x, e = block.space, case["x"].copy(), case["e"].copy()
     with claim(space, f"leaves its arguments alone ({label})") as harmless:
         element = block.element(x)
+        before = block.coordinates(element).copy()
         moved = space.plus(element, e)
         coordinates = block.coordinates(moved).copy()
         step = as_array(space.minus(moved, element))
         found = {"x": block.coordinates(element), "e": e, "y": block.coordinates(moved)}
-        harmless.close(found, case | {"y": coordinates})
+        harmless.close(found, {"x": before, "e": case["e"], "y": coordinates})
     with claim(space, f"minus undoes plus ({label})") as inverse:
         inverse.close({"step minus(plus(x, e), x)": step}, {"step minus(plus(x, e), x)": e})
     with claim(space, f"coordinates describe their element ({label})") as faithful:
