@@ -40,12 +40,14 @@ def state_argument(space: ProductSpace, anchor: Array, x: Array) -> Any:
 
 def returned_blocks(name: str, blocks: tuple[Block, ...], returned: Any) -> Mapping[str, Any] | None:
     """Return a function's value by block, with the names checked, or None if it is one flat vector."""
+    if len(blocks) == 1 and not blocks[0].flat and not isinstance(returned, Mapping):
+        return {blocks[0].name: returned}
+    if isinstance(returned, np.ndarray | list | float):
+        return None
     known = [block.name for block in blocks]
     if not isinstance(returned, Mapping):
-        parts = None if isinstance(returned, np.ndarray | list | float) else labelled.entries(returned)
-        if parts is not None and set(parts) == set(known):
-            return parts
-        return {known[0]: returned} if len(blocks) == 1 and not blocks[0].flat else None
+        parts = labelled.entries(returned)
+        return parts if parts is not None and set(parts) == set(known) else None
     for key in returned:
         if key not in known:
             raise ReturnedValueError(f"{name} returned a dict with a wrong key. {unknown_name('block', key, known)}")

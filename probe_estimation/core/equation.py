@@ -9,7 +9,6 @@ from probe_estimation.core.chart import Chart
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import triangularize
-from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.product import ProductSpace
 
 Space = ProductSpace
@@ -78,10 +77,6 @@ class Equation:
         point, context = self.charted(belief.mean, context)
         noise = self.evaluator.noise_factor(point, context) if noise is None else noise
         return Chart.about(self, context, Belief(point[: len(self.states)], belief.factor), noise)
-
-    def moments(self, rule: MomentRule, mean: Array, factor: Array, context: Context) -> Moments:
-        """Apply a moment rule about one center. The noise is not included."""
-        return self.chart(Belief(mean, factor), context).moments(rule, mean, factor)
 
     def value(self, x: Array, context: Context) -> Array:
         """Evaluate at one state, without noise."""

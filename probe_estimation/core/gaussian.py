@@ -1,18 +1,14 @@
 """Gaussian beliefs: the one that users write, and the factored one that filters carry."""
 
-import contextlib
 from collections.abc import Mapping
-from copy import deepcopy
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from probe_estimation.core import checks, display, labelled
-from probe_estimation.core.blocks import Names
 from probe_estimation.core.control import Array
-from probe_estimation.core.rotation_space import Rotations
-from probe_estimation.core.space import Vectors
+from probe_estimation.core.labelled_gaussian import LabelledGaussian
 
 
 class Belief(NamedTuple):
@@ -27,14 +23,6 @@ class Belief(NamedTuple):
 
     mean: Array
     factor: Array
-
-
-class _Given(NamedTuple):
-    """A labelled Gaussian as it was written, which only a model can put in order."""
-
-    mean: dict[str, Any]
-    covariance: Any
-    original: Any
 
 
 @attrs.frozen(init=False, unsafe_hash=False, repr=False)
@@ -67,22 +55,18 @@ class Gaussian:
     covariance: Array = attrs.field(eq=attrs.cmp_using(np.array_equal))
     factor: Array = attrs.field(eq=False, init=False)
     names: tuple[str, ...] | None = attrs.field(init=False)
-    _given: _Given | None = attrs.field(eq=False, init=False)
+    _given: LabelledGaussian | None = attrs.field(eq=False, init=False)
 
     def __init__(self, mean: Any, covariance: Any = None, *, std: Any = None) -> None:
         if (covariance is None) == (std is None):
             raise TypeError("Give either covariance (in squared units) or std=, as in Gaussian(mean, std=0.1).")
         covariance = _from_deviations(std) if covariance is None else covariance
-        original, parts = mean, labelled.entries(mean)
-        if parts is None and labelled.is_labelled(covariance):
-            original, parts = covariance, _named_like(covariance, mean)
-        if parts is None:
+        if (given := LabelledGaussian.of(mean, covariance)) is None:
             self._fill(mean, covariance, None, None)
-            return
-        given = deepcopy(_Given(parts, covariance, original))
-        self._fill(*_assembled(given, _guessed_blocks(parts, covariance)), given)
+        else:
+            self._fill(*given.assembled(given.guessed_blocks()), given)
 
-    def _fill(self, mean: Any, covariance: Any, names: tuple[str, ...] | None, given: _Given | None) -> None:
+    def _fill(self, mean: Any, covariance: Any, names: tuple[str, ...] | None, given: LabelledGaussian | None) -> None:
         center, matrix, factor = _checked(mean, covariance)
         for name, value in (("mean", center), ("covariance", matrix), ("factor", factor)):
             object.__setattr__(self, name, checks.frozen(value))
@@ -100,7 +84,7 @@ class Gaussian:
             return self
         if labelled.is_unrelated(self._given.original, self._given.mean, names, argument):
             return Gaussian(self.mean, self.covariance)
-        mean, covariance, given = _assembled(self._given, labelled.named_blocks(self._given.mean, names, argument))
+        mean, covariance, given = self._given.assembled(labelled.named_blocks(self._given.mean, names, argument))
         mean, covariance, _ = _checked(mean, covariance)
         order = [given.index(name) for name in names]
         arranged = object.__new__(Gaussian)
@@ -128,8 +112,8 @@ def _from_deviations(std: Any) -> Any:
     """Square standard deviations, keeping their names."""
     parts = labelled.entries(std)
     if parts is not None and (isinstance(std, Mapping) or np.ndim(std) == 1):
-        squares = {name: _squared(value, f"std[{name!r}]", 1) for name, value in parts.items()}
-        return squares if isinstance(std, Mapping) else std**2
+        by_name = {name: _squared(value, f"std[{name!r}]", 1) for name, value in parts.items()}
+        return by_name if isinstance(std, Mapping) else std**2
     if parts is not None:
         raise ValueError("std is a labelled table. Give a dict or a Series, or a plain array of shape (run, state).")
     squares = _squared(std, "std", 2)
@@ -141,50 +125,6 @@ def _squared(std: Any, argument: str, dimensions: int) -> Array:
     if values.ndim > dimensions or (values < 0).any():
         raise ValueError(f"{argument} is {std!r}. Give standard deviations of zero or more, one for each state.")
     return values * values
-
-
-def _named_like(covariance: Any, mean: Any) -> dict[str, Any]:
-    """Give a plain mean the names of its covariance."""
-    table, center = labelled.as_pandas(covariance), np.atleast_1d(checks.real_array(mean, "mean"))
-    names = list(labelled.entries(table) or ())
-    if center.shape[-1] != len(names):
-        raise ValueError(f"mean has shape {center.shape}, and its spread names {names}. Give the mean by name too.")
-    return {name: center[..., k : k + 1] for k, name in enumerate(names)}
-
-
-def _guessed_blocks(parts: dict[str, Any], covariance: Any) -> Names:
-    """Lay out a dict's entries by their own sizes, for as long as no model says what they are.
-
-    If the covariance is too small for that, entries of four numbers are quaternions, the nearest to unit length first.
-    """
-    spaces: dict[str, Any] = {}
-    fours = {}
-    for name, value in parts.items():
-        if hasattr(value, "as_quat"):
-            spaces[name] = Rotations()
-            continue
-        numbers = np.atleast_1d(checks.real_array(value, f"mean[{name!r}]"))
-        spaces[name] = Vectors(checks.count(numbers.shape[-1], f"The length of mean[{name!r}]"))
-        if numbers.shape[-1] == 4:
-            fours[name] = np.abs(np.linalg.norm(numbers, axis=-1) - 1).max()
-    if not spaces:
-        raise ValueError("mean is empty. Give an entry for each block.")
-    for count in range(len(fours) + 1 if fours else 0):
-        names = Names.of(spaces | dict.fromkeys(sorted(fours, key=fours.__getitem__)[:count], Rotations()))
-        with contextlib.suppress(ValueError):
-            if np.shape(labelled.covariance_in_order(covariance, names, "covariance"))[-1:] in ((), (len(names),)):
-                return names
-    return Names.of(spaces)
-
-
-def _assembled(given: _Given, names: Names) -> tuple[Array, Any, Names]:
-    """Join the entries of the mean, and put the covariance in their order."""
-    parts = [block.read(given.mean[block.name], "mean") for block in names.blocks]
-    if len(runs := {part.shape[:-1] for part in parts} - {()}) > 1:
-        raise ValueError(f"The entries of mean have different numbers of runs, {sorted(runs)}. Give all the same.")
-    leading = runs.pop() if runs else ()
-    mean = np.concatenate([np.broadcast_to(part, (*leading, part.shape[-1])) for part in parts], axis=-1)
-    return mean, labelled.covariance_in_order(given.covariance, names, "covariance"), names
 
 
 def _checked(mean: Any, covariance: Any) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """Making a `Source` from a model, by calling its function once to learn the sizes and to find mistakes early."""
 
 import contextlib
+import traceback
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.elements import ReturnedValueError
 from probe_estimation.core.equation import Context
-from probe_estimation.core.errors import warn
+from probe_estimation.core.errors import PACKAGE_FOLDER, warn
 from probe_estimation.core.model import Model
 from probe_estimation.core.model_checks import noise_label
 from probe_estimation.core.product import ProductSpace
@@ -74,6 +75,7 @@ def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
     if NOISE_ARGUMENTS[name] in source.wants:
         source = trial.with_inner_noise(source)
     source = trial.with_results(source)
+    trial.check_noise_is_read(source)
     covered = noise_label(source.noise_name, None if source.inner_noise else source.results.names)
     factor = checks.covariance_factor(trial.covariance(source), source.noise_size, covered)
     return source if callable(noise) else attrs.evolve(source, noise=factor)
@@ -134,6 +136,20 @@ class _Trial:
                 return wide
         return narrow
 
+    def check_noise_is_read(self, source: Source) -> None:
+        """Warn if the last component of ``w`` or ``v`` is never read, as when the variances are listed by state."""
+        if source.inner_noise < 2:
+            return
+        marked = np.append(np.zeros(source.inner_noise - 1), np.nan)  # NaN shows even through a factor of zero.
+        with contextlib.suppress(ValueError):
+            if np.array_equal(self._value(source, marked), self._value(source)):
+                argument = NOISE_ARGUMENTS[source.name]
+                warn(
+                    f"{source.noise_name} has {source.inner_noise} components, but at the first row {source.name} does "
+                    f"not read {argument}[{source.inner_noise - 1}]. Give a variance for each component of {argument}, "
+                    "in its order, and no more."
+                )
+
     def _value(self, source: Source, noise: Array | None = None) -> Array:
         x, context = self._arguments(source)
         with self._explained(source, source.name):
@@ -158,5 +174,11 @@ class _Trial:
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{label} failed at the prior's mean, with {len(self.mean)} state(s) and {source.inputs} input(s): "
-                f"{str(error).rstrip('. ')}. Check it against the sizes of prior and inputs.{noise}"
+                f"{str(error).rstrip('. ')}{_failing_line(error)}. Check it against the sizes of prior and inputs.{noise}"
             ) from error
+
+
+def _failing_line(error: Exception) -> str:
+    """Quote the line of the user's own function that failed. In a returned dict, that names the block."""
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if PACKAGE_FOLDER not in each.filename]
+    return f", in `{frames[0].line}`" if frames and frames[0].line else ""

@@ -34,7 +34,7 @@ def aliasing_notice(
         if not spreads.any():
             continue
         reach = _reach(rule, len(space) + equation.inner_noise)
-        for k in np.flatnonzero(reach * spreads > np.pi):
+        for k in np.flatnonzero(reach * spreads > np.pi).tolist():
             if not space.flat[k] or _bends(equation, k, mean.reshape(len(space), -1)[:, 0], context):
                 return (
                     f"The points of the rule {type(rule).__name__} pass half a turn in the angle {space.names[k]!r}: "

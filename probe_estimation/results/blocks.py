@@ -96,7 +96,7 @@ def _rotation_forms(rotvec: xr.DataArray, dim: str, euler: str, degrees: bool) -
 
 def rotation_columns(result: xr.Dataset) -> dict[str, Array]:
     """Return table columns with each estimated rotation of one run as a quaternion and as yaw, pitch and roll."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, entry in _described(result, "state").items():
         for variable in ("estimate", "smoothed_estimate"):
             if variable in result and entry["space"] == "rotation":
