@@ -174,7 +174,8 @@ class _Trial:
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{label} failed at the prior's mean, with {len(self.mean)} state(s) and {source.inputs} input(s): "
-                f"{str(error).rstrip('. ')}{_failing_line(error)}. Check it against the sizes of prior and inputs.{noise}"
+                f"{str(error).rstrip('. ')}{_failing_line(error)}. "
+                f"Check it against the sizes of prior and inputs.{noise}"
             ) from error
 
 
