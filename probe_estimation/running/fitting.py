@@ -1,5 +1,6 @@
 """Maximum-likelihood fitting of a model's parameters and noise levels."""
 
+import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe, estimator_of
+from probe_estimation.config.recipe import Recipe
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
+from probe_estimation.core.display import Listing
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
@@ -17,15 +19,15 @@ from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running.arguments import Data, as_list, checked_log
 from probe_estimation.running.batch import check_problem
-from probe_estimation.running.log import Log
 from probe_estimation.running.maximum import LEVEL, Peak, Surface
+from probe_estimation.running.objective import Likelihood
 from probe_estimation.running.unknowns import Unknowns
 
 GATE_PASSES = 8
-EVALUATIONS = 100  # About what a fit takes, so that "auto" knows what compiling would save.
+RESCALINGS = 4
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Fit:
     """What `fit` found. Printing it gives a table.
 
@@ -47,27 +49,29 @@ class Fit:
         How many rows the pipeline's gate left out.
     """
 
-    model: Model = attrs.field(repr=False)
+    model: Model
     values: dict[str, Any]
     standard_errors: dict[str, Any]
-    covariance: xr.DataArray = attrs.field(repr=False)
+    covariance: xr.DataArray
     log_likelihood: float
     converged: bool
     problems: tuple[str, ...]
     gated: int
 
-    def __str__(self) -> str:
+    def _listing(self) -> Listing:
+        verdict = f"Fit: log-likelihood {self.log_likelihood:.3f}, {'converged' if self.converged else 'not converged'}"
         rows = [
-            (f"{name}{list(index) or ''}", number, np.asarray(self.standard_errors[name])[index])
+            (f"{name}{list(index) or ''}", f"{number:.6g}", f"+/- {np.asarray(self.standard_errors[name])[index]:.2g}")
             for name, value in self.values.items()
             for index, number in np.ndenumerate(value)
         ]
-        width = max(len(label) for label, _, _ in rows)
-        table = [f"{label:<{width}}  {number:>12.6g} +/- {error:.2g}" for label, number, error in rows]
-        verdict = f"log-likelihood {self.log_likelihood:.3f}, {'converged' if self.converged else 'not converged'}"
-        if self.gated:
-            verdict += f", {self.gated:,} row(s) gated"
-        return "\n".join([*table, verdict, *self.problems])
+        return Listing(verdict + f", {self.gated:,} row(s) gated" * bool(self.gated), list(rows))
+
+    def __repr__(self) -> str:
+        return "\n".join([self._listing().text(), *self.problems])
+
+    def _repr_html_(self) -> str:
+        return self._listing().html() + "".join(f"<p>{html.escape(text)}</p>" for text in self.problems)
 
 
 def fit(
@@ -115,48 +119,40 @@ def fit(
     whole = checked_log(models, prior, Data(measurements, inputs, times, dt, start_time, noise))
     if np.isnan(whole.measurements).all():
         raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
-    notices, ungated = Notices(), attrs.evolve(pipeline, gate=None)
-    whole = whole.settled(whole.bind(models[0], notices))
-    work = (EVALUATIONS * whole.schedule.steps, whole.runs)
-
-    def history(recipe: Recipe, log: Log, point: Array, name: str, dtype: type) -> Array:
-        options = {"engine": engine, "whole": work if len(models) == 1 else (work[0], 1)}
-        with np.errstate(all="ignore"):
-            scans = [
-                part.filter(estimator_of(recipe), part.bind(own, notices), {name: dtype}, **options)
-                for own, part in log.with_models([unknowns.model_at(point, each) for each in models])
-            ]
-        return np.concatenate([each.history[name][1:] for each in scans], axis=-1)
-
-    def surface_of(log: Log) -> Surface:
-        def terms(point: Array) -> Array:
-            try:
-                return history(ungated, log, point, "log_likelihood", float).ravel()
-            except (ValueError, ArithmeticError):  # A trial may leave the model's domain.
-                return np.full(log.schedule.steps * log.runs, np.nan)
-
-        return Surface(terms, unknowns.box)
-
-    point = np.zeros(len(unknowns.start))
-    if (failed := ~np.isfinite(history(ungated, whole, point, "log_likelihood", float))).any():
+    notices = Notices()
+    likelihood = Likelihood(pipeline, models, unknowns, whole.settled(whole.bind(models[0], notices)), engine, notices)
+    left_out = np.zeros((whole.schedule.steps, whole.runs), bool)
+    if (failed := ~np.isfinite(likelihood.without(left_out).history(unknowns.start, "log_likelihood"))).any():
         raise ValueError(
             f"The log-likelihood is not finite at the starting values, from step {failed.any(axis=1).argmax() + 1}. "
             "Start from a model with which pipeline.run succeeds."
         )
 
     # A gate inside the likelihood would make it jump, so fitting and gating take turns until they agree.
-    log, left_out = whole, np.zeros(failed.shape, bool)
+    values = unknowns.start
     for remaining in reversed(range(GATE_PASSES)):
-        surface = surface_of(log)
-        peak = surface.maximize(point)
-        point = peak.point
-        gated = left_out if pipeline.gate is None else history(pipeline, whole, point, "gated", bool)
+        unknowns, surface, peak = _maximized(unknowns, likelihood.without(left_out), values)
+        values = unknowns.values(peak.point)
+        gated = left_out if pipeline.gate is None else likelihood.history(values, "gated") > 0
         settled = np.array_equal(gated, left_out)
         if settled or not remaining:
             break
         left_out = gated
-        log = attrs.evolve(whole, measurements=np.where(gated[:, None], np.nan, whole.measurements))
     return _report(unknowns, surface, _with_original_signs(unknowns, surface, peak), settled, int(left_out.sum()))
+
+
+def _maximized(unknowns: Unknowns, likelihood: Likelihood, values: Array) -> tuple[Unknowns, Surface, Peak]:
+    """Climb from some values, and again if the summit has a very different scale from the start."""
+    there = unknowns.centered(values, likelihood.total)
+    for _ in range(RESCALINGS):
+        unknowns = there
+        surface = likelihood.surface(unknowns)
+        peak = surface.maximize(np.clip(unknowns.coordinates(values), *unknowns.box))
+        values = unknowns.values(peak.point)
+        there = unknowns.centered(values, likelihood.total)
+        if (np.abs(np.log10(there.unit / unknowns.unit)) <= 2).all():
+            break
+    return unknowns, surface, peak
 
 
 def _with_original_signs(unknowns: Unknowns, surface: Surface, peak: Peak) -> Peak:
@@ -177,7 +173,7 @@ def _report(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gat
     for text in problems:
         warn(text)
     return Fit(
-        model=unknowns.model_at(peak.point),
+        model=unknowns.model_with(unknowns.values(peak.point)),
         values=unknowns.by_name(unknowns.values(peak.point)),
         standard_errors=unknowns.by_name(np.sqrt(covariance.diagonal())),
         covariance=xr.DataArray(covariance, {"parameter": labels, "parameter_other": labels}),

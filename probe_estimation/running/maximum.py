@@ -16,6 +16,7 @@ from probe_estimation.core.control import Array
 GAIN = 0.005  # Log-likelihood that may be left: a tenth of a standard error.
 STEP = 0.1  # Of finite differences, in standard errors.
 LEVEL = 1e-6  # A smaller change of log-likelihood is none.
+BLUR = 1e-7  # Far from the maximum, the log-likelihood is huge, and rounding may hide this share of it.
 DEPENDENT = 1e-7  # An eigenvalue of the scores' correlation below this marks a ridge.
 SWEEP = np.arange(-45.0, 46, 3)  # Places to try along an axis on which the surface is level.
 METHODS = ("L-BFGS-B", "L-BFGS-B", "Nelder-Mead", "L-BFGS-B", "Nelder-Mead")
@@ -55,9 +56,12 @@ class Surface:
     def _moved(self, point: Array, axis: int, place: float) -> Array:
         return np.clip(np.where(np.arange(len(point)) == axis, place, point), *self.box)
 
-    def _width(self, point: Array, axis: int, top: float) -> tuple[float, bool]:
-        """Find a step of about STEP standard errors along one axis, at most 1. At a cliff there is none."""
-        step, wanted = 0.01, STEP**2 / 2
+    def _width(self, point: Array, axis: int, top: float, least: float = 0.0) -> tuple[float, bool]:
+        """Find a step of about STEP standard errors along one axis, at most 1. At a cliff there is none.
+
+        The step is made longer if the surface would bend by less than `least` over it.
+        """
+        step, wanted = 0.01, max(STEP**2 / 2, least)
         for _ in range(12):
             sides = [self.height(self._moved(point, axis, point[axis] + sign * step)) for sign in (1, -1)]
             change = abs(top - np.mean(sides))
@@ -71,7 +75,7 @@ class Surface:
         from scipy.optimize import minimize
 
         top, k = self.height(point), len(point)
-        unit = np.minimum([self._width(point, axis, top)[0] / STEP for axis in range(k)], 1.0)
+        unit = np.minimum([self._width(point, axis, top, BLUR * abs(top))[0] / STEP for axis in range(k)], 1.0)
 
         def loss(shift: Array) -> float:
             height = self.height(point + unit * shift)

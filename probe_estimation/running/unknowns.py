@@ -1,26 +1,28 @@
 """The numbers that a fit may change, as coordinates of similar scale for an optimiser."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.model import Model, as_bounds, is_numeric
-from probe_estimation.engines.binding import NOISE_OF
+from probe_estimation.core.model import Model, is_numeric
+from probe_estimation.core.signature import NOISE_OF
 
 MAX_UNKNOWNS = 100
 LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
+UNIT_GROWTH = 10.0 ** np.arange(31)
 
 
 @attrs.frozen(eq=False)
 class Unknowns:
-    """The free entries of some parameters and noises, flat. The coordinates are zero at the start.
+    """The free entries of some parameters and noises, flat. The coordinates are zero at the center.
 
     An entry that cannot be negative has the coordinate log(value / start), and any other
-    (value - start) / |start|.
+    (value - center) / unit.
     """
 
     model: Model
@@ -28,6 +30,8 @@ class Unknowns:
     free: dict[str, Array]  # Which entries of each may change.
     start: Array  # (unknown,)
     bounds: Array  # (2, unknown)
+    center: Array
+    unit: Array
 
     @classmethod
     def of(cls, model: Model, names: tuple[str, ...], bounds: Mapping[str, Any] | None) -> "Unknowns":
@@ -50,7 +54,7 @@ class Unknowns:
         if not 0 < len(ranges) <= MAX_UNKNOWNS:
             raise ValueError(f"parameters names {len(ranges)} numbers. Fit from 1 to {MAX_UNKNOWNS}.")
         start = np.concatenate([originals[name][free[name]] for name in names])
-        return cls(model, originals, free, start, np.transpose(ranges))
+        return cls(model, originals, free, start, np.transpose(ranges), start, _size(start))
 
     @property
     def labels(self) -> list[str]:
@@ -67,24 +71,39 @@ class Unknowns:
         """The bounds in coordinates, shape (2, unknown)."""
         return self.coordinates(self.bounds)
 
-    @property
-    def _unit(self) -> Array:
-        return np.where(self.start == 0, 1.0, np.abs(self.start))
+    def centered(self, values: Array, height: Callable[[Array], float]) -> "Unknowns":
+        """Put the center at these values, with units that suit the log-likelihood there.
+
+        A unit is a value's own size, or more if a change of that size is lost on the log. A guess says
+        little about either. `height` gives the log-likelihood of any values.
+        """
+        center, unit = (
+            np.where(self.logarithmic, self.start, values),
+            np.where(self.logarithmic, self.unit, _size(values)),
+        )
+        top = height(values)
+        for axis in np.flatnonzero(~self.logarithmic):
+            for trial in unit[axis] * UNIT_GROWTH:
+                step = trial * (np.arange(len(values)) == axis)
+                if any(not abs(height(np.clip(values + each, *self.bounds)) - top) < 0.5 for each in (step, -step)):
+                    unit[axis] = trial  # This is a standard error or more.
+                    break
+        return attrs.evolve(self, center=center, unit=unit)
 
     def coordinates(self, values: Array) -> Array:
         """Undo `values`."""
         with np.errstate(all="ignore"):
-            logarithms = np.clip(np.log(values / self._unit), -LOG_RANGE, LOG_RANGE)
-        return np.where(self.logarithmic, logarithms, (values - self.start) / self._unit)
+            logarithms = np.clip(np.log(values / self.unit), -LOG_RANGE, LOG_RANGE)
+        return np.where(self.logarithmic, logarithms, (values - self.center) / self.unit)
 
     def values(self, point: Array) -> Array:
         """Return the unknowns at a point, in their own units."""
         growth = np.exp(np.where(self.logarithmic, point, 0.0))
-        return np.clip(np.where(self.logarithmic, self.start * growth, self.start + self._unit * point), *self.bounds)
+        return np.clip(np.where(self.logarithmic, self.start * growth, self.center + self.unit * point), *self.bounds)
 
     def slopes(self, point: Array) -> Array:
         """Return the derivative of each value by its coordinate."""
-        return np.where(self.logarithmic, self.values(point), self._unit)
+        return np.where(self.logarithmic, self.values(point), self.unit)
 
     def by_name(self, flat: Array) -> dict[str, Any]:
         """Give each name its entries, in its own shape. Those that are not free are zero."""
@@ -96,14 +115,18 @@ class Unknowns:
             named[name] = array if array.ndim else float(array)
         return named
 
-    def model_at(self, point: Array, model: Model | None = None) -> Model:
+    def model_with(self, values: Array, model: Model | None = None) -> Model:
         """Return the model, or another of its kind, with the unknowns set. A noise matrix keeps its correlations."""
-        changes = self.by_name(self.values(point))
+        changes = self.by_name(values)
         for name in changes.keys() - self.model.parameters.keys():
             if (matrix := getattr(self.model, name)).ndim == 2:
                 growth = np.sqrt(changes[name] / np.where(self.free[name], self.originals[name], 1.0))
                 changes[name] = matrix * np.outer(growth, growth)
         return (model or self.model).with_parameters(**changes)
+
+
+def _size(values: Array) -> Array:
+    return np.where(values == 0, 1.0, np.abs(values))
 
 
 def _original(model: Model, name: str) -> Array:

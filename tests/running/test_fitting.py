@@ -160,3 +160,28 @@ def test_bad_arguments(options, complaint):
     model = regression(lambda x, p: x + np.sqrt(p.level), lambda: 1.0, level=-1.0, curve=pe.Table([0, 1], [0, 1]))
     with pytest.raises(ValueError, match=complaint):
         pe.fit(EKF, model, samples(), KNOWN, **options)
+
+
+@pytest.fixture(scope="module")
+def offset_fit():
+    rng, level = np.random.default_rng(0), np.zeros(300)
+    for k in range(1, 300):
+        level[k] = 0.9 * level[k - 1] + rng.normal(0, 0.2)
+    z = level + 2 + rng.normal(0, 0.5, 300)
+
+    def fit(start, **options):
+        model = pe.Model(lambda x: 0.9 * x, lambda x, p: x + p.offset, 0.04, 0.25, parameters={"offset": start})
+        return pe.fit(pe.Pipeline("ukf"), model, z, pe.Gaussian(0, 0.2), parameters="offset", **options)
+
+    return fit, fit(1.0)
+
+
+@pytest.mark.parametrize(
+    ("start", "bounds"), [(1e-6, None), (-1e-15, None), (1e5, None), (1e-6, (-5, 5)), (1e-9, (0, None))]
+)
+def test_the_size_of_the_guess_does_not_set_the_standard_error(offset_fit, start, bounds):
+    fit, expected = offset_fit
+    found = fit(start, bounds=bounds and {"offset": bounds})
+    assert found.converged
+    assert found.values == pytest.approx(expected.values, abs=0.01)
+    assert found.standard_errors == pytest.approx(expected.standard_errors, rel=0.01)
