@@ -281,12 +281,12 @@ def test_lists_against_pandas_against_xarray(problem, columns):
 def test_blocks_and_inner_noise_against_flat_vectors(problem):
     # Exception: a rule with points sees state and noise jointly, so only the EKF is unchanged by w.
     def by_block(x, u, dt):
-        return dict(zip(("position", "velocity"), move([x.position[0], x.velocity[0]], u, dt), strict=True))
+        return dict(zip(("position", "velocity"), move([x.position, x.velocity], u, dt), strict=True))
 
     blocks = attrs.evolve(
         MODEL,
         transition=by_block,
-        measurement=lambda x: sense([x.position[0], x.velocity[0]]),
+        measurement=lambda x: sense([x.position, x.velocity]),
         states={"position": 1, "velocity": 1},
     )
     assert_same(problem.run(model=blocks), problem.run(), problem)
