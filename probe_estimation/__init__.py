@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from probe_estimation.core.rotation import Rotation
     from probe_estimation.core.runge_kutta import runge_kutta
     from probe_estimation.core.scenario import Scenario
+    from probe_estimation.core.switching import SwitchingModel
     from probe_estimation.core.tables import Table
     from probe_estimation.export import export_c
     from probe_estimation.filtering.mixture import Mixture
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from probe_estimation.rules.sigma_points import SigmaPointRule
     from probe_estimation.running.fitting import Fit, fit
     from probe_estimation.running.live import LiveFilter
+    from probe_estimation.running.particle_filter import ParticleFilter
     from probe_estimation.running.pipeline import Pipeline
     from probe_estimation.studies.store import load
     from probe_estimation.studies.study import Study
@@ -42,12 +44,14 @@ _HOMES = {
     "Mixture": "filtering.mixture",
     "Model": "core.model",
     "Moments": "core.moments",
+    "ParticleFilter": "running.particle_filter",
     "Pipeline": "running.pipeline",
     "Rotation": "core.rotation",
     "Scenario": "core.scenario",
     "SigmaPointRule": "rules.sigma_points",
     "Status": "filtering.recursion",
     "Study": "studies.study",
+    "SwitchingModel": "core.switching",
     "Table": "core.tables",
     "block": "results.blocks",
     "fit": "running.fitting",

@@ -10,6 +10,7 @@ import xarray as xr
 
 from probe_estimation.config.registry import library_version
 from probe_estimation.core.control import Array
+from probe_estimation.core.switching import SwitchingModel
 from probe_estimation.filtering.recursion import Status
 
 FORMAT_VERSION = 1
@@ -51,6 +52,9 @@ VARIABLES = {
     "component_covariance": Variable(
         ("step", "component", "state", "state_other"), float, "covariance of each mixture component"
     ),
+    "mode_probability": Variable(("step", "mode"), float, "probability of each mode"),
+    "effective_sample_size": Variable(("step",), float, "effective number of particles"),
+    "true_mode": Variable(("step",), np.int8, "number of the simulated true mode"),
     "truth": Variable(_VECTOR, float, "simulated true state"),
     "measurement": Variable(_OUTPUTS, float, "simulated measurement"),
     "nees": Variable(("step",), float, "normalised estimation error squared of the key states"),
@@ -95,6 +99,11 @@ def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], t
     labels: dict[str, Any] = {"step": pd.Index(np.arange(steps + 1))}
     labels |= {dim: pd.Index(each, dtype=object) for dim, each in names.items()}
     return labels if times is None else labels | {"time": (("run", "step")[-times.ndim :], times)}
+
+
+def mode_coordinates(model: object) -> dict[str, Any]:
+    """Label the modes of a switching model."""
+    return {"mode": pd.Index(model.mode_names, dtype=object)} if isinstance(model, SwitchingModel) else {}
 
 
 def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.sources import source_of
 from probe_estimation.results.plausibility import warn_of_units
@@ -40,7 +40,7 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def checked_log(models: Sequence[Model], prior: Gaussian | Sequence[Gaussian], data: Data) -> Log:
+def checked_log(models: Sequence[AnyModel], prior: Gaussian | Sequence[Gaussian], data: Data) -> Log:
     """Check the data against the models and the prior, of which there is one or one for each run."""
     model = models[0]
     warn_of_units(model, data.measurements, data.inputs)
@@ -60,7 +60,7 @@ def checked_log(models: Sequence[Model], prior: Gaussian | Sequence[Gaussian], d
     return attrs.evolve(log, start=start, batched=log.batched or by_run)
 
 
-def first_state(model: Model, prior: Gaussian | Sequence[Gaussian]) -> Arrays:
+def first_state(model: AnyModel, prior: Gaussian | Sequence[Gaussian]) -> Arrays:
     """Lay out the priors' means and factors, with the run as the last axis."""
     priors = [each.arranged(model.states) for each in as_list(prior)]
     if len(priors) > 1 and {(each.mean.shape, each.factor.ndim) for each in priors} != {(priors[0].mean.shape[-1:], 2)}:
@@ -71,7 +71,7 @@ def first_state(model: Model, prior: Gaussian | Sequence[Gaussian]) -> Arrays:
     return {"mean": mean.T, "factor": factor.transpose(1, 2, 0)}
 
 
-def _one_of_a_list(model: Model, mean: Array, data: Data, k: int) -> Log:
+def _one_of_a_list(model: AnyModel, mean: Array, data: Data, k: int) -> Log:
     count = len(data.measurements)
     own = Data(*(one_of(given, name, k, count) for name, given in data._asdict().items()))
     try:
@@ -83,7 +83,7 @@ def _one_of_a_list(model: Model, mean: Array, data: Data, k: int) -> Log:
     return log
 
 
-def _regular_log(model: Model, mean: Array, data: Data) -> Log:
+def _regular_log(model: AnyModel, mean: Array, data: Data) -> Log:
     """Read one log, or a batch whose runs are equally long."""
     merged, (measurements, inputs, times) = None, data[:3]
     if isinstance(times, str) and has_several_clocks(measurements, inputs, times):
@@ -96,7 +96,7 @@ def _regular_log(model: Model, mean: Array, data: Data) -> Log:
     z = z.transpose(1, 2, 0)
     timing = schedule(model, len(z), runs_aligned(inputs, measurements), times, data.start_time, data.dt)
     if (noise := runs_aligned(data.noise, measurements)) is not None:
-        source = source_of(model, "measurement", mean, timing.contexts()[0])
+        source = source_of(next(iter(modes_of(model).values())), "measurement", mean, timing.contexts()[0])
         size, names = (source.inner_noise, None) if source.inner_noise else (z.shape[1], model.outputs)
         noise = noise if merged is None else merged_noise(noise, data.measurements, merged, size, names)
         noise = noise_factors(noise, np.isnan(z), size, names)
@@ -105,7 +105,7 @@ def _regular_log(model: Model, mean: Array, data: Data) -> Log:
     return Log(z, timing, {}, noise, batched or timing.batched, () if index is None else (index,), runs)
 
 
-def _one_table(model: Model, data: Data) -> tuple[Any, Any, Any]:
+def _one_table(model: AnyModel, data: Data) -> tuple[Any, Any, Any]:
     """Return the measurements, inputs and times of rows that belong together, though one table may hold them all."""
     measurements, inputs, times = data[:3]
     if isinstance(measurements, dict) or isinstance(inputs, dict):
@@ -129,7 +129,7 @@ def _one_table(model: Model, data: Data) -> tuple[Any, Any, Any]:
     return measurements, inputs, times
 
 
-def _warn_of_unused_times(model: Model, data: Data) -> None:
+def _warn_of_unused_times(model: AnyModel, data: Data) -> None:
     column = unused_times(data.measurements) or unused_times(data.inputs)
     if column and names_argument(model, "dt"):
         warn(

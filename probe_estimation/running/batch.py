@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe, check_size, estimator_of, origins
+from probe_estimation.config.base import FilterConfig, check_size, estimator_of, origins
+from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.gaussian import Gaussian
+from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import check_engine
@@ -23,17 +25,18 @@ from probe_estimation.results.index import row_coordinates
 from probe_estimation.results.memory import check_memory
 from probe_estimation.results.plausibility import warn_of_range
 from probe_estimation.running.arguments import as_list
-from probe_estimation.running.checkup import rounding_of, warn_of_first_fault
+from probe_estimation.running.checkup import doubts_about, warn_of_first_fault
 from probe_estimation.running.log import Log, component_names
 from probe_estimation.running.padding import blank_padding
 from probe_estimation.running.passes import Equations
-from probe_estimation.running.smoothing import smoothed
+from probe_estimation.running.recursions import own_reports
+from probe_estimation.running.smoothing import smoothable, smoothed
 
-SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles")
+SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names")
 COMPONENT_ENTRIES = ("mixed", "weights", "means", "factors", "covariance")
 
 
-def check_problem(recipe: Recipe, model: Any, prior: Any, engine: str, *, by_run: bool = False) -> None:
+def check_problem(pipeline: FilterConfig, model: Any, prior: Any, engine: str, *, by_run: bool = False) -> None:
     """Refuse what is wrong with a problem before any data is looked at. `by_run` allows lists of models and priors."""
     check_models(model if by_run else [model])
     priors = as_list(prior) if by_run else [prior]
@@ -41,16 +44,16 @@ def check_problem(recipe: Recipe, model: Any, prior: Any, engine: str, *, by_run
         if not isinstance(each, Gaussian):
             raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
     check_engine(engine)
-    check_size(recipe, priors[0].mean.shape[-1])
+    check_size(pipeline, priors[0].mean.shape[-1])
 
 
 def check_models(model: Any) -> None:
     """Refuse anything but a model, or a list of models that differ only in their functions and numbers."""
     models = as_list(model)
     for each in models or [model]:
-        if not isinstance(each, Model):
+        if not isinstance(each, Model | SwitchingModel):
             raise TypeError(f"model is {type(each).__name__}. Give a pe.Model; a system makes one with .model().")
-    if any(getattr(each, name) != getattr(models[0], name) for each in models[1:] for name in SHARED_BY_RUNS):
+    if len({tuple(getattr(each, name, None) for name in SHARED_BY_RUNS) for each in models}) > 1:
         raise ValueError(
             f"model is a list whose members differ in one of {', '.join(SHARED_BY_RUNS)}. "
             "Make each from the same model, with model.with_parameters(...)."
@@ -68,8 +71,8 @@ def kept_variables(keep: Any) -> dict[str, str]:
 
 
 def run(
-    recipe: Recipe,
-    models: Sequence[Model],
+    pipeline: FilterConfig,
+    models: Sequence[AnyModel],
     log: Log,
     *,
     keep: Any,
@@ -80,39 +83,44 @@ def run(
     """Filter a log with one model, or with one for each run, and label what was found."""
     if isinstance(smooth, str) and smooth != "iterated":
         raise ValueError(f"smooth is {smooth!r}. Give True for one pass backwards, or 'iterated'.")
-    if components and recipe.mixture is None:
+    if components and pipeline.mixture is None:
         raise ValueError(
             "components=True needs a pipeline with a mixture. Use the 'robust' preset, or mixture=pe.Mixture()."
         )
-    variables, notices, estimator = kept_variables(keep), Notices(), estimator_of(recipe)
+    smoother = smoothable(pipeline, models[0]) if smooth else None
+    estimators = [estimator_of(pipeline, model, options["engine"]) for model in models]
+    variables, notices = kept_variables(keep) | {name: name for name in own_reports(estimators[0])}, Notices()
     record = {entry: schema.VARIABLES[name].dtype for name, entry in variables.items()}
     record |= dict.fromkeys(("factor",) * bool(smooth) + COMPONENT_ENTRIES * components, float)
-    _check_room(recipe, log, [*variables, *_working_variables(variables, smooth, components)])
-    parts, rounding = [], None
-    for model, part in log.with_models(models):
+    _check_room(pipeline, models[0], log, [*variables, *_working_variables(variables, smooth, components)])
+    parts: list[Arrays] = []
+    doubts: dict[str, str] = {}
+    for estimator, (model, part) in zip(estimators, log.with_models(models), strict=True):
         equations = part.bind(model, notices)
         part = part.settled(equations)
         final, history, engine = part.filter(estimator, equations, record, **options)
         found = {name: history[entry] for name, entry in variables.items()}
-        if smooth:
-            found |= _smoothed(recipe, equations, part, history, smooth, **options)
+        if smoother:
+            found |= _smoothed(smoother, equations, part, history, smooth, **options)
         if components:
             found |= _components(history)
-        rounding = rounding or rounding_of(recipe, equations, part.start["factor"], final, part.schedule.contexts()[-1])
+        start = Belief(part.start["mean"], part.start["factor"])
+        doubts |= doubts_about(pipeline, equations, start, final, part.schedule.contexts()[-1])
         parts.append(found | {name: final[name] for name in ("worst_status", "longest_streak")})
     found = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts], -1) for name in parts[0]}
     warn_of_first_fault(found.pop("worst_status"), found["status"])
-    warn_of_streak(found.pop("longest_streak").max(), recipe.gate)
-    if rounding:
-        warn(rounding)
+    warn_of_streak(found.pop("longest_streak").max(), pipeline.gate)
+    for text in doubts.values():
+        warn(text)
     if log.lengths is not None:
         blank_padding(found, log.lengths)
     warn_of_range(models[0], component_names(equations)[0], np.moveaxis(found["estimate"][1:], -1, 0))
-    attributes = schema.provenance(origins(recipe), models[0].angles)
-    attributes |= {"pipeline": schema.as_json(recipe.to_dict()), "engine": engine}
+    attributes = schema.provenance(origins(pipeline), models[0].angles)
+    attributes |= {"pipeline": schema.as_json(pipeline.to_dict()), "engine": engine}
     attributes |= {"units": schema.as_json(models[0].units)} if models[0].units else {}
     attributes |= {"blocks": schema.as_json(blocks)} if any((blocks := describe_blocks(models[0])).values()) else {}
-    return _labelled(found, log, equations, attributes)
+    result = _labelled(found, log, equations, attributes)
+    return result.assign_coords(schema.mode_coordinates(models[0])) if "mode" in result.dims else result
 
 
 def _working_variables(kept: Mapping[str, str], smooth: Any, components: bool) -> list[str]:
@@ -121,10 +129,11 @@ def _working_variables(kept: Mapping[str, str], smooth: Any, components: bool) -
     return smoothing * bool(smooth) + ["component_estimate", "component_covariance"] * 3 * components
 
 
-def _check_room(recipe: Recipe, log: Log, variables: Sequence[str]) -> None:
+def _check_room(pipeline: FilterConfig, model: AnyModel, log: Log, variables: Sequence[str]) -> None:
     (steps, q, _), n = log.measurements.shape, len(log.start["mean"])
     sizes = {"step": steps + 1, "state": n, "state_other": n, "output": q, "output_other": q}
-    sizes["component"] = recipe.mixture.components if recipe.mixture else 1
+    sizes["mode"] = len(getattr(model, "mode_names", ()))
+    sizes["component"] = pipeline.mixture.components if pipeline.mixture else 1
     numbers = sum(math.prod(sizes[dim] for dim in schema.VARIABLES[name].dims) for name in variables)
     check_memory(
         8 * numbers * log.runs,
@@ -153,10 +162,12 @@ def _labelled(found: Arrays, log: Log, equations: Equations, attributes: dict[st
     return xr.Dataset(variables, coords=labels, attrs=attributes)
 
 
-def _smoothed(recipe: Recipe, equations: Equations, log: Log, filtered: Arrays, how: Any, **options: Any) -> Arrays:
+def _smoothed(
+    pipeline: PipelineConfig, equations: Equations, log: Log, filtered: Arrays, how: Any, **options: Any
+) -> Arrays:
     names = {"mean": "estimate"} | {name: name for name in ("covariance", "variance") if name in filtered}
     options |= {"iterated": how == "iterated", "steps": log.schedule.steps, "runs": log.runs}
-    history = smoothed(recipe, equations, log.rows, filtered, wanted=tuple(names), **options)
+    history = smoothed(pipeline, equations, log.rows, filtered, wanted=tuple(names), **options)
     return {f"smoothed_{name}": history[entry] for entry, name in names.items()}
 
 

@@ -4,23 +4,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.base import FilterConfig, notices_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.filtering.rounding import rounding_notice
 from probe_estimation.results.health import warn_of_status
 
 
-def rounding_of(
-    recipe: Recipe, equations: Mapping[str, BoundEquation], prior: Array, state: Arrays, context: Context
-) -> str | None:
-    """Return a warning's text if rounding swamps a pipeline's rules in this state. `prior` is the prior's factor."""
-    measurement = next(bound.equation for name, bound in equations.items() if name.startswith("measurement"))
-    rules, belief = (recipe.rule, recipe.prediction_rule), Belief(state["mean"], state["factor"])
-    return rounding_notice(rules, measurement, prior, belief, context)
+def doubts_about(
+    pipeline: FilterConfig, equations: Mapping[str, BoundEquation], prior: Belief, state: Arrays, context: Context
+) -> dict[str, str]:
+    """Return the warnings, by their kind, that a filter's state calls for."""
+    return notices_of(pipeline, {name: bound.equation for name, bound in equations.items()}, prior, state, context)
 
 
 def warn_of_first_fault(worst_status: Array, status: Array) -> None:

@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.display import Listing
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running.arguments import Data, as_list, checked_log
@@ -49,7 +49,7 @@ class Fit:
         How many rows the pipeline's gate left out.
     """
 
-    model: Model
+    model: Any
     values: dict[str, Any]
     standard_errors: dict[str, Any]
     covariance: xr.DataArray
@@ -75,8 +75,8 @@ class Fit:
 
 
 def fit(
-    pipeline: Recipe,
-    model: Model | Sequence[Model],
+    pipeline: PipelineConfig,
+    model: AnyModel | Sequence[AnyModel],
     measurements: Any,
     prior: Gaussian | Sequence[Gaussian],
     *,
@@ -111,7 +111,7 @@ def fit(
     -------
     Fit
     """
-    if not isinstance(pipeline, Recipe):
+    if not isinstance(pipeline, PipelineConfig):
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a pe.Pipeline first, then the model.")
     check_problem(pipeline, model, prior, engine, by_run=True)
     models = as_list(model)

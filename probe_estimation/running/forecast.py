@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import cholesky
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results import schema
@@ -37,7 +37,7 @@ class Present(NamedTuple):
     runs: Array | None = None  # the labels of a batch
 
 
-def end_of(result: xr.Dataset, model: Model) -> Present:
+def end_of(result: xr.Dataset, model: AnyModel) -> Present:
     """Return the belief and the time at each run's last step."""
     if not isinstance(result, xr.Dataset) or "estimate" not in result or set(result.dims) & {"pipeline", "setup"}:
         raise TypeError("result is not what Pipeline.run returns. Give that, or one pipeline and setup of a study.")
@@ -60,8 +60,8 @@ def end_of(result: xr.Dataset, model: Model) -> Present:
 
 
 def forecast(
-    recipe: Recipe,
-    models: Sequence[Model],
+    pipeline: FilterConfig,
+    models: Sequence[AnyModel],
     present: Present,
     steps: int | None,
     *,
@@ -91,7 +91,7 @@ def forecast(
     log = Log(np.empty(0), timing, start, None, batched, () if index is None else (index,), present.runs)
     outputs = len(component_names(log.equations(models[0], Notices()))[1])
     log = attrs.evolve(log, measurements=np.broadcast_to(np.nan, (steps, outputs, 1)))
-    return _with_bands(batch.run(recipe, models, log, keep=KEPT, engine=engine), confidence)
+    return _with_bands(batch.run(pipeline, models, log, keep=KEPT, engine=engine), confidence)
 
 
 def _length(times: Any, inputs: Any) -> int:

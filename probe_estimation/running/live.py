@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.base import FilterConfig
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_status, warn_of_streak
 from probe_estimation.results.plausibility import warn_of_range
 from probe_estimation.running import forecast
@@ -23,11 +23,14 @@ from probe_estimation.running.clock import Epoch, duration
 from probe_estimation.running.noise import reading_noise
 from probe_estimation.running.readings import reading
 from probe_estimation.running.readout import Readout
+from probe_estimation.running.recursions import traces
 from probe_estimation.running.schedule import step_without_times
+from probe_estimation.running.smoothing import smoothable
 from probe_estimation.running.stepper import FINDINGS, PREDICT, UPDATE, Stepper
 from probe_estimation.running.vector import read_vector
 from probe_estimation.running.window import Call, Window, is_later
 
+SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 _USUAL_STEP = float("1")  # An object of its own, so that predict can tell whether dt was given.
 _NUMBERS = (float, int)
 # A shortcut whose code always counts as changed is never taken.
@@ -42,7 +45,7 @@ class LiveFilter(Readout):
     """
 
     def __init__(
-        self, pipeline: Recipe, model: Model, prior: Gaussian, engine: str, start_time: Any, window: Any = None
+        self, pipeline: FilterConfig, model: AnyModel, prior: Gaussian, engine: str, start_time: Any, window: Any = None
     ) -> None:
         self._epoch, self._usual_step = Epoch.of(start_time), step_without_times(model)
         self._window = None if window is None else Window(duration(window, "window"))
@@ -51,7 +54,9 @@ class LiveFilter(Readout):
         # Memory views read and write single numbers several times as fast as arrays do.
         self._clock: Any = stepper.clock.data
         self._streak, self._worst, self._told = stepper.state["streak"].data, stepper.state["worst_status"].data, 0.0
-        self._checkups = _checkups()
+        # Beside a particle filter's step, a check costs nothing.
+        self._checkups = _checkups() if traces(stepper.estimator) else itertools.count(1)
+        self._warned_of: set[str] = set()
         for task in (PREDICT, UPDATE):
             if not stepper.wants_input[task.equation]:  # Otherwise it has to wait for the first input.
                 stepper.ready(task, stepper.latest_input)
@@ -108,8 +113,8 @@ class LiveFilter(Readout):
             self._report()
         if self._streak[0] == LONG_STREAK and (self.backed_out or self.gated):
             warn_of_streak(LONG_STREAK, self._stepper.pipeline.gate)
-        if next(self._checkups):
-            self._check_up()
+        if updates := next(self._checkups):
+            self._check_up(updates)
 
     def expect(self, u: Any = None, *, noise: Any = None) -> Gaussian:
         """Return the distribution of a reading taken now, measurement noise included. This changes nothing.
@@ -155,6 +160,7 @@ class LiveFilter(Readout):
             How long ago; by default the whole window. The belief is that of the latest step which is
             at least so old, or of the start if none is.
         """
+        smoothable(self._stepper.pipeline, self.model)
         if self._window is None:
             raise ValueError("This filter keeps no past to smooth. Start it with pipeline.start(..., window=...).")
         if is_later(lag := self._window.span if lag is None else duration(lag, "lag"), self._window.span):
@@ -255,12 +261,15 @@ class LiveFilter(Readout):
             call = call._replace(u=inputs[:0])
         self._make(call)
 
-    def _check_up(self) -> None:
-        """Warn, once, of rounding error or of an estimate far outside its physical range."""
-        if text := self._stepper.rounding_notice():
-            warn(text)
-        if text or warn_of_range(self.model, self._stepper.states.names, self.mean[None]):
-            self._checkups = itertools.repeat(False)
+    def _check_up(self, updates: int) -> None:
+        """Warn, once each, of the filter's own doubts and of an estimate far outside its physical range."""
+        for kind, text in self._stepper.doubts().items():
+            if kind not in self._warned_of:
+                self._warned_of.add(kind)
+                warn(text)
+        is_due = updates >= SETTLING and "range" not in self._warned_of
+        if is_due and warn_of_range(self.model, self._stepper.states.names, self.mean[None]):
+            self._warned_of.add("range")
 
     def _report(self) -> None:
         self._told = self._worst[0]
@@ -307,13 +316,13 @@ class LiveFilter(Readout):
         self._open_shortcuts()
 
 
-def _checkups() -> Iterator[bool]:
-    """Say of each update whether a check is due. Checks are too slow for every step, so they thin out."""
-    intervals = itertools.chain((32, 32, 64, 128, 256, 512), itertools.repeat(1024))
-    return itertools.chain.from_iterable([False] * (interval - 1) + [True] for interval in intervals)
+def _checkups() -> Iterator[int]:
+    """Give each update its number if a check is due, and otherwise 0. Checks are slow, so they thin out."""
+    due = itertools.pairwise(itertools.chain((0, 1, 4, 16, 32, 64, 128, 256, 512), itertools.count(1024, 2048)))
+    return itertools.chain.from_iterable([0] * (later - earlier - 1) + [later] for earlier, later in due)
 
 
-def _one_belief(model: Model, prior: Gaussian) -> Belief:
+def _one_belief(model: AnyModel, prior: Gaussian) -> Belief:
     if not isinstance(prior, Gaussian):
         raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
     if prior.mean.ndim != 1 or prior.factor.ndim != 2:

@@ -10,14 +10,13 @@ import pandas as pd
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import BoundEquation, Notices, bind
 from probe_estimation.engines.driver import Scanned
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import scan
 from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.running.absent_inputs import settled_inputs
+from probe_estimation.running.recursions import recursion, scan_estimator
 from probe_estimation.running.schedule import Schedule
 
 
@@ -47,7 +46,7 @@ class Log:
         """The number of runs."""
         return max(each.shape[-1] for each in (*self.rows.values(), *self.start.values()))
 
-    def with_models(self, models: Sequence[Model]) -> Iterator[tuple[Model, "Log"]]:
+    def with_models(self, models: Sequence[AnyModel]) -> Iterator[tuple[AnyModel, "Log"]]:
         """Pair one model with the whole log, or each of several with its own run."""
         for run, model in enumerate(models):
             yield model, self if len(models) == 1 else self._one_run(run)
@@ -66,11 +65,11 @@ class Log:
         run = np.isfinite(mean).all(axis=0).argmax()
         return Belief(mean[:, run], factor[..., run % factor.shape[-1]])
 
-    def equations(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
+    def equations(self, model: AnyModel, notices: Notices) -> dict[str, BoundEquation]:
         """Bind a model to the prior, the inputs and the times."""
         return bind(model, self.prior, self.schedule.contexts(), notices)
 
-    def bind(self, model: Model, notices: Notices) -> dict[str, BoundEquation]:
+    def bind(self, model: AnyModel, notices: Notices) -> dict[str, BoundEquation]:
         """Bind a model, checking its outputs against the measurements."""
         equations = self.equations(model, notices)
         outputs, (steps, columns, _) = component_names(equations)[1], self.measurements.shape
@@ -104,11 +103,12 @@ class Log:
         **options: Any,
     ) -> Scanned:
         """Run an estimator, keeping the history of the named entries of its state."""
-        start, outputs = self.start, self.measurements.shape[1]
-        state = initial_state(estimator, start["mean"], start["factor"], outputs, tuple(record)) | start
-        predictions = any(name.startswith("predicted") for name in record)
-        step = FilterStep(estimator, gaps=self.gaps, repeated_times=self.schedule.instants, predictions=predictions)
-        return scan(step, equations, state, self.rows, record, steps=self.schedule.steps, runs=self.runs, **options)
+        space, prior = next(iter(equations.values())).equation.states, Belief(self.start["mean"], self.start["factor"])
+        flags = {"gaps": self.gaps, "repeated_times": self.schedule.instants}
+        flags["predictions"] = any(name.startswith("predicted") for name in record)
+        step, state = recursion(estimator, space, prior, self.measurements.shape[1], record, **flags)
+        options |= {"steps": self.schedule.steps, "runs": self.runs}
+        return scan_estimator(estimator, step, equations, state | self.start, self.rows, record, **options)
 
 
 def component_names(equations: Mapping[str, BoundEquation]) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -19,7 +19,7 @@ def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] 
     `missing`, shape (step, output, run), marks the absent readings. Their noise may be NaN.
     """
     matrices = noise_matrices(noise, len(missing), missing.shape[-1], size, names)
-    absent = missing.transpose(2, 0, 1)
+    absent: Any = missing.transpose(2, 0, 1)
     absent = absent if absent.shape[-1] == size else absent.all(axis=-1, keepdims=True)
     unused = absent[..., None] | absent[..., None, :]
     if len(matrices) == 1 and len(unused) > 1:
@@ -60,9 +60,9 @@ def merged_noise(noise: Any, measurements: Any, merged: Merged, size: int, names
         raise ValueError(f"noise must be a dict with the same keys as measurements: {list(measurements)}.")
     steps, additive = len(merged.times), size == merged.measurements.shape[1]
     matrices = np.where(np.eye(size, dtype=bool), np.full((steps, 1, 1), np.nan), 0.0)
-    for key, (table, outputs) in zip(measurements, merged.outputs.items(), strict=True):
+    for key, (table, own) in zip(measurements, merged.outputs.items(), strict=True):
         rows = np.flatnonzero(merged.rows[table] >= 0)
-        outputs = outputs if additive else list(range(size))
+        outputs = np.array(own if additive else range(size))
         own_names = names and tuple(names[k] for k in outputs)
         matrices[np.ix_(rows, outputs, outputs)] = noise_matrices(noise[key], len(rows), 1, len(outputs), own_names)[0]
     return matrices

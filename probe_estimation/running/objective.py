@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe, estimator_of
+from probe_estimation.config.base import estimator_of
+from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.running.log import Log
 from probe_estimation.running.maximum import Surface
@@ -20,8 +21,8 @@ EVALUATIONS = 100  # About what a fit takes, so that "auto" knows what compiling
 class Likelihood:
     """A pipeline on a log, with one model or one for each run."""
 
-    pipeline: Recipe
-    models: Sequence[Model]
+    pipeline: PipelineConfig
+    models: Sequence[AnyModel]
     unknowns: Unknowns
     log: Log
     engine: str

@@ -1,4 +1,4 @@
-"""The pipeline: a recipe of parts that can be run."""
+"""The pipeline: a filter's parts, and the calls that run them."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
@@ -6,44 +6,25 @@ from typing import Any, Literal
 import attrs
 import xarray as xr
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.base import FilterConfig
+from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running import batch, forecast
 from probe_estimation.running.arguments import Data, as_list, checked_log
 from probe_estimation.running.live import LiveFilter
 
 
-@attrs.frozen
-class Pipeline(Recipe):
-    """A filter, assembled from independent parts. Every combination is valid.
+class Filter(FilterConfig):
+    """What a pipeline and a particle filter can both do."""
 
-    Each part is a registered name, an instance, or ``{"name": ..., <options>}``. Pipelines compare,
-    hash and pickle, and `attrs.evolve` makes a changed copy. The defaults give the conventional CKF.
-
-    Parameters
-    ----------
-    rule : str or moment rule, optional
-        Built in: ``ekf``, ``ekf2``, ``ekf3``, ``ukf``, ``ckf``, ``gh``, ``ckf5``.
-    gain : str or gain stage, optional
-        Built in: ``center``, ``probe``, ``iterated``.
-    recalibration : str or recalibration stage, optional
-        Built in: ``none``, ``center``, ``probe``.
-    back_out : str or back-out stage, optional
-        Built in: ``none``, ``trace``, ``normalized_trace``, ``damped``.
-    predictor : str or moment rule, optional
-        The rule for the transition. By default `rule`.
-    gate : float, optional
-        Skip a row whose NIS exceeds the chi-square quantile of this probability, such as 0.999.
-    mixture : Mixture, optional
-        Run the other parts on several Gaussians while the probes disagree.
-    """
+    __slots__ = ()
 
     def run(
         self,
-        model: Model | Sequence[Model],
+        model: AnyModel | Sequence[AnyModel],
         measurements: Any,
         prior: Gaussian | Sequence[Gaussian],
         *,
@@ -64,7 +45,7 @@ class Pipeline(Recipe):
 
         Parameters
         ----------
-        model : Model, or a list with one for each run
+        model : Model or SwitchingModel, or a list with one for each run
         measurements : array_like, shape (step,), (step, output) or (run, step, output)
             NaN marks a missing component. Columns of xarray and pandas objects are matched to the
             model's `outputs` by name. A list of logs of any lengths is a batch, and then `inputs`,
@@ -108,7 +89,7 @@ class Pipeline(Recipe):
             ``estimate`` (step, state), ``covariance`` (step, state, state_other), ``innovation``
             (step, output), and ``nis``, ``log_likelihood``, ``backed_out``, ``gated`` and ``status``
             (step). There is one more step than rows; `to_frame` gives a table with one row for each.
-            A batch adds a leading ``run``.
+            A batch adds a leading ``run``, and a switching model ``mode_probability`` (step, mode).
         """
         batch.check_problem(self, model, prior, engine, by_run=True)
         workers = None if workers is None else checks.count(workers, "workers")
@@ -120,7 +101,7 @@ class Pipeline(Recipe):
 
     def forecast(
         self,
-        model: Model | Sequence[Model],
+        model: AnyModel | Sequence[AnyModel],
         result: xr.Dataset,
         steps: int | None = None,
         *,
@@ -134,7 +115,7 @@ class Pipeline(Recipe):
 
         Parameters
         ----------
-        model : Model, or a list with one for each run
+        model : Model or SwitchingModel, or a list with one for each run
         result : xarray.Dataset
             From `run`.
         steps : int, optional
@@ -159,13 +140,13 @@ class Pipeline(Recipe):
         return forecast.forecast(self, as_list(model), present, steps, **options)
 
     def start(
-        self, model: Model, prior: Gaussian, *, engine: Engine = "auto", start_time: Any = 0.0, window: Any = None
+        self, model: AnyModel, prior: Gaussian, *, engine: Engine = "auto", start_time: Any = 0.0, window: Any = None
     ) -> LiveFilter:
         """Begin filtering one step at a time.
 
         Parameters
         ----------
-        model : Model
+        model : Model or SwitchingModel
         prior : Gaussian
             With a mean of shape (n,).
         engine : {"auto", "compiled", "numpy"}, optional
@@ -181,3 +162,29 @@ class Pipeline(Recipe):
         """
         batch.check_problem(self, model, prior, engine)
         return LiveFilter(self, model, prior, engine, start_time, window)
+
+
+@attrs.frozen
+class Pipeline(PipelineConfig, Filter):
+    """A filter, assembled from independent parts. Every combination is valid.
+
+    Each part is a registered name, an instance, or ``{"name": ..., <options>}``. Pipelines compare,
+    hash and pickle, and `attrs.evolve` makes a changed copy. The defaults give the conventional CKF.
+
+    Parameters
+    ----------
+    rule : str or moment rule, optional
+        Built in: ``ekf``, ``ekf2``, ``ekf3``, ``ukf``, ``ckf``, ``gh``, ``ckf5``.
+    gain : str or gain stage, optional
+        Built in: ``center``, ``probe``, ``iterated``.
+    recalibration : str or recalibration stage, optional
+        Built in: ``none``, ``center``, ``probe``.
+    back_out : str or back-out stage, optional
+        Built in: ``none``, ``trace``, ``normalized_trace``, ``damped``.
+    predictor : str or moment rule, optional
+        The rule for the transition. By default `rule`.
+    gate : float, optional
+        Skip a row whose NIS exceeds the chi-square quantile of this probability, such as 0.999.
+    mixture : Mixture, optional
+        Run the other parts on several Gaussians while the probes disagree.
+    """

@@ -3,7 +3,7 @@
 from typing import Any
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.filtering.estimator import Findings
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.running.stepper import Stepper
@@ -26,7 +26,7 @@ class Readout:
         return factor @ factor.T
 
     @property
-    def model(self) -> Model:
+    def model(self) -> AnyModel:
         """The model, with its current parameters."""
         return self._stepper.model
 
@@ -64,6 +64,21 @@ class Readout:
     def gated(self) -> bool:
         """Whether the latest measurement was rejected as an outlier."""
         return bool(self._finding("gated"))
+
+    @property
+    def mode_probability(self) -> Array:
+        """The probability of each mode of a switching model, shape (mode,)."""
+        return self._own("mode_probability", "a SwitchingModel")
+
+    @property
+    def effective_sample_size(self) -> float:
+        """A particle filter's effective number of particles."""
+        return float(self._own("effective_sample_size", "a ParticleFilter"))
+
+    def _own(self, name: str, owner: str) -> Array:
+        if name not in self._stepper.state:
+            raise AttributeError(f"This live filter has no {name}. Only one started with {owner} has.")
+        return self._stepper.state[name][..., 0].copy()
 
     def _finding(self, name: str) -> Any:
         findings = self._stepper.findings

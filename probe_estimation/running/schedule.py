@@ -7,8 +7,8 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
-from probe_estimation.core.model import Model
 from probe_estimation.core.signature import NOISE_OF, default_step, named_arguments
+from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results.memory import check_memory
 from probe_estimation.running.clock import as_times, duration, in_seconds, moment
@@ -45,7 +45,7 @@ class Schedule:
         return np.where(absent, np.nan_to_num(np.fmax.reduce(self.rows["u"], (0, 2)), nan=1), u) if absent.any() else u
 
 
-def schedule(model: Model, steps: int, inputs: Any, times: Any, start_time: Any, dt: Any = None) -> Schedule:
+def schedule(model: AnyModel, steps: int, inputs: Any, times: Any, start_time: Any, dt: Any = None) -> Schedule:
     """Check the inputs and times against the model and the number of rows."""
     check_memory(24 * steps, f"The times of {steps:,} steps", "Use fewer steps.")
     u, batched = _inputs(model, steps, inputs)
@@ -59,22 +59,26 @@ def schedule(model: Model, steps: int, inputs: Any, times: Any, start_time: Any,
     return Schedule(rows, steps, labels, batched or ends.ndim == 2)
 
 
-def names_argument(model: Model, argument: str) -> bool:
+def names_argument(model: AnyModel, argument: str) -> bool:
     """Tell whether any function of a model, its noises included, names an argument."""
-    functions = {name: getattr(model, name) for name in (*NOISE_OF, *NOISE_OF.values())}
+    parts = (*NOISE_OF, *NOISE_OF.values())
+    functions = [(name, getattr(mode, name)) for mode in modes_of(model).values() for name in parts]
     return any(
         argument in named_arguments(function, name, state_first=name in NOISE_OF)
-        for name, function in functions.items()
+        for name, function in functions
         if callable(function)
     )
 
 
-def step_without_times(model: Model) -> float:
+def step_without_times(model: AnyModel) -> float:
     """Return dt for a log that has neither times nor a dt of its own."""
-    return default_step(model.transition)
+    defaults = {default_step(mode.transition) for mode in modes_of(model).values()}
+    if len(defaults - {1.0}) > 1:
+        raise ValueError(f"The modes' transitions have different defaults for dt, {sorted(defaults)}. Give them one.")
+    return max(defaults - {1.0}, default=1.0)
 
 
-def _inputs(model: Model, steps: int, inputs: Any) -> tuple[Array, bool]:
+def _inputs(model: AnyModel, steps: int, inputs: Any) -> tuple[Array, bool]:
     if inputs is None:
         if names_argument(model, "u"):
             raise ValueError("inputs is not given, but the model names u. Give inputs with a row for each step.")

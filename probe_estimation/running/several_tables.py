@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from probe_estimation.core.errors import warn
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.running.clock import labelled_columns, time_column
 from probe_estimation.running.labels import row_labels
 from probe_estimation.running.schedule import names_argument
@@ -23,7 +23,9 @@ def has_several_clocks(measurements: Any, inputs: Any, time: str) -> bool:
     return all(time in labelled_columns(table) for table in tables)
 
 
-def merged_tables(model: Model, measurements: Any, inputs: Any, time: str, start_time: Any) -> tuple[Merged, pd.Index]:
+def merged_tables(
+    model: AnyModel, measurements: Any, inputs: Any, time: str, start_time: Any
+) -> tuple[Merged, pd.Index]:
     """Merge the tables. The rows keep a table's index if they are that table's, and otherwise get their times."""
     sensors, sources = _by_name(measurements, "measurements"), _by_name(inputs, "inputs")
     merged = merge(sensors, sources, time, model.outputs, model.inputs, start_time)

@@ -5,22 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe, estimator_of
+from probe_estimation.config.base import FilterConfig, estimator_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.model import Model
 from probe_estimation.core.signature import NOISE_OF
+from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.binding import BoundEquation, Notices
 from probe_estimation.engines.layout import Arrays, Buffers
 from probe_estimation.engines.scan import prepare
 from probe_estimation.engines.sources import state_space, wants_input
 from probe_estimation.engines.staleness import Watch, engine_for
-from probe_estimation.filtering.recursion import ExpectStep, FilterStep, initial_state
+from probe_estimation.filtering.recursion import ExpectStep, FilterStep
 from probe_estimation.running.absent_inputs import used_input
-from probe_estimation.running.checkup import rounding_of
+from probe_estimation.running.checkup import doubts_about
 from probe_estimation.running.log import component_names
+from probe_estimation.running.recursions import recursion, traces
 from probe_estimation.running.vector import Vector
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
@@ -51,10 +52,10 @@ class Prepared(NamedTuple):
 class Stepper:
     """One run's state, advanced in place. Its methods take checked arrays."""
 
-    def __init__(self, pipeline: Recipe, model: Model, prior: Belief, engine: str, time: float) -> None:
+    def __init__(self, pipeline: FilterConfig, model: AnyModel, prior: Belief, engine: str, time: float) -> None:
         self.pipeline, self.model, self.prior, self.engine = pipeline, model, prior, engine
         self.states = state_space(model, len(prior.mean))
-        self.estimator, self.notices = estimator_of(pipeline), Notices()
+        self.estimator, self.notices = estimator_of(pipeline, model, engine), Notices()
         self.state = self.blank(0, ("status",))
         self.findings: Arrays = {}
         self.clock = np.array([1.0, time, 0.0])  # dt, t, and what rounding has left out of t
@@ -63,14 +64,19 @@ class Stepper:
         self.absent = np.zeros(0, bool)  # which of the latest inputs are NaN
         self.wants_input = {name: wants_input(model, name) for name in NOISE_OF}
         self.prepared: dict[Task, Prepared] = {}
-        self._noise, self._expected = np.zeros(0), self.blank(0, ())
+        self._noise: Array = np.zeros(0)
+        self._expected: Arrays = {}
         self._recompilations = 0
         self._allowed_gaps: set[tuple[Any, ...]] = set()
 
     def blank(self, outputs: int, wanted: tuple[str, ...]) -> Arrays:
         """Return new buffers that hold the prior, with room for the wanted reports."""
-        state = initial_state(self.estimator, self.prior.mean[:, None], self.prior.factor, outputs, wanted)
+        _, state = self._recursion(outputs, wanted)
         return {name: np.array(values, float, order="C") for name, values in state.items()}
+
+    def _recursion(self, outputs: int = 0, wanted: tuple[str, ...] = ()) -> tuple[FilterStep, Arrays]:
+        prior = Belief(self.prior.mean[:, None], self.prior.factor)
+        return recursion(self.estimator, self.states, prior, outputs, wanted, gaps=True)
 
     @property
     def latest_input(self) -> Array:
@@ -145,18 +151,20 @@ class Stepper:
                 raise ValueError(f"u holds nan at index {column}, and the model uses it. Give a finite number there.")
             self._allowed_gaps.add(pattern)
 
-    def rounding_notice(self) -> str | None:
-        """Return a warning's text if rounding swamps the pipeline's rules at the present belief."""
-        u = self.latest_input if self.wants_input["measurement"] else np.zeros(0)
-        return rounding_of(
-            self.pipeline, self.prepared[UPDATE].equations, self.prior.factor, self.state, self._context(u)
-        )
+    def doubts(self) -> dict[str, str]:
+        """Return the warnings, by their kind, that the present state calls for."""
+        found: dict[str, str] = {}
+        for task, prepared in self.prepared.items():
+            context = self._context(self.latest_input if self.wants_input[task.equation] else np.zeros(0))
+            found |= doubts_about(self.pipeline, prepared.equations, self.prior, self.state, context)
+        return found
 
-    def use_model(self, model: Model) -> None:
+    def use_model(self, model: AnyModel) -> None:
         """Prepare every task afresh for a changed model. If that fails, the old one stays."""
         if model is self.model:
             return
-        before = self.model, self.wants_input, self.prepared
+        before = self.model, self.estimator, self.wants_input, self.prepared
+        self.estimator = estimator_of(self.pipeline, model, self.engine)
         self.model, self.wants_input = model, {name: wants_input(model, name) for name in NOISE_OF}
         self.prepared, self._allowed_gaps = {}, set()
         try:
@@ -164,7 +172,7 @@ class Stepper:
                 if len(self.u.values) or not self.wants_input[task.equation]:
                     self.ready(task, self.latest_input)
         except BaseException:
-            self.model, self.wants_input, self.prepared = before
+            self.model, self.estimator, self.wants_input, self.prepared = before
             raise
 
     def ready(self, task: Task, u: Array) -> Prepared:
@@ -185,9 +193,12 @@ class Stepper:
     def _context(self, u: Array) -> Context:
         return Context(np.nan_to_num(u, nan=1.0), self.clock[0] or 1.0, self.clock[1])
 
-    def bind(self, model: Model, name: str, contexts: Sequence[Context]) -> dict[str, BoundEquation]:
+    def bind(self, model: AnyModel, name: str, contexts: Sequence[Context]) -> dict[str, BoundEquation]:
         """Bind a model's transition or its measurement."""
-        return {name: BoundEquation(model, name, self.prior, contexts, self.notices)}
+        return {
+            name + ending: BoundEquation(mode, name, self.prior, contexts, self.notices)
+            for ending, mode in modes_of(model).items()
+        }
 
     def _prepare(self, task: Task, u: Array) -> Prepared:
         name, context = task.equation, self._context(u)
@@ -195,14 +206,14 @@ class Stepper:
         if len(u) and len(u) != len(self.u.values):  # The model has accepted an input of this length.
             self.set_input(np.full(len(u), np.nan))
         state = self.state
-        rows = {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
+        rows: Arrays = {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
         rows |= {"dt": self.clock[None, :1], "t": self.clock[None, 1:2]}
         if name == "measurement":
             self._make_room(equations)
             state = state | (self._expected if task.only_expects else self.findings)
             rows |= {"z": self.z.array} | ({"noise": self._noise} if task.own_noise else {})
-        step = ExpectStep(self.estimator) if task.only_expects else FilterStep(self.estimator, gaps=True)
-        engine = engine_for(step, self.engine)
+        step = ExpectStep(self.estimator) if task.only_expects else self._recursion()[0]
+        engine = engine_for(step, self.engine) if traces(self.estimator) else "numpy"
         runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS, vectors=False)
         watch = Watch(step, equations.values(), compiled=runner.name == "compiled")
         return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, equations)

@@ -11,6 +11,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model import Model, is_numeric
 from probe_estimation.core.signature import NOISE_OF
+from probe_estimation.core.switching import AnyModel
 
 MAX_UNKNOWNS = 100
 LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
@@ -25,7 +26,7 @@ class Unknowns:
     (value - center) / unit.
     """
 
-    model: Model
+    model: AnyModel
     originals: dict[str, Array]  # Of a noise matrix, the diagonal.
     free: dict[str, Array]  # Which entries of each may change.
     start: Array  # (unknown,)
@@ -34,7 +35,7 @@ class Unknowns:
     unit: Array
 
     @classmethod
-    def of(cls, model: Model, names: tuple[str, ...], bounds: Mapping[str, Any] | None) -> "Unknowns":
+    def of(cls, model: AnyModel, names: tuple[str, ...], bounds: Mapping[str, Any] | None) -> "Unknowns":
         """Check the names and their bounds against a model."""
         limits = as_bounds(bounds, "bounds")
         for name in limits:
@@ -115,7 +116,7 @@ class Unknowns:
             named[name] = array if array.ndim else float(array)
         return named
 
-    def model_with(self, values: Array, model: Model | None = None) -> Model:
+    def model_with(self, values: Array, model: AnyModel | None = None) -> AnyModel:
         """Return the model, or another of its kind, with the unknowns set. A noise matrix keeps its correlations."""
         changes = self.by_name(values)
         for name in changes.keys() - self.model.parameters.keys():
@@ -129,13 +130,15 @@ def _size(values: Array) -> Array:
     return np.where(values == 0, 1.0, np.abs(values))
 
 
-def _original(model: Model, name: str) -> Array:
+def _original(model: AnyModel, name: str) -> Array:
     if name in model.parameters:
         if not is_numeric(value := model.parameters[name]):
             raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
         return np.array(value, dtype=float)
     if name not in NOISE_OF.values():
         raise ValueError(f"parameters: {unknown_name('parameter', name, [*model.parameters, *NOISE_OF.values()])}")
+    if not isinstance(model, Model):
+        raise ValueError(f"parameters: each mode has its own {name}. Make it a function of p, and fit that parameter.")
     if callable(noise := getattr(model, name)):
         raise ValueError(f"parameters: {name} is a function. Name the parameters that it reads from p instead.")
     return noise.diagonal() if noise.ndim == 2 else noise

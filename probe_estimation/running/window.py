@@ -9,17 +9,17 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.running.schedule import Schedule
-from probe_estimation.running.smoothing import smoothed
+from probe_estimation.running.smoothing import smoothable, smoothed
 from probe_estimation.running.stepper import EXPECTED_STEPS, FINDINGS, Stepper
 
 
 class Call(NamedTuple):
     """A prediction by `dt`, or an update with `z`, which ended at the time `t`."""
 
-    model: Model
+    model: AnyModel
     t: float
     u: Array
     dt: float = 0.0
@@ -116,7 +116,7 @@ class _Step(NamedTuple):
     informed: bool
 
 
-def _smoothed_back(stepper: Stepper, model: Model, steps: list[_Step], last: Belief) -> Belief:
+def _smoothed_back(stepper: Stepper, model: AnyModel, steps: list[_Step], last: Belief) -> Belief:
     """Smooth from the end of some predictions by one model back to their start."""
     calls, befores, informed = zip(*steps, strict=True)
     rows = {name: np.array([getattr(call, name) for call in calls])[:, None] for name in ("dt", "t")}
@@ -128,5 +128,5 @@ def _smoothed_back(stepper: Stepper, model: Model, steps: list[_Step], last: Bel
     }
     filtered["gated"] = np.zeros((len(steps) + 1, 1))
     options: dict[str, Any] = {"steps": len(steps), "runs": 1, "engine": stepper.engine, "whole": (EXPECTED_STEPS, 1)}
-    history = smoothed(stepper.pipeline, equations, rows, filtered, wanted=Belief._fields, **options)
+    history = smoothed(smoothable(stepper.pipeline), equations, rows, filtered, wanted=Belief._fields, **options)
     return Belief(*(history[name][0, ..., 0] for name in Belief._fields))

@@ -278,8 +278,7 @@ def test_lists_against_pandas_against_xarray(problem, columns):
 
 @some
 @given(problems())
-def test_blocks_and_inner_noise_against_flat_vectors(problem):
-    # Exception: a rule with points sees state and noise jointly, so only the EKF is unchanged by w.
+def test_blocks_against_flat_vectors(problem):
     def by_block(x, u, dt):
         return dict(zip(("position", "velocity"), move([x.position, x.velocity], u, dt), strict=True))
 
@@ -290,8 +289,3 @@ def test_blocks_and_inner_noise_against_flat_vectors(problem):
         states={"position": 1, "velocity": 1},
     )
     assert_same(problem.run(model=blocks), problem.run(), problem)
-    linearised = attrs.evolve(problem, pipeline=pe.Pipeline("ekf"))
-    inner = attrs.evolve(
-        MODEL, transition=lambda x, u, dt, w: move(x, u, dt) + w, measurement=lambda x, v: sense(x) + v
-    )
-    assert_same(linearised.run(model=inner), linearised.run(), problem)

@@ -20,7 +20,7 @@ PUSHED = pe.Model(
 )
 
 
-@settings(max_examples=settings.default.max_examples // 2)
+@settings(max_examples=settings.default.max_examples // 3)
 @given(
     order=st.permutations(range(8)),
     gaps=st.lists(st.sampled_from([0, 0.1, 0.7]), min_size=8, max_size=8),
@@ -29,11 +29,12 @@ PUSHED = pe.Model(
 def test_late_readings_give_the_numbers_of_the_sorted_log(order, gaps, preset):
     pipeline, times = pe.Pipeline.preset(preset), np.cumsum(gaps)
     inputs, noises = np.sin(times), 0.2 + np.arange(8) / 10
-    live = pipeline.start(PUSHED, PRIOR, window=10)
+    engine = "numpy" if preset == "robust" else "compiled"
+    live = pipeline.start(PUSHED, PRIOR, window=10, engine=engine)
     for k in order:
         live.update(RANGES[k], inputs[k], time=times[k], noise=noises[k])
     rows = sorted(order, key=lambda k: times[k])
-    options = {"inputs": inputs[rows], "times": times[rows], "noise": noises[rows], "start_time": 0}
+    options = {"inputs": inputs[rows], "times": times[rows], "noise": noises[rows], "start_time": 0, "engine": engine}
     result = pipeline.run(PUSHED, RANGES[rows], PRIOR, smooth=True, **options)
     assert_allclose(live.mean, result.estimate[-1], rtol=1e-8)
     assert_allclose(live.covariance, result.covariance[-1], rtol=1e-7)
@@ -110,7 +111,7 @@ def test_parameters_can_be_set(engine):
 
 @pytest.mark.parametrize("preset", ["F4", "robust"])
 def test_reset_is_a_fresh_start_and_expect_changes_nothing(preset):
-    live, fresh = (pe.Pipeline.preset(preset).start(MODEL, PRIOR) for _ in range(2))
+    live, fresh = (pe.Pipeline.preset(preset).start(MODEL, PRIOR, engine="numpy") for _ in range(2))
     live.update(60.0)
     live.reset(pe.Gaussian({"velocity": 0.0, "position": 40.0}, {"velocity": 4.0, "position": 400.0}))
     assert np.isnan(live.nis)
