@@ -6,11 +6,11 @@ from unittest import mock
 
 import peers
 from harness import best, heading, row
+from probe_estimation.engines.lowering.builder import Builder
 from problems import problem
 
 from probe_estimation.engines import compiler, scan
 from probe_estimation.engines.lowering import kernel
-from probe_estimation.engines.lowering.builder import Builder
 from probe_estimation.engines.lowering.machine import MachineCode, host
 
 CHAINS, PASSES = 12, 2_000_000

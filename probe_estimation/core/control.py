@@ -4,7 +4,7 @@ Python's `while` and `if` need a value to decide on, and a symbol has none. On n
 here are those very statements. While an engine traces, they hand over to its recorder.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, Protocol
 
@@ -17,22 +17,39 @@ State = dict[str, Any]
 
 
 class Recorder(Protocol):
-    """What an engine provides while it traces."""
+    """What an engine provides while it traces. Each method records the function of the same name."""
 
-    def array(self, values: Array) -> Array:
-        """Give an object array of symbols the full NumPy interface."""
+    precision: type
+
+    def keeps_whole(self, *arrays: Any) -> bool:
+        """Tell whether any of these arrays is too large to unroll."""
+
+    def array(self, values: Any) -> Array:
+        """See `as_array`."""
 
     def iterate(self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
-        """Record `iterate`."""
+        """See `iterate`."""
 
     def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
-        """Record `each`."""
+        """See `each`."""
 
-    def rowwise(self, function: Callable[..., Array], *matrices: Array) -> Array:
-        """Record `rowwise`."""
+    def stacked(self, function: Callable[[State], State], items: State) -> State:
+        """See `stacked`."""
 
-    def read(self, rows: Any, index: Any) -> Array:
-        """Record `Rows.read`."""
+    def take(self, array: Array, position: Any) -> Any:
+        """See `item_of`."""
+
+    def replaced(self, array: Array, position: Any, item: Any) -> Array:
+        """See `replaced`."""
+
+    def read(self, rows: Any, positions: Any) -> Array:
+        """See `Rows.read`."""
+
+    def leading_columns(self, blocks: Sequence[Array], count: int) -> Array:
+        """See `linalg.leading_columns`."""
+
+    def solve_lower(self, factor: Array, right: Array, transposed: bool) -> Array:
+        """See `linalg.solve_lower`."""
 
 
 recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
@@ -41,14 +58,18 @@ recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 def as_array(values: Any) -> Array:
     """Make an array of floats or, while tracing, of whatever symbols the values hold."""
     tracer = recorder.get()
-    if tracer is not None and (array := np.asarray(values)).dtype == object:
-        return tracer.array(array)
-    return np.asarray(values, dtype=float)
+    return np.asarray(values, dtype=float) if tracer is None else tracer.array(values)
 
 
 def is_traced(values: Any) -> bool:
     """Tell symbols from numbers."""
-    return np.asarray(values).dtype == object
+    return (values if hasattr(values, "dtype") else np.asarray(values)).dtype.hasobject
+
+
+def keeps_whole(*arrays: Any) -> Recorder | None:
+    """Return the recorder, if one is tracing and any of these arrays is too large for it to unroll."""
+    tracer = recorder.get()
+    return tracer if tracer is not None and any(map(is_traced, arrays)) and tracer.keeps_whole(*arrays) else None
 
 
 def iterate(step: Callable[[Tree], tuple[Tree, Any]], state: Tree, *, limit: int, start: Any = True) -> Tree:
@@ -107,19 +128,35 @@ def stacked(function: Callable[[Any], Tree], items: Any) -> Tree:
 
     This is a list comprehension that a large program keeps as a loop, and a small one unrolls.
     """
-    count = len(next(iter(leaves(items).values())))
-    return mapped(lambda *parts: as_array(parts), *(function(item_of(items, k)) for k in range(count)))
+    flat = leaves(items)
+    if (tracer := keeps_whole(*flat.values())) is None:
+        count = len(next(iter(flat.values())))
+        return mapped(lambda *parts: as_array(parts), *(function(item_of(items, k)) for k in range(count)))
+    found = []
+
+    def flat_function(item: State) -> State:
+        found.append(function(rebuilt(items, item)))
+        return leaves(found[0])
+
+    results = tracer.stacked(flat_function, flat)
+    return rebuilt(found[0], results)
 
 
 def item_of(items: Tree, index: Any) -> Tree:
-    """Pick one item along every array's first axis."""
-    return mapped(lambda values: values[index], items)
+    """Pick one item along every array's first axis. The index may be traced, as `np.argmin` gives it."""
+    if (tracer := recorder.get()) is not None:
+        return mapped(lambda values: tracer.take(values, index), items)
+    return mapped(lambda values: values[int(index)], items)
 
 
-def rowwise(function: Callable[..., Array], *matrices: Array) -> Array:
-    """Call an arithmetic function of matrices, whose result's row i needs only their rows i.
+def replaced(items: Tree, index: Any, item: Tree) -> Tree:
+    """Return the items with another in the place of one. Compiled, this copies nothing if the old are done with."""
+    if (tracer := recorder.get()) is not None:
+        return mapped(lambda values, new: tracer.replaced(values, index, new), items, item)
 
-    Saying so lets a single compiled run give each row a vector lane.
-    """
-    tracer = recorder.get()
-    return function(*matrices) if tracer is None else tracer.rowwise(function, *matrices)
+    def with_item(values: Array, new: Any) -> Array:
+        values = np.array(values, dtype=float)
+        values[int(index)] = new
+        return values
+
+    return mapped(with_item, items, item)

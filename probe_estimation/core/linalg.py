@@ -2,22 +2,43 @@
 
 Every routine copes with singular input: a direction without variance gets a zero pivot and a zero
 column, and solving ignores it. The written-out forms have no branch, so they trace. Numbers go to
-LAPACK whenever it would give the same answer.
+LAPACK whenever it would give the same answer, and large traced matrices to the engine's loops.
 """
 
 import functools
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, as_array, rowwise
+from probe_estimation.core.control import Array, as_array, keeps_whole, recorder
 
-# A pivot below this share of its row's length is what rounding left of a dependent row.
-NEGLIGIBLE = 4 * np.finfo(float).eps
 # A spread below this share of the numbers that it was computed from cannot be told from their rounding.
 RESOLUTION = 1e-12
-TINY = np.finfo(float).tiny
+
+
+def _limits() -> Any:
+    tracer = recorder.get()
+    return _DOUBLE if tracer is None else np.finfo(tracer.precision)
+
+
+_DOUBLE = np.finfo(float)
+
+
+def negligible() -> float:
+    """Return the share of its row's length below which a pivot is what rounding left of a dependent row."""
+    return 4 * float(_limits().eps)
+
+
+def tiny() -> float:
+    """Return the least number that has full precision."""
+    return float(_limits().tiny)
+
+
+def resolution() -> float:
+    """Return `RESOLUTION`, or what answers to it while a filter is traced for single precision."""
+    return max(RESOLUTION, 8 * float(_limits().eps))
 
 
 @functools.cache
@@ -37,12 +58,12 @@ def identity(n: int) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _lower_mask(n: int) -> Array:
-    return np.tri(n)
+    return np.tri(n, dtype=bool)
 
 
 def lower(square: Array) -> Array:
     """Zero the upper triangle, which also tells a trace that it need not compute with it."""
-    return square * _lower_mask(square.shape[-1])
+    return np.where(_lower_mask(square.shape[-1]), square, 0.0)
 
 
 def reciprocal(value: Any) -> Any:
@@ -62,40 +83,36 @@ def triangularize(*blocks: Array) -> Array:
     ndarray, shape (n, n)
         Lower triangular, with a non-negative diagonal.
     """
+    return leading_columns(blocks, len(blocks[0]))
+
+
+def leading_columns(blocks: Sequence[Array], count: int) -> Array:
+    """Return the first `count` columns of `triangularize(*blocks)`."""
+    if tracer := keeps_whole(*blocks, np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), bool)):
+        return tracer.leading_columns(blocks, count)
     wide = np.concatenate(blocks, axis=1)
-    return leading_columns(wide, len(wide))
-
-
-def leading_columns(wide: Array, count: int) -> Array:
-    """Return the first `count` columns of `triangularize(wide)`."""
     if wide.dtype != object and wide.shape[1] >= count:
         squared_lengths = np.vecdot(wide[:count], wide[:count])
         if len(wide) == 1:
             return np.sqrt(squared_lengths)[None]
         factor = _scipy().lapack.dgeqrf(wide.T)[0][:count].T
         pivots = factor.diagonal()
-        if (pivots * pivots > NEGLIGIBLE**2 * squared_lengths).all():
+        if (pivots * pivots > negligible() ** 2 * squared_lengths).all():
             return factor * (_lower_mask(len(wide))[:, :count] * np.sign(pivots))
     return _gram_schmidt(as_array(wide), count)
 
 
 def _gram_schmidt(rows: Array, count: int) -> Array:
-    factor = np.zeros_like(rows, shape=(len(rows), count))
+    """Take each row in turn, and project it out of those below. Their lengths along it make a column."""
+    columns: list[list[Any]] = []
     for i in range(count):
-        factor[i:, i], rows = _project_out_first(rows, explained=factor[i, :i] @ factor[i, :i], last=i + 1 == count)
-    return factor
-
-
-def _project_out_first(rows: Array, explained: Any, *, last: bool) -> tuple[Array, Array]:
-    """Return each row's length along the first, and what that leaves of the others, unless this is the last pass."""
-    first = rows[0]
-    products = rowwise(lambda rows: rows @ first[:, None], rows)
-    squared = np.where(products[0, 0] < NEGLIGIBLE**2 * explained + TINY, 0.0, products[0, 0])[()]
-    inverse, length = reciprocal(squared), np.sqrt(squared)
-    lengths = as_array([length, *(products[1:, 0] * inverse * length)])
-    if last:
-        return lengths, rows
-    return lengths, rowwise(lambda rows, products: rows - products * inverse * first, rows[1:], products[1:])
+        first, earlier = rows[0], as_array([column[i] for column in columns])
+        products = rows @ first
+        squared = np.where(products[0] < negligible() ** 2 * (earlier @ earlier) + tiny(), 0.0, products[0])[()]
+        inverse, length = reciprocal(squared), np.sqrt(squared)
+        columns.append([*[0.0] * i, length, *(products[1:] * inverse * length)])
+        rows = rows[1:] - (products[1:] * inverse)[:, None] * first if i + 1 < count else rows
+    return as_array(columns).T
 
 
 def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
@@ -113,6 +130,8 @@ def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Arr
     -------
     ndarray, shaped like `right`
     """
+    if tracer := keeps_whole(factor, right):
+        return tracer.solve_lower(factor, right, transposed)
     if factor.dtype != object and right.dtype != object and 0 not in factor.diagonal().tolist():
         if len(factor) == 1:
             return right / factor[0, 0]
@@ -149,21 +168,21 @@ def cholesky(covariance: Array, scale: Array | None = None) -> tuple[Array, Any]
 
 def _definite_cholesky(covariance: Array) -> Array | None:
     factor, failed = _scipy().lapack.dpotrf(covariance, lower=1)
-    clear = factor.diagonal() ** 2 > len(factor) * NEGLIGIBLE * covariance.diagonal()
+    clear = factor.diagonal() ** 2 > len(factor) * negligible() * covariance.diagonal()
     return factor if not failed and clear.all() else None
 
 
 def _clipped_cholesky(covariance: Array) -> Array:
     n = len(covariance)
-    rest, factor = covariance, np.zeros_like(covariance)
+    rest, columns = covariance, []
     for i in range(n):
         room = np.sqrt(np.maximum(np.diagonal(rest), 0.0))
-        pivot = np.where(rest[0, 0] <= n * NEGLIGIBLE * covariance[i, i], 0.0, room[0])[()]
+        pivot = np.where(rest[0, 0] <= n * negligible() * covariance[i, i], 0.0, room[0])[()]
         # No correlation exceeds 1, however small the pivot that it was divided by.
         column = np.clip(rest[1:, 0] * reciprocal(pivot), -room[1:], room[1:])
-        factor[i, i], factor[i + 1 :, i] = pivot, column
+        columns.append(np.concatenate([as_array([*[0.0] * i, pivot]), column]))
         rest = rest[1:, 1:] - np.outer(column, column)
-    return factor
+    return as_array(columns).T.copy()
 
 
 def all_finite(*arrays: Array) -> Any:

@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.linalg import cholesky, solve_lower
+from probe_estimation.core.linalg import cholesky, solve_lower, triangularize
+
+FEW_COLUMNS = 64
 
 
 @attrs.frozen(eq=False)
@@ -87,15 +89,34 @@ class Moments:
         ----------
         members : sequence of Moments
         """
+        if not isinstance(members, Members):
+            means, slopes, residuals, repairs = zip(
+                *(attrs.astuple(each, recurse=False) for each in members), strict=True
+            )
+            members = Members(as_array(means), as_array(slopes), residuals, as_array(repairs))
         share = 1 / len(members)
-        slope = sum(member.slope for member in members) * share
-        columns = [block for member in members for block in (member.residual, member.slope - slope)]
-        return cls(
-            mean=sum(member.mean for member in members) * share,
-            slope=slope,
-            residual=np.concatenate(columns, axis=1) * np.sqrt(share),
-            repaired=sum(member.repaired for member in members) > 0,
-        )
+        slope = members.slopes.sum(axis=0) * share
+        blocks = [*members.residuals, *(members.slopes - slope)]
+        # Many columns are compressed here, once, since each use of the pair would have to go through them.
+        residual = triangularize(*blocks) if sum(each.shape[1] for each in blocks) > FEW_COLUMNS else np.hstack(blocks)
+        return cls(members.means.sum(axis=0) * share, slope, residual * np.sqrt(share), members.repairs.sum() > 0)
+
+
+@attrs.frozen(eq=False)
+class Members(Sequence[Moments]):
+    """The moments about each member of a probe set, held as arrays with a first axis for the member."""
+
+    means: Array
+    slopes: Array
+    residuals: Any
+    repairs: Array
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, k: Any) -> Any:
+        parts = (self.means[k], self.slopes[k], self.residuals[k], self.repairs[k])
+        return Members(*parts) if isinstance(k, slice) else Moments(*parts)
 
 
 def _with_residual_variance(mean: Array, slope: Array, variance: Array, scale: Array) -> Moments:

@@ -26,6 +26,15 @@ class Rows:
         """A name that only equal contents share."""
         return hashlib.sha256(repr(self.values.shape).encode() + self.values.data).hexdigest()[:24]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rows) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"<Rows {self.digest}>"
+
     def read(self, index: Any) -> Array:
         """Return the row at each whole-numbered index, held within the array. NaN reads the first row."""
         if is_traced(index) and (tracer := recorder.get()) is not None:

@@ -4,16 +4,16 @@ All of it is in whitened coordinates. With P = L L', a gain is K = L W and a rep
 so P is never inverted and may be singular.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, stacked
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
-from probe_estimation.core.moments import Moments
+from probe_estimation.core.moments import Members, Moments
 
 
 @attrs.frozen(eq=False)
@@ -76,6 +76,10 @@ class Update:
         """Evaluate the moment map about `center`, shape (n,). The spread is the prior's unless given."""
         return self._linearize(center, self.prior.factor if factor is None else factor)
 
+    def moments_at_each(self, centers: Array) -> Sequence[Moments]:
+        """Evaluate the moment map about each row of `centers`, shape (m, n). A large filter compiles it only once."""
+        return Members(*stacked(lambda center: attrs.astuple(self.moments_at(center), recurse=False), centers))
+
     def innovation_from(self, predicted: Array) -> Array:
         """Return the measurement less another predicted measurement, shape (q,)."""
         return self._compare(predicted)
@@ -87,7 +91,7 @@ class Update:
     def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
         """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
         q = len(self.noise)
-        gain = whitened_gain(leading_columns(joint_rows(moments.slope, self.noise, moments.residual), q), q)
+        gain = whitened_gain(leading_columns([joint_rows(moments.slope, self.noise, moments.residual)], q), q)
         return Correction(gain, self.innovation if innovation is None else innovation, moments)
 
     def corrected_mean(self, correction: Correction) -> Array:

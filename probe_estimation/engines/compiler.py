@@ -1,43 +1,43 @@
-"""The compiled engine: trace a step, lower it, and remember the most recent kernels."""
+"""The compiled engine: trace a step, print it as a kernel, and remember the most recent kernels."""
 
 import collections
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
 
-from probe_estimation.core.equation import Equation
+from probe_estimation.core.control import Array
+from probe_estimation.core.equation import Context
 from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.callbacks import answerer
-from probe_estimation.engines.fingerprint import fingerprint, outside_code
-from probe_estimation.engines.graph import CASADI_LOCK
+from probe_estimation.engines.graph.nodes import Node
 from probe_estimation.engines.layout import Arrays, Buffers, Step
 from probe_estimation.engines.lowering.kernel import Interface, Kernel, lower
-from probe_estimation.engines.lowering.machine import host
-from probe_estimation.engines.source import Source
+from probe_estimation.engines.lowering.machine import Machine, host
+from probe_estimation.engines.purity import constant_key
 from probe_estimation.engines.tracing.checked import Untraceable, explain
-from probe_estimation.engines.tracing.equation import Trace
-from probe_estimation.engines.tracing.program import constants_name, trace_step
-from probe_estimation.engines.tracing.symbol import GraphTooLargeError
-from probe_estimation.engines.watch import Watch
+from probe_estimation.engines.tracing.evaluators import Request
+from probe_estimation.engines.tracing.recorder import LARGEST_UNROLLED, Recorder
+from probe_estimation.engines.tracing.step import TracedStep, model_constants, trace_step
 
 KERNELS_KEPT = 96
+# A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
+DOUBLE_LANES_BELOW = 1400
 
 
-class _Known(NamedTuple):
-    """A kernel, or the budget that its graph is known to exceed, with a watch on the globals that plugins read."""
+class Compilation(NamedTuple):
+    """A kernel, and the highest derivative of each equation that it uses."""
 
-    found: Kernel | float
-    watch: Watch
-
-    def answers(self, budget: float) -> bool:
-        return not self.watch.changed() and (isinstance(self.found, Kernel) or self.found >= budget)
+    kernel: Kernel
+    orders: dict[str, int]
 
 
-_cache: collections.OrderedDict[Hashable, _Known] = collections.OrderedDict()
+# By a step's `constant_key` if it has one, and otherwise by its program, which cannot be stale.
+_cache: collections.OrderedDict[Hashable, Compilation] = collections.OrderedDict()
+_lock = threading.RLock()
 
 
 @attrs.frozen(eq=False)
@@ -45,6 +45,7 @@ class Compiled:
     """A kernel, with the constants of the model that it is to run."""
 
     kernel: Kernel
+    orders: dict[str, int]
     constants: Arrays
     equations: Mapping[str, BoundEquation]
     name: ClassVar[str] = "compiled"
@@ -61,8 +62,8 @@ class Compiled:
 
     def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
         """Return a function that advances these runs through these steps."""
-        groups = (buffers.state, buffers.rows | self.constants, buffers.history)
-        return self.kernel.launcher(groups, runs, steps, functools.partial(answerer, self.equations))
+        respond = functools.partial(_responder, self.equations)
+        return self.kernel.launcher(buffers._replace(rows=buffers.rows | self.constants), runs, steps, respond)
 
 
 def compile_step(
@@ -73,46 +74,78 @@ def compile_step(
     record: Mapping[str, Any],
     *,
     vectors: bool,
-    budget: float = math.inf,
-) -> Compiled | Untraceable | None:
-    """Compile a step for arrays laid out like these. Return None if its graph exceeds the budget."""
-    traces: dict[str, tuple[Equation, Trace | Source]] = {}
-    constants, models = {}, []
-    for name, bound in equations.items():
-        source, trace = bound.source, bound.trace
-        if isinstance(trace, Untraceable):
-            numbers = np.zeros(0) if callable(source.noise) else source.noise.flatten()
-            traces[name], identity = (bound.equation, source), (numbers != 0).tobytes()
-        else:
-            traces[name], numbers, identity = (bound.equation, trace), trace.constants, trace.key.encode()
-        constants[constants_name(name)] = numbers[None, :, None]
-        models.append((name, identity, source.states, source.results))
-    rows = rows | constants
-    state_shapes = {name: values.shape[:-1] for name, values in state.items()}
-    row_shapes = {name: values.shape[1:-1] for name, values in rows.items()}
+    unroll: float,
+) -> Compiled | Untraceable:
+    """Compile a step for arrays laid out like these.
+
+    The step is unrolled if that takes no more than `unroll` operations, and otherwise keeps its matrices whole.
+    With `vectors`, an unrolled step advances a register's worth of runs at once.
+    """
+    constants = {name: values[None, ..., None] for name, values in model_constants(equations).items()}
+    rows, machine = rows | constants, host()
     interface = Interface(
+        state=tuple((name, values.shape[:-1]) for name, values in state.items()),
+        row=tuple((name, values.shape[1:-1]) for name, values in rows.items()),
         by_step=frozenset(name for name, values in rows.items() if len(values) > 1),
         by_run=frozenset(name for name, values in rows.items() if values.shape[-1] > 1),
         record=tuple((name, np.dtype(dtype).itemsize == 1) for name, dtype in record.items()),
     )
-    key = (fingerprint(step), *models, *state_shapes.items(), *row_shapes.items(), interface, vectors, host())
-
-    with CASADI_LOCK:
-        known = earlier = _cache.pop(key, None)
-        if known is None or not known.answers(budget):
+    vectors = vectors and not any(isinstance(bound.trace, Untraceable) for bound in equations.values())
+    pure = constant_key(step)
+    shortcut = (pure, *map(_identity, equations.items()), interface, vectors, unroll, machine)
+    with _lock:
+        if pure is None or (found := _recall(shortcut)) is None:
             try:
-                program = trace_step(step, traces, state_shapes, row_shapes, budget, 1 if vectors else host().width)
-            except GraphTooLargeError:
-                found: Kernel | float = budget
+                traced, lanes = _traced(step, equations, interface, machine, vectors, unroll)
             except Exception as error:
                 return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
-            else:
-                found = lower(program, interface, vectors=vectors)
-            known = _Known(found, Watch(outside_code(key[0])))
-        _cache[key], found = known, known.found
-        while len(_cache) > KERNELS_KEPT:
-            _cache.popitem(last=False)
-    if known is not earlier and isinstance(found, Kernel):
-        found.code.compiled()  # LLVM needs neither that lock nor the GIL, so other threads trace meanwhile.
-    # The budget also applies to a remembered kernel, so that the engine never depends on what ran before.
-    return Compiled(found, constants, equations) if isinstance(found, Kernel) and found.size <= budget else None
+            key = (traced.program.key, interface, lanes, machine) if pure is None else shortcut
+            if (found := _recall(key)) is None:
+                found = _cache[key] = Compilation(lower(traced.program, interface, machine, lanes), traced.orders)
+            while len(_cache) > KERNELS_KEPT:
+                _cache.popitem(last=False)
+    found.kernel.code.compiled()  # LLVM needs neither that lock nor the GIL, so other threads trace meanwhile.
+    return Compiled(*found, constants, equations)
+
+
+def _recall(key: Hashable) -> Compilation | None:
+    if key in _cache:
+        _cache.move_to_end(key)
+    return _cache.get(key)
+
+
+def _identity(named: tuple[str, BoundEquation]) -> Hashable:
+    """Describe all that tracing a step takes from one equation."""
+    name, bound = named
+    pattern = None if callable(noise := bound.source.noise) else (noise != 0).tobytes()
+    return name, getattr(bound.trace, "key", None), pattern, attrs.evolve(bound.equation, evaluator=None)
+
+
+def _traced(
+    step: Step,
+    equations: Mapping[str, BoundEquation],
+    interface: Interface,
+    machine: Machine,
+    vectors: bool,
+    unroll: float,
+) -> tuple[TracedStep, int]:
+    """Trace in the quickest form that is small enough. Also return how many runs are to advance together."""
+    recorders = Recorder(unroll), Recorder(largest_unrolled=LARGEST_UNROLLED, along_axes=machine.width > 1)
+    traced = trace_step(step, equations, dict(interface.state), dict(interface.row), interface.by_step, *recorders)
+    if recorders[1].graph.size:
+        return traced, 1
+    lanes, statements = machine.width if vectors else 1, traced.program.step
+    straight = len(statements) < DOUBLE_LANES_BELOW and all(isinstance(each, Node) for each in statements)
+    return traced, 2 * lanes if lanes > 1 and straight else lanes
+
+
+def _responder(equations: Mapping[str, BoundEquation], request: Request, memory: Array) -> Callable[[], None]:
+    """Return a function that reads a call's arguments from the memory, and leaves its results there."""
+    method, stops = getattr(equations[request.equation], request.method), np.cumsum([*map(math.prod, request.shapes)])
+    x, *context = (part.reshape(shape) for part, shape in zip(np.split(memory, stops), request.shapes, strict=False))
+
+    def respond() -> None:
+        results = method(*request.options, x, Context(*[part[()] for part in context]))
+        memory[: results.size] = results.ravel()
+
+    return respond

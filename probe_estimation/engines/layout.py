@@ -4,6 +4,7 @@ The run is always the last axis, so that neighbouring runs fill a vector registe
 (..., run). Row entries are (step, ..., run), where a length of 1 stands for "the same throughout".
 Histories are (step + 1, ..., run), and start with the initial state. Rows are read where they
 lie, with any strides. States and histories are contiguous, and as wide as a whole number of registers.
+Where runs advance one at a time, a history has the run as its slowest axis in memory, though not in shape.
 """
 
 import math
@@ -34,17 +35,26 @@ class Buffers(NamedTuple):
     history: Arrays
 
 
-def allocate(state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, width: int) -> Buffers:
-    """Copy a state into `width` lanes, and start a history of each entry in `record` with the dtype given there."""
+def allocate(state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, width: int, lanes: int) -> Buffers:
+    """Copy a state into `width` runs, and start a history of each entry in `record` with the dtype given there."""
     state = {name: _widened(values, width) for name, values in state.items()}
     rows = {name: flat_rows(np.asarray(values, float)).reshape(values.shape) for name, values in rows.items()}
-    history = {name: _aligned((steps + 1, *state[name].shape), dtype) for name, dtype in record.items()}
-    for name, values in history.items():
-        values[0] = state[name]
+    history = {}
+    for name, dtype in record.items():
+        shape = (steps + 1, *state[name].shape[:-1])
+        history[name] = (
+            aligned((*shape, width), dtype) if lanes > 1 else np.moveaxis(aligned((width, *shape), dtype), 0, -1)
+        )
+        history[name][0] = state[name]
     return Buffers(state, rows, history)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+def in_memory_order(history: Array, lanes: int) -> Array:
+    """View a history with its axes in the order in which they lie in memory."""
+    return history if lanes > 1 else np.moveaxis(history, -1, 0)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """Allocate whole cache lines, which no vector straddles, or whole huge pages, which are quicker to touch first."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     unit = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE
@@ -55,7 +65,7 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
 
 def _widened(values: Array, width: int) -> Array:
     """Copy, filling the spare lanes with the last run."""
-    wide, given = _aligned((*values.shape[:-1], width), float), values.shape[-1]
+    wide, given = aligned((*values.shape[:-1], width), float), values.shape[-1]
     wide[..., :given] = values
     wide[..., given:] = values[..., -1:]
     return wide

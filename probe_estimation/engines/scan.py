@@ -1,6 +1,6 @@
 """Choosing an engine for a recursion, and running it over many steps and runs."""
 
-import math
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
@@ -15,9 +15,10 @@ from probe_estimation.engines.layout import Arrays, Buffers, Runner, Step, alloc
 
 Engine = Literal["auto", "compiled", "numpy"]
 
-# "auto" compiles a graph of up to ALWAYS operations in any case, in under a second. A larger one
-# costs about as much to compile as a NumPy step for every PER_STEP operations. Past NEVER, dense NumPy wins.
-ALWAYS, PER_STEP, NEVER = 15_000, 10, 200_000
+# A small step is quickest unrolled, and one of up to ALWAYS operations compiles in well under a second. A larger
+# one is unrolled only for a batch, which then fills the registers with runs, and which must have a step of work
+# for every PER_STEP operations to repay the wait. Any other step keeps its matrices whole.
+ALWAYS, PER_STEP, MOST = 8_000, 0.25, 60_000
 
 MIN_VECTOR_RUNS = 4
 
@@ -50,22 +51,24 @@ def prepare(
     if engine == "numpy":
         return interpreter
     from probe_estimation.engines.compiler import Compiled, compile_step
-    from probe_estimation.engines.tracing.checked import Untraceable
 
-    budget = math.inf if engine == "compiled" else min(max(ALWAYS, PER_STEP * work), NEVER)
-    outcome = compile_step(step, equations, state, rows, record, vectors=vectors, budget=budget)
-    if isinstance(outcome, Untraceable):
+    # Few budgets, so that runs of different lengths share their kernels.
+    unroll = MOST if vectors and PER_STEP * work >= MOST else ALWAYS
+    compiled = functools.partial(compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll)
+    outcome = compiled()
+    orders = outcome.orders if isinstance(outcome, Compiled) else {}
+    # A trace whose derivatives turn out to be wrong is discarded, and the model is called instead.
+    if sum(equations[name].check_derivatives() for name, order in orders.items() if order):
+        outcome = compiled()
+    if not isinstance(outcome, Compiled):
         # A step that fails on floats too has a real fault, and its own error says more than a warning.
         notices = next(iter(equations.values())).notices
         with notices.held_back():
             trial = {name: np.array(values[..., :1], dtype=float) for name, values in state.items()}
             interpreter.launcher(Buffers(trial, rows, {}), range(1), range(1))()
         notices.untraceable(outcome.reason, "Running on the slower NumPy engine")
-    for bound in equations.values():
-        if isinstance(bound.trace, Untraceable):
-            bound.notices.untraceable(bound.trace.reason, "Calling the model in Python, which is slower")
-    if outcome is None:  # too large to compile
-        return Interpreter(step, {name: bound.through_graphs() for name, bound in equations.items()})
+    for name in sorted(equations, key=lambda name: -orders.get(name, 0)):
+        equations[name].announce(orders.get(name, 0))
     return outcome if isinstance(outcome, Compiled) else interpreter
 
 
@@ -109,5 +112,5 @@ def make_jobs(
     for step, state in recursions:
         runner = prepare(step, equations, state, rows, record, engine=engine, work=work, vectors=vectors)
         width = -(-runs // runner.lanes) * runner.lanes
-        jobs.append(Job(runner, allocate(state, rows, record, steps, width), steps, runs, width))
+        jobs.append(Job(runner, allocate(state, rows, record, steps, width, runner.lanes), steps, runs, width))
     return jobs

@@ -6,21 +6,29 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.recipe import estimator_of
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import NOISE_OF, BoundEquation, Notices, needs_inputs, wants_input
-from probe_estimation.engines.graph import Program
+from probe_estimation.core.signature import NOISE_OF
+from probe_estimation.engines.binding import BoundEquation
+from probe_estimation.engines.graph.builder import GraphTooLargeError
+from probe_estimation.engines.graph.program import Program
 from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.notices import Notices
+from probe_estimation.engines.sources import needs_inputs, wants_input
 from probe_estimation.engines.tracing.checked import Untraceable, explain
-from probe_estimation.engines.tracing.program import constants_name, trace_step
-from probe_estimation.engines.tracing.symbol import GraphTooLargeError
-from probe_estimation.filtering.recursion import FilterStep, findings, initial_state
+from probe_estimation.engines.tracing.recorder import Recorder
+from probe_estimation.engines.tracing.step import model_constants, trace_step
+from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.running.pipeline import Pipeline
 
 MAX_OPERATIONS = 500_000  # some 10 MB of source, which is more than firmware can hold
+# A half of so few operations is written out. Any other has a loop for each array of more than a few entries.
+UNROLLED_OPERATIONS, LARGEST_UNROLLED = 1200, 6
+REPORTS = ("covariance", "status")
 FINDINGS = ("innovation", "nis", "log_likelihood", "backed_out", "gated")
 
 
@@ -29,7 +37,7 @@ class Half:
     """The prediction or the update, with the values of its model's parameters and noise levels."""
 
     program: Program
-    constants: Array
+    constants: Arrays
     wants_input: bool
 
 
@@ -43,31 +51,30 @@ class Filter:
     names: dict[str, tuple[str, ...]]
     start_time: float
     pipeline: dict[str, Any]
+    precision: type
 
 
-def trace_filter(pipeline: Recipe, model: Model, prior: Gaussian, u: ArrayLike | None, start_time: float) -> Filter:
+def trace_filter(
+    pipeline: Pipeline, model: Model, prior: Gaussian, u: ArrayLike | None, start_time: float, precision: type
+) -> Filter:
     """Trace both halves, or say why they cannot be exported."""
-    if pipeline.mixture is not None:
-        raise ValueError(
-            "Cannot export a pipeline with a mixture: the C filter holds one Gaussian. "
-            "Use a preset such as 'F4', or attrs.evolve(pipeline, mixture=None)."
-        )
-    if prior.mean.ndim != 1:
-        raise ValueError(f"prior has a mean of shape {prior.mean.shape}. An exported filter is one run: give (state,).")
+    if prior.mean.ndim != 1 or prior.factor.ndim != 2:
+        raise ValueError("prior has a run axis. An exported filter is one run: give a mean of shape (state,).")
     u, bound = _typical_input(model, u), {}
     for name in NOISE_OF:
         context = Context(u if wants_input(model, name) else u[:0], 1.0, start_time + 1.0)
         bound[name] = BoundEquation(model, name, Belief(prior.mean, prior.factor), [context], Notices())
 
-    source = bound["measurement"].source
-    belief = initial_state(pipeline, prior.mean[:, None], prior.factor, 0, ("covariance", "status"))
-    belief = {name: values[..., 0] for name, values in belief.items()}
-    found = {name: np.asarray(findings(len(source.results))[name]) for name in FINDINGS}
-    prediction = _half(pipeline, bound["transition"], belief, {})
-    correction = _half(pipeline, bound["measurement"], belief | found, {"z": (len(source.results),)})
+    source, step = bound["measurement"].source, FilterStep(estimator_of(pipeline), gaps=True)
+    outputs = len(source.results)
+    state = initial_state(step.estimator, prior.mean[:, None], prior.factor, outputs, REPORTS + FINDINGS)
+    state = {name: values[..., 0] for name, values in state.items()}
+    belief = {name: values for name, values in state.items() if name not in FINDINGS}
+    prediction = _half(step, bound["transition"], belief, {}, precision)
+    correction = _half(step, bound["measurement"], state, {"z": (outputs,)}, precision)
     inputs = model.inputs or tuple(f"u{k}" for k in range(len(u)))
     names = {"state": source.states.names, "output": source.results.names, "input": inputs}
-    return Filter(prediction, correction, belief | found, names, start_time, pipeline.to_dict())
+    return Filter(prediction, correction, state, names, start_time, pipeline.to_dict(), precision)
 
 
 def _typical_input(model: Model, u: ArrayLike | None) -> Array:
@@ -84,14 +91,17 @@ def _typical_input(model: Model, u: ArrayLike | None) -> Array:
     return u
 
 
-def _half(pipeline: Recipe, bound: BoundEquation, state: Arrays, row: dict[str, tuple[int, ...]]) -> Half:
-    name, trace = bound.source.name, bound.trace
-    if isinstance(trace, Untraceable):
-        raise ValueError(f"Cannot export, because {trace.reason}.")
-    row = row | {"u": (bound.source.inputs,), "dt": (), "t": (), constants_name(name): trace.constants.shape}
-    step, shapes = FilterStep(pipeline, gaps=True, instants=False), {key: each.shape for key, each in state.items()}
+def _half(step: FilterStep, bound: BoundEquation, state: Arrays, row: dict[str, Any], precision: type) -> Half:
+    name, equations = bound.source.name, {bound.source.name: bound}
+    _check_traces(bound)
+    constants, shapes = model_constants(equations), {key: each.shape for key, each in state.items()}
+    row = row | {"u": (bound.source.inputs,), "dt": (), "t": ()} | {key: each.shape for key, each in constants.items()}
+    recorders = (
+        Recorder(UNROLLED_OPERATIONS, precision=precision),
+        Recorder(MAX_OPERATIONS, LARGEST_UNROLLED, precision=precision),
+    )
     try:
-        program = trace_step(step, {name: (bound.equation, trace)}, shapes, row, MAX_OPERATIONS)
+        program, orders = trace_step(step, equations, shapes, row, (), *recorders)
     except GraphTooLargeError:
         raise ValueError(
             f"Cannot export, because the step for the {name} has over {MAX_OPERATIONS:,} operations. "
@@ -99,4 +109,12 @@ def _half(pipeline: Recipe, bound: BoundEquation, state: Arrays, row: dict[str, 
         ) from None
     except Exception as error:
         raise ValueError(f"Cannot export, because a part of the pipeline cannot be traced {explain(error)}.") from error
-    return Half(program, trace.constants, bound.source.inputs > 0)
+    if orders[name]:
+        bound.check_derivatives()
+        _check_traces(bound)
+    return Half(program, constants, bound.source.inputs > 0)
+
+
+def _check_traces(bound: BoundEquation) -> None:
+    if isinstance(bound.trace, Untraceable):
+        raise ValueError(f"Cannot export, because {bound.trace.reason}.")

@@ -2,16 +2,24 @@
 
 import hashlib
 
+import numpy as np
+
 from probe_estimation.config.registry import library_version
-from probe_estimation.engines.graph import CASADI_LOCK
-from probe_estimation.export import blocks, templates
+from probe_estimation.core.rows import Rows
+from probe_estimation.engines.lowering.c import CPrinter, literal
+from probe_estimation.engines.lowering.emitter import Emitter
+from probe_estimation.engines.lowering.printer import Address
+from probe_estimation.export import templates
 from probe_estimation.export.halves import Filter, Half
-from probe_estimation.export.steps import Step
-from probe_estimation.export.text import constant_array, distinct_words, indented, literal, quoted
+from probe_estimation.export.text import constant_array, distinct_words, indented, quoted, word
 from probe_estimation.filtering.recursion import Status
 
 BANNER = "/* Written by probe_estimation"
 _FLAGS, _CODES = ("backed_out", "gated"), ("status", "worst_status")
+_PRECISIONS: dict[type, dict[str, str]] = {
+    np.float64: {"real": "double", "digits": "DBL_MANT_DIG < 53", "kind": "64-bit doubles"},
+    np.float32: {"real": "float", "digits": "FLT_MANT_DIG < 24", "kind": "32-bit floats"},
+}
 _MEANINGS = {
     "mean": "the estimate",
     "factor": "lower-triangular L, row by row, where the covariance is L L'",
@@ -31,7 +39,7 @@ _MEANINGS = {
 def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
     """Return the source file, which includes `header`, and the header. Public identifiers start with `name`."""
     inputs = len(traced.names["input"])
-    words = {
+    words = _PRECISIONS[traced.precision] | {
         "banner": f"{BANNER} {library_version()}. Do not edit: export it again. */",
         "name": name,
         "NAME": name.upper(),
@@ -53,80 +61,78 @@ def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
 
 def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
     start = f"{name}_{kind}".upper()
-    spelled = zip(distinct_words(labels), labels, strict=True)
-    lines = [f"{start}_{word.upper()}, /* {quoted(label)} */" for word, label in spelled]
+    pairs = zip(distinct_words(labels), labels, strict=True)
+    lines = [f"{start}_{spelled.upper()}, /* {quoted(label)} */" for spelled, label in pairs]
     return f"enum {{\n{indented([*lines, f'{start}S /* how many */'])}\n}};"
 
 
 def _fields(traced: Filter) -> list[str]:
-    fields = []
+    fields, real = [], _PRECISIONS[traced.precision]["real"]
     for entry, values in traced.initial.items():
-        kind = "int" if entry in _FLAGS + _CODES else "double"
+        kind = "int" if entry in _FLAGS + _CODES else real
         length = f"[{values.size}]" if values.ndim else ""
-        fields.append(f"{kind} {entry}{length}; /* {_MEANINGS.get(entry, 'for internal use')} */")
-    fields += ["double time; /* the start time plus every dt */", "double dt; /* of the latest prediction */"]
+        fields.append(f"{kind} {word(entry)}{length}; /* {_MEANINGS.get(entry, 'for internal use')} */")
+    fields += ["double time; /* the start time plus every dt */", f"{real} dt; /* of the latest prediction */"]
     if inputs := len(traced.names["input"]):
-        fields += [f"double input[{inputs}]; /* the latest given */", "int has_input;"]
+        fields += [f"{real} input[{inputs}]; /* the latest given */", "int has_input;"]
     return fields
 
 
 def _initialisation(traced: Filter) -> list[str]:
-    lines = _stores(traced, list(traced.initial), "initial")
-    lines += [f"f->time = {literal(traced.start_time)};", "f->dt = 1;"]
+    lines = []
+    for entry, values in traced.initial.items():
+        field, first = f"f->{word(entry)}", literal(values.flat[0], traced.precision)
+        if not values.ndim:
+            lines.append(f"{field} = {int(values) if entry in _FLAGS + _CODES else first};")
+        elif _is_uniform(values):
+            lines.append(f"for (long k = 0; k < {values.size}; ++k) VOLATILE({field})[k] = {first};")
+        else:
+            lines.append(f"copy({field}, initial_{word(entry)}, {values.size});")
+    lines += [f"f->time = {literal(traced.start_time, np.float64)};", "f->dt = 1;"]
     if inputs := len(traced.names["input"]):
         lines += [*(f"f->input[{k}] = 0;" for k in range(inputs)), "f->has_input = 0;"]
     return lines
 
 
+def _is_uniform(values: np.ndarray) -> bool:
+    return np.array_equal(values, np.full_like(values, values.flat[0]), equal_nan=True)
+
+
 def _definitions(traced: Filter, name: str) -> list[str]:
-    halves = {"prediction": traced.prediction, "correction": traced.correction}
-    with CASADI_LOCK:
-        steps = {title: Step(title, half.program, _sources(title, half)) for title, half in halves.items()}
-        tables = {reader: rows for half in halves.values() for reader, rows in half.program.tables.items()}
-        generated = blocks.generate([function for step in steps.values() for function in step.functions], tables)
-    definitions = [constant_array("initial", [value for each in traced.initial.values() for value in each.flat])]
-    definitions += generated.definitions
-    for title, half in halves.items():
-        if half.constants.size:
-            definitions.append(constant_array(f"{title}_constants", half.constants.tolist()))
-        entries, step = list(half.program.state), steps[title]
-        body = step.declarations(generated.scratch) + _loads(traced, entries)
-        body += step.statements + _stores(traced, entries, "after")
-        reading = ", const double *z" if "z" in half.program.row else ""
-        definitions.append(f"static void run_{title}({name}_filter *f{reading}) {{\n{indented(body)}\n}}")
-    return definitions
-
-
-def _sources(title: str, half: Half) -> dict[str, str]:
-    """Point to each entry of the row. The one that is left over holds the model's constants."""
-    known = {"u": "f->input", "dt": "&f->dt", "t": "&f->time", "z": "z"}
-    return {entry: known.get(entry, f"{title}_constants") for entry in half.program.row}
-
-
-def _places(traced: Filter, entries: list[str]) -> list[tuple[str, int, int]]:
-    """List each entry with its offset in the flat state and its length, which is 0 for a scalar."""
-    places, offset = [], 0
-    for entry in entries:
-        values = traced.initial[entry]
-        places.append((entry, offset, values.size if values.ndim else 0))
-        offset += values.size
-    return places
-
-
-def _loads(traced: Filter, entries: list[str]) -> list[str]:
-    return [
-        f"copy(before + {offset}, f->{entry}, {length});" if length else f"before[{offset}] = f->{entry};"
-        for entry, offset, length in _places(traced, entries)
+    tables: dict[Rows, str] = {}
+    prediction, correction = _body(traced, traced.prediction, tables), _body(traced, traced.correction, tables)
+    functions = [
+        f"static void run_prediction({name}_filter *f) {{\n{prediction}\n}}",
+        f"static void run_correction({name}_filter *f, const real *z) {{\n{correction}\n}}",
     ]
+    arrays = {f"initial_{word(entry)}": values for entry, values in traced.initial.items() if not _is_uniform(values)}
+    arrays |= {table: rows.values for rows, table in tables.items()}
+    return [constant_array(array, values.flat, traced.precision) for array, values in arrays.items()] + functions
 
 
-def _stores(traced: Filter, entries: list[str], array: str) -> list[str]:
-    lines = []
-    for entry, offset, length in _places(traced, entries):
-        if length:
-            lines.append(f"copy(f->{entry}, {array} + {offset}, {length});")
-        elif entry in _FLAGS:
-            lines.append(f"f->{entry} = {array}[{offset}] != 0;")
+def _body(traced: Filter, half: Half, tables: dict[Rows, str]) -> str:
+    """Print one half: copy the struct's fields into the workspace, run the program, and copy them back."""
+    printer = CPrinter(traced.precision, tables)
+
+    def fetch(entry: str, size: int, target: Address) -> None:
+        if entry in ("dt", "t"):
+            printer.store(target, "f->dt" if entry == "dt" else "(real)f->time")
+            return
+        source = printer.table(Rows(half.constants[entry].reshape(1, -1))).base if entry in half.constants else None
+        printer.write(f"copy(w + {target.place.constant}, {source or ('z' if entry == 'z' else 'f->input')}, {size});")
+
+    emitter = Emitter(printer, half.program, fetch)
+    places = [(entry, f"f->{word(entry)}", held.place.constant) for entry, held in emitter.state.items()]
+    for entry, field, offset in places:
+        values = traced.initial[entry]
+        printer.write(
+            f"copy(w + {offset}, {field}, {values.size});" if values.ndim else f"w[{offset}] = (real){field};"
+        )
+    emitter.setup()
+    emitter.step()
+    for entry, field, offset in places:
+        if (values := traced.initial[entry]).ndim:
+            printer.write(f"copy({field}, w + {offset}, {values.size});")
         else:
-            lines.append(f"f->{entry} = {'(int)' if entry in _CODES else ''}{array}[{offset}];")
-    return lines
+            printer.write(f"{field} = {'(int)' * (entry in _CODES)}w[{offset}]{' != 0' * (entry in _FLAGS)};")
+    return indented([f"real w[{emitter.workspace.size}];", *printer.lines])

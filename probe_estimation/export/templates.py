@@ -27,10 +27,10 @@ $fields
 void ${name}_init(${name}_filter *f);
 
 /* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */
-int ${name}_predict(${name}_filter *f, double dt, const double *u);
+int ${name}_predict(${name}_filter *f, $real dt, const $real *u);
 
 /* Condition on z, in which NaN marks a missing component. A NULL u stands for the latest input given. */
-int ${name}_update(${name}_filter *f, const double *z, const double *u);
+int ${name}_update(${name}_filter *f, const $real *z, const $real *u);
 
 #ifdef __cplusplus
 }
@@ -51,19 +51,23 @@ $banner
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "The filter relies on NaN. Compile this file without fast-math options."
 #endif
-#if DBL_MANT_DIG < 53
-#error "The filter needs 64-bit doubles."
+#if $digits
+#error "The filter needs $kind."
 #endif
 
-/* Volatile, so that an optimiser does not turn this into a call to the C library. */
-static void copy(volatile double *to, const double *from, int count) {
-  for (int k = 0; k < count; ++k) to[k] = from[k];
+typedef $real real;
+
+/* Loops that only copy write through this, so that an optimiser does not turn them into calls to the C library. */
+#define VOLATILE(array) ((volatile real *)(array))
+
+static void copy(real *to, const real *from, long count) {
+  for (long k = 0; k < count; ++k) VOLATILE(to)[k] = from[k];
 }
 
 $definitions
 
 /* Keeps an input, or returns 0 if it is not finite. */
-static int take_input(${name}_filter *f, const double *u) {
+static int take_input(${name}_filter *f, const $real *u) {
 $take_input
   return 1;
 }
@@ -72,15 +76,15 @@ void ${name}_init(${name}_filter *f) {
 $init
 }
 
-int ${name}_predict(${name}_filter *f, double dt, const double *u) {
+int ${name}_predict(${name}_filter *f, $real dt, const $real *u) {
   if (!isfinite(dt) || dt < 0$predict_needs || !take_input(f, u)) return ${NAME}_BAD_INPUT;
   f->dt = dt;
-  f->time += dt;
+  f->time += (double)dt;
   if (dt > 0) run_prediction(f);
   return f->status;
 }
 
-int ${name}_update(${name}_filter *f, const double *z, const double *u) {
+int ${name}_update(${name}_filter *f, const $real *z, const $real *u) {
   if (!z$update_needs) return ${NAME}_BAD_INPUT;
   for (int k = 0; k < ${NAME}_OUTPUTS; ++k)
     if (isinf(z[k])) return ${NAME}_BAD_INPUT;

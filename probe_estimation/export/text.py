@@ -1,11 +1,12 @@
 """Spelling users' names, their text and numbers in C."""
 
 import json
-import math
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable
+
+from probe_estimation.engines.lowering.c import literal
 
 LONGEST_NAME = 32  # With a prefix, that stays within the 63 characters that C99 tells apart.
 
@@ -42,19 +43,11 @@ def quoted(value: object) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|\?(?=\?)", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-def literal(value: float) -> str:
-    """Write a double exactly."""
-    if math.isnan(value):
-        return "NAN"
-    if math.isinf(value):
-        return "INFINITY" if value > 0 else "-INFINITY"
-    return repr(float(value))
-
-
-def constant_array(name: str, values: list[float]) -> str:
-    """Define a read-only array."""
-    lines = (", ".join(map(literal, values[k : k + 4])) for k in range(0, len(values), 4))
-    return f"static const double {name}[{len(values)}] = {{\n  " + ",\n  ".join(lines) + "\n};"
+def constant_array(name: str, values: Iterable[float], precision: type) -> str:
+    """Define a read-only array of finite numbers. Some compilers refuse NAN in such a definition."""
+    texts = [literal(value, precision) if value else "0" for value in values]
+    rows = textwrap.wrap(", ".join(texts), 110, break_on_hyphens=False)
+    return f"static const real {name}[{len(texts)}] = {{\n{indented(rows)}\n}};"
 
 
 def indented(lines: Iterable[str]) -> str:

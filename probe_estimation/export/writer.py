@@ -3,10 +3,13 @@
 import os
 import re
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from probe_estimation.core.checks import number
+from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.export.halves import trace_filter
@@ -15,6 +18,8 @@ from probe_estimation.export.text import prefix_for
 from probe_estimation.results.files import replacing
 from probe_estimation.running.batch import check_problem
 from probe_estimation.running.pipeline import Pipeline
+
+PRECISIONS = {"double": np.float64, "single": np.float32}
 
 
 def export_c(
@@ -26,6 +31,7 @@ def export_c(
     name: str | None = None,
     start_time: float = 0.0,
     u: ArrayLike | None = None,
+    precision: Literal["double", "single"] = "double",
 ) -> tuple[Path, Path]:
     """Write a filter as a C99 source file and header, which behave as `Pipeline.start` does.
 
@@ -35,7 +41,6 @@ def export_c(
     Parameters
     ----------
     pipeline : Pipeline
-        Without a mixture.
     model : Model
         One that can be traced, as for the compiled engine.
     prior : Gaussian
@@ -50,6 +55,8 @@ def export_c(
     u : array_like, shape (input,), optional
         A typical input, at which the model is checked. By default ones. It is required if the model
         takes ``u`` without naming its `inputs`.
+    precision : {"double", "single"}, optional
+        With ``single`` the filter takes, holds and computes floats, for a processor without 64-bit hardware.
 
     Returns
     -------
@@ -64,9 +71,13 @@ def export_c(
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a Pipeline, such as pe.Pipeline.preset('F4').")
     if not isinstance(name, str | None):
         raise TypeError(f"name is {name!r}. Give text, such as 'cell'.")
+    if not isinstance(model, Model):
+        raise TypeError(f"model is {type(model).__name__}. Only a pe.Model exports; a system makes one with .model().")
+    if precision not in PRECISIONS:
+        raise ValueError(unknown_name("precision", precision, PRECISIONS))
     check_problem(pipeline, model, prior, "compiled")
     source, header = _targets(path)
-    traced = trace_filter(pipeline, model, prior, u, number(start_time, "start_time"))
+    traced = trace_filter(pipeline, model, prior, u, number(start_time, "start_time"), PRECISIONS[precision])
     texts = render(traced, prefix_for(name or source.stem), header.name)
     with replacing(source) as source_draft, replacing(header) as header_draft:
         for draft, text in zip((source_draft, header_draft), texts, strict=True):

@@ -43,7 +43,7 @@ class Unscented:
         self.check_size(n)
         c = self.alpha**2 * (n + self.kappa)
         steps = math.sqrt(c) * factor.T
-        values = g.at(np.concatenate([mean[None], mean + steps, mean - steps]))
+        values = g.at(mean + np.concatenate([np.zeros((1, n)), steps, -steps]))
         center, ahead, behind = values[0], values[1 : n + 1], values[n + 1 :]
 
         # The textbook sum has a center weight near -1 / alpha^2. Splitting each pair of points into

@@ -63,5 +63,5 @@ class EngineLanes:
         width = -(-count // runner.lanes) * runner.lanes
         spare = lambda values: [(0, 0)] * (values.ndim - 1) + [(0, width - count)]
         rows |= {name: np.pad(rows[name], spare(rows[name]), mode="edge") for name in each}
-        buffers = allocate(state, rows, {}, 1, width)
+        buffers = allocate(state, rows, {}, 1, width, runner.lanes)
         return _Ready(bound, buffers, runner.launcher(buffers, range(width), range(1)))

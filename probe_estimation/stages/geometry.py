@@ -1,7 +1,7 @@
 """Probe sets: where, in standard deviations from a center, the moment map is repeated."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -71,10 +71,10 @@ def as_geometry(value: Any) -> Geometry:
     return tuple(map(tuple, points.tolist()))
 
 
-def probe(update: Update, center: Array, geometry: Geometry) -> list[Moments]:
+def probe(update: Update, center: Array, geometry: Geometry) -> Sequence[Moments]:
     """Evaluate the moment map at each member of the probe set about a center."""
     n = len(center)
     points = geometry.points(n) if isinstance(geometry, Simplex) else np.array(geometry)
     if points.shape[1] != n:
         raise ValueError(f"geometry has points of {points.shape[1]} coordinates. Give {n}, one for each state.")
-    return [update.moments_at(member) for member in center + points @ update.prior.factor.T]
+    return update.moments_at_each(center + points @ update.prior.factor.T)

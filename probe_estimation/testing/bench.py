@@ -13,7 +13,7 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import BoundEquation, Notices
 from probe_estimation.engines.layout import Buffers
-from probe_estimation.engines.scan import NEVER
+from probe_estimation.engines.scan import ALWAYS
 from probe_estimation.testing.claims import Claim
 
 CONTEXT = Context(np.zeros(0), 1.0, 0.0)
@@ -66,16 +66,14 @@ class Bench:
         return calculation(self._bound.equation, {name: np.array(value, dtype=float) for name, value in case.items()})
 
     def compare_engines(self, claim: Claim, calculation: Calculation, cases: Sequence[State]) -> None:
-        """Compile once, and require NumPy's answer in each case. A graph that ``auto`` never compiles is left out."""
+        """Compile once, and require NumPy's answer in each case."""
         from probe_estimation.engines.compiler import Compiled, compile_step
 
         expected = [self.run(calculation, case) for case in cases]
         state = {name: np.zeros((*np.shape(value), 1)) for name, value in expected[0].items()}
         rows = {name: np.zeros((1, *np.shape(value), 1)) for name, value in cases[0].items()}
         step, equations = _Step(calculation), {"measurement": self._bound}
-        runner = compile_step(step, equations, state, rows, {}, vectors=False, budget=NEVER)
-        if runner is None:
-            return
+        runner = compile_step(step, equations, state, rows, {}, vectors=False, unroll=ALWAYS)
         if not isinstance(runner, Compiled):
             claim.fail(f"{runner.reason}. {NUMPY_ONLY}")
         launch = runner.launcher(Buffers(state, rows, {}), range(1), range(1))

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 from common import assert_engines_agree, kalman
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.engines import scan
 
 
 def ring(n, process_noise=1e-2):
@@ -45,16 +43,3 @@ def test_rows_without_variance():
     direction = np.arange(9.0) % 3
     prior = pe.Gaussian(prior.mean, 0.1 * np.outer(direction, direction))
     assert_engines_agree(pe.Pipeline("ekf"), model, z, prior, tolerance=1e-7)
-
-
-@pytest.mark.parametrize("rule", ["ekf", "ckf"])
-def test_past_the_budget_the_model_runs_through_its_graph(rule, monkeypatch):
-    monkeypatch.setattr(scan, "NEVER", 10)
-    model, z, prior = ring(4)
-    calls = []
-    counted = pe.Model(model.transition, lambda x: calls.append(x) or model.measurement(x), 1e-2, 0.1)
-    long = np.tile(z, (10, 1))
-    found = pe.Pipeline(rule).run(counted, long, prior)
-    assert found.attrs["engine"] == "numpy"
-    assert len(calls) < 10  # only to trace it, and to check the trace
-    xr.testing.assert_allclose(found, pe.Pipeline(rule).run(model, long, prior, engine="numpy"), rtol=1e-9, atol=1e-9)

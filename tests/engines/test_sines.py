@@ -58,7 +58,7 @@ def test_shared_sines_give_the_plain_functions_answer(name, rule):
 @pytest.mark.parametrize("rule", ["ukf", "ckf"])
 def test_f4_takes_one_sine_for_each_center_and_each_pair_of_points(rule, monkeypatch):
     monkeypatch.setattr(compiler, "_cache", type(compiler._cache)())
-    monkeypatch.setattr(kernel, "host", lambda host=kernel.host: attrs.evolve(host(), fuses=False))  # calls libm
+    monkeypatch.setattr(compiler, "host", lambda host=compiler.host: attrs.evolve(host(), fuses=False))  # calls libm
     model = pe.Model(lambda x: x, lambda x: np.sin(2 * x[0] - 3 * x[1]), 0.01, 0.1)
     with mock.patch.object(kernel, "MachineCode", wraps=kernel.MachineCode) as made:
         pe.Pipeline.preset("F4", rule).run(model, [0.1], pe.Gaussian([0, 0], 1))

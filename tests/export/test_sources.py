@@ -99,7 +99,7 @@ class Branching:
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"pipeline": pe.Pipeline(mixture=pe.Mixture())}, "mixture"),
+        ({"precision": "half"}, "Unknown precision"),
         ({"pipeline": pe.Pipeline(rule=Branching())}, r"part of the pipeline cannot be traced.*mean\[0\] > 0"),
         ({"model": attrs.evolve(LEVEL, measurement=lambda x: math.gamma(2 + x[0]))}, "measurement cannot be traced"),
         ({"model": attrs.evolve(LEVEL, transition=lambda x, u: x + u)}, "number of its inputs"),
@@ -120,6 +120,7 @@ def test_refusals_give_the_reason_and_write_nothing(changes, reason, tmp_path, m
 
 def test_too_large_a_graph_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("probe_estimation.export.halves.MAX_OPERATIONS", 5)
+    monkeypatch.setattr("probe_estimation.export.halves.UNROLLED_OPERATIONS", 5)
     with pytest.raises(ValueError, match="over 5 operations"):
         pe.export_c(EKF, LEVEL, PRIOR, tmp_path / "f")
 

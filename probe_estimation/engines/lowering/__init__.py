@@ -1,1 +1,1 @@
-"""Turning a graph into machine code. Nothing here knows of Kalman filters."""
+"""Printing a program as LLVM or as C. Nothing here knows of Kalman filters."""

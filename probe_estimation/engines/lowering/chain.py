@@ -5,19 +5,19 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from probe_estimation.engines.lowering.builder import Builder
+from probe_estimation.engines.lowering.assembly import Assembly
 from probe_estimation.engines.lowering.machine import Machine, MachineCode, host
 
 
 @functools.cache
 def _caller(machine: Machine) -> MachineCode:
     """Compile a function of a table that holds a count, then each kernel's address and its own table's."""
-    builder = Builder(1)
-    with builder.counting(0, builder.pure("load i64, ptr %table")) as k:
-        slots = (builder.here(f"getelementptr [2 x ptr], ptr %table, i64 {k}, i64 {offset}") for offset in (1, 2))
-        kernel, table = (builder.here(f"load ptr, ptr {slot}") for slot in slots)
-        builder.write(f"call i32 {kernel}(ptr {table})")
-    return MachineCode(builder.finish(), machine)
+    code = Assembly()
+    with code.counting("0", code.effect("load i64, ptr %table"), 1) as k:
+        slots = (code.pure(f"getelementptr [2 x ptr], ptr %table, i64 {k}, i64 {offset}") for offset in (1, 2))
+        kernel, table = (code.effect(f"load ptr, ptr {slot}") for slot in slots)
+        code.write(f"call i32 {kernel}(ptr {table})")
+    return MachineCode(code.text(), machine)
 
 
 def launch_all(launchers: Sequence[Any]) -> None:

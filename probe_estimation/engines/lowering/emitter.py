@@ -1,161 +1,200 @@
-"""Emitting a program's expressions and loops."""
+"""Printing a program's statements, in any language that has a `Printer`."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
-import casadi as ca
-
-from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import OP_READ, Across, Call, Each, Loop, Node, Region, operands_of
-from probe_estimation.engines.lowering.callback import ANSWERED
-from probe_estimation.engines.lowering.operations import Operations
-from probe_estimation.engines.lowering.packing import Packing
+from probe_estimation.engines.graph.nodes import Node, View
+from probe_estimation.engines.graph.program import Passes, Program, Statement, blocks_read
+from probe_estimation.engines.lowering import routines
+from probe_estimation.engines.lowering.printer import Address, Index, Printer
+from probe_estimation.engines.lowering.sweeps import Names, Position, sweep
+from probe_estimation.engines.lowering.workspace import Extent, Lifetimes, Workspace
 
 
 class Emitter:
-    """Knows which LLVM value each symbol stands for.
+    """Prints one program. `fetch` prints the copying of a row's entry, by its name and size, to an address.
 
-    Lanes may leave a loop at different passes. It runs until the last has left, and those that are
-    done keep their values.
+    Runs that share a register may leave a loop at different passes. It goes on until the last has left, and
+    those that are done keep their values.
+
+    Attributes
+    ----------
+    state : dict of str to Address
+        Where each entry of the state lies while a run advances.
+    requests : list
+        What each call asks for, and the part of the workspace through which it is answered.
     """
 
-    def __init__(self, operations: Operations, tables: Mapping[str, Rows], callback: str, exchange: str) -> None:
-        self._callback, self._exchange = callback, exchange
-        self._operations, self._builder, self._tables = operations, operations.builder, tables
-        self._packing = Packing(operations)
-        self._known: dict[int, str] = {}
-        self._loads: dict[int, Callable[[], str]] = {}
-        self._active = self._builder.literal("i1", "true")
+    def __init__(self, printer: Printer, program: Program, fetch: Callable[[str, int, Address], None]) -> None:
+        self._printer, self._program, self._fetch = printer, program, fetch
+        self._names, self._times = Names(printer), Lifetimes(program)
+        self._extents: dict[Node, Extent] = {}
+        self._active: str | None = None  # the runs that the present loop concerns, if there are several
+        self.workspace = Workspace(alignment=printer.width)
+        self.state = {
+            name: self._place(block, self.workspace.allocate(block.size, 0)) for name, block in program.state.items()
+        }
+        self.requests: list[tuple[Any, slice]] = []
 
-    def define(self, symbol: Node, value: str) -> None:
-        """Say what a symbol stands for."""
-        self._known[symbol.element_hash()] = value
+    def setup(self) -> None:
+        """Print what is computed once for a run."""
+        self._statements(self._program.setup)
 
-    def define_lazily(self, symbol: Node, load: Callable[[], str]) -> None:
-        """Say how to get a symbol's value, which is then not loaded before its first use."""
-        self._loads[symbol.element_hash()] = load
-
-    def values(self, nodes: Sequence[Node]) -> list[str]:
-        """Emit expressions, and return their values."""
-        return [self._value(node) if isinstance(node, ca.SX) else self._builder.number(node) for node in nodes]
-
-    def _value(self, root: ca.SX) -> str:
-        """Emit what is new in an expression, depth first. Graphs are too deep for recursion."""
-        known, wanted = self._known, root.element_hash()
-        pending: list[tuple[Node, int, list[int] | None]] = [(root, wanted, None)]
-        while pending:
-            node, key, operand_keys = pending.pop()
-            if key in known:
-                continue
-            if operand_keys is None:
-                operands = operands_of(node)
-                operand_keys = [each.element_hash() for each in operands]
-                pending.append((node, key, operand_keys))
-                pending += [(each, its_key, None) for each, its_key in zip(operands, operand_keys, strict=True)][::-1]
-            else:
-                known[key] = self._emit(node, key, [known[each] for each in operand_keys])
-        return known[wanted]
-
-    def _emit(self, node: ca.SX, key: int, operands: list[str]) -> str:
-        if not operands:
-            return self._builder.number(float(node)) if node.is_constant() else self._loads[key]()
-        if (code := node.op()) == OP_READ:
-            table = self._tables[node.dep(0).which_function().name()]
-            return self._operations.gather(table, operands[0], node.which_output())
-        return self._packing.apply(code, *operands)
-
-    def run(self, regions: Sequence[Region]) -> None:
-        """Emit loops, which defines their results."""
-        for region in regions:
-            if isinstance(region, Loop):
-                self._loop(region)
-            elif isinstance(region, Each):
-                self._each(region)
-            elif isinstance(region, Across):
-                self._across(region)
-            else:
-                self._call(region)
-
-    def _across(self, across: Across) -> None:
-        entries, size = self.values([node for row in across.rows for node in row]), len(across.row)
-        for k, symbol in enumerate(across.row):
-            self.define(symbol, self._packing.pack(entries[k::size]))
-        for k, value in enumerate(self.values(across.formulas)):
-            for results, scalar in zip(across.results, self._packing.unpack(value, len(across.rows)), strict=True):
-                self.define(results[k], scalar)
-
-    def _call(self, call: Call) -> None:
-        builder = self._builder
-        slot: Callable[[int], str] = lambda k: builder.pure(f"getelementptr double, ptr {self._exchange}, i64 {k}")
-        for k, value in enumerate(self.values(call.arguments)):
-            builder.write(f"store double {value}, ptr {slot(k)}")
-        reply = builder.here(f"call i32 {self._callback}(i32 {call.number})")
-        answered, onward, stop = builder.here(f"icmp eq i32 {reply}, {ANSWERED}"), builder.label(), builder.label()
-        builder.write(f"br i1 {answered}, label %{onward}, label %{stop}", f"{stop}:", "ret i32 0", f"{onward}:")
-        for k, symbol in enumerate(call.results):
-            self.define(symbol, builder.here(f"load double, ptr {slot(k)}"))
-
-    def _body(self, active: str, regions: Sequence[Region], nodes: Sequence[Node]) -> list[str]:
-        outer, self._active = self._active, active
-        self.run(regions)
-        self._active = outer
-        return self.values(nodes)
-
-    def _within_active(self, condition: str) -> str:
-        return self._operations.combine("and", self._active, self._operations.mask_of(condition))
-
-    def _loop(self, loop: Loop) -> None:
-        builder, operations, real = self._builder, self._operations, self._builder.real
-        start, *initial = self.values([loop.start, *loop.initial])
-        entering = self._within_active(start)
-        before, head, body, latch, end = (builder.label() for _ in range(5))
-        with builder.scope() as lines:
-            active, count, next_count = builder.name(), builder.name(), builder.name()
-            state = [builder.name() for _ in initial]
-            for symbol, value in zip(loop.state, state, strict=True):
-                self.define(symbol, value)
-            going = builder.any(active)
-            in_time = builder.here(f"icmp slt i64 {count}, {loop.limit}")
-            builder.write(
-                f"br i1 {builder.here(f'and i1 {going}, {in_time}')}, label %{body}, label %{end}", f"{body}:"
-            )
-            done, *following = self._body(active, loop.body, [loop.done, *loop.following])
-            following = [builder.select(active, new, old) for new, old in zip(following, state, strict=True)]
-            staying = operations.combine("and", active, operations.negation(operations.mask_of(done)))
-        merged = [(builder.mask, active, entering, staying), ("i64", count, "0", next_count)]
-        merged += [(real, *each) for each in zip(state, initial, following, strict=True)]
-        builder.write(
-            f"br label %{before}", f"{before}:", f"br label %{head}", f"{head}:",
-            *(f"{name} = phi {kind} [{first}, %{before}], [{later}, %{latch}]" for kind, name, first, later in merged),
-            *lines,
-            f"br label %{latch}", f"{latch}:", f"{next_count} = add i64 {count}, 1", f"br label %{head}",
-            f"{end}:",
-        )  # fmt: skip
-        for k, symbol in loop.results.items():
-            # A new name, because what was computed from the old one inside the body is out of reach here.
-            self.define(symbol, builder.here(f"bitcast {real} {state[k]} to {real}"))
-
-    def _each(self, each: Each) -> None:
-        builder, real, size = self._builder, self._builder.real, len(each.item) + 1
-        memory = builder.allocate(len(each.items) * size)
-
-        def slot(item: object, k: int) -> str:
-            return builder.here(f"getelementptr [{size} x {real}], ptr {memory}, i64 {item}, i64 {k}")
-
-        flat = self.values(
-            [node for chosen, item in zip(each.chosen, each.items, strict=True) for node in (*item, chosen)]
+    def step(self) -> None:
+        """Print one step, which leaves the following state in place of the present one."""
+        program = self._program
+        self._statements(program.step)
+        self._assign(
+            [(block, program.following[name]) for name, block in program.state.items()], self._times.finish - 2
         )
-        for k, value in enumerate(flat):
-            builder.write(f"store {real} {value}, ptr {slot(0, k)}")
-        with builder.counting(0, len(each.items)) as index:
-            active = self._within_active(builder.here(f"load {real}, ptr {slot(index, size - 1)}"))
-            work, skip = builder.label(), builder.label()
-            builder.write(f"br i1 {builder.any(active)}, label %{work}, label %{skip}", f"{work}:")
-            item = [builder.here(f"load {real}, ptr {slot(index, k)}") for k in range(size - 1)]
-            for symbol, value in zip(each.item, item, strict=True):
-                self.define(symbol, value)
-            for k, new in enumerate(self._body(active, each.body, each.changed)):
-                builder.write(f"store {real} {builder.select(active, new, item[k])}, ptr {slot(index, k)}")
-            builder.write(f"br label %{skip}", f"{skip}:")
-        for index_of_item, symbols in enumerate(each.results):
-            for k, symbol in enumerate(symbols):
-                self.define(symbol, builder.here(f"load {real}, ptr {slot(index_of_item, k)}"))
+
+    def copy(self, source: Address, target: Address, size: int, active: str | None = None) -> None:
+        """Print a copy of so many numbers."""
+        block, view = Node("block", (), None, size, False, 0, 0), View(0, (size,), (1,))
+        self._names.addresses[block] = source
+        sweep(self._names, target, [_put(Node("load", (block,), view, 0, True, 0, 0), view)], active)
+
+    def _statements(self, statements: Iterable[Statement]) -> None:
+        for statement in statements:
+            if isinstance(statement, Passes):
+                self._loop(statement)
+            elif statement.size:
+                self._block(statement)
+            else:
+                self._names.values[statement] = Position(self._names, self._printer).computed(statement)
+
+    def _block(self, node: Node) -> None:
+        now, puts = self._times.start[node], [operand for operand in node.operands if operand.op == "put"]
+        source = self._spare_source(puts[0], node.size, now) if node.op == "fill" and len(puts) > 1 else None
+        if source is not None and source not in blocks_read(puts[1:]):
+            sweep(self._names, self._take_over(node, source, now), puts[1:], self._active)
+            return
+        start = self._place(node, self.workspace.allocate(node.size, now, self._times.last_read.get(node, now)))
+        sweep(self._names, start, puts)
+        if node.op == "row":
+            self._fetch(node.detail, node.size, start)
+        elif node.op == "call":
+            self._printer.call(len(self.requests))
+            self.requests.append(
+                (node.detail, slice(self._extents[node].offset, self._extents[node].offset + node.size))
+            )
+        elif node.op == "triangle":
+            routines.triangle(self._printer, start, node.detail)
+        elif node.op in routines.OF_TWO_MATRICES:
+            a, b = map(self._matrix, node.operands)
+            routines.OF_TWO_MATRICES[node.op](self._printer, start, a, b, node.detail)  # type: ignore[operator]
+
+    def _matrix(self, load: Node) -> routines.Matrix:
+        start, _ = Position(self._names, self._printer).place(self._names.address(load.operands[0]), load)
+        return routines.Matrix(start, load.detail.shape, load.detail.strides)
+
+    def _loop(self, passes: Passes) -> None:
+        printer, names, loop, outer = self._printer, self._names, passes.loop, self._active
+        self._start_variables(passes)
+        going = [self._among(outer, loop.start)]
+        with contextlib.ExitStack() as blocks:
+            names.counters[loop.counter] = Index(0)
+            ends_early = loop.limit > 1 and loop.done.detail != 0
+            if going[0] is not None and not ends_early:
+                blocks.enter_context(printer.provided(going[0]))
+            if loop.limit > 1:
+                carried = [going[0] or printer.number(1.0)] if ends_early else []
+                names.counters[loop.counter] = blocks.enter_context(
+                    printer.counting(Index(0), Index(loop.limit), 1, carried)
+                )
+                if ends_early:
+                    going = carried  # type: ignore[assignment]
+                    printer.leave_unless(carried[0])
+            self._statements(passes.head)
+            active = self._among(going[0], loop.guard)
+            if loop.guard.op != "number":
+                blocks.enter_context(printer.provided(active))  # type: ignore[arg-type]
+            self._active = active if printer.runs > 1 else None
+            self._statements(passes.body)
+            self._assign([(each.result, each.following) for each in passes.variables], self._times.end[passes] - 2)
+            if ends_early:
+                going[0] = printer.apply("logical_and", going[0], printer.apply("logical_not", names.value(loop.done)))  # type: ignore[arg-type]
+        self._active = outer
+
+    def _among(self, runs: str | None, condition: Node) -> str | None:
+        """Narrow some runs to those in which a condition holds. None stands for all of them."""
+        if condition.op == "number":
+            return runs
+        truth = self._names.value(condition)
+        return truth if runs is None else self._printer.apply("logical_and", runs, truth)
+
+    def _start_variables(self, passes: Passes) -> None:
+        """Give each variable of a loop its first value. It stays where it is, if nothing else needs it there."""
+        now, end, taken = self._times.start[passes], self._times.end[passes], set[Extent]()
+        for variable in passes.variables:
+            result, initial = variable.result, variable.initial
+            # A single pass writes only after it has read, so its body may go on reading the old block.
+            source = (
+                self._spare_source(initial[0], result.size, end if passes.loop.limit == 1 else now) if initial else None
+            )
+            if source is not None and self._extents[source] not in taken:
+                self._take_over(result, source, end)
+            else:
+                extent = self.workspace.allocate(result.size, now, max(end, self._times.last_read.get(result, end)))
+                sweep(self._names, self._place(result, extent), initial)
+            taken.add(self._extents[result])
+            if variable.carried is not None:
+                self._place(variable.carried, self._extents[result])
+
+    def _assign(self, targets: Sequence[tuple[Node, Sequence[Node]]], now: int) -> None:
+        """Put new values into blocks that those values may be computed from."""
+        changing = [(block, [put for put in puts if not self._changes_nothing(block, put)]) for block, puts in targets]
+        written = {self._extents[block] for block, puts in changing if puts}
+        for _, puts in changing:
+            for k, put in enumerate(puts):
+                if put.operands[0].varies and any(self._extents.get(each) in written for each in blocks_read([put])):
+                    puts[k] = self._set_aside(put, now)
+        for block, puts in changing:
+            sweep(self._names, self._names.addresses[block], puts, self._active)
+
+    def _changes_nothing(self, block: Node, put: Node) -> bool:
+        """Tell whether a put copies an array to the very place where it lies."""
+        value = put.operands[0]
+        if not value.varies or value.op != "load" or value.operands[1:] != put.operands[1:]:
+            return False
+        return value.detail == put.detail and self._extents.get(value.operands[0]) is self._extents[block]
+
+    def _set_aside(self, put: Node, now: int) -> Node:
+        """Compute a put's value into a block of its own, and return a put that copies it from there."""
+        view = View.dense(put.detail.shape)
+        block = Node("block", (), None, math.prod(view.shape), False, 0, 0)
+        sweep(
+            self._names,
+            self._place(block, self.workspace.allocate(block.size, now, now)),
+            [_put(put.operands[0], view)],
+        )
+        return _put(Node("load", (block,), view, 0, True, 0, 0), put.detail, *put.operands[1:])
+
+    def _spare_source(self, put: Node, size: int, until: int) -> Node | None:
+        """Return the block that a put copies whole, if nothing reads it after a certain time."""
+        value = put.operands[0]
+        if value.op != "load" or len(value.operands) > 1 or value.detail != put.detail:
+            return None
+        source = value.operands[0]
+        whole = source.size == size == math.prod(put.detail.shape)
+        return (
+            source
+            if whole and value.varies and source in self._extents and self._times.last_read[source] <= until
+            else None
+        )
+
+    def _take_over(self, block: Node, source: Node, now: int) -> Address:
+        extent = self._extents[source]
+        extent.until = max(extent.until, now, self._times.last_read.get(block, now))
+        return self._place(block, extent)
+
+    def _place(self, block: Node, extent: Extent) -> Address:
+        self._extents[block] = extent
+        self._names.addresses[block] = self._printer.workspace.at(extent.offset)
+        return self._names.addresses[block]
+
+
+def _put(value: Node, view: View, *indices: Node) -> Node:
+    return Node("put", (value, *indices), view, 0, True, 0, 0)

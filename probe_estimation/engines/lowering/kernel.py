@@ -1,38 +1,46 @@
 """Wrapping a program in loops over runs and steps, and calling the result on NumPy arrays.
 
 A kernel takes one table of 64-bit integers: the first and last run, the first and last step, the
-length of the run axis, the address of a callback and of the memory that it answers through, the
-address of each state and history array, then each row array as `Strided` describes it.
+length of the run axis and of a history, the address of its workspace and of a callback, the address
+of each state and history array, then each row array as `Strided` describes it.
 """
 
 import ctypes
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
-import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import Program
-from probe_estimation.engines.layout import Arrays, flat_rows
-from probe_estimation.engines.lowering.builder import Builder
+from probe_estimation.engines.graph.program import Program
+from probe_estimation.engines.layout import Buffers, aligned, flat_rows, in_memory_order
+from probe_estimation.engines.lowering.assembly import Assembly
 from probe_estimation.engines.lowering.callback import Callback
 from probe_estimation.engines.lowering.emitter import Emitter
-from probe_estimation.engines.lowering.machine import Machine, MachineCode, host
+from probe_estimation.engines.lowering.llvm import LLVMPrinter
+from probe_estimation.engines.lowering.machine import Machine, MachineCode
 from probe_estimation.engines.lowering.memory import Memory, Strided
-from probe_estimation.engines.lowering.operations import Operations
-
-# A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
-DOUBLE_LANES_BELOW = 1400
+from probe_estimation.engines.lowering.printer import Address
 
 
 @attrs.frozen
 class Interface:
-    """Which row entries vary by step and by run, and which state entries are recorded (as bytes or not)."""
+    """The shapes of the state's and the row's entries, and how the caller's arrays hold them.
 
+    Attributes
+    ----------
+    by_step, by_run : frozenset of str
+        The row entries that differ from step to step, and from run to run.
+    record : tuple
+        The name of each state entry that has a history, and whether that holds bytes.
+    """
+
+    state: tuple[tuple[str, tuple[int, ...]], ...]
+    row: tuple[tuple[str, tuple[int, ...]], ...]
     by_step: frozenset[str]
     by_run: frozenset[str]
     record: tuple[tuple[str, bool], ...]
@@ -43,85 +51,76 @@ class Kernel:
     """A compiled program. It holds the tables that its code points into."""
 
     code: MachineCode
+    interface: Interface
     lanes: int
-    size: int
     cost: int
-    names: tuple[tuple[str, ...], ...]
+    workspace: int
     tables: tuple[Rows, ...]
-    requests: tuple[tuple[Any, int], ...]
+    requests: tuple[tuple[Any, slice], ...]
 
     def launcher(
-        self, groups: Iterable[Arrays], runs: range, steps: range, answerer: Callable[[Any, Array], Callable[[], None]]
+        self, buffers: Buffers, runs: range, steps: range, respond: Callable[[Any, Array], Callable[[], None]]
     ) -> Callable[[], object]:
-        """Return a function that runs the kernel on the state, row and history arrays, without holding the GIL.
+        """Return a function that runs the kernel on the buffers, without holding the GIL.
 
-        `answerer` makes the function that answers one of the program's requests through the given memory.
+        `respond` makes the function that answers one of the program's requests through the given memory.
         """
         state, rows, history = (
-            [group[name] for name in names] for group, names in zip(groups, self.names, strict=True)
+            [group[name] for name, _ in names]
+            for group, names in zip(
+                buffers, (self.interface.state, self.interface.row, self.interface.record), strict=True
+            )
         )
-        if not all(array.flags.c_contiguous for array in (*state, *history)):
-            raise ValueError("A kernel writes raw memory, so states and histories must be C-contiguous.")
-        rows = [flat_rows(array) for array in rows]
-        exchange = np.zeros(max((size for _, size in self.requests), default=0))
-        callback = Callback([answerer(request, exchange) for request, _ in self.requests]) if self.requests else None
+        if not all(
+            array.flags.c_contiguous for array in (*state, *(in_memory_order(each, self.lanes) for each in history))
+        ):
+            raise ValueError(
+                "A kernel writes raw memory, so states and histories must lie as `allocate` lays them out."
+            )
+        rows, workspace = [flat_rows(array) for array in rows], aligned((self.workspace * self.lanes,), float)
+        answers = [respond(request, workspace[part]) for request, part in self.requests]
+        callback = Callback(answers) if answers else None
         entries: list[Any] = [runs.start, runs.stop, steps.start, steps.stop, state[0].shape[-1]]
-        entries += [callback.address if callback else 0, *(array.ctypes.data for array in (exchange, *state, *history))]
+        entries += [len(history[0]) if history else 0, workspace.ctypes.data, callback.address if callback else 0]
+        entries += [array.ctypes.data for array in (*state, *history)]
         entries += [each for array in rows for each in (array.ctypes.data, *array.strides, array.shape[-1] - 1)]
         table = (ctypes.c_int64 * len(entries))(*entries)
         launch: Any = functools.partial(self.code.compiled(), ctypes.c_void_p(ctypes.addressof(table)))
-        launch.keeps_alive = (self, table, state, rows, history, exchange)
+        launch.keeps_alive = (self, table, state, rows, history, workspace)
         return callback.guarded(launch) if callback else launch
 
 
-def lower(program: Program, interface: Interface, *, vectors: bool) -> Kernel:
-    """Compile a program, for one run at a time or for a register's worth."""
-    machine = host()
-    lanes = machine.width if vectors and not program.requests else 1
-    if lanes > 1 and program.size < DOUBLE_LANES_BELOW and not program.regions:
-        lanes *= 2
-    names = (tuple(program.state), tuple(program.row), tuple(name for name, _ in interface.record))
-    code = MachineCode(write_kernel(program, interface, machine, lanes), machine)
-    tables, requests = tuple(program.tables.values()), tuple(program.requests)
-    return Kernel(code, lanes, program.size, max(program.cost, 1), names, tables, requests)
-
-
-def write_kernel(program: Program, interface: Interface, machine: Machine, lanes: int) -> str:
-    """Return the kernel as LLVM assembly."""
-    builder = Builder(lanes)
-    slots = itertools.count()
+def lower(program: Program, interface: Interface, machine: Machine, lanes: int) -> Kernel:
+    """Print a program as a kernel that advances so many runs together."""
+    code, slots = Assembly(), itertools.count()
 
     def take(kind: str) -> str:
-        slot = builder.pure(f"getelementptr i64, ptr %table, i64 {next(slots)}")
-        return builder.pure(f"load {kind}, ptr {slot}")
+        return code.effect(f"load {kind}, ptr {code.pure(f'getelementptr i64, ptr %table, i64 {next(slots)}')}")
 
-    first_run, last_run, first_step, last_step, width = (take("i64") for _ in range(5))
-    emitter = Emitter(Operations(builder, machine), program.tables, callback=take("ptr"), exchange=take("ptr"))
-    state, history = ({name: take("ptr") for name in names} for names in (program.state, dict(interface.record)))
-    rows = {name: Strided(take("ptr"), *(take("i64") for _ in range(4))) for name in program.row}
-    # While a run advances, its state lies on the stack, where every entry has a constant address.
-    held = {name: builder.allocate(len(symbols)) for name, symbols in program.state.items()}
-    with builder.counting(first_run, last_run, lanes) as run:
-        memory = Memory(builder, width, run)
-        for name, symbols in program.state.items():
-            memory.copy_in(state[name], held[name], len(symbols))
-        with builder.counting(first_step, last_step) as step:
-            for name, symbols in program.row.items():
-                at = step if name in interface.by_step else "0"
-                load = functools.partial(memory.load_row, rows[name], at, by_run=name in interface.by_run)
-                for k, symbol in enumerate(symbols):
-                    emitter.define_lazily(symbol, functools.partial(load, k))
-            for name, symbols in program.state.items():
-                for k, symbol in enumerate(symbols):
-                    emitter.define_lazily(symbol, functools.partial(memory.load_held, held[name], step, k))
+    first_run, last_run, first_step, last_step, width, length = (take("i64") for _ in range(6))
+    printer = LLVMPrinter(code, machine, lanes, workspace=take("ptr"), callback=take("ptr"))
+    state, history = ({name: take("ptr") for name, _ in names} for names in (interface.state, interface.record))
+    rows = {name: Strided(take("ptr"), *(take("i64") for _ in range(4))) for name, _ in interface.row}
+    sizes = {name: math.prod(shape) for name, shape in interface.state}
 
-            emitter.run(program.regions)
-            following = {name: emitter.values(nodes) for name, nodes in program.following.items()}
-            recorded = dict(interface.record)
-            for name, values in following.items():
-                memory.store_held(held[name], values)
-                if name in recorded:
-                    memory.store_history(history[name], step, values, as_bytes=recorded[name])
-        for name, symbols in program.state.items():
-            memory.copy_out(held[name], state[name], len(symbols))
-    return builder.finish()
+    def fetch(name: str, size: int, target: Address) -> None:
+        at = step if name in interface.by_step else "0"
+        memory.fetch_row(rows[name], at, size, target, by_run=name in interface.by_run)
+
+    emitter = Emitter(printer, program, fetch)
+    with code.counting(first_run, last_run, lanes) as run:
+        memory = Memory(printer, width, length, run)
+        for name, held in emitter.state.items():
+            memory.exchange(state[name], held, sizes[name], inward=True)
+        emitter.setup()
+        with code.counting(first_step, last_step, 1) as step:
+            emitter.step()
+            for name, as_bytes in interface.record:
+                if lanes > 1 or as_bytes or not sizes[name]:
+                    memory.record(history[name], step, emitter.state[name], sizes[name], as_bytes=as_bytes)
+                else:
+                    emitter.copy(emitter.state[name], memory.history_row(history[name], step, sizes[name]), sizes[name])
+        for name, held in emitter.state.items():
+            memory.exchange(state[name], held, sizes[name], inward=False)
+    compiled, tables = MachineCode(code.text(), machine), tuple(printer.tables)
+    return Kernel(compiled, interface, lanes, program.cost, emitter.workspace.size, tables, tuple(emitter.requests))

@@ -29,11 +29,11 @@ class Machine:
     vector_math: bool
     fuses: bool
 
-    def vector_function(self, name: str, arity: int) -> str | None:
+    def vector_function(self, name: str, arity: int, width: int) -> str | None:
         """Return the symbol of libmvec's version of a libm function, if it has one for this width."""
-        if not self.vector_math or self.width not in _ISA_LETTER:
+        if not self.vector_math or width not in _ISA_LETTER:
             return None
-        symbol = f"_ZGV{_ISA_LETTER[self.width]}N{self.width}{'v' * arity}_{name}"
+        symbol = f"_ZGV{_ISA_LETTER[width]}N{width}{'v' * arity}_{name}"
         return symbol if _export(symbol) else None
 
 
@@ -49,6 +49,8 @@ def _host(target: str) -> Machine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     cpu, x86 = llvm.get_host_cpu_name(), llvm.get_process_triple().startswith("x86_64")
+    # Every 64-bit ARM processor has fused multiply-add, so none lists it as a feature.
+    arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
     try:
         found = llvm.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot read them on every system; the processor's name implies them.
@@ -59,7 +61,7 @@ def _host(target: str) -> Machine:
     if target == "avx2" and found.get("avx2"):
         return Machine("haswell", "", 4, vector_math, fuses=True)
     width = 8 if found.get("avx512f") else 4 if found.get("avx2") else 2
-    return Machine(cpu, found.flatten(), width, vector_math, fuses=bool(found.get("fma")))
+    return Machine(cpu, found.flatten(), width, vector_math, fuses=arm or bool(found.get("fma")))
 
 
 @functools.cache

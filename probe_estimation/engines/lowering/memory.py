@@ -1,12 +1,14 @@
-"""A kernel's loads and stores: of the caller's arrays, and of the state that it holds on the stack."""
+"""A kernel's loads and stores of the caller's arrays: the rows, the state and the histories."""
 
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
 
 from probe_estimation.engines.layout import CACHE_LINE
-from probe_estimation.engines.lowering.builder import Builder
+from probe_estimation.engines.lowering.llvm import LLVMPrinter
+from probe_estimation.engines.lowering.printer import Address, Index, span
+
+UNROLLED = 16  # entries that are copied without a loop
 
 
 class Strided(NamedTuple):
@@ -21,90 +23,80 @@ class Strided(NamedTuple):
 
 @attrs.frozen
 class Memory:
-    """Addresses the lanes that start at `run`. States and histories have a run axis of length `width`."""
+    """Addresses the lanes that start at `run`. The run axis has the length `width`, and a history `length` steps."""
 
-    builder: Builder
+    printer: LLVMPrinter
     width: str
+    length: str
     run: str
 
-    def load_row(self, rows: Strided, step: str, k: int, *, by_run: bool) -> str:
-        """Read entry k of a row. Spare lanes repeat the last run."""
-        builder, whole = self.builder, self.builder.vector_of("i64")
-        offset = self._integer("add", self._integer("mul", step, rows.step), self._integer("mul", k, rows.entry))
-        address = self._offset("i8", rows.address, offset)
-        if not by_run:
-            return builder.broadcast("double", builder.pure(f"load double, ptr {address}, align 1", address))
-        first, last, stride = (builder.broadcast("i64", each) for each in (self.run, rows.last_run, rows.run))
-        runs = builder.pure(f"add {whole} {first}, {builder.lane_numbers()}", first)
-        runs = builder.call(whole, f"llvm.smin.{builder.suffix.replace('f', 'i')}", (whole, runs), (whole, last))
-        offsets = builder.pure(f"mul {whole} {runs}, {stride}", runs)
-        self._prefetch(self._offset("i8", address, self._integer("mul", self.run, rows.run)), rows.step, writing=False)
-        return builder.gather(builder.pure(f"getelementptr i8, ptr {address}, {whole} {offsets}", address, offsets))
+    def fetch_row(self, rows: Strided, step: str, size: int, target: Address, *, by_run: bool) -> None:
+        """Copy one row's entry into the workspace. Spare lanes repeat the last run."""
+        printer, code, numbers = self.printer, self.printer.code, self.printer.arithmetic
+        start, whole = self._offset("i8", rows.address, self._integer("mul", step, rows.step)), numbers.vector_of("i64")
+        if by_run:
+            first, last, stride = (numbers.broadcast("i64", each) for each in (self.run, rows.last_run, rows.run))
+            runs = code.pure(f"add {whole} {first}, {numbers.listed('i64', [*range(numbers.lanes)])}")
+            runs = code.call(whole, f"llvm.smin.{numbers.suffix.replace('f', 'i')}", (whole, runs), (whole, last))
+            offsets = code.pure(f"mul {whole} {runs}, {stride}")
+        for k in span(printer, 0, size, unroll=4):
+            address = self._offset("i8", start, self._integer("mul", code.integer(k), rows.entry))
+            if by_run:
+                self._prefetch(self._offset("i8", address, self._integer("mul", self.run, rows.run)), rows.step)
+                value = printer.gather(code.pure(f"getelementptr i8, ptr {address}, {whole} {offsets}"))
+            else:
+                value = numbers.broadcast("double", code.effect(f"load double, ptr {address}, align 1"))
+            printer.store(target.at(k), value)
 
-    def load_held(self, held: str, step: str, k: int) -> str:
-        """Read entry k of a state."""
-        # The address is the same at every step but the contents are not, so the load is tied to the step.
-        return self.builder.pure(f"load {self.builder.real}, ptr {self._offset(self.builder.real, held, k)}", step)
+    def exchange(self, array: str, held: Address, size: int, *, inward: bool) -> None:
+        """Bring an entry of the state into the workspace, or put it back."""
+        printer = self.printer
+        for k in span(printer, 0, size):
+            outside = Address(self._offset("double", array, self._place(printer.code.integer(k))))
+            source, target = (outside, held.at(k)) if inward else (held.at(k), outside)
+            printer.store(target, printer.load(source))
 
-    def store_held(self, held: str, values: Sequence[str]) -> None:
-        """Replace a state."""
-        real = self.builder.real
-        self.builder.write(
-            *(f"store {real} {value}, ptr {self._offset(real, held, k)}" for k, value in enumerate(values))
-        )
-
-    def store_history(self, array: str, step: str, values: Sequence[str], *, as_bytes: bool) -> None:
-        """Record what a step led to."""
-        builder, (element, size) = self.builder, ("i8", 1) if as_bytes else ("double", 8)
-        kind, first = builder.vector_of(element), self._entry(step, len(values), len(values))
+    def history_row(self, array: str, step: str, size: int, element: str = "double") -> Address:
+        """Return where the step's record starts. One run at a time, each run's history is contiguous."""
+        following = self._integer("add", step, 1)
+        if self.printer.runs == 1:
+            row = self._integer("add", self._integer("mul", self.run, self.length), following)
+            return Address(self._offset(element, array, self._integer("mul", row, size)))
+        start = self._offset(element, array, self._place(self._integer("mul", following, size)))
         # Without the freeze, LLVM keeps a pointer of its own for each entry, and runs out of registers.
-        address = builder.here(f"freeze ptr {self._address(element, array, first)}")
-        for value in values:
-            stored = builder.pure(f"fptosi {builder.real} {value} to {kind}", value) if as_bytes else value
-            builder.write(f"store {kind} {stored}, ptr {address}, align 1")
-            self._prefetch(address, self._integer("mul", self.width, size * len(values)), writing=True, size=size)
-            address = self._offset(element, address, self.width)
+        return Address(self.printer.code.effect(f"freeze ptr {start}"))
 
-    def copy_in(self, array: str, held: str, size: int) -> None:
-        """Bring a state onto the stack."""
-        for k in self._entries(size):
-            self._copy(self._address("double", array, k), self._offset(self.builder.real, held, k))
+    def record(self, array: str, step: str, held: Address, size: int, *, as_bytes: bool) -> None:
+        """Copy an entry of the state to its history, number by number."""
+        printer, code, (element, bytes_each) = self.printer, self.printer.code, ("i8", 1) if as_bytes else ("double", 8)
+        kind, start = printer.arithmetic.vector_of(element), self.history_row(array, step, size, element).base
+        stride, address = self.width if printer.runs > 1 else "1", start
+        for k in span(printer, 0, size, unroll=UNROLLED):
+            if k != Index(0):
+                address = (
+                    self._offset(element, start, self._integer("mul", code.integer(k), stride))
+                    if k.terms
+                    else self._offset(element, address, stride)
+                )
+            value = printer.load(held.at(k))
+            stored = code.pure(f"fptosi {printer.arithmetic.kind} {value} to {kind}") if as_bytes else value
+            code.write(f"store {kind} {stored}, ptr {address}, align 1")
+            self._prefetch(address, self._integer("mul", self.width, bytes_each * size), writing=True, size=bytes_each)
 
-    def copy_out(self, held: str, array: str, size: int) -> None:
-        """Put a state back."""
-        for k in self._entries(size):
-            self._copy(self._offset(self.builder.real, held, k), self._address("double", array, k))
-
-    def _entries(self, size: int) -> Iterator[str]:
-        """Yield the index of each entry. A loop takes longer to compile than a few copies."""
-        if size <= 4:
-            yield from map(str, range(size))
-        else:
-            with self.builder.counting(0, size) as k:
-                yield k
-
-    def _copy(self, source: str, destination: str) -> None:
-        real = self.builder.real
-        value = self.builder.here(f"load {real}, ptr {source}, align 8")
-        self.builder.write(f"store {real} {value}, ptr {destination}, align 8")
-
-    def _prefetch(self, address: str, stride: str, *, writing: bool, size: int = 8) -> None:
+    def _prefetch(self, address: str, stride: str, *, writing: bool = False, size: int = 8) -> None:
         """Ask for the next step's lanes, of `size` bytes each. They lie pages away, where no processor looks ahead."""
-        builder = self.builder
-        if builder.lanes > 1:
-            builder.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
-            for offset in range(0, size * builder.lanes, CACHE_LINE):
+        code = self.printer.code
+        if self.printer.runs > 1:
+            code.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+            for offset in range(0, size * self.printer.runs, CACHE_LINE):
                 line = self._offset("i8", self._offset("i8", address, stride), offset)
-                builder.write(f"call void @llvm.prefetch.p0(ptr {line}, i32 {int(writing)}, i32 3, i32 1)")
+                code.write(f"call void @llvm.prefetch.p0(ptr {line}, i32 {int(writing)}, i32 3, i32 1)")
+
+    def _place(self, entry: str) -> str:
+        return self._integer("add", self._integer("mul", entry, self.width), self.run)
 
     def _integer(self, operation: str, a: object, b: object) -> str:
-        return self.builder.pure(f"{operation} i64 {a}, {b}", str(a), str(b))
-
-    def _entry(self, step: str, size: int, k: int) -> str:
-        return self._integer("add", self._integer("mul", step, size), k)
+        return self.printer.code.pure(f"{operation} i64 {a}, {b}")
 
     def _offset(self, element: str, start: str, index: object) -> str:
-        return self.builder.pure(f"getelementptr {element}, ptr {start}, i64 {index}", start, str(index))
-
-    def _address(self, element: str, array: str, entry: str) -> str:
-        return self._offset(element, array, self._integer("add", self._integer("mul", entry, self.width), self.run))
+        return self.printer.code.pure(f"getelementptr {element}, ptr {start}, i64 {index}")

@@ -8,7 +8,7 @@ import math
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from probe_estimation.engines.lowering.builder import Builder
+from probe_estimation.engines.lowering.arithmetic import Arithmetic
 
 # Adding this leaves no bits for a fraction, so it rounds, and leaves the whole number in the last bits.
 ROUNDER = 1.5 * 2**52
@@ -27,22 +27,24 @@ def _series(first_power: int, terms: int) -> list[float]:
 SINE, COSINE = _series(3, 6), _series(2, 7)
 
 
-def sine(builder: Builder, x: str, quarter_turns: int) -> str:
+def sine(numbers: Arithmetic, x: str, quarter_turns: int) -> str:
     """Emit the sine of x plus so many quarter turns."""
-    real, whole, number = builder.real, builder.vector_of("i64"), builder.number
-
-    def plain(operation: str, a: str, b: str) -> str:
-        return builder.pure(f"{operation} {real} {a}, {b}", a, b)
+    real, whole, number, plain, code = (
+        numbers.kind,
+        numbers.vector_of("i64"),
+        numbers.number,
+        numbers.plain,
+        numbers.code,
+    )
 
     def bitwise(operation: str, a: str, b: str | int) -> str:
-        b = builder.literal("i64", b) if isinstance(b, int) else b
-        return builder.pure(f"{operation} {whole} {a}, {b}", a, b)
+        return code.pure(f"{operation} {whole} {a}, {numbers.literal('i64', b) if isinstance(b, int) else b}")
 
     def fused(*operands: str) -> str:
-        return builder.intrinsic("fma", *operands)
+        return numbers.intrinsic("fma", *operands)
 
     def bits(value: str) -> str:
-        return builder.pure(f"bitcast {real} {value} to {whole}", value)
+        return code.pure(f"bitcast {real} {value} to {whole}")
 
     def horner(coefficients: list[float], at: str) -> str:
         first, *rest = coefficients
@@ -53,13 +55,13 @@ def sine(builder: Builder, x: str, quarter_turns: int) -> str:
     r = fused(multiple, number(-ITS_REMAINDER), fused(multiple, number(-QUARTER_TURN), x))
     # Past 1e15 an angle has no digits left within a turn, but its sine must still lie between -1 and 1.
     for comparison, limit in (("ogt", number(1.0)), ("olt", number(-1.0))):
-        r = builder.select(plain(f"fcmp {comparison}", r, limit), limit, r)
+        r = numbers.select(plain(f"fcmp {comparison}", r, limit), limit, r)
     square = plain("fmul", r, r)
     pair = [fused(plain("fmul", r, square), horner(SINE, square), r), fused(square, horner(COSINE, square), number(1))]
 
     # In successive quadrants the result is sin r, cos r, -sin r and -cos r.
     even = bitwise("icmp eq", bitwise("and", bits(rounded), 1), 0)
-    value = builder.select(even, pair[quarter_turns % 2], pair[1 - quarter_turns % 2])
+    value = numbers.select(even, pair[quarter_turns % 2], pair[1 - quarter_turns % 2])
     quadrant = bitwise("add", bitwise("shl", bits(rounded), 62), quarter_turns << 62)
     signed = bitwise("xor", bits(value), bitwise("and", quadrant, -(2**63)))
-    return builder.pure(f"bitcast {whole} {signed} to {real}", signed)
+    return code.pure(f"bitcast {whole} {signed} to {real}")

@@ -1,1 +1,1 @@
-"""Calling NumPy code on symbols, to record what it computes as a CasADi graph."""
+"""Calling NumPy code on symbols, to record what it computes as a graph."""

@@ -1,51 +1,72 @@
-"""An array of symbols and numbers that answers NumPy's dispatch protocols."""
+"""An unrolled array: a NumPy object array with a symbol or a number for each entry."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.core.control import Array
-from probe_estimation.engines.tracing.elementwise import OPERATIONS
-from probe_estimation.engines.tracing.functions import REPLACEMENTS
-from probe_estimation.engines.tracing.symbol import Symbol, refuse
+from probe_estimation.engines.graph.nodes import Value
+from probe_estimation.engines.tracing.symbol import (
+    Symbol,
+    Traced,
+    active,
+    as_number,
+    element_of,
+    is_truth,
+    refuse,
+    value_of,
+)
 
-MAX_PARTIAL_SUMS = 4
 
-
-class TracedArray(np.ndarray):
+class TracedArray(Traced, np.ndarray):
     """An object array on which everyday NumPy records its operations."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return apply_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return apply_function(func, args, kwargs)
-
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
-        """Copy: symbols already stand for floats."""
-        if np.dtype(dtype) not in (np.dtype(float), np.dtype(object)):
+        """Convert between floats, whole numbers and booleans, all of which symbols can stand for."""
+        if np.dtype(dtype) == object:
+            return self.copy()
+        if np.dtype(dtype) == bool:
+            return self != 0
+        if np.dtype(dtype) not in (np.dtype(float), np.dtype(int)):
             refuse(f"it converts traced values to {np.dtype(dtype)}; keep them as floats")
-        return self.copy()
+        return np.trunc(numbers(self)) if np.dtype(dtype) == int else numbers(self).copy()
 
     def clip(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         """Clip, as `np.clip` does."""
-        return REPLACEMENTS[np.clip](self, *args, **kwargs)
+        return np.clip(self, *args, **kwargs)
+
+    def round(self, decimals: int = 0) -> Any:  # type: ignore[override]
+        """Round, as `np.round` does."""
+        return np.round(self, decimals)
+
+    def argmin(self, axis: int | None = None) -> Any:  # type: ignore[override]
+        """Find the least entry, as `np.argmin` does."""
+        return np.argmin(self, axis)
+
+    def argmax(self, axis: int | None = None) -> Any:  # type: ignore[override]
+        """Find the greatest entry, as `np.argmax` does."""
+        return np.argmax(self, axis)
 
     def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(_checked_index(key))
+        return active().index(self, key) if is_traced_key(key) else super().__getitem__(key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0:
-            key, value = ..., REPLACEMENTS[np.where](key, value, self)  # y[y < 0] = 0
+            key, value = ..., np.where(key, value, self)  # y[y < 0] = 0
+        if is_traced_key(key):
+            refuse("it assigns to entries that a traced value picks; use np.where")
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
-        super().__setitem__(_checked_index(key), value)
+        if self.size and not is_truth(self.item(0)):
+            value = numbers(value) if isinstance(value, np.ndarray | list | tuple | Traced) else as_number(value)
+            value = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+        super().__setitem__(key, value)
 
 
-def _checked_index(key: Any) -> Any:
-    if isinstance(key, TracedArray):
-        refuse("it indexes with traced values; use np.where, np.interp or pe.Table")
-    return key
+def is_traced_key(key: Any) -> bool:
+    """Tell whether an index, or a part of it, is not known yet."""
+    return any(isinstance(part, Traced) for part in key) if type(key) is tuple else isinstance(key, Traced)
 
 
 def bare(value: Any) -> Array:
@@ -54,11 +75,36 @@ def bare(value: Any) -> Array:
 
 
 def traced(value: Any) -> TracedArray:
-    """View as a traced array, unpacking the zero-dimensional arrays that NumPy leaves as elements."""
+    """View as a traced array. Its entries are made alike, as they are in an array of NumPy's own."""
     array = bare(value)
-    if any(isinstance(element, np.ndarray) for element in array.flat):
-        array = bare([np.asarray(element).item() for element in array.flat]).reshape(array.shape)
+    elements = array.ravel().tolist()
+    if any(isinstance(each, np.ndarray) or _is_native(each) for each in elements) or _mixes_truths(elements):
+        elements = [each.item() if isinstance(each, np.ndarray) else each for each in elements]
+        convert = as_number if _mixes_truths(elements) else _as_numpy
+        array = _object_array([convert(each) for each in elements], array.shape)
     return array.view(TracedArray)
+
+
+def _is_native(element: Any) -> bool:
+    return element.native if type(element) is Symbol else type(element) is bool
+
+
+def _as_numpy(element: Any) -> Any:
+    if type(element) is Symbol:
+        return Symbol(element.node, element.truth)
+    return np.bool_(element) if type(element) is bool else element
+
+
+def _mixes_truths(elements: list[Any]) -> bool:
+    return len(set(map(is_truth, elements))) > 1
+
+
+def numbers(value: Any) -> TracedArray:
+    """Return a traced array whose booleans count as 0 and 1."""
+    array = traced(value)
+    if array.size and is_truth(array.item(0)):
+        return _object_array([as_number(each) for each in array.flat], array.shape).view(TracedArray)
+    return array
 
 
 def rewrapped(result: Any) -> Any:
@@ -66,47 +112,29 @@ def rewrapped(result: Any) -> Any:
     if type(result) in (list, tuple):
         return type(result)(map(rewrapped, result))
     if isinstance(result, np.ndarray) and result.dtype == object:
-        return result.view(TracedArray)
+        return traced(result)
+    if type(result) is Symbol:
+        return _as_numpy(result) if result.native else result
     return np.float64(result) if type(result) is float else result
 
 
-def apply_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """Run a ufunc, or one of its reductions, element by element."""
-    (out,) = options.pop("out", (None,))
-    for ignored in ("dtype", "casting", "subok"):
-        options.pop(ignored, None)
-    if options.pop("where", True) is not True:
-        refuse(f"it passes where= to np.{ufunc.__name__}; use np.where")
-    if ufunc is np.matmul and not options:
-        elementwise: Any = _product
-    elif ufunc in (np.matmul, np.vecdot) or (method != "__call__" and ufunc in (np.add, np.multiply)):
-        elementwise = ufunc  # NumPy's own loops for objects only add and multiply.
-    elif ufunc in OPERATIONS:
-        elementwise = np.frompyfunc(OPERATIONS[ufunc], ufunc.nin, 1, identity=ufunc.identity)
-    else:
-        refuse(f"it calls {ufunc.__name__}, which has no traced form; build it from NumPy's functions or pe.Table")
-    result = rewrapped(getattr(elementwise, method)(*map(bare, inputs), **options))
-    if out is None:
-        return result
-    out[...] = result
-    return out
+def values_of(array: Any) -> list[Value]:
+    """List the nodes and constants of an array or a number, in C order."""
+    return [value_of(element) for element in bare(array).flat]
 
 
-def _product(left: Array, right: Array) -> Any:
-    """Multiply matrices. A long sum is split, because each addition of a single sum waits for the one before."""
-    terms = len(right) if right.ndim in (1, 2) and left.shape[-1:] == right.shape[:1] else 0
-    parts = min(terms // 4, MAX_PARTIAL_SUMS)
-    return sum(left[..., k::parts] @ right[k::parts] for k in range(parts)) if parts > 1 else left @ right
+def array_of(values: Sequence[Value], shape: tuple[int, ...]) -> Any:
+    """Undo `values_of`."""
+    elements = [element_of(value) for value in values]
+    return _object_array(elements, shape).view(TracedArray) if shape else elements[0]
 
 
-def apply_function(function: Any, args: Any, kwargs: Any) -> Any:
-    """Run a NumPy function. Most only move elements about, and work as they are."""
-    if function in REPLACEMENTS:
-        return rewrapped(REPLACEMENTS[function](*args, **kwargs))
-    if function.__module__.startswith("numpy.linalg") and function.__name__ not in _BUILT_FROM_PRODUCTS:
-        refuse(f"np.linalg.{function.__name__} has no traced form; solve, inv, det, norm and cholesky have")
-    args = [traced(arg) if type(arg) is Symbol else arg for arg in args]
-    return rewrapped(function._implementation(*args, **kwargs))
+def plain_if_constant(array: Any) -> Any:
+    """Return floats for an unrolled array that holds no symbol."""
+    if isinstance(array, np.ndarray) and array.dtype == object and Symbol not in map(type, array.flat):
+        return bare(array).astype(float)
+    return array
 
 
-_BUILT_FROM_PRODUCTS = {"matrix_power", "multi_dot", "outer", "cross", "trace", "matmul", "vecdot", "diagonal"}
+def _object_array(elements: list[Any], shape: tuple[int, ...]) -> Array:
+    return np.fromiter(elements, dtype=object, count=len(elements)).reshape(shape)

@@ -1,158 +1,153 @@
-"""NumPy's element-wise functions, and Python's operators, on traced scalars."""
+"""NumPy's element-wise functions, and Python's operators, on traced numbers."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from probe_estimation.core.control import recorder
-from probe_estimation.engines.tracing.symbol import Symbol, refuse
+from probe_estimation.engines.graph.nodes import PRIMITIVES, TRUTHS, Node
+from probe_estimation.engines.tracing.symbol import Symbol, active, as_number, is_truth, refuse
 
-_SX, _unary, _binary = ca.SX, ca.SX.unary, ca.SX.binary
-_NUMBERS = (float, int, np.floating, np.integer, np.bool_)
-
-
-def _new(node: ca.SX) -> Symbol:
-    recorder.get().spend(1)  # type: ignore[union-attr]
-    return Symbol(node)
+NUMBERS = (float, int, np.floating, np.integer, np.bool_)
+_NATIVE = (float, int, bool)
+LARGEST_UNROLLED_POWER = 16
 
 
-def _of_one(code: int, ufunc: Any) -> Callable[[Any], Any]:
-    return lambda a: _new(_unary(code, a.node)) if type(a) is Symbol else ufunc(a)
+def primitive(op: str, *operands: Any) -> Any:
+    """Record one of the graph's own operations, or compute it if there is no symbol among the operands."""
+    if Symbol not in map(type, operands):
+        return PRIMITIVES[op](*operands)
+    value = active().graph.apply(op, *[each.node if type(each) is Symbol else float(each) for each in operands])
+    if type(value) is not Node:
+        return np.bool_(value) if op in TRUTHS else np.float64(value)
+    return Symbol(value, op in TRUTHS, _all_native(operands))
 
 
-def _of_two(code: int, ufunc: Any) -> Callable[[Any, Any], Any]:
-    def apply(a: Any, b: Any) -> Any:
-        if type(a) is Symbol:
-            return _new(_binary(code, a.node, b.node if type(b) is Symbol else _SX(float(b))))
-        return _new(_binary(code, _SX(float(a)), b.node)) if type(b) is Symbol else ufunc(a, b)
-
-    return apply
+def _all_native(operands: tuple[Any, ...]) -> bool:
+    for each in operands:  # noqa: SIM110 (this runs for every node, and a generator is slower)
+        if not (each.native if type(each) is Symbol else type(each) in _NATIVE):
+            return False
+    return True
 
 
-_UNARY = {
-    np.negative: ca.OP_NEG, np.sqrt: ca.OP_SQRT, np.square: ca.OP_SQ, np.absolute: ca.OP_FABS,
-    np.fabs: ca.OP_FABS, np.sign: ca.OP_SIGN, np.floor: ca.OP_FLOOR, np.ceil: ca.OP_CEIL,
-    np.exp: ca.OP_EXP, np.expm1: ca.OP_EXPM1, np.log: ca.OP_LOG, np.log1p: ca.OP_LOG1P,
-    np.sin: ca.OP_SIN, np.cos: ca.OP_COS, np.tan: ca.OP_TAN,
-    np.arcsin: ca.OP_ASIN, np.arccos: ca.OP_ACOS, np.arctan: ca.OP_ATAN,
-    np.sinh: ca.OP_SINH, np.cosh: ca.OP_COSH, np.tanh: ca.OP_TANH,
-    np.arcsinh: ca.OP_ASINH, np.arccosh: ca.OP_ACOSH, np.arctanh: ca.OP_ATANH,
-    np.logical_not: ca.OP_NOT,
-}  # fmt: skip
-_BINARY = {
-    np.add: ca.OP_ADD, np.subtract: ca.OP_SUB, np.multiply: ca.OP_MUL, np.divide: ca.OP_DIV,
-    np.float_power: ca.OP_POW, np.fmod: ca.OP_FMOD, np.hypot: ca.OP_HYPOT, np.arctan2: ca.OP_ATAN2,
-    np.copysign: ca.OP_COPYSIGN, np.fmax: ca.OP_FMAX, np.fmin: ca.OP_FMIN,
-    np.less: ca.OP_LT, np.less_equal: ca.OP_LE, np.equal: ca.OP_EQ, np.not_equal: ca.OP_NE,
-    np.logical_and: ca.OP_AND, np.logical_or: ca.OP_OR,
-}  # fmt: skip
-_PRIMITIVE: dict[Any, Any] = {ufunc: _of_one(code, ufunc) for ufunc, code in _UNARY.items()}
-_PRIMITIVE |= {ufunc: _of_two(code, ufunc) for ufunc, code in _BINARY.items()}
-_add, _multiply, _not = _PRIMITIVE[np.add], _PRIMITIVE[np.multiply], _PRIMITIVE[np.logical_not]
-_TRUTHS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT}
-_only_if = _of_two(ca.OP_IF_ELSE_ZERO, None)
+def _both_numpy_truths(a: Any, b: Any) -> bool:
+    return is_truth(a) and is_truth(b) and not _all_native((a, b))
 
 
 def add(a: Any, b: Any) -> Any:
-    """Add, recording nothing for a constant zero: this is how sparse and triangular matrices stay cheap."""
-    if type(a) is not Symbol:
-        return b if a == 0 else _add(a, b) if type(b) is Symbol else float(a) + b
-    if type(b) is not Symbol:
-        return a if b == 0 else _add(a, b)
-    if _in_model() and a.node.op() in _TRUTHS and b.node.op() in _TRUTHS:
-        refuse("it adds two comparisons, which NumPy takes as 'or'; use |, or np.where(condition, 1.0, 0.0)")
-    return _add(a, b)
-
-
-def _in_model() -> bool:
-    return recorder.get().in_model  # type: ignore[union-attr]
+    """Add. For two of NumPy's booleans, that is 'or'."""
+    return primitive("logical_or" if _both_numpy_truths(a, b) else "add", a, b)
 
 
 def multiply(a: Any, b: Any) -> Any:
-    """Multiply, recording nothing for a constant zero or one."""
-    if type(a) is not Symbol:
-        a, b = b, a
-    if type(b) is Symbol:
-        return _multiply(a, b)
-    return a * b if type(a) is not Symbol else 0.0 if b == 0 else a if b == 1 else _multiply(a, b)
+    """Multiply. A product with a constant zero is zero, unless a model could have made NaN of it."""
+    if _both_numpy_truths(a, b):
+        return primitive("logical_and", a, b)
+    symbol, other = (a, b) if type(a) is Symbol else (b, a)
+    if type(symbol) is Symbol and type(other) is not Symbol and other == 0 and active().may_be_nan(symbol.node):
+        return primitive("subtract", symbol, symbol)
+    return primitive("multiply", a, b)
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
-    """Choose. NaN on the side that is not chosen does no harm."""
-    if type(condition) is not Symbol:
-        return a if condition else b
-    if a is b or (type(a) is not Symbol and type(b) is not Symbol and a == b):
-        return a
-    sides = [_only_if(c, v) for c, v in ((condition, a), (_not(condition), b)) if type(v) is Symbol or v != 0]
-    if len(sides) == 2:
-        return _add(*sides)
-    # CasADi would move a lone guard onto every product that uses it. max(v, v) hides it, and lowers to nothing.
-    return sides[0] if _in_model() and sides[0].node.op() not in _TRUTHS else _PRIMITIVE[np.fmax](sides[0], sides[0])
+    """Choose. NaN on the side that is not chosen does no harm, to the value or to its derivatives."""
+    if is_truth(a) and is_truth(b):
+        chosen = primitive("where", condition, a, b)
+        return Symbol(chosen.node, truth=True) if type(chosen) is Symbol else np.bool_(chosen)
+    return as_number(primitive("where", condition, a, b))
 
 
-def _is_nan(a: Any) -> Any:
-    return _not(abs(a) <= math.inf)  # CasADi would fold a != a to false.
+def erf(a: Any) -> Any:
+    """Return the error function, which NumPy lacks."""
+    return primitive("erf", a)
+
+
+def _power(a: Any, b: Any) -> Any:
+    if type(b) is Symbol or type(a) is not Symbol:
+        return primitive("power", *(each if type(each) is Symbol else float(each) for each in (a, b)))
+    if b == 0.5:
+        return primitive("sqrt", a)
+    if not (abs(b) <= LARGEST_UNROLLED_POWER and b == int(b)):
+        return primitive("power", a, b)
+    if b < 1:
+        return 1.0 / _power(a, -b) if b else np.float64(1)
+    half = _power(a, b // 2)
+    return primitive("multiply", primitive("multiply", half, half), a if b % 2 else 1)
 
 
 def _remainder(a: Any, b: Any) -> Any:
-    rest = np.fmod(a, b)
-    return where(rest * b < 0, rest + b, rest)
+    rest = primitive("fmod", a, b)
+    return where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
 
-def _rint(a: Any) -> Any:
-    up = np.floor(a + 0.5)
-    return where((up - a == 0.5) & (np.fmod(up, 2) != 0), up - 1, up)
+def _logaddexp(a: Any, b: Any) -> Any:
+    high, low = where(a < b, b, a), where(a < b, a, b)
+    return where((a == b) & (abs(a) == math.inf), a, high + np.log1p(np.exp(low - high)))
 
 
-_COMPOSITE: dict[Any, Any] = {
+def _invert(a: Any) -> Any:
+    return primitive("logical_not", a) if is_truth(a) and not _all_native((a,)) else -1 - a
+
+
+def _bitwise(logical: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def operation(a: Any, b: Any) -> Any:
+        # In a filter's own code a flag is a number once it has been through a loop, and there are no bits.
+        if active().in_model and not (is_truth(a) and is_truth(b)):
+            refuse("it works on the bits of a traced whole number; compare it, or use // and %")
+        return logical(a, b)
+
+    return operation
+
+
+def _recording(op: str) -> Callable[..., Any]:
+    return lambda *operands: primitive(op, *operands)
+
+
+OPERATIONS: dict[Any, Callable[..., Any]] = {
+    function: _recording(op) for op, function in PRIMITIVES.items() if isinstance(function, np.ufunc)
+}
+OPERATIONS |= {
     np.add: add,
     np.multiply: multiply,
-    np.subtract: lambda a, b: a if type(b) is not Symbol and b == 0 else _PRIMITIVE[np.subtract](a, b),
-    np.power: _PRIMITIVE[np.float_power],
+    np.power: _power,
+    np.float_power: _power,
+    np.square: lambda a: primitive("multiply", a, a),
+    np.fabs: OPERATIONS[np.absolute],
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,
-    np.reciprocal: lambda a: 1.0 / a,
-    np.greater: lambda a, b: b < a,
-    np.greater_equal: lambda a, b: b <= a,
-    np.equal: lambda a, b: _not(_is_nan(a)) if a is b else _PRIMITIVE[np.equal](a, b),
-    np.not_equal: lambda a, b: _is_nan(a) if a is b else _PRIMITIVE[np.not_equal](a, b),
-    np.logical_xor: lambda a, b: _PRIMITIVE[np.not_equal](_not(a), _not(b)),
-    np.isnan: _is_nan,
+    np.reciprocal: lambda a: primitive("divide", 1.0, a),
+    np.greater: lambda a, b: primitive("less", b, a),
+    np.greater_equal: lambda a, b: primitive("less_equal", b, a),
+    np.logical_xor: lambda a, b: primitive("not_equal", primitive("logical_not", a), primitive("logical_not", b)),
+    np.isnan: lambda a: a != a,
     np.isinf: lambda a: abs(a) == math.inf,
     np.isfinite: lambda a: abs(a) < math.inf,
-    np.maximum: lambda a, b: where((a < b) | _is_nan(b), b, a),
-    np.minimum: lambda a, b: where((b < a) | _is_nan(b), b, a),
-    np.floor_divide: lambda a, b: np.floor((a - _remainder(a, b)) / b + 0.5),
+    np.signbit: lambda a: primitive("copysign", 1.0, a) < 0,
+    np.maximum: lambda a, b: where((a < b) | (b != b), b, a),
+    np.minimum: lambda a, b: where((b < a) | (b != b), b, a),
+    np.floor_divide: lambda a, b: where(b == 0, np.divide(a, b), np.rint(np.divide(a - _remainder(a, b), b))),
     np.remainder: _remainder,
-    np.trunc: lambda a: np.copysign(np.floor(abs(a)), a),
-    np.rint: _rint,
     np.heaviside: lambda a, at_zero: where(a == 0, at_zero, (np.sign(a) + 1) / 2),
-    np.cbrt: lambda a: np.sign(a) * abs(a) ** (1 / 3),
-    np.exp2: lambda a: np.exp(a * math.log(2)),
-    np.log2: lambda a: np.log(a) / math.log(2),
-    np.log10: lambda a: np.log(a) / math.log(10),
-    np.logaddexp: lambda a, b: where(a < b, b + np.log1p(np.exp(a - b)), a + np.log1p(np.exp(b - a))),
+    np.logaddexp: _logaddexp,
     np.deg2rad: lambda a: a * (math.pi / 180),
     np.rad2deg: lambda a: a * (180 / math.pi),
 }
-OPERATIONS: dict[Any, Callable[..., Any]] = _PRIMITIVE | _COMPOSITE
 OPERATIONS |= {
-    alias: OPERATIONS[ufunc]
-    for alias, ufunc in {
-        np.bitwise_and: np.logical_and, np.bitwise_or: np.logical_or, np.bitwise_xor: np.logical_xor,
-        np.invert: np.logical_not, np.radians: np.deg2rad, np.degrees: np.rad2deg,
-    }.items()
-}  # fmt: skip
+    np.bitwise_and: _bitwise(OPERATIONS[np.logical_and]),
+    np.bitwise_or: _bitwise(OPERATIONS[np.logical_or]),
+    np.bitwise_xor: _bitwise(OPERATIONS[np.logical_xor]),
+    np.invert: lambda a: _invert(a) if active().in_model else primitive("logical_not", a),
+    np.radians: OPERATIONS[np.deg2rad],
+    np.degrees: OPERATIONS[np.rad2deg],
+}
 
 
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[[Any, Any], Any]:
     operation = OPERATIONS[ufunc]
 
     def method(self: Symbol, other: Any) -> Any:
-        function = operation if type(other) is Symbol or isinstance(other, _NUMBERS) else ufunc
+        function = operation if type(other) is Symbol or isinstance(other, NUMBERS) else ufunc
         return function(other, self) if reflected else function(self, other)
 
     return method
@@ -162,7 +157,7 @@ def _install_operators() -> None:
     arithmetic = {
         "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power,
         "floordiv": np.floor_divide, "mod": np.remainder,
-        "and": np.logical_and, "or": np.logical_or, "xor": np.logical_xor,
+        "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
     }  # fmt: skip
     for name, ufunc in arithmetic.items():
         setattr(Symbol, f"__{name}__", _operator(ufunc))

@@ -1,139 +1,217 @@
-"""Tracing one function of a model, with its noise, into graphs that can be called and differentiated."""
+"""Tracing one function of a model, with its noise, into formulas that can be evaluated and differentiated."""
 
 import functools
 import hashlib
 import math
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import attrs
-import casadi as ca
 import numpy as np
 
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.model import Parameters, is_numeric
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.graph import CASADI_LOCK, Node, column, instructions
+from probe_estimation.engines.graph.nodes import TRUTHS, Node, Value, in_order
 from probe_estimation.engines.source import Source
-from probe_estimation.engines.tracing.constructors import adapted
-from probe_estimation.engines.tracing.recorder import Recorder, assemble, flatten, fresh, reader
+from probe_estimation.engines.tracing.array import array_of, bare, plain_if_constant, values_of
+from probe_estimation.engines.tracing.derivatives import gradients
+from probe_estimation.engines.tracing.formula import Formula
+from probe_estimation.engines.tracing.inlining import inlined
+from probe_estimation.engines.tracing.recorder import Recorder
 from probe_estimation.engines.tracing.symbol import refuse
-from probe_estimation.engines.tracing.waves import about_a_center
 
 # Larger arrays are tables or fixed matrices, and compile better as constants.
 MAX_ARGUMENT_ARRAY = 16
+# A constant matrix with this many entries, and at least this share of them not zero, stays one product.
+DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
+
+_KEEP_FINITE = frozenset({"add", "subtract", "multiply", "negative", "absolute", "sin", "cos", "matrix", "entry"})
 
 
 class _ModelRecorder(Recorder):
-    """Keeps what tables return as free symbols, so that differentiation treats them as constants."""
+    """Unrolls everything but a product with a dense constant matrix."""
 
     in_model = True
 
     def __init__(self) -> None:
         super().__init__()
-        self.reads: list[tuple[Rows, Node, list[Node]]] = []
+        self.keeps_products = True
+        self._seen: set[Node] = set()
+        self._doubtful: set[Node] = set()
 
-    def read_one(self, rows: Rows, index: Node) -> list[Node]:
-        self.reads.append((rows, index, fresh(rows.values.shape[1])))
-        return self.reads[-1][2]
+    def product(self, left: Array, right: Array) -> Any:
+        matrix, vector = (left, right) if left.ndim == 2 else (right.T, left)
+        if self.keeps_products and (matrix.ndim, vector.shape) == (2, matrix.shape[1:]):
+            matrix, enough = plain_if_constant(matrix), max(DENSE_ENTRIES, DENSE_SHARE * matrix.size)
+            if matrix.dtype != object and np.count_nonzero(matrix) >= enough and np.isfinite(matrix).all():
+                if plain_if_constant(vector) is not vector:
+                    return bare(matrix @ plain_if_constant(vector))
+                node = self.graph.node("matrix", *map(self.graph.operand, values_of(vector)), detail=Rows(matrix))
+                return array_of([self.graph.node("entry", node, detail=k) for k in range(len(matrix))], (len(matrix),))
+        return super().product(left, right)
 
-    def iterate(self, *_: Any) -> Any:
+    def may_be_nan(self, node: Node) -> bool:
+        """Tell whether a node can be NaN or infinite for ordinary, finite arguments."""
+        for each in in_order([node], self._seen):
+            if each.op == "number":
+                doubtful = not math.isfinite(each.detail)
+            elif each.op in _KEEP_FINITE or each.op == "where":
+                doubtful = not self._doubtful.isdisjoint(each.operands)
+            else:
+                doubtful = each.op not in ("argument", "load", *TRUTHS)
+            if doubtful:
+                self._doubtful.add(each)
+        return node in self._doubtful
+
+    def iterate(self, *_: Any) -> NoReturn:  # type: ignore[override]
         refuse("it uses iterate, which is for stages; write a fixed number of passes with for")
 
-    def resolved(self, expression: ca.SX) -> ca.SX:
-        """Put the reads in place of their symbols."""
-        for rows, index, symbols in reversed(self.reads):
-            expression = ca.substitute(expression, column(symbols), reader(rows)(column([index])))
-        return expression
+
+class _Zeros:
+    def __init__(self, source: Source) -> None:
+        self.values = lambda points, _: np.zeros((len(points), len(source.results)))
 
 
 class Trace:
-    """The graphs of one equation. Each takes one vector: x, u, dt, t, then the `constants`.
+    """The formulas of one equation. Their arguments are x, the arrays of the context, then the `constants`.
 
-    Parameters and noise levels are among the constants, so models that differ only in those have
-    the same `key`, and share their compiled code.
+    Parameters are among the constants, so models that differ only in those have the same `key`, and
+    share their compiled code. A constant noise is no part of the trace.
+
+    Parameters
+    ----------
+    source : Source
+    x, context
+        An example of the arguments, of which only the shapes matter.
+    free_parameters : bool
+        Whether the parameters are arguments. Fixed ones can be used wherever a plain number is needed.
+    prepare : callable
+        Wraps the user's function, and the noise's, for tracing.
     """
 
-    def __init__(self, source: Source, *, free_parameters: bool, adapt: bool) -> None:
-        self.states, self.results = len(source.states), len(source.results)
-        self._recorder = _ModelRecorder()
-        self._symbols: list[Node] = []
-        self._constants: list[float] = []
-        self._mapped: dict[tuple[ca.Function, int], Any] = {}  # by graph and number of points
-        prepare: Callable[[Any], Any] = adapted if adapt else lambda function: function
-        with self._recorder.recording():
-            x, u = self._argument((self.states,)), self._argument((source.inputs,))
-            context = Context(u, self._argument(()), self._argument(()))
-            parameters = {name: self._freed(value) if free_parameters else value for name, value in source.p.items()}
-            noise = prepare(source.noise) if callable(source.noise) else self._freed_factor(source.noise)
-            symbolic = attrs.evolve(source, function=prepare(source.function), noise=noise, p=Parameters(parameters))
-            self._vector = column(self._symbols)
-            self._derivatives = [column(flatten(symbolic.value(x, context)))]
-            self._graphs = {0: self._function(self._derivatives[0])}
-            self._noise = symbolic.noise_factor(x, context)
-            noise_form = (
-                list(instructions(self.noise)) if callable(source.noise) else np.flatnonzero(source.noise).tolist()
+    def __init__(
+        self,
+        source: Source,
+        x: Any = None,
+        context: Any = None,
+        *,
+        free_parameters: bool,
+        prepare: Callable[[Any], Any] = lambda function: function,
+        adapt: bool = False,
+    ) -> None:
+        if adapt:
+            from probe_estimation.engines.tracing.constructors import adapted as prepare  # type: ignore[assignment]
+        if context is None:
+            x, context = source.equation(_Zeros(source)).charted(
+                np.zeros(len(source.states)), Context(np.zeros(source.inputs), 1.0, 0.0)
             )
-            listing = [list(instructions(self._graphs[0])), noise_form]
+        self._recorder, self._lock = _ModelRecorder(), threading.RLock()
+        self._arguments: list[Node] = []
+        self._constants: list[float] = []
+        self.size, self.results = len(x), len(source.results)
+        with self._recorder.recording():
+            x, context = self._like(x), Context(*map(self._like, context))
+            fitted = getattr(source, "fitted", ())
+            parameters = {
+                name: self._freed(value) if free_parameters and (_is_small(value) or name in fitted) else value
+                for name, value in source.p.items()
+            }
+            noise = prepare(source.noise) if callable(source.noise) else source.noise
+            symbolic = attrs.evolve(source, function=prepare(source.function), noise=noise, p=Parameters(parameters))
+            self._entries = dict(enumerate(values_of(symbolic.value(x, context))))
+            self.noise = _formula_of(symbolic.noise_factor(x, context)) if callable(noise) else None
+        self._formulas = {0: Formula.of(self._entries, (self.results,))}
         self.constants = np.array(self._constants, dtype=float)
-        self.key = hashlib.sha256(repr((self.states, source.inputs, len(self._symbols), listing)).encode()).hexdigest()
+        parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
+        parts += [formula.description for formula in (self._formulas[0], self.noise) if formula]
+        self.key = hashlib.sha256(b"\0".join(parts)).hexdigest()
 
-    @property
-    def tables(self) -> dict[str, Rows]:
-        """The tables that the graphs read, by the name of their reader."""
-        return self._recorder.tables
-
-    def _argument(self, shape: tuple[int, ...]) -> Any:
-        symbols = fresh(math.prod(shape))
-        self._symbols += symbols
-        return assemble(symbols, shape)
+    def _like(self, example: Any) -> Any:
+        """Add an array to the arguments."""
+        first = len(self._arguments)
+        self._arguments += [self._recorder.graph.node("argument", detail=first + k) for k in range(np.size(example))]
+        return array_of(self._arguments[first:], np.shape(example))
 
     def _freed(self, value: Any) -> Any:
-        if not is_numeric(value) or np.size(value) > MAX_ARGUMENT_ARRAY:
-            return value
         self._constants += np.ravel(value).tolist()
-        return self._argument(np.shape(value))
+        return self._like(value).item() if type(value) in (int, float) else self._like(value)
 
-    def _freed_factor(self, factor: Array) -> Array:
-        symbolic = self._recorder.array(factor.astype(object))
-        self._constants += factor[factor != 0].tolist()
-        symbolic[factor != 0] = self._argument((int(np.count_nonzero(factor)),))
-        return symbolic
+    def derivative(self, order: int) -> Formula:
+        """Return the formula of a derivative by x, shape (q, n, ..., n). Order 0 is the function."""
+        with self._lock, self._recorder.recording():
+            if order not in self._formulas:
+                self._recorder.keeps_products = False
+                entries = self._entries | inlined(self._formulas[0], self._arguments)
+                for _ in range(order):
+                    entries = self._differentiated(entries, self._arguments[: self.size])
+                self._formulas[order] = Formula.of(entries, (self.results, *(self.size,) * order))
+            return self._formulas[order]
 
-    def _function(self, expression: ca.SX) -> ca.Function:
-        return ca.Function("model", [self._vector], [ca.densify(self._recorder.resolved(expression))])
-
-    def derivative(self, order: int) -> ca.Function:
-        """Return the graph of a derivative by the state, flat in C order. Order 0 is the function."""
-        with CASADI_LOCK:
-            while len(self._derivatives) <= order:
-                jacobian = ca.jacobian(self._derivatives[-1], self._vector[: self.states])
-                self._derivatives.append(ca.vec(jacobian.T))
-            if order not in self._graphs:
-                self._graphs[order] = self._function(self._derivatives[order])
-            return self._graphs[order]
+    @staticmethod
+    def _differentiated(entries: dict[int, Value], variables: list[Node]) -> dict[int, Value]:
+        found = gradients(entries.values(), {node: k for k, node in enumerate(variables)})
+        pairs = zip(entries, found, strict=True)
+        return {position * len(variables) + k: value for position, gradient in pairs for k, value in gradient.items()}
 
     @functools.cached_property
-    def noise(self) -> ca.Function:
-        """The graph of the noise's factor, flat in C order."""
-        return self._function(column(flatten(self._noise)))
+    def _layers(self) -> tuple[list[Array], Formula]:
+        """The constant matrices, and the derivatives of what lies between them.
 
-    @functools.cached_property
-    def centered(self) -> ca.Function | None:
-        """The function in the form that shares sines among points, if it has one."""
-        return about_a_center(self._graphs[0], self.states)
+        Rows are the operands of each product and then the results. Columns are x and then the entries of each product.
+        """
+        with self._lock, self._recorder.recording():
+            graph, roots = self._recorder.graph, [each for each in self._entries.values() if isinstance(each, Node)]
+            products = [node for node in in_order(roots, set()) if node.op == "matrix"]
+            rows = [*(operand for node in products for operand in node.operands), *self._entries.values()]
+            columns = self._arguments[: self.size]
+            columns += [
+                graph.node("entry", each, detail=k) for each in products for k in range(len(each.detail.values))
+            ]
+            partials = Formula.of(self._differentiated(dict(enumerate(rows)), columns), (len(rows), len(columns)))
+        return [node.detail.values for node in products], partials
 
-    def evaluate(self, graph: ca.Function, points: Array, context: Context) -> Array:
-        """Run one of the graphs on each row of `points`, giving a row for each."""
-        arguments = np.empty((len(points), len(self._symbols)))
-        arguments[:, : self.states] = points
-        arguments[:, self.states :] = np.concatenate([context.u, [context.dt, context.t], self.constants])
-        with CASADI_LOCK:
-            if (graph, len(points)) not in self._mapped:
-                self._mapped[graph, len(points)] = graph.map(len(points)).buffer()
-            results, (buffer, run) = np.empty((len(points), graph.nnz_out())), self._mapped[graph, len(points)]
-            buffer.set_arg(0, arguments.data)
-            buffer.set_res(0, results.data)
-            run()
-        return results
+    def differentiate(self, order: int, evaluate: Callable[[Formula], Array]) -> Array:
+        """Return a derivative, given a way to evaluate formulas. A Jacobian keeps the model's products whole."""
+        if order != 1:
+            return evaluate(self.derivative(order))
+        matrices, formula = self._layers
+        partials, jacobians = evaluate(formula), list[Array]()
+
+        def by_x(rows: Array) -> Array:
+            total, start = plain_if_constant(rows[:, : self.size]), self.size
+            for jacobian in jacobians:
+                through = plain_if_constant(rows[:, start : start + len(jacobian)])
+                if through.dtype == object or through.any():
+                    total = total + through @ jacobian
+                start += len(jacobian)
+            return total
+
+        for matrix in matrices:
+            rows, partials = partials[: matrix.shape[1]], partials[matrix.shape[1] :]
+            jacobians.append(matrix @ by_x(rows))
+        return as_array(by_x(partials))
+
+    def arguments(self, x: Array, context: Context) -> list[np.float64]:
+        """Lay floats out as the formulas take them."""
+        return list(np.concatenate([x, *map(np.ravel, context), self.constants], dtype=float))
+
+    def at(self, order: int, x: Array, context: Context) -> Array:
+        """Evaluate a derivative on floats, shape (q, n, ..., n). Order 0 is the function."""
+        arguments = self.arguments(x, context)
+        with np.errstate(all="ignore"):
+            return self.differentiate(order, lambda formula: formula(arguments))
+
+    def evaluate(self, formula: Formula, points: Array, context: Context) -> Array:
+        """Evaluate one of the formulas at each row of `points`, giving a flat row for each."""
+        return np.array([formula(self.arguments(x, context)).ravel() for x in points])
+
+
+def _is_small(value: Any) -> bool:
+    return is_numeric(value) and np.size(value) <= MAX_ARGUMENT_ARRAY
+
+
+def _formula_of(array: Array) -> Formula:
+    return Formula.of({k: value for k, value in enumerate(values_of(array)) if value != 0}, array.shape)

@@ -1,70 +1,99 @@
-"""Evaluating a traced equation: on floats, or inside a larger trace."""
+"""An equation inside the trace of a step: its formulas are copied in or, if it has none, Python is called."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import attrs
-import casadi as ca
+import numpy as np
 
-from probe_estimation.core.control import Array, recorder
-from probe_estimation.core.equation import Context, Evaluator
-from probe_estimation.engines.graph import Node, column
+from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.equation import Context
+from probe_estimation.engines.graph.nodes import Value
+from probe_estimation.engines.source import Source
+from probe_estimation.engines.tracing.array import array_of, values_of
 from probe_estimation.engines.tracing.equation import Trace
-from probe_estimation.engines.tracing.recorder import assemble, flatten
-from probe_estimation.engines.tracing.waves import offset_and_sign
+from probe_estimation.engines.tracing.inlining import columns_of, inlined, inlined_array, rows_of
+from probe_estimation.engines.tracing.loops import array_in, puts_of
+from probe_estimation.engines.tracing.symbol import active
+from probe_estimation.engines.tracing.waves import about_a_center, has_sines_to_share
+from probe_estimation.engines.tracing.whole import settled
+
+FEW_POINTS = 2  # So many are not worth a loop.
 
 
-@attrs.frozen(eq=False)
-class GraphEvaluator:
-    """Evaluates an equation on floats through its graphs, for all of a rule's points in one call."""
+@attrs.define(eq=False)
+class Inlining:
+    """Copies the formulas in. `noise` is the factor of a constant noise, and otherwise None."""
 
     trace: Trace
-    plain: Evaluator
+    constants: list[Value]
+    noise: Any
+    order: int = 0  # of the highest derivative that was asked for
 
     def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
-        return self.trace.evaluate(self.trace.derivative(0), points, context)
+        formula, others, count = self.trace.derivative(0), self._others(context), len(points)
+        constants = dict(enumerate(formula.constants.tolist()))
+        if count > FEW_POINTS and active().keeps_whole(points):
+            found = constants | inlined(formula, [*columns_of(points), *others], count)
+            return settled(rows_of(list(found.values()), count)).T
+        origin = values_of(center) if center is not None and has_sines_to_share(formula, self.trace.size) else None
+        values: list[Value] = []
+        for point in map(values_of, points):
+            shared = about_a_center(formula, point, origin, others) if origin and point != origin else None
+            values += (constants | (shared or inlined(formula, [*point, *others]))).values()
+        return array_of(values, (count, self.trace.results))
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return the derivative of this order."""
-        return self.plain.derivative(order, x, context)
+        self.order, arguments = max(self.order, order), [*values_of(x), *self._others(context)]
+        return self.trace.differentiate(order, lambda formula: inlined_array(formula, arguments))
 
     def noise_factor(self, x: Array, context: Context) -> Array:
         """Return the factor of the noise covariance."""
-        return self.plain.noise_factor(x, context)
+        if self.trace.noise is None:
+            return self.noise.copy()
+        return inlined_array(self.trace.noise, [*values_of(x), *self._others(context)])
+
+    def _others(self, context: Context) -> list[Value]:
+        return [*(value for part in context for value in values_of(part)), *self.constants]
 
 
-@attrs.frozen(eq=False)
-class TracedEvaluator:
-    """Evaluates an equation inside a larger trace, by copying its graphs in."""
+class Request(NamedTuple):
+    """A call of one of a bound equation's methods. `shapes` are those of x and of the context's arrays."""
 
-    trace: Trace
-    constants: list[Node]
+    equation: str
+    method: str
+    options: tuple[int, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+
+@attrs.define(eq=False)
+class Calling:
+    """Records each evaluation as a call. `noise` is the factor of a constant noise, and otherwise None."""
+
+    name: str
+    source: Source
+    noise: Any
+    order: int = 0  # of the highest derivative that was asked for
 
     def values(self, points: Array, context: Context, center: Array | None = None) -> Array:
         """Evaluate at each row of `points`."""
-        origin = None if center is None or self.trace.centered is None else flatten(center)
-        nodes = []
-        for point in map(flatten, points):
-            if origin and (offset := offset_and_sign(point, origin)):
-                nodes += self._call(self.trace.centered, point, context, *origin, *offset)
-            else:
-                nodes += self._call(self.trace.derivative(0), point, context)
-        return assemble(nodes, (len(points), self.trace.results))
+        return self._call("values", (), points, context, (len(points), len(self.source.results)))
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return the derivative of this order."""
-        shape = (self.trace.results, *(self.trace.states,) * order)
-        return assemble(self._call(self.trace.derivative(order), flatten(x), context), shape)
+        self.order = max(self.order, order)
+        return self._call("derivative", (order,), x, context, (len(self.source.results), *(len(x),) * order))
 
     def noise_factor(self, x: Array, context: Context) -> Array:
         """Return the factor of the noise covariance."""
-        return assemble(self._call(self.trace.noise, flatten(x), context), (self.trace.results,) * 2)
+        if self.noise is not None:
+            return self.noise.copy()
+        return self._call("noise_factor", (), x, context, (self.source.noise_size,) * 2)
 
-    def _call(self, graph: ca.Function, x: list[Node], context: Context, *more: Node) -> list[Node]:
-        tracer: Any = recorder.get()
-        tracer.tables |= self.trace.tables
-        # What the centered form adds is shared among the points.
-        counted = self.trace.derivative(0) if graph is self.trace.centered else graph
-        tracer.spend(max(counted.n_instructions() - counted.nnz_in() - counted.nnz_out(), 0))
-        supplied = [node for part in context for node in flatten(part)]
-        return graph.call([column([*x, *supplied, *self.constants, *more])])[0].nonzeros()
+    def _call(self, method: str, options: tuple[int, ...], x: Array, context: Context, shape: tuple[int, ...]) -> Array:
+        arguments = np.concatenate([np.ravel(as_array(part)) for part in (x, *context)])
+        request = Request(self.name, method, options, tuple(np.shape(part) for part in (x, *context)))
+        size = max(len(arguments), math.prod(shape))
+        return array_in(active().graph.unique("call", *puts_of(arguments), detail=request, size=size), shape)

@@ -1,22 +1,25 @@
-"""A traced scalar. `elementwise` gives it its arithmetic.
-
-A bare CasADi scalar turns into NaN when something asks for its value. This one refuses instead.
-"""
+"""A traced number. `elementwise` gives it its arithmetic, and the active recorder the rest of NumPy."""
 
 from typing import Any, NoReturn
 
-import casadi as ca
 import numpy as np
 
 from probe_estimation.core.control import recorder
+from probe_estimation.engines.graph.nodes import Node, Value
 
 
 class NeedsValueError(TypeError):
     """Traced code asked for the value of a symbol. The message says what to write instead."""
 
 
-class GraphTooLargeError(BaseException):
-    """A trace outgrew its budget. It is no Exception, so that traced code cannot swallow it."""
+def active() -> Any:
+    """Return the recorder of the trace that is under way."""
+    if (tracer := recorder.get()) is None:
+        raise NeedsValueError(
+            "A value that was kept from tracing the model is being used as a number. "
+            "Do not store the model's arguments, or anything computed from them, between calls."
+        )
+    return tracer
 
 
 def refuse(reason: str) -> NoReturn:
@@ -28,23 +31,43 @@ def refuse(reason: str) -> NoReturn:
     raise error
 
 
-class Symbol:
-    """One number whose value is not known yet."""
+class Traced:
+    """Takes part in NumPy's dispatch protocols, by handing each call to the active recorder."""
 
-    __slots__ = ("node",)
+    __slots__ = ()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return active().apply_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in (np.shape, np.ndim, np.size):  # These only read an attribute.
+            return function._implementation(*args, **kwargs)
+        return active().apply_function(function, args, kwargs)
+
+
+class Symbol(Traced):
+    """One number whose value is not known yet.
+
+    Attributes
+    ----------
+    truth : bool
+        Whether it stands for a boolean. NumPy adds two of those as 'or'.
+    native : bool
+        Whether it stands for one of Python's own numbers. Python adds two booleans as whole numbers.
+    """
+
+    __slots__ = ("native", "node", "truth")
     shape, ndim, size = (), 0, 1
     __iter__ = None
 
-    def __init__(self, node: ca.SX) -> None:
-        self.node = node
+    def __init__(self, node: Node, truth: bool = False, native: bool = False) -> None:
+        self.node, self.truth, self.native = node, truth, native
 
     def __repr__(self) -> str:
         return "<traced value>"
 
     def __bool__(self) -> bool:
-        refuse(
-            "it branches on a traced value; use np.where, np.maximum, np.minimum or np.clip in place of if, max, min"
-        )
+        return active().decide(self)
 
     def __float__(self) -> float:
         refuse(
@@ -55,41 +78,56 @@ class Symbol:
     def __hash__(self) -> int:
         refuse("it looks a traced value up in a dict or a set; use np.where, np.interp or pe.Table")
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("astype", "clip", "flatten", "ravel", "reshape"):
-            raise AttributeError(f"a traced value has no attribute {name!r}")
-        return getattr(_arrays().traced(self), name)
-
     def __index__(self) -> int:
         refuse("it needs a whole number from a traced value; look values up with np.interp or pe.Table")
 
     __int__ = __index__
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("astype", "clip", "flatten", "ravel", "reshape", "round", "sum"):
+            raise AttributeError(f"a traced value has no attribute {name!r}")
+        return getattr(active().array(self), name)
+
     def __getitem__(self, key: Any) -> Any:
-        return _arrays().traced(self)[key]
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return _arrays().apply_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, _types: Any, args: Any, kwargs: Any) -> Any:
-        return _arrays().apply_function(function, args, kwargs)
+        return active().array(self)[key]
 
     def item(self, *_: Any) -> "Symbol":
+        """Return the same value as one of Python's own numbers."""
+        return Symbol(self.node, self.truth, native=True)
+
+    def copy(self, *_: Any) -> "Symbol":
         """Return the symbol itself, as the like-named methods of a NumPy scalar do."""
         return self
 
-    copy = sum = any = all = squeeze = item
-    T = real = property(item)
+    def any(self) -> Any:
+        """Tell whether it is not zero."""
+        return self if self.truth else self != 0
+
+    all, squeeze, max, min = any, copy, copy, copy
+    T = real = property(copy)
 
 
-def _arrays() -> Any:
-    from probe_estimation.engines.tracing import array
-
-    return array
-
-
-def node_of(value: Any) -> Any:
+def value_of(element: Any) -> Value:
     """Return a symbol's node, or a number as a float."""
-    if type(value) is Symbol:
-        return value.node
-    return node_of(value.item()) if isinstance(value, np.ndarray) else float(value)
+    if type(element) is Symbol:
+        return element.node
+    return value_of(element.item()) if isinstance(element, np.ndarray) else float(element)
+
+
+def element_of(value: Value) -> Any:
+    """Undo `value_of`. A constant stays a number, so that later operations can skip zeros."""
+    if isinstance(value, Node):
+        return np.float64(value.detail) if value.op == "number" else Symbol(value)
+    return np.float64(value)
+
+
+def is_truth(element: Any) -> bool:
+    """Tell whether a symbol or a number is a boolean."""
+    return element.truth if type(element) is Symbol else isinstance(element, bool | np.bool_)
+
+
+def as_number(element: Any) -> Any:
+    """Make a boolean the NumPy float 0 or 1, as putting it in an array of floats does."""
+    if type(element) is Symbol:
+        return Symbol(element.node) if element.truth or element.native else element
+    return np.float64(element) if is_truth(element) else element

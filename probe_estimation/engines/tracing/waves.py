@@ -10,114 +10,134 @@ sines. One with sin(x) / x or sqrt(1 - sin(x)^2) is evaluated as it is written.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import casadi as ca
+from probe_estimation.engines.graph.nodes import Node, Value
+from probe_estimation.engines.tracing.formula import Formula
+from probe_estimation.engines.tracing.inlining import record
+from probe_estimation.engines.tracing.symbol import active
 
-from probe_estimation.engines.graph import Node, instructions
+_HARMLESS = frozenset({"add", "subtract", "multiply", "negative", "sin", "cos"})
 
-_HARMLESS = {ca.OP_OUTPUT, ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE, ca.OP_SIN, ca.OP_COS}
-
-
-class _Wave(NamedTuple):
-    """The sine or the cosine of an angle that is linear in the state, and the symbol that stands for it."""
-
-    symbol: ca.SX
-    value: ca.SX
-    slope: ca.SX
-    angle: ca.SX
+Terms = tuple[tuple[Value, Value], ...]  # products of what depends on the center and what depends on the offset
 
 
-def about_a_center(graph: ca.Function, states: int) -> ca.Function | None:
-    """Rewrite a model's graph, if it has sines to share.
+class _Mirrored(NamedTuple):
+    """A value that is even + odd at center + offset, and even - odd at the mirror image of that point.
 
-    The result takes the graph's own argument, then a center, an offset and a sign, such that the state is
-    center + sign * offset.
+    It is `linear` if it is linear in the state. The even part then belongs to the center, and the odd to the offset.
     """
-    if not _is_harmless(graph, states):
-        return None
-    argument, sign = graph.sx_in(0), ca.SX.sym("sign")
-    x, center, offset = argument[:states], ca.SX.sym("center", states), ca.SX.sym("offset", states)
-    results, waves = _set_waves_aside(graph, argument, x)
-    if not waves:
-        return None
-    symbols, values, slopes, angles = (ca.vcat(list(field)) for field in zip(*waves, strict=True))
-    values, slopes = ca.substitute([values, slopes], [x], [center])
-    turns = ca.jtimes(angles, x, offset)
-    if ca.is_linear(results, symbols):
-        # The amplitudes join the center's factors, so a point and its mirror image differ in one last addition.
-        amplitudes, rest = ca.linear_coeff(results, symbols)
-        even, odd = amplitudes @ ca.diag(values) @ ca.cos(turns), amplitudes @ ca.diag(slopes) @ ca.sin(turns)
-        results = rest + even + sign * odd
-    else:
-        results = ca.substitute(results, symbols, values * ca.cos(turns) + sign * (slopes * ca.sin(turns)))
-    return ca.Function("model", [ca.vcat([argument, center, offset, sign])], [ca.densify(results)])
+
+    even: Terms
+    odd: Terms
+    linear: bool
 
 
-def _is_harmless(graph: ca.Function, states: int) -> bool:
-    """Tell whether a graph reads no table, and only adds, multiplies and takes sines of what the state affects."""
-    varies: dict[int, bool] = {}
-    for code, inputs, outputs, _ in instructions(graph):
-        varying = inputs[1] < states if code == ca.OP_INPUT else any(varies[k] for k in inputs)
-        allowed = code in _HARMLESS or code == ca.OP_INPUT or (code == ca.OP_DIV and not varies[inputs[1]])
-        if code == ca.OP_CALL or (varying and not allowed):
+def has_sines_to_share(formula: Formula, size: int) -> bool:
+    """Tell whether a formula takes sines of what its first `size` arguments affect, and only adds and multiplies."""
+    affected: list[bool] = []
+    for op, detail, operands in formula.steps:
+        affected.append(detail < size if op == "argument" else any(affected[k] for k in operands))
+        if affected[-1] and op not in (*_HARMLESS, "argument") and (op != "divide" or affected[operands[1]]):
             return False
-        if code != ca.OP_OUTPUT:
-            varies[outputs[0]] = varying
-    return True
+    return any(varies and op in ("sin", "cos") for varies, (op, _, _) in zip(affected, formula.steps, strict=True))
 
 
-def _set_waves_aside(graph: ca.Function, argument: ca.SX, x: ca.SX) -> tuple[ca.SX, list[_Wave]]:
-    """Evaluate a graph on symbols, with a new symbol in place of each wave."""
-    registers: dict[int, ca.SX] = {}
-    results, waves = ca.SX.zeros(graph.nnz_out()), list[_Wave]()
+def about_a_center(
+    formula: Formula, point: Sequence[Value], center: Sequence[Value], others: Sequence[Value]
+) -> dict[int, Value] | None:
+    """Inline a formula at a point, if that is the center plus an offset."""
+    offsets = [_offset(moved, origin) for moved, origin in zip(point, center, strict=True)]
+    if None in offsets:
+        return None
+    # Mirror images get the same offset, with opposite signs.
+    signed = [_signed(offset) for offset in offsets]  # type: ignore[arg-type]
+    sign = next((each for each, offset in signed if offset != 0), 1)
+    apply = active().graph.apply
+    parts = [
+        _Mirrored(((origin, 1.0),), ((1.0, apply("multiply", float(sign * each), offset)),), linear=True)
+        for origin, (each, offset) in zip(center, signed, strict=True)
+    ]
 
-    def is_plain_angle(angle: ca.SX) -> bool:
-        nested = waves and ca.depends_on(angle, ca.vcat([wave.symbol for wave in waves]))
-        return not nested and ca.depends_on(angle, x) and ca.is_linear(angle, x)
+    def collapsed(value: Any) -> Value:
+        if not isinstance(value, _Mirrored):
+            return value
+        return apply("add" if sign > 0 else "subtract", _total(value.even), _total(value.odd))
 
-    for code, inputs, outputs, constant in instructions(graph):
-        if code == ca.OP_OUTPUT:
-            results[outputs[1]] = registers[inputs[0]]
-        elif code == ca.OP_INPUT:
-            registers[outputs[0]] = argument[inputs[1]]
-        elif code == ca.OP_CONST:
-            registers[outputs[0]] = ca.SX(constant)
-        elif code in (ca.OP_SIN, ca.OP_COS) and is_plain_angle(angle := registers[inputs[0]]):
-            pair = (ca.sin(angle), ca.cos(angle)) if code == ca.OP_SIN else (ca.cos(angle), -ca.sin(angle))
-            waves.append(_Wave(ca.SX.sym("wave"), *pair, angle))
-            registers[outputs[0]] = waves[-1].symbol
-        else:
-            operation = ca.SX.unary if len(inputs) == 1 else ca.SX.binary
-            registers[outputs[0]] = operation(code, *(registers[k] for k in inputs))
-    return results, waves
+    def compute(op: str, detail: Any, operands: list[Any]) -> Any:
+        kept = _kept_apart(op, operands) if any(isinstance(each, _Mirrored) for each in operands) else None
+        return record(0, op, detail, [collapsed(each) for each in operands]) if kept is None else kept
+
+    return {position: collapsed(value) for position, value in formula.worked([*parts, *others], compute).items()}
 
 
-def offset_and_sign(point: Sequence[Node], center: Sequence[Node]) -> list[Node] | None:
-    """Find the offset that was added to a center. Mirror images get the same one, with opposite signs."""
-    offset = []
-    for moved, origin in zip(map(ca.SX, point), map(ca.SX, center), strict=True):
-        if ca.is_equal(moved, origin):
-            offset.append(ca.SX(0))
-        elif moved.op() in (ca.OP_ADD, ca.OP_SUB) and ca.is_equal(moved.dep(0), origin):
-            offset.append(moved.dep(1) if moved.op() == ca.OP_ADD else -moved.dep(1))
-        else:
+def _kept_apart(op: str, operands: list[Any]) -> _Mirrored | None:
+    """Apply an operation to the even and the odd part separately, if it can be."""
+    apply, first, last = active().graph.apply, operands[0], operands[-1]
+    if op in ("sin", "cos"):
+        if not first.linear:
             return None
-    if _leads_with_minus(next((each for each in offset if not each.is_zero()), offset[0])):
-        return [*map(_negated, offset), -1.0]
-    return [*offset, 1.0]
+        angle, (sign, turn) = _total(first.even), _signed(_total(first.odd))
+        value, slope = (apply("sin", angle), apply("cos", angle))[:: 1 if op == "sin" else -1]
+        slope = apply("multiply", float(sign if op == "sin" else -sign), slope)
+        return _Mirrored(((value, apply("cos", turn)),), ((slope, apply("sin", turn)),), linear=False)
+    if op in ("add", "subtract"):
+        a, b = (each if isinstance(each, _Mirrored) else _Mirrored(((each, 1.0),), (), True) for each in operands)
+        b = b if op == "add" else _scaled(b, -1.0)
+        return _Mirrored(a.even + b.even, a.odd + b.odd, a.linear and b.linear)
+    if op == "negative":
+        return _scaled(first, -1.0)
+    if isinstance(first, _Mirrored) and isinstance(last, _Mirrored):
+        return None
+    if op == "divide":
+        return _scaled(first, apply("divide", 1.0, last))
+    return _scaled(first, last) if isinstance(first, _Mirrored) else _scaled(last, first)
 
 
-def _leads_with_minus(node: ca.SX) -> bool:
-    while node.op() in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL):
-        node = node.dep(0)
-    return node.op() == ca.OP_NEG or (node.is_constant() and float(node) < 0)
+def _scaled(value: _Mirrored, factor: Value) -> _Mirrored:
+    """Scale. An amplitude joins the center's factor, so a point and its mirror image differ in one last addition."""
+    apply = active().graph.apply
+
+    def scale(terms: Terms) -> Terms:
+        terms = terms if len(terms) < 2 else ((_total(terms), 1.0),)
+        return tuple((apply("multiply", factor, a), b) for a, b in terms)
+
+    return _Mirrored(scale(value.even), scale(value.odd), value.linear)
 
 
-def _negated(node: ca.SX) -> ca.SX:
-    """Negate a sum of multiples term by term, which makes it its mirror image's very expression."""
-    if node.op() in (ca.OP_ADD, ca.OP_SUB):
-        return ca.SX.binary(node.op(), _negated(node.dep(0)), _negated(node.dep(1)))
-    if node.op() == ca.OP_MUL and node.dep(0).is_constant():
-        return -float(node.dep(0)) * node.dep(1)
-    return -node
+def _total(terms: Terms) -> Value:
+    apply, total = active().graph.apply, 0.0
+    for a, b in sorted(terms, key=lambda term: term[1] != 1):  # What the center alone decides comes first.
+        total = apply("add", total, apply("multiply", a, b))
+    return total
+
+
+def _offset(moved: Value, origin: Value) -> Value | None:
+    if moved == origin or origin == 0:
+        return 0.0 if moved == origin else moved
+    if not isinstance(moved, Node) or moved.op not in ("add", "subtract"):
+        return None
+    (a, b), origin = moved.operands, active().graph.operand(origin)
+    if a is origin:
+        return b if moved.op == "add" else active().graph.apply("negative", b)
+    return a if b is origin and moved.op == "add" else None
+
+
+def _signed(value: Value, depth: int = 12) -> tuple[int, Value]:
+    """Split a sum of multiples into a sign and an expression that its negative would give too."""
+    value = value.detail if isinstance(value, Node) and value.op == "number" else value
+    if not isinstance(value, Node):
+        return (-1, -value) if value < 0 else (1, value)
+    if value.op not in ("negative", "multiply", "add", "subtract") or not depth:
+        return 1, value
+    apply = active().graph.apply
+    if value.op == "multiply":  # Only a constant factor is looked at, so that the offsets stay the nodes they are.
+        (s, a), (t, b) = (_signed(each, 0) for each in value.operands)
+        return s * t, apply("multiply", a, b)
+    (s, a), *rest = (_signed(operand, depth - 1) for operand in value.operands)
+    if value.op == "negative":
+        return -s, a
+    t, b = rest[0][0] * (1 if value.op == "add" else -1), rest[0][1]
+    if getattr(a, "serial", 0) > getattr(b, "serial", 0):
+        (s, a), (t, b) = (t, b), (s, a)
+    return s, apply("add" if s == t else "subtract", a, b)

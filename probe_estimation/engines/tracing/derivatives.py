@@ -1,0 +1,110 @@
+"""Exact derivatives of a graph, by the chain rule from the arguments forwards.
+
+Going forwards, the side of a choice that is not taken can never reach the result, whatever it holds.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.engines.graph.nodes import Node, Value, in_order
+from probe_estimation.engines.tracing.elementwise import where
+from probe_estimation.engines.tracing.symbol import active, element_of, value_of
+
+Gradient = dict[int, Value]  # by variable; an entry that is absent is zero
+
+
+def _share_of_length(a: Any, length: Any) -> Any:
+    return where(length == 0, 0.0, a / length)  # so that drag, |v| v, has a derivative at rest
+
+
+# The derivative of each primitive by each operand, given the operands and then the result.
+_PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "add": (lambda *_: 1.0, lambda *_: 1.0),
+    "subtract": (lambda *_: 1.0, lambda *_: -1.0),
+    "negative": (lambda *_: -1.0,),
+    "multiply": (lambda a, b, y: b, lambda a, b, y: a),
+    "divide": (lambda a, b, y: 1 / b, lambda a, b, y: -y * (1 / b)),
+    "absolute": (lambda a, y: np.sign(a),),
+    "copysign": (lambda a, b, y: np.sign(a) * np.copysign(1.0, b), lambda *_: 0.0),
+    "sqrt": (lambda a, y: 0.5 / y,),
+    "cbrt": (lambda a, y: 1 / (3 * y * y),),
+    "power": (lambda a, b, y: where(b == 0, 0.0, b * a ** (b - 1)), lambda a, b, y: where(y == 0, 0.0, y * np.log(a))),
+    "hypot": (lambda a, b, y: _share_of_length(a, y), lambda a, b, y: _share_of_length(b, y)),
+    "fmod": (lambda *_: 1.0, lambda a, b, y: np.rint((y - a) / b)),
+    "exp": (lambda a, y: y,),
+    "exp2": (lambda a, y: y * math.log(2),),
+    "expm1": (lambda a, y: np.exp(a),),
+    "log": (lambda a, y: 1 / a,),
+    "log2": (lambda a, y: 1 / (a * math.log(2)),),
+    "log10": (lambda a, y: 1 / (a * math.log(10)),),
+    "log1p": (lambda a, y: 1 / (1 + a),),
+    "sin": (lambda a, y: np.cos(a),),
+    "cos": (lambda a, y: -np.sin(a),),
+    "tan": (lambda a, y: 1 + y * y,),
+    "arcsin": (lambda a, y: 1 / np.sqrt((1 - a) * (1 + a)),),
+    "arccos": (lambda a, y: -1 / np.sqrt((1 - a) * (1 + a)),),
+    "arctan": (lambda a, y: 1 / (1 + a * a),),
+    "arctan2": (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
+    "sinh": (lambda a, y: np.cosh(a),),
+    "cosh": (lambda a, y: np.sinh(a),),
+    "tanh": (lambda a, y: 1 - y * y,),
+    "arcsinh": (lambda a, y: 1 / np.hypot(a, 1.0),),
+    "arccosh": (lambda a, y: 1 / np.sqrt((a - 1) * (a + 1)),),
+    "arctanh": (lambda a, y: 1 / ((1 - a) * (1 + a)),),
+    "erf": (lambda a, y: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
+}
+
+# These choose between their last two operands: the first of them where the condition holds.
+_CHOICES: dict[str, Callable[..., Any]] = {
+    "where": lambda condition, a, b: condition,
+    "fmax": lambda a, b: (a >= b) | (b != b),
+    "fmin": lambda a, b: (a <= b) | (b != b),
+}
+
+
+def gradients(outputs: Iterable[Value], variables: Mapping[Node, int]) -> list[Gradient]:
+    """Differentiate each output by the numbered variables. Any other operation, such as a table's read, is a step."""
+    outputs = list(outputs)
+    known: dict[Any, Gradient] = {node: {number: 1.0} for node, number in variables.items()}
+    for node in in_order((each for each in outputs if isinstance(each, Node)), set(variables)):
+        inner = [known.get(operand, {}) for operand in node.operands]
+        if any(inner) and (node.op in _PARTIALS or node.op in _CHOICES):
+            known[node] = {k: value for k, value in _chained(node, inner).items() if value != 0}
+    return [known.get(output, {}) for output in outputs]
+
+
+def _chained(node: Node, inner: list[Gradient]) -> Gradient:
+    apply, operands, result = active().graph.apply, [element_of(each) for each in node.operands], element_of(node)
+    if node.op in _CHOICES:
+        condition, (first, second) = value_of(_CHOICES[node.op](*operands)), inner[-2:]
+        return {k: apply("where", condition, first.get(k, 0.0), second.get(k, 0.0)) for k in first | second}
+    if node.op == "subtract" and node.operands[0] is node.operands[1]:
+        return {}
+    total: Gradient = {}
+    for partial, gradient in zip(_PARTIALS[node.op], inner, strict=True):
+        factor = value_of(partial(*operands, result)) if gradient else 0.0
+        if not total and factor == 1:
+            total = dict(gradient)
+            continue
+        for k, value in gradient.items():
+            total[k] = apply("add", total.get(k, 0.0), apply("multiply", factor, value))
+
+    # In two places a derivative exists, though the chain rule meets zero times infinity on its way there.
+    if node.op == "sqrt":  # the length of a vector at rest
+        at_rest = lambda k: apply("logical_and", apply("equal", node, 0.0), apply("equal", inner[0][k], 0.0))
+        return {k: apply("where", at_rest(k), 0.0, value) for k, value in total.items()}
+    if node.op == "divide" and inner[1] and _can_overflow(node.operands[1]):  # the flat end of a sigmoid
+        flat = value_of(abs(operands[1]) > 1e150)
+        return {k: apply("where", apply("logical_and", flat, apply("not_equal", value, value)), 0.0, value)
+                for k, value in total.items()}  # fmt: skip
+    return total
+
+
+def _can_overflow(node: Node) -> bool:
+    """Tell whether a node is arithmetic on an exponential."""
+    growing = ("exp", "exp2", "expm1", "cosh", "sinh", "power")
+    arithmetic = lambda each: each.op in ("add", "subtract", "multiply", "negative", *growing)
+    return any(each.op in growing for each in in_order([node], set(), arithmetic))
