@@ -6,34 +6,44 @@ Names are imported on first use, so that importing the package stays quick.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from probe_estimation import plots, rules, spaces, stages, systems, testing
-    from probe_estimation.config.plugins import register, unregister
-    from probe_estimation.core.errors import EstimationWarning
-    from probe_estimation.core.gaussian import Gaussian
-    from probe_estimation.core.hookspecs import hookimpl
-    from probe_estimation.core.model import Model
-    from probe_estimation.core.moments import Moments
-    from probe_estimation.core.rotation import Rotation
-    from probe_estimation.core.runge_kutta import runge_kutta
-    from probe_estimation.core.scenario import Scenario
-    from probe_estimation.core.switching import SwitchingModel
-    from probe_estimation.core.tables import Table
-    from probe_estimation.export import export_c
-    from probe_estimation.filtering.mixture import Mixture
-    from probe_estimation.filtering.recursion import Status
-    from probe_estimation.logs import read_log
-    from probe_estimation.results.blocks import block
-    from probe_estimation.results.files import save
-    from probe_estimation.results.frames import to_frame
-    from probe_estimation.results.scores import paired_ratio, summarize
-    from probe_estimation.rules.sigma_points import SigmaPointRule
-    from probe_estimation.running.fitting import Fit, fit
-    from probe_estimation.running.live import LiveFilter
-    from probe_estimation.running.particle_filter import ParticleFilter
-    from probe_estimation.running.pipeline import Pipeline
-    from probe_estimation.studies.store import load
-    from probe_estimation.studies.study import Study
+if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import is public.
+    from probe_estimation import plots as plots
+    from probe_estimation import rules as rules
+    from probe_estimation import spaces as spaces
+    from probe_estimation import stages as stages
+    from probe_estimation import systems as systems
+    from probe_estimation import testing as testing
+    from probe_estimation.config.plugins import register as register
+    from probe_estimation.config.plugins import unregister as unregister
+    from probe_estimation.core.errors import EstimationWarning as EstimationWarning
+    from probe_estimation.core.gaussian import Gaussian as Gaussian
+    from probe_estimation.core.hookspecs import hookimpl as hookimpl
+    from probe_estimation.core.model import Model as Model
+    from probe_estimation.core.moments import Moments as Moments
+    from probe_estimation.core.rotation import Rotation as Rotation
+    from probe_estimation.core.runge_kutta import runge_kutta as runge_kutta
+    from probe_estimation.core.scenario import Scenario as Scenario
+    from probe_estimation.core.switching import SwitchingModel as SwitchingModel
+    from probe_estimation.core.tables import Table as Table
+    from probe_estimation.export import export_c as export_c
+    from probe_estimation.filtering.mixture import Mixture as Mixture
+    from probe_estimation.filtering.recursion import Status as Status
+    from probe_estimation.logs import read_log as read_log
+    from probe_estimation.results.blocks import block as block
+    from probe_estimation.results.files import save as save
+    from probe_estimation.results.frames import to_frame as to_frame
+    from probe_estimation.results.scores import paired_ratio as paired_ratio
+    from probe_estimation.results.scores import summarize as summarize
+    from probe_estimation.rules.sigma_points import SigmaPointRule as SigmaPointRule
+    from probe_estimation.running.fitting import Fit as Fit
+    from probe_estimation.running.fitting import fit as fit
+    from probe_estimation.running.live import LiveFilter as LiveFilter
+    from probe_estimation.running.particle_filter import ParticleFilter as ParticleFilter
+    from probe_estimation.running.pipeline import Pipeline as Pipeline
+    from probe_estimation.studies.store import load as load
+    from probe_estimation.studies.study import Study as Study
+
+    __version__: str
 
 # Each public name, and the module that defines it; None for a subpackage.
 _HOMES = {
@@ -73,18 +83,18 @@ _HOMES = {
     "to_frame": "results.frames",
     "unregister": "config.plugins",
 }
-__all__ = list(_HOMES)
 
+if not TYPE_CHECKING:  # A type checker would take __getattr__ to allow every name, misspelt ones too.
+    __all__ = list(_HOMES)
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module(f"{__name__}.config.registry").library_version()
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{_HOMES[name] or name}")
-    globals()[name] = module if _HOMES[name] is None else getattr(module, name)
-    return globals()[name]
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return importlib.import_module(f"{__name__}.config.registry").library_version()
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES[name] or name}")
+        globals()[name] = module if _HOMES[name] is None else getattr(module, name)
+        return globals()[name]
 
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+    def __dir__() -> list[str]:
+        return sorted(__all__)
