@@ -30,6 +30,13 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
         )
 
 
+def warn_of_first_fault(worst_status: Array, status: Array) -> None:
+    """Warn of the worst status in a history of shape (step, run), and say where it first came."""
+    if worst_status.any():
+        step, run = np.unravel_index(np.argmax(status == worst_status.max()), status.shape)
+        warn_of_status(worst_status, f" (first at step {step}" + (f" of run {run})" if status.shape[1] > 1 else ")"))
+
+
 def warn_of_streak(longest: float, gate: float | None, place: str = "") -> None:
     """Warn if so many updates in a row were withdrawn or gated that the filter has stopped listening."""
     if longest >= LONG_STREAK:

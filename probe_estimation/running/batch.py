@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from probe_estimation.config.base import FilterConfig, check_size, estimator_of, origins
+from probe_estimation.config.base import FilterConfig, check_size, estimator_of, notices_of
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name, warn
@@ -19,13 +18,11 @@ from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
-from probe_estimation.results.blocks import describe_blocks
-from probe_estimation.results.health import warn_of_streak
-from probe_estimation.results.index import row_coordinates
+from probe_estimation.results.health import warn_of_first_fault, warn_of_streak
 from probe_estimation.results.memory import check_memory
 from probe_estimation.results.plausibility import warn_of_range
 from probe_estimation.running.arguments import as_list
-from probe_estimation.running.checkup import doubts_about, warn_of_first_fault
+from probe_estimation.running.labelling import labelled
 from probe_estimation.running.log import Log, component_names
 from probe_estimation.running.padding import blank_padding
 from probe_estimation.running.passes import Equations
@@ -105,7 +102,8 @@ def run(
         if components:
             found |= _components(history)
         start = Belief(part.start["mean"], part.start["factor"])
-        doubts |= doubts_about(pipeline, equations, start, final, part.schedule.contexts()[-1])
+        plain = {name: bound.equation for name, bound in equations.items()}
+        doubts |= notices_of(pipeline, plain, start, final, part.schedule.contexts()[-1])
         parts.append(found | {name: final[name] for name in ("worst_status", "longest_streak")})
     found = parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts], -1) for name in parts[0]}
     warn_of_first_fault(found.pop("worst_status"), found["status"])
@@ -115,12 +113,7 @@ def run(
     if log.lengths is not None:
         blank_padding(found, log.lengths)
     warn_of_range(models[0], component_names(equations)[0], np.moveaxis(found["estimate"][1:], -1, 0))
-    attributes = schema.provenance(origins(pipeline), models[0].angles)
-    attributes |= {"pipeline": schema.as_json(pipeline.to_dict()), "engine": engine}
-    attributes |= {"units": schema.as_json(models[0].units)} if models[0].units else {}
-    attributes |= {"blocks": schema.as_json(blocks)} if any((blocks := describe_blocks(models[0])).values()) else {}
-    result = _labelled(found, log, equations, attributes)
-    return result.assign_coords(schema.mode_coordinates(models[0])) if "mode" in result.dims else result
+    return labelled(found, log, pipeline, models[0], component_names(equations), engine)
 
 
 def _working_variables(kept: Mapping[str, str], smooth: Any, components: bool) -> list[str]:
@@ -140,26 +133,6 @@ def _check_room(pipeline: FilterConfig, model: AnyModel, log: Log, variables: Se
         f"The result for {log.runs:,} run(s) of {steps:,} steps and {n} states",
         'Filter a part at a time, turn smooth off, or leave out the covariances with keep="variance".',
     )
-
-
-def _labelled(found: Arrays, log: Log, equations: Equations, attributes: dict[str, Any]) -> xr.Dataset:
-    """Give the histories their names and coordinates, without copying them."""
-    leading, steps, (states, outputs) = ("run",) * log.batched, log.schedule.steps, component_names(equations)
-    labels = schema.coordinates(steps, states, outputs, log.schedule.labels) | row_coordinates(log.indexes, steps)
-    if "innovation_covariance" in found:
-        labels["output_other"] = pd.Index(outputs, dtype=object)
-    if log.batched:
-        own = log.run_labels is not None and len(log.run_labels) == log.runs
-        labels["run"] = log.run_labels if own else pd.Index(np.arange(log.runs))
-    if log.lengths is not None:
-        labels["length"] = ("run", log.lengths)
-    if log.schedule.labels is None and (start := log.schedule.rows["t"][0] - log.schedule.rows["dt"][0]).any():
-        attributes["start_time"] = start.squeeze()[()]
-    variables = {
-        name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
-        for name, values in found.items()
-    }
-    return xr.Dataset(variables, coords=labels, attrs=attributes)
 
 
 def _smoothed(

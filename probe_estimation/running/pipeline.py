@@ -9,6 +9,7 @@ import xarray as xr
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
+from probe_estimation.core.display import Listing
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.scan import Engine
@@ -164,7 +165,7 @@ class Filter(FilterConfig):
         return LiveFilter(self, model, prior, engine, start_time, window)
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Pipeline(PipelineConfig, Filter):
     """A filter, assembled from independent parts. Every combination is valid.
 
@@ -188,3 +189,9 @@ class Pipeline(PipelineConfig, Filter):
     mixture : Mixture, optional
         Run the other parts on several Gaussians while the probes disagree.
     """
+
+    def __repr__(self) -> str:
+        return f"Pipeline({', '.join(f'{name}={part!r}' for name, part in self.to_dict().items())})"
+
+    def _repr_html_(self) -> str:
+        return Listing("Pipeline", [(name, str(part)) for name, part in self.to_dict().items()]).html()

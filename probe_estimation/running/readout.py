@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from probe_estimation.core.control import Array
+from probe_estimation.core.display import MAX_ROWS, Listing
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.filtering.estimator import Findings
 from probe_estimation.filtering.recursion import Status
@@ -33,7 +36,7 @@ class Readout:
     @property
     def time(self) -> float:
         """The start time plus every ``dt`` so far. After a start at a date, the seconds since then."""
-        return float(self._stepper.clock[1])
+        return self._stepper.time
 
     @property
     def status(self) -> Status:
@@ -74,6 +77,25 @@ class Readout:
     def effective_sample_size(self) -> float:
         """A particle filter's effective number of particles."""
         return float(self._own("effective_sample_size", "a ParticleFilter"))
+
+    def _listing(self) -> Listing:
+        model, std = self.model, np.sqrt(self.covariance.diagonal())
+        rows: list[tuple[str, ...]] = [
+            (name, f"{mean:.10g}", f"{spread:.4g}", model.units.get(name, ""))
+            for name, mean, spread in zip(self._stepper.states.names, self.mean, std, strict=True)
+        ]
+        rest = [(f"and {len(rows) - MAX_ROWS} more", "", "", "")] * (len(rows) > MAX_ROWS)
+        notes = [f"LiveFilter at t = {self.time:.12g}", f"status {self.status.name}"]
+        notes += [f"NIS {self.nis:.3g}"] * bool(np.isfinite(self.nis))
+        notes += ["gated"] * self.gated + ["backed out"] * self.backed_out
+        title = f"{', '.join(notes)}, from {self._stepper.pipeline!r}"
+        return Listing(title, [("", "mean", "std", ""), *rows[:MAX_ROWS], *rest])
+
+    def __repr__(self) -> str:
+        return self._listing().text()
+
+    def _repr_html_(self) -> str:
+        return self._listing().html()
 
     def _own(self, name: str, owner: str) -> Array:
         if name not in self._stepper.state:

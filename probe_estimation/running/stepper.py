@@ -9,7 +9,7 @@ from probe_estimation.config.base import FilterConfig, estimator_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.signature import NOISE_OF
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.binding import BoundEquation, Notices
@@ -17,9 +17,8 @@ from probe_estimation.engines.layout import Arrays, Buffers
 from probe_estimation.engines.scan import prepare
 from probe_estimation.engines.sources import state_space, wants_input
 from probe_estimation.engines.staleness import Watch, engine_for
-from probe_estimation.filtering.recursion import ExpectStep, FilterStep
+from probe_estimation.filtering.recursion import ExpectStep, FilterStep, Health
 from probe_estimation.running.absent_inputs import used_input
-from probe_estimation.running.checkup import doubts_about
 from probe_estimation.running.log import component_names
 from probe_estimation.running.recursions import recursion, traces
 from probe_estimation.running.vector import Vector
@@ -77,6 +76,44 @@ class Stepper:
     def _recursion(self, outputs: int = 0, wanted: tuple[str, ...] = ()) -> tuple[FilterStep, Arrays]:
         prior = Belief(self.prior.mean[:, None], self.prior.factor)
         return recursion(self.estimator, self.states, prior, outputs, wanted, gaps=True)
+
+    def restart(self, prior: Belief) -> None:
+        """Start again from another belief, at the present time."""
+        if len(prior.mean) != len(self.prior.mean):
+            raise ValueError(f"prior has {len(prior.mean)} state(s). Give all {len(self.prior.mean)}.")
+        self.prior = prior
+        self.restore(self.blank(len(self.findings.get("innovation", ())), ("status", *FINDINGS)))
+
+    def saved(self) -> dict[str, Any]:
+        """Return what a pickle holds. Kernels are left out, and the first release's entries keep their form."""
+        prior = Gaussian(self.prior.mean, self.prior.factor @ self.prior.factor.T)
+        return {
+            "arguments": (self.pipeline, self.model, prior, self.engine, self.time),
+            "state": self.state | {"clock": self.clock},
+            "findings": self.findings,
+            "dt": self.clock[0],
+            "u": self.latest_input,
+        }
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Stepper":
+        """Undo `saved`."""
+        (pipeline, model, prior, engine, time), state = saved["arguments"], saved["state"]
+        stepper = cls(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
+        if any(name not in state or state[name].shape != values.shape for name, values in stepper.state.items()):
+            # The first release laid this estimator out differently, so it starts again from its mean and covariance.
+            stepper.restart(Belief(state["mean"][:, 0], state["factor"][..., 0]))
+            state = {name: state[name] for name in ("status", *Health._fields)}
+        stepper.findings = {name: np.array(values) for name, values in saved["findings"].items() if name in FINDINGS}
+        stepper.restore(state)
+        stepper.clock[0] = saved["dt"]
+        stepper.set_input(np.zeros(0) if saved["u"] is None else saved["u"])
+        return stepper
+
+    @property
+    def time(self) -> float:
+        """The present t."""
+        return float(self.clock[1])
 
     @property
     def latest_input(self) -> Array:
@@ -145,19 +182,11 @@ class Stepper:
             return
         if (pattern := (absent.tobytes(), None if present is None else present.tobytes())) not in self._allowed_gaps:
             equations = {name: bound.equation for name, bound in self.prepared[task].equations.items()}
-            context, ones = self._context(u)._replace(u=u), np.ones(len(u))
+            context, ones = self.context(task, u)._replace(u=u), np.ones(len(u))
             column = used_input(equations, self.prior.mean, context, np.asarray(present), (ones, ones))
             if column is not None:
                 raise ValueError(f"u holds nan at index {column}, and the model uses it. Give a finite number there.")
             self._allowed_gaps.add(pattern)
-
-    def doubts(self) -> dict[str, str]:
-        """Return the warnings, by their kind, that the present state calls for."""
-        found: dict[str, str] = {}
-        for task, prepared in self.prepared.items():
-            context = self._context(self.latest_input if self.wants_input[task.equation] else np.zeros(0))
-            found |= doubts_about(self.pipeline, prepared.equations, self.prior, self.state, context)
-        return found
 
     def use_model(self, model: AnyModel) -> None:
         """Prepare every task afresh for a changed model. If that fails, the old one stays."""
@@ -187,10 +216,12 @@ class Stepper:
                 "A global that the model reads keeps changing, so it now runs on the slower NumPy engine. "
                 "Pass that value as u, or make it a parameter and call set_parameters."
             )
-        self.prepared[task] = self._prepare(task, u if self.wants_input[task.equation] else u[:0])
+        self.prepared[task] = self._prepare(task, self.context(task, u))
         return self.prepared[task]
 
-    def _context(self, u: Array) -> Context:
+    def context(self, task: Task, u: Array) -> Context:
+        """Return a row at which to check the model. No prediction is made with dt = 0 or with NaN for an input."""
+        u = u if self.wants_input[task.equation] else u[:0]
         return Context(np.nan_to_num(u, nan=1.0), self.clock[0] or 1.0, self.clock[1])
 
     def bind(self, model: AnyModel, name: str, contexts: Sequence[Context]) -> dict[str, BoundEquation]:
@@ -200,8 +231,8 @@ class Stepper:
             for ending, mode in modes_of(model).items()
         }
 
-    def _prepare(self, task: Task, u: Array) -> Prepared:
-        name, context = task.equation, self._context(u)
+    def _prepare(self, task: Task, context: Context) -> Prepared:
+        name, u = task.equation, context.u
         equations = self.bind(self.model, name, [context])
         if len(u) and len(u) != len(self.u.values):  # The model has accepted an input of this length.
             self.set_input(np.full(len(u), np.nan))

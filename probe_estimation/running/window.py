@@ -35,9 +35,12 @@ class Call(NamedTuple):
             stepper.update(self.z, self.u, self.noise)
 
 
-def is_later(time: float, other: float) -> bool:
-    """Tell whether a time is after another by more than rounding, so that 3 * 0.1 and 0.3 are one instant."""
-    return time - other > 8 * math.ulp(max(abs(time), abs(other), 1e-6))
+def is_later(time: float, other: float, step: float = 0.0) -> bool:
+    """Tell whether a time is after another by more than rounding, so that 3 * 0.1 and 0.3 are one instant.
+
+    A clock that adds up its steps drifts further, so a millionth of a `step` does not count either.
+    """
+    return time - other > max(8 * math.ulp(max(abs(time), abs(other))), 1e-6 * step)
 
 
 class Window:
@@ -67,10 +70,13 @@ class Window:
     def insert(self, stepper: Stepper, late: Call) -> None:
         """Go back to a late reading's time, take it, and repeat the calls since. Its findings stay on view."""
         calls, present, model, u = list(self.calls), stepper.snapshot(), stepper.model, stepper.latest_input
-        k = next(k for k, (call, _) in enumerate(calls) if is_later(call.t, late.t))
+        k = next((k for k, (call, _) in enumerate(calls) if call.dt and is_later(call.t, late.t, call.dt)), None)
+        if k is None:  # It is as good as on time.
+            self.make(stepper, late._replace(t=stepper.time, u=late.u if len(late.u) else u))
+            return
         (across, before), since = calls[k], calls[k][1]["clock"][1]
         # As in a sorted log, the reading gets a row of its own, which splits the prediction across its time.
-        splits = is_later(late.t, since)
+        splits = is_later(late.t, since, across.dt)
         t, held = (late.t, across) if splits else (since, calls[max(k - 1, 0)][0])
         late = late._replace(model=held.model, t=t, u=late.u if len(late.u) else held.u)
         rest = [across._replace(dt=across.t - t) if splits else across, *(call for call, _ in calls[k + 1 :])]
@@ -91,12 +97,14 @@ class Window:
             stepper.use_model(model)
             stepper.set_input(u)
 
-    def smoothed(self, stepper: Stepper, now: float, lag: float) -> Belief:
+    def smoothed(self, stepper: Stepper, lag: float) -> Belief:
         """Return the belief, given all readings so far, at the latest step that is at least `lag` old."""
+        if is_later(lag, self.span):
+            raise ValueError(f"lag is {lag:g}, but the window is {self.span:g}. Start with a longer window.")
         belief, informed = Belief(stepper.state["mean"][:, 0], stepper.state["factor"][..., 0]), False
         steps, after = [], stepper.findings
         for call, before in reversed(self.calls):
-            if not is_later(call.t + lag, now):
+            if not is_later(call.t + lag, stepper.time, call.dt):
                 break
             if call.z is not None:
                 informed |= not (np.isnan(call.z).all() or after["gated"][0])

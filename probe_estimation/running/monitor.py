@@ -1,0 +1,49 @@
+"""The warnings that a live filter owes its caller."""
+
+import itertools
+from collections.abc import Iterator
+
+from probe_estimation.config.base import notices_of
+from probe_estimation.core.errors import warn
+from probe_estimation.results.health import warn_of_status
+from probe_estimation.results.plausibility import warn_of_range
+from probe_estimation.running.recursions import traces
+from probe_estimation.running.stepper import Stepper
+
+SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
+
+
+class Monitor:
+    """Gives each kind of warning once. `due` yields each update's number if a check is due, and otherwise 0."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._given = stepper, set[str]()
+        self.status = float(stepper.state["worst_status"][0])  # the worst that has been reported
+        # Beside the step of a particle filter, a check costs nothing.
+        self.due = _thinning_out() if traces(stepper.estimator) else itertools.count(1)
+
+    def report_status(self) -> None:
+        """Warn that the status has become worse than ever before."""
+        worst = self._stepper.state["worst_status"]
+        self.status = float(worst[0])
+        warn_of_status(worst, f" (at t = {self._stepper.time:g})")
+
+    def check(self, updates: int) -> None:
+        """Warn of the filter's own doubts, and of an estimate far outside its physical range."""
+        stepper = self._stepper
+        for task, prepared in list(stepper.prepared.items()):
+            equations = {name: bound.equation for name, bound in prepared.equations.items()}
+            context = stepper.context(task, stepper.latest_input)
+            for kind, text in notices_of(stepper.pipeline, equations, stepper.prior, stepper.state, context).items():
+                if kind not in self._given:
+                    self._given.add(kind)
+                    warn(text)
+        is_due = updates >= SETTLING and "range" not in self._given
+        if is_due and warn_of_range(stepper.model, stepper.states.names, stepper.state["mean"].T):
+            self._given.add("range")
+
+
+def _thinning_out() -> Iterator[int]:
+    """Check often at first, and then seldom enough that it does not slow the filter."""
+    due = itertools.chain((0, 1, 4, 16, 32, 64, 128, 256, 512), itertools.count(1024, 4096))
+    return itertools.chain.from_iterable([0] * (later - last - 1) + [later] for last, later in itertools.pairwise(due))
