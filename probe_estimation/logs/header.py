@@ -167,12 +167,12 @@ def _find_names(rows: list[Row], options: Options) -> Row:
             "their row, or header_row=0 if there are none (the columns are then '#1', '#2' ...)."
         )
     width = len(rows[anchor].filled) if anchor < len(rows) else limits.COLUMNS
-    units = {row.line for row in candidates if 2 * sum(map(is_unit, row.filled)) > len(row.filled)}
+    units = {row.line: len(row.cells) for row in candidates if 2 * sum(map(is_unit, row.filled)) > len(row.filled)}
 
     def merit(row: Row) -> tuple[int, ...]:
         names = {fold(cell.lstrip("#")) for cell in row.filled if cell.lower() not in MISSING}
         is_wide = 2 * len(row.filled) > width
-        is_units, has_units = row.line in units, row.line + 1 in units
+        is_units, has_units = row.line in units, units.get(row.line + 1, 0) > len(row.cells) / 3
         return len(names & wanted), is_wide, not is_units, has_units, min(len(names), width), row.line
 
     return max(candidates, key=merit)

@@ -156,7 +156,7 @@ class NumberColumn:
     def _cure(self, text: str) -> str:
         if parse_number(text, other := OTHER_MARK[self.decimal]) is not None:
             return f"The decimal mark was taken to be {self.decimal!r}: mend it, or pass decimal={other!r}."
-        if re.match(r"\W*\d", text):  # It holds a reading, which missing= would lose.
+        if re.search(r"^\W*\d|\d[.,]\d", text):  # It holds a reading, which missing= would lose.
             return "Leave only the number in the cell, or pass first_row= or last_row= if the row is not data."
         return (
             f"Mend it, pass missing=[{quoted(text)}] if it stands for no reading, codes= if it stands for a number, "

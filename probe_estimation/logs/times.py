@@ -17,6 +17,7 @@ from probe_estimation.logs.options import DAY, SECONDS_PER_UNIT, Options
 from probe_estimation.logs.stamps import MISSING_TIME, StampColumn
 
 HOUR = 3600
+SAMPLE = 10_000  # This many rows are enough to judge the steps by.
 SPREADSHEET_DAYS = (36_526, 73_051)  # The day numbers of 1 January 2000 and 2100.
 ZONE_CURE = "Pass time_zone= with the place of the clock, such as 'Europe/Berlin', or 'UTC' if it never changes."
 
@@ -113,9 +114,8 @@ def _check_daylight_saving(times: pd.Series, label: str) -> None:
 
 def _from_numbers(times: pd.Series, label: str, unit: str, given_unit: str | None) -> xr.Variable:
     values = times.to_numpy()
-    steps = np.diff(values[:10_000]).astype(float)
-    step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
-    if given_unit is None and (suspected := _suspected_unit(label, unit, values, step)) != "s":
+    step = _usual_step(values)
+    if given_unit is None and (suspected := suspected_unit(label, unit, values)) != "s":
         warn(
             f"Column {label!r} is taken as seconds, but seems to count in {suspected!r}. Pass time_unit={suspected!r} "
             "to convert it, another unit if that is wrong, or time_unit='s' if it does hold seconds."
@@ -126,20 +126,25 @@ def _from_numbers(times: pd.Series, label: str, unit: str, given_unit: str | Non
         # A float cannot hold both so large a count and its steps.
         labels["origin"] = f"{int(values[0]) * Decimal(str(factor)):f}"
         values = values - values[0]
-    elif values.dtype.kind == "f" and 0 < step < 100 * np.spacing(largest) and len(np.unique(steps)) > 1:
+    elif values.dtype.kind == "f" and 0 < step < 100 * np.spacing(largest) and len(set(np.diff(values[:SAMPLE]))) > 1:
         warn(f"Column {label!r} has too few digits for its steps. Save whole numbers, or count from the log's start.")
     # Dividing by 1000 rounds once, where multiplying by 0.001 would round twice.
     return xr.Variable("row", values.astype(float) * max(factor, 1) / max(round(1 / factor), 1), labels)
 
 
-def _suspected_unit(label: str, unit: str, values: Array, step: float) -> str:
+def _usual_step(values: Array) -> float:
+    steps = np.diff(values[:SAMPLE].astype(np.result_type(values, np.int8)))
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+
+
+def suspected_unit(label: str, unit: str, values: Array) -> str:
     """Guess the unit of plain numbers: from what the file says, then from their size, then from their steps."""
     words = re.findall(r"[^\W\d_A-Z]+|[A-Z]+(?![a-z])|[A-Z][a-z]+", label)  # "TimeUS" has two, and so has "t_ms".
     for word in [unit, *reversed(words[1:]), *(word for word in words[:1] if len(word) > 1)]:
         size = conversion(word.lower(), "s") or 0
         if named := [name for name, seconds in SECONDS_PER_UNIT.items() if math.isclose(size, seconds)]:
             return named[0]
-    first = float(values[0])
+    first, step = float(values[0]), _usual_step(values)
     if first > 1e11:  # In seconds since 1970, that is past the year 5000.
         return "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
     this_century = SPREADSHEET_DAYS[0] < first <= values[-1] < SPREADSHEET_DAYS[1]
@@ -147,6 +152,6 @@ def _suspected_unit(label: str, unit: str, values: Array, step: float) -> str:
         return "d"
     # A counter's ticks are whole numbers, and many to a step. Slow logs in seconds keep to round minutes.
     is_counter = re.search("(?i)stamp|tick|boot|uptime", label) and not 1e9 < first < 4e9 and step >= 2
-    if (is_counter or (step >= 1000 and step % 300)) and not (values[:10_000] % 1).any():
+    if (is_counter or (step >= 1000 and step % 300)) and not (values[:SAMPLE] % 1).any():
         return "ms" if step < 1000 else "us" if step < 1e6 else "ns"
     return "s"

@@ -53,6 +53,7 @@ def test_pec(exports, columns):
 
 
 def test_novonix(exports):
+    assert read_log(exports / "novonix_json_preamble.csv").header_row == 21
     with pytest.warns(EstimationWarning, match="time_unit='h'"):
         read_log(exports / "novonix_json_preamble.csv", time="Run Time (h)")
     log = read_log(exports / "novonix_json_preamble.csv", time="Date and Time")
@@ -96,7 +97,7 @@ def test_cells_with_units(read, text, unit, columns):
     assert log.v.units == unit
 
 
-@pytest.mark.parametrize("cell", ["998 mV", "998", "4.1 volt-ish", "<0.001", "4.1*"])
+@pytest.mark.parametrize("cell", ["998 mV", "998", "4.1 volt-ish", "<0.001", "about 4.1", "4.1*"])
 def test_a_reading_is_never_advised_away(read, cell):
     with pytest.raises(ValueError, match="row 3, column 'v'") as caught:
         read(f"t,v\n0,4.033 V\n1,{cell}\n", ["v"])
