@@ -3,25 +3,44 @@
 import io
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
 from probe_estimation.cli.compare import compare
+from probe_estimation.cli.example import example
 from probe_estimation.cli.export import export
 from probe_estimation.cli.filter import filter_log
+from probe_estimation.cli.fit import fit
+from probe_estimation.cli.init import init
 from probe_estimation.cli.plugins import plugins
 from probe_estimation.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(example)
+app.command()(init)
 app.command("filter")(filter_log)
+app.command()(fit)
 app.command()(plugins)
 app.command()(compare)
 app.command()(reproduce)
 app.command()(export)
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from probe_estimation.config.registry import library_version
+
+        typer.echo(f"probe-estimation {library_version()}")
+        raise typer.Exit
+
+
 @app.callback()
-def _about() -> None:
+def _about(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Nonlinear Kalman filtering with probe sets."""
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def export(
-    config: Annotated[str, typer.Argument(metavar="CONFIG.toml|SYSTEM", help="A job, or a registered system.")],
+    config: Annotated[str, typer.Argument(metavar="JOB.toml|SYSTEM", help="A job, or a registered system.")],
     out: Annotated[str, typer.Option(metavar="PATH", help="Write PATH.c and PATH.h.")],
     preset: Annotated[str | None, typer.Option(help="In place of the job's stages. For a system, F4.")] = None,
     rule: Annotated[str | None, typer.Option(help="In place of the job's rule. For a system, ckf.")] = None,
@@ -30,8 +30,12 @@ def _job(path: str) -> dict[str, Any]:
     from probe_estimation.jobs import load_job
 
     job = load_job(path)
+    if job.prior is None:
+        raise ValueError(
+            f"{path}: the C filter needs a prior to start from, and has no log to find one in. Add [prior]."
+        )
     # A model that does not name its inputs has as many as the job has columns for.
-    u = [1.0] * len(job.columns.inputs) if job.columns.inputs else None
+    u = [1.0] * len(job.model.inputs or job.logs[0].supplied("inputs")) or None
     return {"pipeline": job.pipeline, "model": job.model, "prior": job.prior, "start_time": job.start_time or 0, "u": u}
 
 

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from probe_estimation.cli.targets import PLOT_SUFFIXES, check_target
+from probe_estimation.cli.targets import PLOT_SUFFIXES, JobFile, LogFiles, check_sources, check_target
 
 if TYPE_CHECKING:
     import xarray as xr
 
 RESULT_SUFFIXES = (".nc", ".nc4", ".csv")
-STATES_PLOTTED = 8
+STATES_PLOTTED = 9
 
 
 def filter_log(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The model, prior, pipeline and columns.")],
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV or netCDF file.")],
+    config: JobFile,
+    log: LogFiles,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result: .nc or .csv.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot states and NIS: .png, .pdf or .svg.")] = None,
 ) -> None:
@@ -25,14 +25,12 @@ def filter_log(
 
     If the TOML file names Python code, that code is run.
     """
-    for path in (config, log):
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist. Check the path.")
-    check_target("--out", out, RESULT_SUFFIXES, (config, log))
-    check_target("--plot", plot, PLOT_SUFFIXES, (config, log))
+    check_sources(config, *log)
+    check_target("--out", out, RESULT_SUFFIXES, (config, *log))
+    check_target("--plot", plot, PLOT_SUFFIXES, (config, *log))
 
     from probe_estimation.jobs import load_job
-    from probe_estimation.jobs.running import run_job
+    from probe_estimation.jobs.execution import run_job
     from probe_estimation.jobs.summary import health_summary
     from probe_estimation.results.files import replacing, save
 
@@ -41,8 +39,9 @@ def filter_log(
     # Both files are drafts until the block ends, so a failure in either leaves both as they were.
     with contextlib.ExitStack() as drafts:
         table, picture = (path and drafts.enter_context(replacing(path)) for path in (out, plot))
-        result = run_job(job, log)
-        summary = health_summary(result)
+        recording = job.read(log)
+        result = run_job(job, recording)
+        summary = health_summary(result, recording, job.model)
         if plot and picture:
             _draw(result, picture, plot.suffix[1:].lower())
         if out and table:

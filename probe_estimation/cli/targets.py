@@ -1,11 +1,36 @@
-"""Checking the files that a command will write, so that it fails before the work rather than after."""
+"""Checking the files that a command will read and write, so that it fails before the work rather than after."""
 
 import os
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The model, prior, pipeline and columns.")]
+LogFiles = Annotated[list[Path], typer.Argument(metavar="LOG...", help="A file for each of the job's [log] tables.")]
+
+
+def check_sources(*paths: Path) -> None:
+    """Refuse files to read that do not exist."""
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist. Check the path.")
+
+
+def write_new(contents: Mapping[Path, bytes]) -> None:
+    """Write files that the user is meant to edit, and so write none if one is there with other content."""
+    from probe_estimation.results.files import replacing
+
+    for path, content in contents.items():
+        if path.exists() and not (path.is_file() and path.read_bytes() == content):
+            raise FileExistsError(f"{path} exists already. Delete it, or write elsewhere with --out.")
+    for path, content in contents.items():
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+        typer.echo(f"Wrote {path}", err=True)
 
 
 def check_target(option: str, path: Path | None, suffixes: Sequence[str] = (), sources: Iterable[Path] = ()) -> None:

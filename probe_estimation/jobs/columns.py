@@ -1,113 +1,178 @@
-"""The ``[log]`` table of a job: which columns feed the model, and how to read them."""
+"""A ``[log]`` table of a job: which columns of one file feed the model, and how to read them."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from probe_estimation.core import checks
+from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import needs_inputs
-from probe_estimation.jobs.document import READ_OPTIONS, check_keys, in_order, inside
+from probe_estimation.core.space import Block, Vectors
+from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import as_names
+from probe_estimation.results.plausibility import unit_mismatch
 
-KEYS = {"measurements": (str, list, dict), "inputs": (str, list, dict), "fill": dict, "scale": dict} | READ_OPTIONS
+ROLES = {"measurements": "output", "inputs": "input", "std": "output"}
+KEYS = dict.fromkeys(ROLES, (str, list, dict)) | dict.fromkeys(("fill", "scale", "sign"), dict) | {"dt": object}
+LARGEST_RADIANS = 7  # A turn, and room for noise.
 
 
-class Recording(NamedTuple):
-    """A log as a pipeline takes it, with each row's place in the file."""
+class Feed(NamedTuple):
+    """Components of the model, and the columns that supply them. A rotation may come from a quaternion's four."""
 
-    measurements: Array
-    inputs: Array | None
-    times: Array | None
-    lines: Array
+    role: str
+    names: tuple[str, ...]
+    columns: tuple[str, ...]
+    block: Block | None = None
+
+
+class Contents(NamedTuple):
+    """What one file gives the model. The values are labelled by (role, component), and indexed by line."""
+
+    values: pd.DataFrame
+    time: xr.DataArray | None
     time_origin: str | None
 
 
 @attrs.frozen
 class Columns:
-    """The names of a log's columns in the model's order, and what to do to them."""
+    """The columns to take from one file, and what to do to them."""
 
-    measurements: tuple[str, ...]
-    inputs: tuple[str, ...]
+    feeds: tuple[Feed, ...]
     fill: Mapping[str, str | float]
     scale: Mapping[str, float]
+    sign: Mapping[str, str]
+    dt: float | None
     options: Mapping[str, Any]
-    needs_inputs: bool
 
     @classmethod
-    def from_table(cls, table: Mapping[str, Any], model: Model) -> "Columns":
-        """Check a ``[log]`` table. Columns that it does not name have the model's own names."""
-        check_keys(table, KEYS)
-        measurements = _names(table, "measurements", model.outputs, "output")
-        inputs = _names(table, "inputs", model.inputs, "input")
-        if len(measurements) > checks.MAX_OUTPUTS:
-            raise ValueError(f"measurements names {len(measurements)} columns. The limit is {checks.MAX_OUTPUTS}.")
-        fill, scale = table.get("fill", {}), table.get("scale", {})
-        for key, what, known in (("fill", "input column", inputs), ("scale", "column", measurements + inputs)):
+    def from_table(cls, table: Mapping[str, Any], model: Model, *, alone: bool) -> "Columns":
+        """Check a table. If it is `alone`, the columns that it does not name have the model's own names."""
+        check_keys(table, KEYS | READ_OPTIONS)
+        feeds = []
+        for role in ROLES:
+            names = model.inputs if role == "inputs" else model.outputs
+            feeds += _feeds(role, table.get(role, list(names or ()) if alone and role != "std" else []), names)
+        used, inputs = _columns(feeds), _columns(feeds, "inputs")
+        for key, what, known in (("fill", "input column", inputs), ("scale", "column", used), ("sign", "column", used)):
             for name in table.get(key, ()):
                 if name not in known:
                     raise ValueError(f"{key}: {unknown_name(what, name, known)}")
+        fill, scale, sign = (table.get(key, {}) for key in ("fill", "scale", "sign"))
         for name, value in fill.items():
             if value not in ("previous", "next") and not (type(value) in (int, float) and np.isfinite(value)):
                 raise ValueError(f'fill.{name} is {value!r}. Give a number, "previous" or "next".')
-        return cls(
-            measurements,
-            inputs,
-            fill,
-            {name: checks.number(value, f"scale.{name}") for name, value in scale.items()},
-            {name: table[name] for name in READ_OPTIONS if name in table},
-            needs_inputs(model),
-        )
+        check_keys(sign, dict.fromkeys(sign, str))
+        if "dt" in table and "time" in table:
+            raise ValueError("give either time (a column) or dt (the seconds between rows).")
+        scale = {name: checks.number(value, f"scale.{name}") for name, value in scale.items()}
+        dt = checks.positive(table["dt"], "dt") if "dt" in table else None
+        return cls(tuple(feeds), fill, scale, sign, dt, {name: table[name] for name in READ_OPTIONS if name in table})
 
-    def read(self, path: Path) -> Recording:
-        """Read the columns from a file."""
-        if not self.measurements or (self.needs_inputs and not self.inputs):
-            key = "inputs" if self.measurements else "measurements"
-            raise ValueError(f'The model does not name its {key}. Add {key} = ["column", ...] under [log].')
-        log = read_log(path, dict.fromkeys(self.measurements + self.inputs), **self.options)
-        lines = log.line.values
+    def supplied(self, role: str) -> list[str]:
+        """List the components that the file supplies in one of the `ROLES`."""
+        return [name for feed in self.feeds if feed.role == role for name in feed.names]
+
+    def read(self, path: Path, model: Model) -> Contents:
+        """Read the columns from a file, and turn them into the model's components."""
+        with warnings.catch_warnings(record=True) as caught:
+            log = read_log(path, dict.fromkeys([*_columns(self.feeds), *self.sign.values()]), **self.options)
+        for each in caught:  # With several files, a warning must say which it means.
+            warnings.warn(f"{path}: {each.message}", each.category, stacklevel=2)
+        values = {}
         with inside(path):
-            inputs = [self._scaled(name, self._complete(name, log[name].values, lines)) for name in self.inputs]
-        return Recording(
-            np.column_stack([self._scaled(name, log[name].values) for name in self.measurements]),
-            np.column_stack(inputs) if inputs else None,
-            log.time.values if "time" in log.coords else None,
-            lines,
-            log.attrs.get("time_origin"),
-        )
+            for feed in self.feeds:
+                numbers = np.column_stack([self._column(log, name, feed.role) for name in feed.columns])
+                if feed.block and len(feed.columns) != len(feed.names):
+                    numbers = feed.block.read(numbers, "measurements")
+                else:
+                    for name, column in zip(feed.names, feed.columns, strict=True):
+                        self._warn_of_unit(path, log[column], name, model)
+                values |= {(feed.role, name): column for name, column in zip(feed.names, numbers.T, strict=True)}
+        time = log.time if "time" in log.coords else None
+        return Contents(pd.DataFrame(values, log.line.values, copy=False), time, log.attrs.get("time_origin"))
 
-    def _scaled(self, name: str, values: Array) -> Array:
+    def _column(self, log: xr.Dataset, name: str, role: str) -> Array:
+        values, lines = log[name].values, log.line.values
+        if name in self.sign:
+            mode = log[self.sign[name]].values
+            if (mode[~np.isnan(mode)] > 1).any() and not (mode < 0).any():
+                cure = f'Say which are negative, as in codes = {{ "{self.sign[name]}" = {{ 1 = 1, 2 = -1 }} }}.'
+                raise ValueError(f"column {self.sign[name]!r} numbers the modes, and has no signs. {cure}")
+            values = np.where((mode == 0) | (values == 0), values, np.abs(values) * np.sign(mode))
+        if role == "inputs":
+            values = self._complete(name, values, lines)
+        if role == "std" and (values < 0).any():
+            raise cell_error(lines[(values < 0).argmax()], name, "a standard deviation cannot be negative. Mend it.")
         return values * self.scale[name] if name in self.scale else values
 
     def _complete(self, name: str, values: Array, lines: Array) -> Array:
         """Fill the gaps of an input column, in the file's unit, and refuse any that are left."""
-        if name in self.fill:
-            values = _filled(values, self.fill[name])
-            cure = f"It has no {self.fill[name]} value: fill it in, or set first_row or last_row under [log]."
-        else:
+        if (rule := self.fill.get(name)) is None:
             cure = f'Fill it in, or add fill = {{ "{name}" = "previous" }} under [log]; a number also serves.'
+        else:
+            column = pd.Series(values)
+            values = (
+                column.ffill() if rule == "previous" else column.bfill() if rule == "next" else column.fillna(rule)
+            ).values
+            cure = f"It has no {rule} value: fill it in, or set first_row or last_row under [log]."
         if (gaps := np.isnan(values)).any():
             raise cell_error(lines[gaps.argmax()], name, f"the input is missing. {cure}")
         return values
 
+    def _warn_of_unit(self, path: Path, column: xr.DataArray, name: str, model: Model) -> None:
+        if self.scale.get(str(column.name), -1) != -1:  # Any factor but a change of sign settles the unit.
+            return
+        if mismatch := unit_mismatch(column.attrs.get("units", ""), name, model):
+            factor = f"{mismatch.factor * self.scale.get(str(column.name), 1):.12g}" if mismatch.factor else "FACTOR"
+            warn(
+                f"{path}: column {column.name!r} {mismatch.text} Under [log], set "
+                f'scale = {{ "{column.name}" = {factor} }}, or 1 if the numbers are right as they are.'
+            )
+        elif name in (model.angles or ()) and (large := abs(column.values) > LARGEST_RADIANS).any():
+            row = column[large.argmax()]
+            warn(
+                f"{path}: row {row.line.item()}, column {column.name!r}: {row.item():g} is more than a turn in "
+                f'radians. Under [log], add scale = {{ "{column.name}" = {np.pi / 180:.12f} }} for degrees, or 1.'
+            )
 
-def _names(table: Mapping[str, Any], key: str, components: tuple[str, ...] | None, what: str) -> tuple[str, ...]:
-    names = as_names(in_order(table.get(key, components or ()), components, key, what), key)
-    if components and len(names) != len(components):
-        raise ValueError(f"{key} names {len(names)} column(s). Give one for each of {list(components)}.")
-    return names
+
+def _columns(feeds: Any, role: str | None = None) -> list[str]:
+    return [column for feed in feeds if role in (None, feed.role) for column in feed.columns]
 
 
-def _filled(values: Array, rule: str | float) -> Array:
-    if rule == "next":
-        return _filled(values[::-1], "previous")[::-1]
-    if rule == "previous":
-        return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))]
-    return np.where(np.isnan(values), rule, values)
+def _feeds(role: str, given: Any, names: tuple[str, ...] | None) -> list[Feed]:
+    """Read a list of columns in the model's order, or a table from a component, a block or a prefix to columns."""
+    what = ROLES[role]
+    if not isinstance(given, dict):
+        columns = as_names(given, role)
+        if role == "measurements" and len(columns) > checks.MAX_OUTPUTS:
+            raise ValueError(f"measurements names {len(columns)} columns. The limit is {checks.MAX_OUTPUTS}.")
+        if names and columns and len(columns) != len(names):
+            raise ValueError(f"{role} names {len(columns)} column(s). Give one for each of {list(names)}.")
+        return [Feed(role, names or tuple(f"{what} {k}" for k in range(len(columns))), columns)] if columns else []
+    if not names:
+        raise ValueError(f"{role} is a table, but the model does not name its {what}s. Give a list.")
+    blocks = {name: Block(name, Vectors(1), 0) for name in names} | {block.name: block for block in blocks_of(names)}
+    feeds = []
+    for key, value in given.items():
+        block, columns = blocks.get(key), as_names(value, f"{role}.{key}")
+        components = block.names if block else tuple(name for name in names if name.rpartition("_")[0] == key)
+        if not components:
+            raise ValueError(f"{role}: {unknown_name(what, key, blocks)}")
+        other_form = block.alternative_names if block and role == "measurements" else ()
+        if len(columns) not in (len(components), len(other_form or components)):
+            choices = " or of ".join(str(list(each)) for each in (components, other_form) if each)
+            raise ValueError(f"{role}.{key} names {len(columns)} column(s). Give one for each of {choices}.")
+        feeds.append(Feed(role, tuple(components), columns, block))
+    return feeds

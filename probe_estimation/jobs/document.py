@@ -15,12 +15,14 @@ from probe_estimation.logs import read_log
 MAX_BYTES = 16 * 2**20
 TOP_LEVEL = {
     "model": str,
-    "smooth": bool,
+    "smooth": (bool, str),
+    "keep": (str, list),
     "engine": str,
     "parameters": dict,
     "prior": dict,
     "pipeline": dict,
-    "log": dict,
+    "fit": dict,
+    "log": (dict, list),
 }
 READ_OPTIONS = {
     name: object for name, each in inspect.signature(read_log).parameters.items() if each.kind is each.KEYWORD_ONLY
@@ -28,8 +30,8 @@ READ_OPTIONS = {
 _WORDS = {str: "text in quotes", bool: "true or false", dict: "a table", list: "a list", int: "a whole number"}
 
 
-def read_document(path: Path) -> dict[str, Any]:
-    """Parse a TOML file, also one that an editor saved with a byte-order mark or in a Western code page."""
+def read_text(path: Path) -> str:
+    """Read a TOML file, also one that an editor saved with a byte-order mark or in a Western code page."""
     if path.stat().st_size > MAX_BYTES or not path.is_file():
         raise ValueError(
             f"this is not a TOML file of at most {MAX_BYTES // 2**20} MiB. Keep large tables in files of their own."
@@ -41,7 +43,12 @@ def read_document(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError:
         # A wrong guess at the code page is harmless in a comment, and in a name it fails to match.
         text = data.decode("cp1252", "replace")
-    text = re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"\r+\n?", "\n", text)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """Parse a TOML file."""
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -64,7 +71,7 @@ def check_keys(table: Mapping[str, Any], known: Mapping[str, Any], required: Col
     """Refuse keys that are unknown or absent, and values that are not of the type, or types, in `known`."""
     for key, value in table.items():
         if key not in known:
-            misplaced = TOP_LEVEL.get(key, dict) is not dict
+            misplaced = key in ("model", "smooth", "keep", "engine")
             raise ValueError(
                 f"{key} belongs at the top of the file, above the first table."
                 if misplaced

@@ -1,65 +1,102 @@
 """A job, and how a TOML file describes one."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 
 from probe_estimation.config.recipe import check_size
 from probe_estimation.core import checks
+from probe_estimation.core.bounds import as_bounds
+from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import state_space
-from probe_estimation.engines.scan import Engine, check_engine
-from probe_estimation.jobs.columns import Columns
-from probe_estimation.jobs.document import TOP_LEVEL, check_keys, in_order, inside, read_document
+from probe_estimation.core.signature import default_step, named_arguments
+from probe_estimation.core.switching import modes_of
+from probe_estimation.engines.scan import check_engine
+from probe_estimation.jobs.columns import ROLES, Columns
+from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
 from probe_estimation.jobs.parameters import load_parameter
+from probe_estimation.jobs.prior import read_prior
+from probe_estimation.jobs.recording import Recording, read_recording
 from probe_estimation.running.pipeline import Pipeline
 
-PRIOR_KEYS = dict.fromkeys(("mean", "std", "covariance", "time"), object)
 PIPELINE_KEYS = dict.fromkeys(("preset", *attrs.fields_dict(Pipeline)), object)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class Job:
     """What a TOML file describes.
 
     Attributes
     ----------
     model : Model
-    prior : Gaussian
-    pipeline : Pipeline
+    system : object or None
+        What made the model, if a system did.
+    prior : Gaussian or None
+        None if the system finds it from the log.
     start_time : float or None
         When the prior holds, in seconds. None stands for the first row's time.
-    smooth : bool
-    engine : str
-    columns : Columns
-        How to read a log.
+    pipeline : Pipeline
+    options : dict
+        Arguments of `Pipeline.run`: those of ``engine``, ``smooth`` and ``keep`` that the file sets.
+    logs : tuple of Columns
+        How to read each file of the log.
+    fitting : dict
+        The arguments ``parameters`` and ``bounds`` of `fit`.
     sources : tuple of Path
         The TOML file, then the files that it names.
     """
 
     model: Model
-    prior: Gaussian
-    pipeline: Pipeline
+    system: Any
+    prior: Gaussian | None
     start_time: float | None
-    smooth: bool
-    engine: Engine
-    columns: Columns
+    pipeline: Pipeline
+    options: dict[str, Any]
+    logs: tuple[Columns, ...]
+    fitting: dict[str, Any]
     sources: tuple[Path, ...]
 
+    def read(self, paths: Sequence[Path]) -> Recording:
+        """Read the files of a log, one for each of `logs`."""
+        log = read_recording(self.logs, paths, self.model, self.start_time)
+        transitions = [mode.transition for mode in modes_of(self.model).values()]
+        needs_dt = any("dt" in named_arguments(each, "transition") and default_step(each) == 1 for each in transitions)
+        if needs_dt and log.times is None and log.dt is None:
+            warn('The model uses dt, and each row is taken to last 1. Under [log], set time = "COLUMN", or dt.')
+        if log.times is not None and self.start_time is not None:
+            if log.time_origin and log.time_origin.replace(".", "").isdecimal() and self.start_time > log.times[-1]:
+                # The file counts from an epoch, and its times were shifted so as to keep their digits.
+                raise ValueError(
+                    f"The times of {paths[0]} are too large to hold exactly, so they count from its first row. "
+                    "Give the time under [prior] in seconds from there, or leave it out."
+                )
+            if self.start_time > log.times[0]:
+                raise ValueError(
+                    f"{paths[0]}: {log.place(0)} is at {log.times[0]:g} s, before the prior's time of "
+                    f"{self.start_time:g} s. Set an earlier time under [prior], or first_row under [log]."
+                )
+        return log
 
-def load_job(path: str | os.PathLike[str]) -> Job:
+    def problem(self, log: Recording) -> dict[str, Any]:
+        """Return the arguments that `Pipeline.run` and `fit` share."""
+        prior = self.prior or self.system.prior(log.measurements, log.inputs, log.seconds)
+        return log.arguments() | {"model": self.model, "prior": prior, "start_time": self.start_time}
+
+
+def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Job:
     """Read a job from a TOML file. If the file names Python code, that code is run.
 
     Parameters
     ----------
     path : str or path
         Files that it names are looked for from its folder.
+    changes : dict, optional
+        Values to take in place of those under ``[parameters]``.
 
     Raises
     ------
@@ -70,9 +107,10 @@ def load_job(path: str | os.PathLike[str]) -> Job:
     folder = file.absolute().parent
     with inside(file), importing_from(folder):
         document = read_document(file)
-        check_keys(document, TOP_LEVEL, ["model", "prior"])
-        engine = document.get("engine", "auto")
-        check_engine(engine)
+        check_keys(document, TOP_LEVEL, ["model"])
+        check_engine(document.get("engine", "auto"))
+        if document.get("smooth", False) not in (True, False, "iterated"):
+            raise ValueError(f'smooth is {document["smooth"]!r}. Give true or false, or "iterated".')
 
         parameters, sources = {}, [file, code_file(document["model"], folder)]
         for name, value in document.get("parameters", {}).items():
@@ -80,31 +118,56 @@ def load_job(path: str | os.PathLike[str]) -> Job:
                 parameters[name] = load_parameter(value, folder)
             if isinstance(value, dict) and "file" in value:
                 sources.append(folder / value["file"])
-        model = build_model(document["model"], parameters, folder)
+        model, system = build_model(document["model"], parameters | dict(changes or {}), folder)
 
+        check_keys(document, TOP_LEVEL, [] if hasattr(system, "prior") else ["prior"])
         with inside("[prior]"):
-            prior = _prior(document["prior"], model)
-            start_time = checks.number(document["prior"]["time"], "time") if "time" in document["prior"] else None
+            table = document.get("prior", {})
+            prior = None if hasattr(system, "prior") and table.keys() <= {"time"} else read_prior(table, model)
+            start_time = checks.number(table["time"], "time") if "time" in table else None
         with inside("[pipeline]"):
-            recipe = document.get("pipeline", {})
-            check_keys(recipe, PIPELINE_KEYS)
-            pipeline = Pipeline.from_dict(recipe)
-            check_size(pipeline, len(prior.mean))
-        with inside("[log]"):
-            columns = Columns.from_table(document.get("log", {}), model)
-    smooth = document.get("smooth", False)
-    return Job(model, prior, pipeline, start_time, smooth, engine, columns, tuple(filter(None, sources)))
+            pipeline = _pipeline(document.get("pipeline", {}), len(prior.mean if prior else model.states))
+        with inside("[fit]"):
+            table = document.get("fit", {})
+            check_keys(table, {"parameters": (str, list), "bounds": dict})
+            names = checks.names(table.get("parameters"), "parameters") or ()
+            fitting = {"parameters": names, "bounds": as_bounds(table.get("bounds"), "bounds")}
+        return Job(
+            model=model,
+            system=system,
+            prior=prior,
+            start_time=start_time,
+            pipeline=pipeline,
+            options={name: document[name] for name in ("engine", "smooth", "keep") if name in document},
+            logs=_logs(document.get("log", {}), model),
+            fitting=fitting,
+            sources=tuple(filter(None, sources)),
+        )
 
 
-def _prior(table: Mapping[str, Any], model: Model) -> Gaussian:
-    check_keys(table, PRIOR_KEYS, ["mean"])
-    if ("std" in table) == ("covariance" in table):
-        raise ValueError("give either std (standard deviations) or covariance.")
-    values = {key: checks.real_array(in_order(table[key], model.states, key, "state"), key) for key in table}
-    mean, std = np.atleast_1d(values["mean"]), values.get("std")
-    if mean.ndim > 1:
-        raise ValueError(f"mean has shape {mean.shape}. Give one number for each state.")
-    state_space(model, len(mean))
-    if std is not None and (std.shape not in ((), mean.shape) or (std < 0).any()):
-        raise ValueError(f"std is {table['std']!r}. Give one number, or one for each state, of zero or more.")
-    return Gaussian(mean, values["covariance"] if std is None else std**2)
+def _pipeline(table: Mapping[str, Any], states: int) -> Pipeline:
+    check_keys(table, PIPELINE_KEYS)
+    pipeline = Pipeline.from_dict(table)
+    check_size(pipeline, states)
+    return pipeline
+
+
+def _logs(given: Any, model: Model) -> tuple[Columns, ...]:
+    """Check one ``[log]`` table, or a ``[[log]]`` table for each of several files."""
+    tables, logs = given if isinstance(given, list) else [given], []
+    for number, table in enumerate(tables, start=1):
+        with inside("[log]" if len(tables) == 1 else f"[[log]] {number}"):
+            if not isinstance(table, dict):
+                raise ValueError(f"it is {table!r}. Give a table, and name the file on the command line.")
+            logs.append(Columns.from_table(table, model, alone=len(tables) == 1))
+            if len(tables) > 1 and not ("time" in table and logs[-1].feeds):
+                raise ValueError("each of several logs needs its time, and its measurements or inputs. Name them.")
+    with inside("[log]"):
+        for role, what in ROLES.items():
+            names = model.inputs if role == "inputs" else model.outputs
+            supplied = {name for log in logs for name in log.supplied(role)}
+            if len(logs) > 1 and supplied and not names:
+                raise ValueError(f"several logs are matched to the model by name. Give the model {what}s=[...].")
+            if (supplied or role != "std") and (absent := [name for name in names or () if name not in supplied]):
+                raise ValueError(f"{role} lacks the {what} {absent[0]!r}. Add it.")
+    return tuple(logs)

@@ -9,6 +9,7 @@ import sys
 import traceback
 import types
 from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -39,24 +40,36 @@ def code_file(name: str, folder: Path) -> Path | None:
     return file if module and (file := folder / f"{module}.py").is_file() else None
 
 
-def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> Model:
-    """Make a model from a registered system, or from a model, a system or a function in the user's code."""
+def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple[Model, Any]:
+    """Make a model from a registered system or from the user's code. Also return the system, if there is one."""
     with inside("model"):
         if name.endswith(".py"):
             raise ValueError(f"{name!r} names only a file. Add the model's name in it, as in '{name}:model'.")
         found: Any = _imported(name, folder) if ":" in name else registry().find("system", name).cls
     with inside("[parameters]"):
+        system = None
         if inspect.isclass(found) or inspect.isfunction(found):
-            found, parameters = instantiate(found, parameters, name), {}  # type: ignore[arg-type]
+            found, parameters = _called(found, {}, parameters, name)
+        elif parameters and attrs.has(type(found)) and callable(getattr(found, "model", None)):
+            found, parameters = _called(type(found), arguments_of(found), parameters, name)
         if callable(getattr(found, "model", None)):
-            if parameters and attrs.has(type(found)):
-                found, parameters = instantiate(type(found), {**arguments_of(found), **parameters}, name), {}
-            found = found.model()
+            system, found = found, found.model()
         if isinstance(found, Model):
-            return _with_parameters(found, parameters)
+            return _with_parameters(found, parameters), system
     raise ValueError(
         f"model: {name!r} gives a {type(found).__name__}. Name a pe.Model, a system, or a function that returns one."
     )
+
+
+def _called(maker: Any, defaults: Mapping[str, Any], given: Mapping[str, Any], name: str) -> tuple[Any, dict[str, Any]]:
+    """Call a class or a function with the parameters that it takes. Also return those that are left for the model."""
+    accepted = inspect.signature(maker).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
+    left = {key: value for key, value in given.items() if key not in accepted and not takes_any}
+    for key in left:
+        if get_close_matches(key, accepted.keys() - given.keys(), cutoff=0.85):  # It is likelier a slip.
+            raise ValueError(f"{name}: {unknown_name('option', key, accepted)}")
+    return instantiate(maker, {**defaults, **{key: given[key] for key in given if key not in left}}, name), left
 
 
 def _with_parameters(model: Model, changes: Mapping[str, Any]) -> Model:

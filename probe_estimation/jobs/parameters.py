@@ -26,6 +26,8 @@ def load_parameter(value: Any, folder: Path) -> Any:
     if not isinstance(value, dict):
         return value
     check_keys(value, {"grid": (str, list), "values": (str, list), "columns": (str, list)} | _TABLE | _FILE)
+    if "file" in value and not (folder / value["file"]).exists():
+        raise ValueError(f"{folder / value['file']} does not exist. Give its path from the TOML file's folder.")
     options = {name: value[name] for name in READ_OPTIONS if name in value}
     if "columns" in value:
         check_keys(value, {"columns": object} | _FILE, ["file"])

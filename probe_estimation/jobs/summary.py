@@ -5,39 +5,49 @@ import xarray as xr
 from scipy.special import chdtri
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.model import Model
 from probe_estimation.filtering.recursion import Status
+from probe_estimation.jobs.recording import Recording
+from probe_estimation.results.frames import deviations
+from probe_estimation.results.plausibility import out_of_range
 
 CONFIDENCE = 0.95
-STATES_SHOWN = 12
+STATES_SHOWN = 16
 
 
-def health_summary(result: xr.Dataset) -> str:
-    """Word what a result with a ``line`` coordinate says about the filter that made it."""
+def health_summary(result: xr.Dataset, log: Recording, model: Model) -> str:
+    """Word what a result says about the filter that made it."""
     rows = result.isel(step=slice(1, None))
     present = np.isfinite(rows["innovation"].values).sum(axis=1)
-    gated, backed_out, lines = rows["gated"].values, rows["backed_out"].values, rows["line"].values
+    gated, backed_out, expected = rows["gated"].values, rows["backed_out"].values, log.expected.sum(axis=1)
     used = (present > 0) & ~gated
 
     def counted(marks: Array) -> str:
         if not marks.any():
             return "0"
-        return f"{marks.sum():,} ({marks.mean():.1%}), first in row {lines[marks.argmax()]}"
+        return f"{marks.sum():,} ({marks.mean():.1%}), first in {log.place(marks.argmax())}"
 
     span = f" over {float(rows['time'][-1] - rows['time'][0]):,.6g} s" if "time" in rows.coords else ""
     streak = f", at most {_longest_streak(backed_out[used]):,} in a row" if backed_out.any() else ""
     entries = [
-        ("Rows", f"{len(lines):,}{span}"),
-        ("Missing", counted(present == 0)),
-        ("Partly missing", counted((present > 0) & (present < rows.sizes["output"]))),
+        ("Rows", f"{len(present):,}{span}"),
+        ("Missing", counted((present == 0) & (expected > 0))),
+        ("Partly missing", counted((present > 0) & (present < expected))),
         ("Gated", counted(gated)),
         ("Back-outs", counted(backed_out) + streak),
         ("Repaired", counted(rows["status"].values == Status.REPAIRED)),
         *_consistency(rows["nis"].values[used], present[used]),
     ]
-    mean, variances = result["estimate"].values[-1], result["covariance"].values[-1].diagonal()
-    for k, name in enumerate(result["state"].values[:STATES_SHOWN].tolist()):
-        label = name if name.isprintable() else repr(name)
-        entries.append(("" if k else "Last estimate", f"{label} = {mean[k]:.6g} +/- {np.sqrt(variances[k]):.2g}"))
+    names, last = result["state"].values.tolist(), result.isel(step=-1)
+    std = deviations(last)
+    for k, name in enumerate(names[:STATES_SHOWN]):
+        value = f"{last['estimate'].values[k]:.6g}" + ("" if std is None else f" +/- {std.values[k]:.2g}")
+        text = f"{name if name.isprintable() else repr(name)} = {value} {model.units.get(name, '')}".rstrip()
+        entries.append(("" if k else "Last estimate", text))
+    entries += [
+        ("Implausible", f"{text}: check units and signs")
+        for text in out_of_range(model, names, rows["estimate"].values)
+    ]
     return "\n".join(f"{label:<16}{text}" for label, text in entries)
 
 

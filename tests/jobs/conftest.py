@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 from typer.testing import CliRunner
 
@@ -5,13 +7,19 @@ from probe_estimation.cli import app
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch):
-    """Run ``probe-estimation filter`` in a scratch folder. Return what it printed, or raise what it raised."""
+def cli(tmp_path, monkeypatch):
+    """Run ``probe-estimation`` in a scratch folder. Return what it printed, or raise what it raised."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        outcome = CliRunner().invoke(app, ["filter", *map(str, arguments)], catch_exceptions=False)
+        outcome = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
         assert outcome.exit_code == 0, outcome.output
         return outcome.stdout
 
     return run
+
+
+@pytest.fixture
+def command(cli):
+    """Run ``probe-estimation filter``."""
+    return partial(cli, "filter")

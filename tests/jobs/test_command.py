@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 
 import probe_estimation as pe
-from probe_estimation.jobs import running
-from probe_estimation.results import frames
+from probe_estimation.results import frames, memory
 
 CODE = """import probe_estimation as pe
 def make(state="level", bearing=False):
@@ -143,8 +142,9 @@ def test_no_input_is_overwritten(command, target):
 
 def test_limits(command, monkeypatch):
     write()
-    monkeypatch.setattr(running, "physical_memory", lambda: 500)
-    with pytest.raises(MemoryError, match="5 rows of 1 states need"):
+    monkeypatch.setattr(memory, "physical_memory", lambda: 100)
+    monkeypatch.setattr(memory, "SURELY_FITS", 0)
+    with pytest.raises(MemoryError, match="first_row and last_row"):
         command("job.toml", "log.csv")
     Path("mine.py").write_text("import probe_estimation as pe\nmake = pe.Model(lambda x: x, lambda x: x, 1, 1)")
     for job in (JOB.replace("mean = 0", f"mean = {[0] * 1001}"), JOB + f"measurements = {['z'] * 1001}"):

@@ -1,43 +1,27 @@
-"""The TOML files of the manual, on its simulated logs and on the recorded ones."""
+"""The examples' jobs on recorded logs. The manual's pages state these figures."""
 
 import re
-import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
+import pages
 import pandas as pd
 import pytest
 import xarray as xr
 
-DOCS = Path(__file__).parents[2] / "docs"
-EXAMPLES = DOCS / "examples"
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
-
-
-def write_job(name, **mean):
-    text = (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
+def write_job(page, name, **mean):
+    """Copy a job from a page of the manual, with another prior mean."""
+    text = next(block.text for block in pages.blocks(EXAMPLES / page) if block.file == name)
     entries = ", ".join(f"{state} = {value}" for state, value in mean.items())
     Path("job.toml").write_text(re.sub(r"(?m)^mean = .*", f"mean = {{ {entries} }}", text), encoding="utf-8")
 
 
 def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
-
-
-@pytest.mark.parametrize("name", ["cell", "robot"])
-def test_each_pages_command_repeats_its_python(command, name):
-    page, names = EXAMPLES / f"{name}.md", {}
-    assert blocks(page, "toml") == [(EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")]
-    exec("\n".join(blocks(page, "python")), names)
-    shutil.copy(EXAMPLES / f"{name}.toml", ".")
-    command(*shlex.split(blocks(page, "sh")[0].splitlines()[-1])[2:])
-    np.testing.assert_allclose(xr.load_dataset(f"{name}.nc").estimate, names["result"].estimate, atol=1e-7)
 
 
 @pytest.mark.parametrize(("drive", "limit"), [("1_la92", 0.015), ("2_us06", 0.035), ("3_hwfet", 0.024)])
@@ -47,7 +31,7 @@ def test_recorded_cell_from_ten_priors(command, recorded, drive, limit):
     truth = pd.read_csv(log).soc_ref_fraction.to_numpy()
     errors = []
     for soc in 0.055 + 0.1 * np.arange(10):
-        write_job("cell", soc=soc, polarization=0)
+        write_job("cell.md", "panasonic.toml", soc=soc, polarization=0)
         command("job.toml", log, "--out", "out.nc")
         estimate = xr.load_dataset("out.nc").estimate.sel(state="soc").values
         assert estimate[0] == soc
@@ -58,7 +42,8 @@ def test_recorded_cell_from_ten_priors(command, recorded, drive, limit):
 
 def test_recorded_raw_export_of_the_tester(command, recorded):
     shutil.copy(recorded / "battery_ocv_table_25degC.csv", "ocv.csv")
-    job = (EXAMPLES / "cell.toml").read_text(encoding="utf-8").partition("[pipeline]")[0]
+    write_job("cell.md", "panasonic.toml", soc=0.705, polarization=0)
+    job = Path("job.toml").read_text(encoding="utf-8").partition("[pipeline]")[0]
     # Charge was drawn between these rows without being logged, so only the voltage can tell.
     job = job.replace("[prior]", "soc_noise = 1e-3\n[prior]")
     Path("job.toml").write_text(job + '[pipeline]\nrule = "ekf"\n[log]\ntime = "Time Stamp"', encoding="utf-8")
@@ -72,12 +57,11 @@ def test_recorded_raw_export_of_the_tester(command, recorded):
 
 @pytest.mark.parametrize("run", [1, 2])
 def test_recorded_robot(command, recorded, run):
-    shutil.copy(recorded / "robot_landmarks.csv", "landmarks.csv")
-    parts = [recorded / f"robot_run{run}_{part}.csv" for part in ("odometry", "measurements")]
-    subprocess.run([sys.executable, EXAMPLES / "merge_robot_logs.py", *parts, "log.csv"], check=True)
+    shutil.copy(recorded / "robot_landmarks.csv", ".")
     truth = pd.read_csv(recorded / f"robot_run{run}_truth.csv", index_col="time_s")
-    write_job("robot", x=truth.x_m[0], y=truth.y_m[0], heading=truth.heading_rad[0])
-    command("job.toml", "log.csv", "--out", "out.csv")
+    write_job("robot.md", "woods.toml", x=truth.x_m[0], y=truth.y_m[0], heading=truth.heading_rad[0])
+    parts = [recorded / f"robot_run{run}_{part}.csv" for part in ("odometry", "measurements")]
+    command("job.toml", *parts, "--out", "out.csv")
     rows = pd.read_csv("out.csv").groupby("time").last()
     assert rows.index.tolist() == truth.index.tolist()
     errors = np.hypot(rows.estimate_x - truth.x_m, rows.estimate_y - truth.y_m)

@@ -57,7 +57,7 @@ def test_a_model_from_code_beside_the_file(load, name):
 
 def test_an_installed_model_and_the_least_that_a_file_needs(load):
     job = load(JOB, 'model = "probe_estimation.systems:Terrain"\nprior = { mean = [5, 5], covariance = 0.2 }')
-    assert (job.model.states, job.pipeline, job.smooth) == (("x", "y"), pe.Pipeline(), False)
+    assert (job.model.states, job.pipeline, job.options) == (("x", "y"), pe.Pipeline(), {})
 
 
 def test_changed_code_is_run_again(load, tmp_path):
@@ -69,7 +69,7 @@ def test_changed_code_is_run_again(load, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_encodings_of_editors(load, encoding):
-    assert load("reading", "température", encoding).columns.measurements == ("température",)
+    assert load("reading", "température", encoding).logs[0].feeds[0].columns == ("température",)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,60 @@
+"""``probe-estimation init``: show what a log holds, and write a starter job for it."""
+
+import contextlib
+import shlex
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from probe_estimation.cli.targets import check_sources, check_target, write_new
+
+
+def init(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="CSV, Excel, Parquet, MATLAB or netCDF.")],
+    out: Annotated[Path | None, typer.Option(metavar="JOB.toml", help="By default LOG_job.toml, here.")] = None,
+    model: Annotated[str | None, typer.Option(help="cell, robot or terrain_map. By default a model to edit.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A way to read the log, such as decimal=,")
+    ] = None,
+) -> None:
+    """Show a log's columns, units and time step, and write a starter job."""
+    check_sources(log)
+    out = out or Path(f"{log.name.partition('.')[0]}_job.toml")
+    check_target("--out", out, (".toml",), (log,))
+
+    from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
+    from probe_estimation.jobs.starter import level_job, ready_job
+    from probe_estimation.jobs.survey import survey
+
+    options = dict(map(_setting, settings or ()))
+    with inside("--set"):
+        check_keys(options, READ_OPTIONS)
+    try:
+        found = survey(log, options)
+    except ValueError as error:
+        raise ValueError(f"{error} To pass an option to this command, add --set KEY=VALUE.") from None
+    typer.echo(found)
+
+    if model is None:
+        code = out.with_name(f"{out.stem.removesuffix('_job')}_model.py")
+        texts = dict(zip((out, code), level_job(found, code.name), strict=True))
+    else:
+        texts = {out: ready_job(found, model)}
+    write_new({path: text.encode() for path, text in texts.items()})
+    typer.echo(
+        f"\nRead and edit the job. Then:\n\n    probe-estimation filter {shlex.join([out.as_posix(), log.as_posix()])}"
+    )
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """Read a value as TOML, or else as text, so that a shell needs no quotes within quotes."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"--set is {text!r}. Give KEY=VALUE, such as time_unit=ms.")
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        parsed = tomllib.loads(f"value = {value}")["value"]
+        if key.strip().endswith("_row") or isinstance(parsed, str | bool | list | dict):
+            return key.strip(), parsed
+    return key.strip(), value

@@ -1,0 +1,88 @@
+"""Fitting a job's parameters to a log, and writing the job again with what was found."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.model import is_numeric
+from probe_estimation.jobs.document import read_text
+from probe_estimation.jobs.job import Job, load_job
+from probe_estimation.jobs.models import code_file
+from probe_estimation.jobs.recording import Recording
+from probe_estimation.running.fitting import Fit, fit
+
+NOISES = ("process_noise", "measurement_noise")
+
+
+def fit_job(job: Job, log: Recording, names: Sequence[str]) -> Fit:
+    """Fit the named parameters, or else those under ``[fit]``."""
+    fittable = {name: value for name, value in job.model.parameters.items() if is_numeric(value)}
+    fittable |= {name: noise for name in NOISES if is_numeric(noise := getattr(job.model, name, None))}
+    if not (names := names or job.fitting["parameters"]):
+        raise ValueError(f"Name what to fit with --parameters, or under [fit]. The model has {', '.join(fittable)}.")
+    bounds = {name: limits for name, limits in job.fitting["bounds"].items() if name in names}
+    for name in (name for name in names if name in fittable):
+        trial = np.multiply(fittable[name], 1.01) if np.any(fittable[name]) else np.add(fittable[name], 0.01)
+        if not _can_set(job, name, trial):
+            raise ValueError(
+                f"Setting {name} under [parameters] does not give the model that value, so a fitted one could not be "
+                "written to the job. Pass it on to the model unchanged, or call pe.fit from Python."
+            )
+        if name not in NOISES and not _can_set(job, name, -trial):  # The system refuses a negative value.
+            bounds.setdefault(name, (0, None))
+    engine = job.options.get("engine", "auto")
+    return fit(job.pipeline, **job.problem(log), parameters=names, bounds=bounds, engine=engine)
+
+
+def _can_set(job: Job, name: str, value: Any) -> bool:
+    try:
+        return np.allclose(_value(load_job(job.sources[0], {name: value.tolist()}).model, name), value, atol=0)
+    except ValueError:
+        return False
+
+
+def _value(model: Any, name: str) -> Any:
+    return model.parameters[name] if name in model.parameters else getattr(model, name)
+
+
+def fitted_text(job: Job, found: Fit, folder: Path) -> str:
+    """Return the job's file with the fitted values in place and its comments kept, to be saved in `folder`."""
+    document: Any = tomlkit.parse(read_text(job.sources[0]))
+    parameters = document.setdefault("parameters", tomlkit.table())
+    for name, errors in found.standard_errors.items():
+        note = getattr(getattr(parameters.get(name), "trivia", None), "comment", "").lstrip("# ")
+        parameters[name] = tomlkit.item(_rounded(np.asarray(_value(found.model, name), float), errors))
+        error = ", ".join(f"{each:.2g}" for each in np.ravel(errors))
+        verdict = f"fitted, +/- {error}" if found.converged else "fitted, but not converged"
+        if not isinstance(parameters, tomlkit.items.InlineTable):
+            parameters[name].comment("; ".join(filter(None, [note.partition("fitted, ")[0].rstrip("; "), verdict])))
+
+    # Paths count from the job's own folder, so they must follow it to a new one.
+    home = job.sources[0].absolute().parent
+    if home.resolve() != folder.resolve():
+        for value in parameters.values():
+            if isinstance(value, dict) and "file" in value:
+                value["file"] = _from(folder, home / value["file"])
+        if code := code_file(document["model"], home):
+            document["model"] = f"{_from(folder, code)}:{document['model'].rpartition(':')[2]}"
+    return tomlkit.dumps(document)
+
+
+def _rounded(values: Array, errors: Any) -> Any:
+    """Drop the digits that lie far below the standard error. A matrix keeps all, so as to stay a covariance."""
+    if values.ndim > 1 or not 0 < (smallest := np.min(errors)) < np.inf:
+        return values.tolist()
+    digits = 3 - int(np.floor(np.log10(min(smallest, np.abs(values).min() or smallest))))
+    return np.reshape([round(each, digits) for each in values.ravel().tolist()], values.shape).tolist()
+
+
+def _from(folder: Path, path: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # On Windows, there is no relative path to another drive.
+        return path.as_posix()
