@@ -73,6 +73,7 @@ nav:
       - Navigating by terrain: examples/terrain.md
   - Reference:
       - Command line: command.md
+      - Job files: jobs.md
       - Results: results.md
       - Hooks and the conformance kit: hooks.md
       - API: api.md
