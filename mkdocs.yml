@@ -60,6 +60,7 @@ nav:
       - Reproducing the paper: paper.md
   - Guides:
       - Models: models.md
+      - Blocks and rotations: blocks.md
       - Running a filter: running.md
       - Reading logs: logs.md
       - Fitting: fitting.md
