@@ -44,8 +44,8 @@ def _system(name: str) -> dict[str, Any]:
     from probe_estimation.config import parts
     from probe_estimation.config.plugins import registry
     from probe_estimation.core.scenario import starts
+    from probe_estimation.running.data.schedule import schedule
     from probe_estimation.running.pipeline import Pipeline
-    from probe_estimation.running.rows import schedule
 
     if not hasattr(registry().find("system", name).cls, "scenario"):
         raise ValueError(f"The system {name!r} has no prior of its own. Describe it in a TOML file, and give that.")

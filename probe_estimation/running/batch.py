@@ -21,12 +21,12 @@ from probe_estimation.results import schema
 from probe_estimation.results.health import warn_of_first_fault, warn_of_streak
 from probe_estimation.results.memory import check_memory
 from probe_estimation.results.plausibility import warn_of_range
-from probe_estimation.running.arguments import as_list
-from probe_estimation.running.labelling import labelled
-from probe_estimation.running.log import Log, component_names
-from probe_estimation.running.padding import blank_padding
+from probe_estimation.running.data.arguments import as_list
+from probe_estimation.running.data.log import Log, component_names
+from probe_estimation.running.data.several_logs import blank_padding
 from probe_estimation.running.passes import Equations
 from probe_estimation.running.recursions import own_reports
+from probe_estimation.running.result import labelled
 from probe_estimation.running.smoothing import smoothable, smoothed
 
 SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names")

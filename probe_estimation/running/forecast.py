@@ -19,10 +19,10 @@ from probe_estimation.results import schema
 from probe_estimation.results.frames import deviations
 from probe_estimation.results.scores import check_confidence
 from probe_estimation.running import batch
-from probe_estimation.running.clock import time_column
-from probe_estimation.running.labels import by_run_and_step, row_labels, without
-from probe_estimation.running.log import Log, component_names
-from probe_estimation.running.schedule import model_times, schedule, step_without_times
+from probe_estimation.running.data.clock import time_column
+from probe_estimation.running.data.labels import by_run_and_step, row_labels, without
+from probe_estimation.running.data.log import Log, component_names
+from probe_estimation.running.data.schedule import model_times, schedule, step_without_times
 
 KEPT = ("covariance", "predicted_measurement", "innovation_covariance")
 BANDS = {"estimate": "estimate", "measurement": "predicted_measurement"}

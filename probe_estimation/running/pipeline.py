@@ -14,7 +14,7 @@ from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running import batch, forecast
-from probe_estimation.running.arguments import Data, as_list, checked_log
+from probe_estimation.running.data.arguments import Data, as_list, checked_log
 from probe_estimation.running.live import LiveFilter
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.running.labels import by_run_and_step, in_model_order
-from probe_estimation.running.sensors import Merged
+from probe_estimation.running.data.labels import by_run_and_step, in_model_order
+from probe_estimation.running.data.sensors import Merged
 
 
 def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] | None) -> Array:

@@ -6,10 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.checks import real_array
-from probe_estimation.core.control import Array
-from probe_estimation.running.labels import in_model_order
-
 _MASKED = np.ma.masked
 
 
@@ -34,12 +30,3 @@ class Vector:
         except (TypeError, OverflowError, struct.error):
             pass
         return False
-
-
-def read_vector(given: Any, name: str, size: int | None, labels: tuple[str, ...] | None) -> Array:
-    """Check a vector in any form, and return a copy of it. NaN marks a missing component."""
-    vector = real_array(in_model_order(given, labels, name), name, missing=True)
-    size = vector.size if size is None else size
-    if vector.size != size or max(vector.shape, default=1) != size:
-        raise ValueError(f"{name} has shape {vector.shape}. Give {size} value(s), in the model's order.")
-    return vector.flatten()

@@ -12,7 +12,7 @@ from probe_estimation.engines.layout import Arrays
 from probe_estimation.results import schema
 from probe_estimation.results.blocks import describe_blocks
 from probe_estimation.results.index import row_coordinates
-from probe_estimation.running.log import Log
+from probe_estimation.running.data.log import Log
 
 Names = tuple[str, ...]
 

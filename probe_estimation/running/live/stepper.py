@@ -18,10 +18,10 @@ from probe_estimation.engines.scan import prepare
 from probe_estimation.engines.sources import state_space, wants_input
 from probe_estimation.engines.staleness import Watch, engine_for
 from probe_estimation.filtering.recursion import ExpectStep, FilterStep, Health
-from probe_estimation.running.absent_inputs import used_input
-from probe_estimation.running.log import component_names
+from probe_estimation.running.data.log import component_names
+from probe_estimation.running.data.missing_inputs import used_input
+from probe_estimation.running.live.vector import Vector
 from probe_estimation.running.recursions import recursion, traces
-from probe_estimation.running.vector import Vector
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3

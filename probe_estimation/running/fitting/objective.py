@@ -10,9 +10,9 @@ from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core.control import Array
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import Notices
-from probe_estimation.running.log import Log
-from probe_estimation.running.maximum import Surface
-from probe_estimation.running.unknowns import Unknowns
+from probe_estimation.running.data.log import Log
+from probe_estimation.running.fitting.maximum import Surface
+from probe_estimation.running.fitting.unknowns import Unknowns
 
 EVALUATIONS = 100  # About what a fit takes, so that "auto" knows what compiling would save.
 

@@ -14,14 +14,14 @@ from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.sources import source_of
 from probe_estimation.results.plausibility import warn_of_units
-from probe_estimation.running.clock import labelled_columns, time_column, unused_times
-from probe_estimation.running.labels import column_labels, row_labels, runs_aligned, without
-from probe_estimation.running.log import Log
-from probe_estimation.running.noise import merged_noise, noise_factors
-from probe_estimation.running.padding import is_list_of_logs, one_of, padded
-from probe_estimation.running.readings import readings
-from probe_estimation.running.schedule import names_argument, schedule, step_without_times
-from probe_estimation.running.several_tables import has_several_clocks, merged_tables
+from probe_estimation.running.data.clock import labelled_columns, time_column, unused_times
+from probe_estimation.running.data.labels import column_labels, row_labels, runs_aligned, without
+from probe_estimation.running.data.log import Log
+from probe_estimation.running.data.noise import merged_noise, noise_factors
+from probe_estimation.running.data.readings import readings
+from probe_estimation.running.data.schedule import names_argument, schedule, step_without_times
+from probe_estimation.running.data.several_logs import is_list_of_logs, one_of, padded
+from probe_estimation.running.data.several_tables import has_several_clocks, merged_tables
 
 
 class Data(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
-from probe_estimation.running.clock import Epoch
-from probe_estimation.running.noise import reading_noise
-from probe_estimation.running.readings import reading
-from probe_estimation.running.stepper import UPDATE, Stepper
-from probe_estimation.running.vector import read_vector
-from probe_estimation.running.window import Call, Window, is_later
+from probe_estimation.running.data.clock import Epoch
+from probe_estimation.running.data.labels import read_vector
+from probe_estimation.running.data.noise import reading_noise
+from probe_estimation.running.data.readings import reading
+from probe_estimation.running.live.stepper import UPDATE, Stepper
+from probe_estimation.running.live.window import Call, Window, is_later
 
 
 class Calls:

@@ -11,8 +11,7 @@ from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.space import is_numbers
-from probe_estimation.running.labels import by_run_and_step, column_labels, in_model_order
-from probe_estimation.running.vector import read_vector
+from probe_estimation.running.data.labels import by_run_and_step, column_labels, in_model_order, read_vector
 
 Outputs = tuple[str, ...] | None
 

@@ -11,8 +11,8 @@ from probe_estimation.core.signature import NOISE_OF, default_step, named_argume
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results.memory import check_memory
-from probe_estimation.running.clock import as_times, duration, in_seconds, moment
-from probe_estimation.running.labels import by_run_and_step
+from probe_estimation.running.data.clock import as_times, duration, in_seconds, moment
+from probe_estimation.running.data.labels import by_run_and_step
 
 
 @attrs.frozen(eq=False)

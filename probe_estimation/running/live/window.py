@@ -11,9 +11,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.running.schedule import Schedule
+from probe_estimation.running.data.schedule import Schedule
+from probe_estimation.running.live.stepper import EXPECTED_STEPS, FINDINGS, Stepper
 from probe_estimation.running.smoothing import smoothable, smoothed
-from probe_estimation.running.stepper import EXPECTED_STEPS, FINDINGS, Stepper
 
 
 class Call(NamedTuple):

@@ -1,4 +1,4 @@
-"""Filtering one step at a time."""
+"""The calls of a live filter."""
 
 import copy
 from collections.abc import Callable
@@ -14,15 +14,15 @@ from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_streak
 from probe_estimation.running import forecast
-from probe_estimation.running.arguments import first_state
-from probe_estimation.running.calls import Calls
-from probe_estimation.running.clock import Epoch, duration
-from probe_estimation.running.monitor import Monitor
-from probe_estimation.running.readout import Readout
-from probe_estimation.running.schedule import step_without_times
+from probe_estimation.running.data.arguments import first_state
+from probe_estimation.running.data.clock import Epoch, duration
+from probe_estimation.running.data.schedule import step_without_times
+from probe_estimation.running.live.calls import Calls
+from probe_estimation.running.live.monitor import Monitor
+from probe_estimation.running.live.readout import Readout
+from probe_estimation.running.live.stepper import PREDICT, UPDATE, Stepper
+from probe_estimation.running.live.window import Window
 from probe_estimation.running.smoothing import smoothable
-from probe_estimation.running.stepper import PREDICT, UPDATE, Stepper
-from probe_estimation.running.window import Window
 
 _USUAL_STEP = float("1")  # An object of its own, so that predict can tell whether dt was given.
 _NUMBERS = (float, int)

@@ -10,10 +10,10 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results.memory import check_memory
-from probe_estimation.running.clock import kind_of
-from probe_estimation.running.labels import column_labels
-from probe_estimation.running.log import Log
-from probe_estimation.running.schedule import Schedule
+from probe_estimation.running.data.clock import kind_of
+from probe_estimation.running.data.labels import column_labels
+from probe_estimation.running.data.log import Log
+from probe_estimation.running.data.schedule import Schedule
 
 _TABLES = (pd.DataFrame, xr.Dataset, dict)
 # What a step reports when it has no reading. Every other variable is NaN beyond a log's end.

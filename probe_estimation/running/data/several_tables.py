@@ -7,10 +7,10 @@ import pandas as pd
 
 from probe_estimation.core.errors import warn
 from probe_estimation.core.switching import AnyModel
-from probe_estimation.running.clock import labelled_columns, time_column
-from probe_estimation.running.labels import row_labels
-from probe_estimation.running.schedule import names_argument
-from probe_estimation.running.sensors import Merged, merge
+from probe_estimation.running.data.clock import labelled_columns, time_column
+from probe_estimation.running.data.labels import row_labels
+from probe_estimation.running.data.schedule import names_argument
+from probe_estimation.running.data.sensors import Merged, merge
 
 
 def has_several_clocks(measurements: Any, inputs: Any, time: str) -> bool:

@@ -9,7 +9,7 @@ from probe_estimation.core.display import MAX_ROWS, Listing
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.filtering.estimator import Findings
 from probe_estimation.filtering.recursion import Status
-from probe_estimation.running.stepper import Stepper
+from probe_estimation.running.live.stepper import Stepper
 
 
 class Readout:

@@ -74,6 +74,15 @@ def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> An
     return row
 
 
+def read_vector(given: Any, name: str, size: int | None, labels: tuple[str, ...] | None) -> Array:
+    """Check a vector in any form, and return a copy of it. NaN marks a missing component."""
+    vector = real_array(in_model_order(given, labels, name), name, missing=True)
+    size = vector.size if size is None else size
+    if vector.size != size or max(vector.shape, default=1) != size:
+        raise ValueError(f"{name} has shape {vector.shape}. Give {size} value(s), in the model's order.")
+    return vector.flatten()
+
+
 def runs_aligned(inputs: Any, measurements: Any) -> Any:
     """Put labelled inputs in the order of the measurements' runs."""
     if not all(

@@ -15,9 +15,9 @@ from probe_estimation.engines.binding import BoundEquation, Notices, bind
 from probe_estimation.engines.driver import Scanned
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.running.absent_inputs import settled_inputs
+from probe_estimation.running.data.missing_inputs import settled_inputs
+from probe_estimation.running.data.schedule import Schedule
 from probe_estimation.running.recursions import recursion, scan_estimator
-from probe_estimation.running.schedule import Schedule
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -7,8 +7,8 @@ from probe_estimation.config.base import notices_of
 from probe_estimation.core.errors import warn
 from probe_estimation.results.health import warn_of_status
 from probe_estimation.results.plausibility import warn_of_range
+from probe_estimation.running.live.stepper import Stepper
 from probe_estimation.running.recursions import traces
-from probe_estimation.running.stepper import Stepper
 
 SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 
