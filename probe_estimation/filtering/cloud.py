@@ -1,5 +1,9 @@
 """Weighted samples. They lie along every array's last axis, where an engine expects its runs."""
 
+import functools
+import threading
+from typing import Any
+
 import numpy as np
 
 from probe_estimation.core.control import Array
@@ -9,6 +13,8 @@ from probe_estimation.core.product import ProductSpace
 
 RECENTRINGS = 2
 SURVEYED = 64
+# The distance between streams: the golden ratio's share of the generator's period, as in NumPy's own `jumped`.
+JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 
 
 def moments(space: ProductSpace, points: Array, weights: Array, added: Array | float = 0.0) -> Belief:
@@ -24,7 +30,26 @@ def moments(space: ProductSpace, points: Array, weights: Array, added: Array | f
     else:
         mean = points @ weights
         deviations = points - mean[:, None]
-    return Belief(mean, cholesky((deviations * weights) @ deviations.T + added)[0])
+    covariance = (deviations * weights) @ deviations.T + added
+    try:
+        return Belief(mean, np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        return Belief(mean, cholesky(covariance)[0])
+
+
+@functools.lru_cache(maxsize=256)
+def _seeded(seed: int, thread: int) -> tuple[np.random.Generator, Any]:
+    bits = np.random.PCG64(seed)
+    return np.random.Generator(bits), bits.state
+
+
+def stream(seed: int, number: int) -> np.random.Generator:
+    """Return the calling thread's generator, wound to the start of one of a seed's streams."""
+    generator, start = _seeded(seed, threading.get_ident())
+    bits: Any = generator.bit_generator
+    bits.state = start
+    bits.advance(number * JUMP % 2**128)
+    return generator
 
 
 def mirrored_normals(generator: np.random.Generator, size: int, count: int) -> Array:
@@ -43,11 +68,12 @@ def systematic(weights: Array, offset: float) -> Array:
     """Return the samples whose stretches of the cumulative weight hold the points (k + offset) / count."""
     count, cumulative = len(weights), np.cumsum(weights)
     # Sample i is passed at the k of its cumulative weight. Counting the samples passed so far needs no search.
-    passed = (cumulative * (count / cumulative[-1]) + (1 - offset)).astype(np.intp)
-    return np.cumsum(np.bincount(passed, minlength=count)[:count])
+    cumulative *= count / cumulative[-1]
+    cumulative += 1 - offset
+    return np.bincount(cumulative.astype(np.intp), minlength=count)[:count].cumsum()
 
 
 def variety(points: Array) -> Array:
     """Count the distinct values of each row, among at most `SURVEYED` evenly spaced samples."""
     chosen = np.sort(points[:, :: -(-points.shape[1] // SURVEYED)], axis=1)
-    return 1.0 + np.count_nonzero(chosen[:, 1:] != chosen[:, :-1], axis=1)
+    return 1.0 + (chosen[:, 1:] != chosen[:, :-1]).sum(axis=1)

@@ -7,7 +7,7 @@ from probe_estimation.core.control import Array, State
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.linalg import RESOLUTION, triangularize
 from probe_estimation.filtering.estimator import Reading
-from probe_estimation.filtering.kalman import fit
+from probe_estimation.filtering.kalman import log_peak
 from probe_estimation.filtering.particle_steps import Lanes, WeighStep
 
 CANNOT = "A particle filter cannot form a likelihood"
@@ -25,10 +25,9 @@ def weighed(lanes: Lanes, measurement: Equation, points: Array, reading: Reading
     noise = measurement.noise_factor(first, context)
     spread = noise if reading.present is None else triangularize(reading.masked(noise))
     _check_regular(reading.masked(spread.diagonal() == 0).any())
-    found = lanes(WeighStep(varies), measurement, context, {"point": points}, {"z": reading.values, "spread": spread})
-    _, at_the_peak = fit(np.zeros(len(spread)), spread)
-    log_likelihoods = at_the_peak - 0.5 * found["nis"]
-    return {"value": found["value"], "log_likelihood": log_likelihoods, "covariance": (noise @ noise.T)[..., None]}
+    shared = {"z": reading.values, "spread": spread, "peak": log_peak(spread)}
+    found = lanes(WeighStep(varies), measurement, context, {"point": points}, shared)
+    return found | {"covariance": (noise @ noise.T)[..., None]}
 
 
 def _check_regular(singular: object) -> None:

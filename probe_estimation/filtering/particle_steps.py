@@ -39,8 +39,8 @@ class MoveStep:
 class WeighStep:
     """Compare a ``point`` with the reading ``z``.
 
-    If all particles share one noise, the row holds its factor for the outputs present as ``spread``. The step
-    then finds only the ``value`` and the ``nis``, and leaves the rest of the likelihood to be computed once.
+    If all particles share one noise, the row holds its factor for the outputs present as ``spread``, and the
+    log-likelihood of a perfect match as ``peak``.
     """
 
     noise_varies: bool
@@ -48,20 +48,21 @@ class WeighStep:
     def blank(self, equation: Equation) -> State:
         """Return room for what the step finds."""
         q = len(equation.results)
-        own = {"log_likelihood": 0.0, "covariance": np.zeros((q, q)), "exact": 0.0}
-        return {"value": np.zeros(q)} | (own if self.noise_varies else {"nis": 0.0})
+        own = {"covariance": np.zeros((q, q)), "exact": 0.0}
+        return {"value": np.zeros(q), "log_likelihood": 0.0} | (own if self.noise_varies else {})
 
     def __call__(self, equations: Mapping[str, Equation], state: State, row: State) -> State:
         """Weigh one particle."""
         measurement, context = named(equations, "measurement", row), row_context(row)
-        reading = Reading(row["z"], measurement.results.present(row["z"]), context)
+        present = measurement.results.present(row["z"])
+        reading = Reading(row["z"], present, context)
         value = measurement.value(row["point"], context)
         innovation = reading.masked(measurement.results.minus(reading.values, value))
         if not self.noise_varies:
-            return {"value": value, "nis": fit(innovation, lower(row["spread"]))[0]}
+            return {"value": value, "log_likelihood": row["peak"] - fit(innovation, lower(row["spread"]))[0] / 2}
         noise = measurement.noise_factor(row["point"], context)
         spread = triangularize(reading.masked(noise))
-        exact = np.logical_and(reading.present, spread.diagonal() == 0).any()
+        exact = np.logical_and(present, spread.diagonal() == 0).any()
         return {
             "value": value,
             "log_likelihood": fit(innovation, spread)[1],

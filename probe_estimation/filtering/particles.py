@@ -1,5 +1,6 @@
-"""The bootstrap particle filter of Gordon, Salmond and Smith, as an estimator. It works on numbers, not in a trace."""
+"""The bootstrap particle filter, as an estimator. It works on numbers, not in a trace."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import attrs
@@ -8,13 +9,15 @@ import numpy as np
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import triangularize
+from probe_estimation.core.linalg import solve_lower, triangularize
 from probe_estimation.core.product import ProductSpace
 from probe_estimation.filtering import cloud
 from probe_estimation.filtering.estimator import Findings, Reading
-from probe_estimation.filtering.kalman import fit
+from probe_estimation.filtering.gaussian_sum import posterior
 from probe_estimation.filtering.likelihood import weighed
 from probe_estimation.filtering.particle_steps import Lanes, MoveStep
+
+UNDERFLOW = 1e-200
 
 
 class Cloud(NamedTuple):
@@ -59,7 +62,7 @@ class Particles:
     def start(self, prior: Belief) -> Cloud:
         """Begin with the prior, from which the first step will draw."""
         n, count = len(prior.mean), float(self.count)
-        room = np.broadcast_to(0.0, (n, self.count))
+        room = _room(n, self.count)
         modes = None if self.initial is None else room[0]
         return Cloud(*prior, room, room[0], 0.0, count, count, np.zeros(n), np.zeros(n), 0.0, modes, self.initial)
 
@@ -67,7 +70,7 @@ class Particles:
         """Resample if that is due, let the modes switch, and move every particle."""
         equations = _each_mode(transition)
         state = self._drawn(equations[0].states, state)
-        generator = self._generator(state.draw)
+        generator = cloud.stream(self.seed, int(state.draw))
         if state.effective_sample_size < self.resample_below * self.count:
             state = self._resampled(state, generator)
         if self.switching is not None:
@@ -85,15 +88,12 @@ class Particles:
         """Multiply the weights by the likelihoods. The innovation and the NIS use the cloud's first two moments."""
         state, expected, log_likelihoods = self._weighed(measurement, state, reading)
         innovation = reading.masked(_each_mode(measurement)[0].results.minus(reading.values, expected.mean))
-        nis, _ = fit(innovation, triangularize(reading.masked(expected.factor)))
-        if state.fewest < self.count or state.lost:  # Some weights may be zero, and those particles cannot be best.
-            log_likelihoods = np.where(state.weights > 0, log_likelihoods, -np.inf)
-        best = log_likelihoods.max()
-        weights = state.weights * np.exp(log_likelihoods - best)
-        total = weights.sum()
+        spread = expected.factor if reading.present is None else triangularize(reading.masked(expected.factor))
+        nis = np.square(solve_lower(spread, innovation)).sum()
+        weights, log_likelihood = _posterior(state.weights, log_likelihoods)
         no_gain = np.full((len(state.mean), len(innovation)), np.nan)
-        found = Findings(reading.masked(innovation, np.nan), nis, best + np.log(total), no_gain)
-        return _reweighted(state, weights * (1 / total)), found
+        found = Findings(reading.masked(innovation, np.nan), nis, log_likelihood, no_gain)
+        return _reweighted(state, weights), found
 
     def summarize(self, space: ProductSpace, state: Cloud) -> Belief:
         """Return the cloud's mean and covariance."""
@@ -104,13 +104,10 @@ class Particles:
         nothing = np.full(len(_each_mode(measurement)[0].results), np.nan)
         return self._weighed(measurement, state, Reading(nothing, nothing == 0, context))[1]
 
-    def _generator(self, draw: Any) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64([int(draw), self.seed]))
-
     def _drawn(self, space: ProductSpace, state: Cloud) -> Cloud:
         if state.draw:
             return state
-        generator = self._generator(0)
+        generator = cloud.stream(self.seed, 0)
         steps = state.factor @ cloud.mirrored_normals(generator, len(space), self.count)
         points = space.confine(space.plus(np.broadcast_to(state.mean, steps.T.shape), steps.T)).T
         state = state._replace(points=points, weights=self._even_weights(), draw=1.0)
@@ -139,6 +136,24 @@ class Particles:
         noises = found["covariance"]
         noise = noises[..., 0] if noises.shape[-1] == 1 else np.nan_to_num(noises) @ state.weights
         return state, cloud.moments(equations[0].results, values, state.weights, noise), found["log_likelihood"]
+
+
+@functools.lru_cache(maxsize=16)
+def _room(n: int, count: int) -> Array:
+    """Return zeros that take no memory, since `start` is also called at each step to learn the state's form."""
+    return np.broadcast_to(0.0, (n, count))
+
+
+def _posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
+    """Apply Bayes' rule, in as few passes over the particles as will do."""
+    best = log_likelihoods.max()
+    products = log_likelihoods - best
+    np.exp(products, out=products)
+    products *= weights
+    if not (total := products.sum()) > UNDERFLOW:  # The likeliest particle had next to no weight, or is lost.
+        return posterior(weights, log_likelihoods)
+    products *= 1 / total
+    return products, best + np.log(total)
 
 
 def _each_mode(equations: Any) -> tuple[Equation, ...]:

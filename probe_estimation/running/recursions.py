@@ -29,7 +29,7 @@ def recursion(
 
 def own_reports(estimator: Estimator[Any]) -> tuple[str, ...]:
     """Name what an estimator adds to a result."""
-    fields = getattr(estimator.start(Belief(np.zeros(1), np.zeros((1, 1)))), "_asdict", dict)()
+    fields: dict[str, Any] = getattr(estimator.start(Belief(np.zeros(1), np.zeros((1, 1)))), "_asdict", dict)()
     return tuple(name for name in OWN_REPORTS if fields.get(name) is not None)
 
 

@@ -1,0 +1,91 @@
+"""The particle filter, as users configure and run it."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import State
+from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.switching import AnyModel, SwitchingModel
+from probe_estimation.filtering.particles import Particles
+from probe_estimation.filtering.recursion import state_space
+from probe_estimation.results.memory import check_memory
+from probe_estimation.running.lanes import EngineLanes
+from probe_estimation.running.pipeline import Filter
+
+MAX_PARTICLES = 10**8
+COLLAPSED = 5  # With fewer effective particles than this, not even a variance can be estimated.
+TOLERATED_LOSS = 0.01
+COPIES = 12  # of the cloud that a step holds at once
+
+
+def _particles(value: Any, name: str) -> int:
+    if checks.count(value, name, minimum=2) > MAX_PARTICLES:
+        raise ValueError(f"{name} is {value:,}, and the limit is {MAX_PARTICLES:,}. Use fewer.")
+    return int(value)
+
+
+def _share(value: Any, name: str) -> float:
+    if (share := checks.number(value, name, minimum=0)) > 1:
+        raise ValueError(f"{name} is {value!r}. Give a share of the particles, from 0 to 1.")
+    return share
+
+
+@attrs.frozen
+class ParticleFilter(Filter):
+    """A bootstrap particle filter: the reference that shows how much a Gaussian filter leaves behind.
+
+    It takes the models, logs and priors that a `Pipeline` takes, and can be a pipeline of a `Study`.
+    Results hold the particles' mean and covariance, and add ``effective_sample_size`` (step). It has
+    no gain, gate or smoother. The measurement needs noise in every output.
+
+    Parameters
+    ----------
+    particles : int, optional
+        The error falls as one over the square root of this.
+    seed : int, optional
+        Every run uses the same random numbers, so a log gives the same result alone, in a batch and live.
+    resample_below : float, optional
+        Resample when the effective sample size, 1 / sum(weights^2), falls below this share of the particles.
+    """
+
+    particles: int = checks.field(_particles, 10_000)
+    seed: int = checks.field(checks.count, 0, minimum=0)
+    resample_below: float = checks.field(_share, 0.5, kw_only=True)
+    gate: ClassVar[None] = None  # type: ignore[misc]
+    mixture: ClassVar[None] = None  # type: ignore[misc]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the filter in plain data: its arguments."""
+        return attrs.asdict(self)
+
+    def _estimator(self, model: AnyModel | None, engine: str) -> Particles:
+        states = len(getattr(model, "states", None) or "x")
+        check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
+        chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else ()
+        return Particles(self.particles, self.seed, self.resample_below, EngineLanes(engine), *chain)
+
+    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        names, notices = state_space(equations).names, {}
+        if collapsed := np.count_nonzero(state["fewest"] < COLLAPSED):
+            runs = f" in {collapsed} of {state['fewest'].size} runs" * (state["fewest"].size > 1)
+            notices["collapse"] = (
+                f"The particle filter collapsed{runs}: its effective sample size fell to {state['fewest'].min():.2g} "
+                f"of {self.particles:,}, so its estimate and covariance are unreliable from there on. Use more "
+                "particles or a narrower prior, check for outliers, or with a precise sensor use a Pipeline."
+            )
+        elif depleted := [name for name, marks in zip(names, state["depleted"], strict=True) if marks.any()]:
+            notices["collapse"] = (
+                f"The particle filter collapsed: resampling has left few distinct values of {depleted}, so the "
+                "covariance is too small. Give those states some process noise, or use more particles."
+            )
+        if (lost := state["lost"][state["lost"] < 1 - 1e-9].max(initial=0.0)) > TOLERATED_LOSS:
+            notices["lost"] = (
+                f"The model was not finite at {lost:.0%} of the particles' weight, and those were dropped. "
+                "Keep the states where it is defined, with bounds= or a narrower prior."
+            )
+        return notices

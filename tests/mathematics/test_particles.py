@@ -1,0 +1,200 @@
+"""The particle filter against the Kalman filter, Bayes' rule on a grid, and itself."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+from common import constant_velocity, identity_model, ranging
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
+
+import probe_estimation as pe
+from probe_estimation.filtering import cloud
+
+MANY, FEW = pe.ParticleFilter(particles=50_000), pe.ParticleFilter(particles=301)
+LINEAR, PRIOR = (
+    pe.Model(lambda x: [x[0] + x[1], x[1]], lambda x: x, [0.1, 0.2], [[1, 0.3], [0.3, 0.5]]),
+    pe.Gaussian([0, 1], 1),
+)
+Z = np.column_stack([np.arange(1.0, 11), np.ones(10)]) + 0.7 * np.random.default_rng(0).standard_normal((10, 2))
+Z[3, 0] = Z[6] = np.nan
+
+
+def test_it_converges_to_the_kalman_filter():
+    keep = ["covariance", "predicted_measurement", "innovation_covariance"]
+    exact = pe.Pipeline("ekf").run(LINEAR, Z, PRIOR, keep=keep)
+    result = MANY.run(LINEAR, Z, PRIOR, keep=keep)
+    for name in ("estimate", "innovation", "nis", "log_likelihood", *keep):
+        assert_allclose(result[name], exact[name], atol=0.02, rtol=0.03, err_msg=name)
+
+    def error(particles):
+        runs = [pe.ParticleFilter(particles, seed).run(LINEAR, Z, PRIOR).estimate - exact.estimate for seed in range(8)]
+        return np.sqrt(np.mean(np.square(runs)))
+
+    assert error(200) / error(20_000) == pytest.approx(10, rel=0.4)
+
+
+def posterior_on_a_grid(likelihood, prior):
+    x = prior.mean + prior.std * np.linspace(-8, 8, 20_001)
+    weights = likelihood(x) * np.exp(-(((x - prior.mean) / prior.std) ** 2) / 2)
+    mean = np.average(x, weights=weights)
+    return mean, np.average((x - mean) ** 2, weights=weights)
+
+
+def normal(error, variance):
+    return np.exp(-(error**2) / (2 * variance)) / np.sqrt(variance)
+
+
+@pytest.mark.parametrize(
+    ("measurement", "noise", "likelihood"),
+    [
+        (lambda x: x**2, 0.5, lambda x: normal(2 - x**2, 0.5)),
+        (lambda x: x, lambda x: np.exp(x[0]), lambda x: normal(2 - x, np.exp(x))),
+        (lambda x, v: np.exp(x) * (1 + v), 0.09, lambda x: normal(2 - np.exp(x), 0.09 * np.exp(2 * x))),
+    ],
+    ids=["two peaks", "noise that varies", "multiplicative noise"],
+)
+def test_an_update_is_bayes_rule(measurement, noise, likelihood):
+    prior = pe.Gaussian(0.3, 1)
+    result = MANY.run(pe.Model(lambda x: x, measurement, 0, noise), [2.0], prior)
+    mean, variance = posterior_on_a_grid(likelihood, prior)
+    standard_error = np.sqrt(variance / result.effective_sample_size[1].item())
+    assert result.estimate[1, 0] == pytest.approx(mean, abs=3 * standard_error)
+    assert result.covariance[1, 0, 0] == pytest.approx(variance, rel=0.03)
+
+
+def test_noise_inside_the_transition_is_sampled():
+    result = MANY.run(pe.Model(lambda x, w: x * np.exp(w), lambda x: x, 0.25, 1), [np.nan], pe.Gaussian(2, 0))
+    assert result.estimate[1, 0] == pytest.approx(2 * np.exp(0.125), rel=0.01)
+    assert result.covariance[1, 0, 0] == pytest.approx(4 * np.exp(0.25) * np.expm1(0.25), rel=0.05)
+
+
+def test_angles_and_rotations_average_across_half_a_turn():
+    states, outputs = {"attitude": "rotation", "heading": "angle"}, {"seen": "rotation", "compass": "angle"}
+    model = pe.Model(
+        lambda x: {}, lambda x: {"seen": x.attitude, "compass": x.heading}, 1e-3, 0.02, states, outputs=outputs
+    )
+    z, prior = [[0.1, 0, -3.05, -3.1], [np.nan, np.nan, np.nan, 3.1]], pe.Gaussian([0, 0.1, 3.1, 3.1], 0.01)
+    ours, kalman = MANY.run(model, z, prior), pe.Pipeline().run(model, z, prior)
+    turns = [Rotation.from_rotvec(np.array(each.estimate[:, :3])) for each in (ours, kalman)]
+    assert (turns[0].inv() * turns[1]).magnitude().max() < 5e-3
+    assert_allclose(np.exp(1j * ours.estimate[:, 3]), np.exp(1j * kalman.estimate[:, 3]), atol=3e-3)
+    assert_allclose(ours.covariance, kalman.covariance, atol=4e-4)
+
+
+def test_each_particle_of_a_switching_model_has_a_mode():
+    """For one step from a Gaussian prior, IMM is exact."""
+    modes = {"quiet": identity_model(0.1, 0.2), "loud": pe.Model(lambda x: x + 1, lambda x: x, 2, 1)}
+    model, prior = pe.SwitchingModel(modes, [[0.8, 0.2], [0.4, 0.6]], [0.7, 0.3]), pe.Gaussian(0, 0.5)
+    ours, exact = (each.run(model, [1.5, np.nan], prior) for each in (MANY, pe.Pipeline()))
+    for name in ("mode_probability", "log_likelihood", "estimate", "covariance"):
+        assert_allclose(ours[name][:2], exact[name][:2], atol=0.015, err_msg=name)
+    assert_allclose(ours.mode_probability[2], exact.mode_probability[2], atol=0.015)
+
+
+def test_the_numbers_depend_on_the_seed_alone():
+    single = FEW.run(LINEAR, Z, PRIOR)
+    for workers in (1, 3):
+        batch = FEW.run(LINEAR, np.stack([Z + 0.3, Z, Z - 0.3]), PRIOR, workers=workers)
+        xr.testing.assert_equal(batch.isel(run=1, drop=True), single)
+    assert_allclose(FEW.run(LINEAR, Z[:3], PRIOR, engine="numpy").estimate, single.estimate[:4], rtol=1e-10)
+    assert not np.allclose(pe.ParticleFilter(301, seed=1).run(LINEAR, Z, PRIOR).estimate, single.estimate)
+
+    live = FEW.start(LINEAR, PRIOR)
+    for step, z in enumerate(Z):
+        live = pickle.loads(pickle.dumps(live)) if step == 4 else live
+        live.predict()
+        live.expect()
+        live.update(z)
+    assert_array_equal(live.mean, single.estimate[-1])
+    assert live.effective_sample_size == single.effective_sample_size[-1]
+
+
+def test_a_reading_may_have_its_own_noise():
+    own = FEW.run(identity_model(0.1, 9), [0.5, 1], pe.Gaussian(0, 1), noise=[0.5, 0.5])
+    assert_allclose(own.covariance, FEW.run(identity_model(0.1, 0.5), [0.5, 1], pe.Gaussian(0, 1)).covariance)
+
+
+def test_a_model_that_cannot_be_traced_gives_the_same():
+    opaque = pe.Model(lambda x: np.fft.ifft(np.fft.fft(x)).real, lambda x: x, 0.1, 1)
+    with pytest.warns(pe.EstimationWarning, match="in Python"):
+        result = FEW.run(opaque, [0.5, 1], pe.Gaussian(0, 1))
+    assert_allclose(result.estimate, FEW.run(identity_model(0.1), [0.5, 1], pe.Gaussian(0, 1)).estimate)
+
+
+def test_it_is_a_pipeline_of_a_study(tmp_path):
+    scenario, pipelines = (
+        pe.Scenario(LINEAR, PRIOR, PRIOR, steps=8),
+        {"KF": pe.Pipeline(), "PF": pe.ParticleFilter(3000)},
+    )
+    study = pe.Study(scenario, pipelines, runs=12)
+    result = study.run(workers=1)
+    assert_allclose(*pe.summarize(result).rmse_rms, rtol=0.05)
+    assert result.effective_sample_size.sel(pipeline="KF").isnull().all()
+    assert (result.effective_sample_size.sel(pipeline="PF") > 10).all()
+    xr.testing.assert_equal(study.run(workers=2, runs_per_piece=5, store=tmp_path / "store"), result)
+
+
+def test_the_effective_sample_size_has_its_closed_form():
+    """For a prior N(0, 1) and z = 0 with R = 1 / 4, it is 3 / 5 of the particles."""
+    result = MANY.run(identity_model(0, 0.25), [0.0], pe.Gaussian(0, 1))
+    assert_allclose(result.effective_sample_size, [50_000, 30_000], rtol=0.01)
+
+
+def test_collapse_is_warned_of():
+    sharp, prior = identity_model(0.1, 1e-10), pe.Gaussian(0, 1)
+    with pytest.warns(pe.EstimationWarning, match="collapsed.*effective sample size fell to 1.*more particles"):
+        FEW.run(sharp, [0.3], prior)
+    with pytest.warns(pe.EstimationWarning, match="collapsed"):
+        FEW.start(sharp, prior).update(0.3)
+    with pytest.warns(pe.EstimationWarning, match="pipeline 'PF'.*collapsed"):
+        pe.Study(pe.Scenario(sharp, prior, prior, 2), {"PF": FEW}, runs=2).run(keep="scores")
+
+
+def test_so_is_a_constant_that_resampling_has_thinned_out():
+    z = np.arange(1.0, 301) + np.random.default_rng(0).standard_normal(300)
+    with pytest.warns(pe.EstimationWarning, match=r"collapsed.*few distinct values of \['x1'\].*process noise"):
+        FEW.run(constant_velocity([1, 0], 1), z, pe.Gaussian([0, 1], 1))
+
+
+def test_particles_outside_the_models_domain_are_dropped_with_a_warning():
+    model, prior = pe.Model(lambda x: x, np.sqrt, 0, 1), pe.Gaussian(0.5, 1)
+    with pytest.warns(pe.EstimationWarning, match="not finite at 31% of the particles"):
+        result = MANY.run(model, [1.0], prior)
+    mean, _ = posterior_on_a_grid(lambda x: (x > 0) * normal(1 - np.abs(x) ** 0.5, 1), prior)
+    assert result.estimate[1, 0] == pytest.approx(mean, rel=0.02)
+    with pytest.warns(pe.EstimationWarning, match="non-finite"):
+        assert FEW.run(model, [1.0, 1.0], pe.Gaussian(-50, 1)).status[-1] == pe.Status.NON_FINITE
+
+
+@pytest.mark.parametrize(
+    ("measurement", "noise", "reason"),
+    [
+        (lambda x: x, 0, "singular"),
+        (lambda x: x, lambda x: np.maximum(x[0], 0), "singular"),
+        (lambda x, v: x + v**3, 1, "not linear in its noise v"),
+    ],
+)
+def test_without_a_likelihood_it_refuses(measurement, noise, reason):
+    with pytest.raises(ValueError, match=f"cannot form a likelihood, because.*{reason}"):
+        FEW.run(pe.Model(lambda x: x, measurement, 1, noise), [1.0], pe.Gaussian(0, 1))
+
+
+def test_bad_arguments_are_refused():
+    for options in ({"particles": 1}, {"particles": 10**12}, {"seed": -1}, {"resample_below": 2}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            pe.ParticleFilter(**options)
+    model, prior, z = ranging()
+    for options in ({"smooth": True}, {"components": True}):
+        with pytest.raises(ValueError, match=r"smooth|components"):
+            FEW.run(model, z, prior, **options)
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=40).filter(lambda w: sum(w) > 1e-3), st.floats(0.001, 0.999))
+def test_systematic_resampling_gives_each_sample_its_share_of_copies(weights, offset):
+    shares = np.array(weights) / sum(weights)
+    copies = np.bincount(cloud.systematic(shares, offset), minlength=len(shares))
+    assert (np.abs(copies - len(shares) * shares) < 1).all()
