@@ -7,7 +7,7 @@ and each w in proportion to some coefficients c, so that the state moves by A c.
 
 where J is the Fisher information about c in the draws and the readings. Any choice of nudges gives a bound.
 Here each w is nudged so that, as far as G reaches, every truth's next state moves alike. With a regular Q that is
-the recursion of Tichavsky, Muravchik and Nehorai,
+Tichavsky's recursion,
 
     J+ = E[H' R^-1 H] + Q^-1 - Q^-1 E[F] (J + E[F' Q^-1 F])^-1 E[F]' Q^-1.
 
@@ -119,7 +119,7 @@ def _advanced(moves: Array, step: Sensitivity) -> Array:
 def _through_transition(moves: Array, transition: Tangent, disturbance: Array) -> tuple[Array, list[Array]]:
     """Return the next A, shape (truth, n, 2n), and rows whose squares add to the information in w."""
     jacobian, noise, slopes = transition
-    average = triangularize(np.hstack(noise) * len(noise) ** -0.5)
+    average = triangularize(np.hstack(list(noise)) * len(noise) ** -0.5)
     # Scaling the rows first keeps the choice of nudges independent of the states' units.
     scale = reciprocal(np.linalg.norm(average, axis=1))
     distinct = noise[:1] if (noise == noise[0]).all() else noise

@@ -25,7 +25,7 @@ class Modes(NamedTuple):
 
 @attrs.frozen(eq=False)
 class InteractingModels:
-    """Blom and Bar-Shalom's IMM, around any estimator.
+    """The IMM filter, around any estimator.
 
     `estimator` has no gate of its own: a reading is gated only if it lies outside the gate of every possible mode.
     """

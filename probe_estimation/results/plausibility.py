@@ -10,7 +10,7 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.core.units import conversion, parse_unit, split_name
 
 MARGIN = 0.25  # An estimate is far outside its range when it is past an end by this share of the width.
@@ -28,7 +28,7 @@ class Mismatch(NamedTuple):
     factor: float | None
 
 
-def unit_mismatch(unit: str, name: str, model: Model) -> Mismatch | None:
+def unit_mismatch(unit: str, name: str, model: AnyModel) -> Mismatch | None:
     """Compare the unit of some data with that of the model's component `name`, if both are known."""
     wanted = model.units.get(name)
     if wanted is None or not (unit and parse_unit(unit) and parse_unit(wanted)):
@@ -40,7 +40,7 @@ def unit_mismatch(unit: str, name: str, model: Model) -> Mismatch | None:
     )
 
 
-def warn_of_units(model: Model, measurements: Any, inputs: Any) -> None:
+def warn_of_units(model: AnyModel, measurements: Any, inputs: Any) -> None:
     """Warn of each pandas or xarray column whose name or ``units`` attribute differs from the model's unit."""
     both = (*(model.outputs or ()), *(model.inputs or ()))
     for argument, data, names in (("measurements", measurements, model.outputs), ("inputs", inputs, model.inputs)):
@@ -65,7 +65,7 @@ def _labelled(data: Any) -> Iterator[tuple[Any, str]]:
             yield from _labelled(table)
 
 
-def out_of_range(model: Model, names: Sequence[str], estimate: Array) -> list[str]:
+def out_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> list[str]:
     """Describe each state that stays far outside its physical range. `estimate` is (..., step, state)."""
     found = []
     for name, (low, high) in model.ranges.items():
@@ -79,7 +79,7 @@ def out_of_range(model: Model, names: Sequence[str], estimate: Array) -> list[st
     return found
 
 
-def warn_of_range(model: Model, names: Sequence[str], estimate: Array) -> bool:
+def warn_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> bool:
     """Warn of the states that `out_of_range` finds, and tell whether there were any."""
     if found := out_of_range(model, names, estimate):
         warn(f"The estimate of {' and of '.join(found)}. {SUSPECTS}")

@@ -1,5 +1,6 @@
 """The shape of a study's result, known before any of it is computed."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -27,7 +28,9 @@ class Outline:
     @property
     def names(self) -> tuple[str, ...]:
         """The variables that pieces fill."""
-        return SCORES if self.skeleton.attrs["keep"] == "scores" else (*TRAJECTORIES, *SIMULATED, *SCORES)
+        if self.skeleton.attrs["keep"] == "scores":
+            return SCORES
+        return (*TRAJECTORIES, "truth", "measurement", *json.loads(self.skeleton.attrs.get("extras", "[]")), *SCORES)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return a variable's full shape."""

@@ -1,25 +1,29 @@
 """The unit of a study's work: some runs of one setup, simulated once and filtered by every pipeline."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from probe_estimation.config.recipe import Recipe, estimator_of
+from probe_estimation.config.base import FilterConfig, estimator_of
 from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.engines.driver import Scanned, drive_together
-from probe_estimation.engines.layout import Arrays, Step
+from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import make_jobs
-from probe_estimation.filtering.recursion import FilterStep, Status, initial_state
+from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.filtering.recursion import Status
 from probe_estimation.filtering.simulation import ScoredStep, normalized_error
 from probe_estimation.results.schema import FILTER_RECORD, VARIABLES
+from probe_estimation.running.checkup import doubts_about
+from probe_estimation.running.recursions import own_reports, recursion, scan_estimator, traces
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.simulator import Simulator
 
 SCORES = ("rmse", "mean_nees", "back_outs", "worst_status")
 TRAJECTORIES = (*FILTER_RECORD.values(), "nees")
-SIMULATED = ("truth", "measurement")  # the same for every pipeline
+SIMULATED = ("truth", "measurement", "true_mode")  # the same for every pipeline
 
 
 class Finished(NamedTuple):
@@ -28,6 +32,7 @@ class Finished(NamedTuple):
     arrays: Arrays
     longest_streaks: list[float]
     notices: list[str]
+    doubts: list[dict[str, str]]  # for each pipeline
 
 
 @attrs.frozen(eq=False)
@@ -35,7 +40,7 @@ class Piece:
     """Everything that a worker needs. `whole` is the study's (steps, runs) in all, which chooses the engine."""
 
     scenario: Scenario
-    pipelines: tuple[Recipe, ...]
+    pipelines: tuple[FilterConfig, ...]
     seed: Seed
     setup: int
     runs: range
@@ -49,49 +54,60 @@ class Piece:
         notices: list[str] = []
         simulator = Simulator(self.scenario, notices.append)
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, self.engine, self.whole)
-        kept = FILTER_RECORD | {"nees": "nees"} if self.trajectories else {}
-        filtered = self._filter(simulator, simulated, estimates, kept)
+        estimators = [estimator_of(pipeline, self.scenario.model, self.engine) for pipeline in self.pipelines]
+        prior = Belief(estimates, simulator.prior.factor)
+        filtered = self._filter(simulator, estimators, simulated, prior)
 
         found = [
-            _scores(each.state, simulator) | {name: each.history[entry] for entry, name in kept.items()}
+            _scores(each.state, simulator)
+            | {FILTER_RECORD.get(entry, entry): kept for entry, kept in each.history.items()}
             for each in filtered
         ]
-        arrays = {name: np.stack([np.moveaxis(each[name], -1, 0) for each in found]) for name in found[0]}
+        arrays = {name: _stacked(name, found) for name in dict.fromkeys(name for each in found for name in each)}
         if self.trajectories:
-            arrays |= {name: np.moveaxis(simulated[name], -1, 0) for name in SIMULATED}
-        return Finished(arrays, [float(each.state["longest_streak"].max()) for each in filtered], notices)
+            arrays |= {name: np.moveaxis(values, -1, 0) for name, values in simulated.items()}
+        context = simulator.schedule.contexts()[-1]
+        doubts = [
+            doubts_about(pipeline, simulator.equations, prior, each.state, context)
+            for pipeline, each in zip(self.pipelines, filtered, strict=True)
+        ]
+        return Finished(arrays, [float(each.state["longest_streak"].max()) for each in filtered], notices, doubts)
 
-    def _filter(self, simulator: Simulator, simulated: Arrays, estimates: Array, kept: dict[str, str]) -> list[Scanned]:
-        """Run every pipeline. `kept` maps the entries of the state whose history is wanted to their variables."""
-        key, factor = simulator.key_indices, simulator.prior.factor
-        error = simulator.states.minus(simulated["truth"][0].T, estimates.T).T[key]
-        nees = normalized_error(factor[key], error)
+    def _filter(
+        self, simulator: Simulator, estimators: list[Estimator[Any]], simulated: Arrays, prior: Belief
+    ) -> list[Scanned]:
+        """Run every estimator on the simulated runs."""
+        key, equations = simulator.key_indices, simulator.equations
+        error = simulator.states.minus(simulated["truth"][0].T, prior.mean.T).T[key]
+        nees = normalized_error(prior.factor[key], error)
         scoring = {"total_nees": nees, "total_squares": np.zeros((len(key), 1)), "back_outs": np.zeros(1)}
-        if "nees" in kept:
-            scoring["nees"] = nees
-
-        def recursion(pipeline: Recipe) -> tuple[Step, Arrays]:
-            step = FilterStep(estimator_of(pipeline), gaps=False, repeated_times=simulator.repeated_times)
-            state = initial_state(step.estimator, estimates, factor, len(simulator.outputs), kept)
-            return ScoredStep(step, tuple(key)), state | scoring
-
+        scoring |= {"nees": nees} if self.trajectories else {}
         rows = simulator.schedule.rows | {
             "z": simulated["measurement"][1:],
             "truth": simulated["truth"][1:],
             "scored": simulator.scored_steps[:, None].astype(float),
         }
-        jobs = make_jobs(
-            [recursion(pipeline) for pipeline in self.pipelines],
-            simulator.equations,
-            rows,
-            {entry: VARIABLES[name].dtype for entry, name in kept.items()},
-            steps=self.scenario.steps,
-            runs=len(self.runs),
-            engine=self.engine,
-            whole=self.whole,
-        )
-        drive_together(jobs)
-        return [job.result() for job in jobs]
+        flags = {"gaps": False, "repeated_times": simulator.repeated_times}
+        options: dict[str, Any] = {"steps": self.scenario.steps, "runs": len(self.runs), "engine": self.engine}
+
+        jobs, finished = {}, {}
+        for k, estimator in enumerate(estimators):
+            kept = (*FILTER_RECORD, "nees", *own_reports(estimator)) if self.trajectories else ()
+            record = {entry: VARIABLES[FILTER_RECORD.get(entry, entry)].dtype for entry in kept}
+            step, state = recursion(estimator, simulator.states, prior, len(simulator.outputs), kept, **flags)
+            scored, state = ScoredStep(step, tuple(key)), state | scoring
+            if traces(estimator):
+                (jobs[k],) = make_jobs([(scored, state)], equations, rows, record, whole=self.whole, **options)
+            else:
+                finished[k] = scan_estimator(estimator, scored, equations, state, rows, record, workers=1, **options)
+        drive_together(list(jobs.values()))
+        return [jobs[k].result() if k in jobs else finished[k] for k in range(len(estimators))]
+
+
+def _stacked(name: str, found: list[Arrays]) -> Array:
+    """Lay a variable out as (pipeline, run, ...). It is NaN for a pipeline that does not have it."""
+    like = next(each[name] for each in found if name in each)
+    return np.stack([np.moveaxis(each[name] if name in each else np.nan * like, -1, 0) for each in found])
 
 
 def _scores(final: Arrays, simulator: Simulator) -> Arrays:

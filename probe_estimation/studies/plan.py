@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config import parts
-from probe_estimation.config.recipe import Recipe, check_size, origins
+from probe_estimation.config.base import FilterConfig, check_size, estimator_of, origins
 from probe_estimation.core.scenario import Scenario, starts
+from probe_estimation.core.switching import SwitchingModel
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
+from probe_estimation.results.blocks import describe_blocks
 from probe_estimation.results.memory import physical_memory
+from probe_estimation.running.recursions import own_reports, traces
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
@@ -23,6 +26,7 @@ from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordin
 from probe_estimation.studies.simulator import Simulator, bytes_per_run
 
 MAX_RUNS_PER_PIECE = 2048
+MAX_SLOW_RUNS_PER_PIECE = 32  # with a particle filter, so that a few hundred runs keep every core busy
 BYTES_PER_PIECE = 64e6
 SHARE_OF_MEMORY = 0.6
 
@@ -33,7 +37,7 @@ class Plan:
     def __init__(
         self,
         system: Any,
-        pipelines: Mapping[str, Recipe],
+        pipelines: Mapping[str, FilterConfig],
         setups: Setups,
         runs: int,
         seed: Seed,
@@ -56,7 +60,9 @@ class Plan:
     def _setups(self) -> list[Setup]:
         setups = expand(self._system, self._given, self._seed)
         if len({_form(each.scenario) for each in setups}) > 1:
-            raise ValueError("setups differ in their steps, states, outputs or key states. Make a study for each.")
+            raise ValueError(
+                "setups differ in their steps, states, outputs, key states or modes. Make a study for each."
+            )
         return setups
 
     def _skeleton(self, setups: list[Setup], runs: int) -> xr.Dataset:
@@ -67,12 +73,14 @@ class Plan:
             for each in setups
         )
         times = first.schedule.labels if same_times else None
-        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs), **setup_coordinates(setups)}
+        model, extras = first.scenario.model, self._extras()
+        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs)} | schema.mode_coordinates(model)
+        labels |= setup_coordinates(setups, taken=[*labels, *extras])
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
         plugins = parts.origin_of("system", system)
         for pipeline in self._pipelines.values():
             plugins |= origins(pipeline)
-        attributes = schema.provenance(plugins, first.scenario.model.angles) | {
+        attributes = schema.provenance(plugins, model.angles) | {
             "system": "scenario" if isinstance(system, Scenario) else parts.name_of("system", system),
             "pipelines": schema.as_json({label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}),
             "key_states": schema.as_json([first.states.names[k] for k in first.key_indices]),
@@ -80,7 +88,17 @@ class Plan:
             "keep": self._keep,
             "engine": self._engine,
         }
+        blocks = describe_blocks(model)
+        optional = {"units": model.units, "blocks": any(blocks.values()) and blocks, "extras": extras}
+        optional["true_modes"] = getattr(first.true_model, "mode_names", None)
+        attributes |= {name: schema.as_json(value) for name, value in optional.items() if value}
         return xr.Dataset(coords=labels, attrs=attributes)
+
+    def _extras(self) -> list[str]:
+        """Name the trajectories that only some studies have."""
+        estimators = [estimator_of(pipeline, self._first.scenario.model) for pipeline in self._pipelines.values()]
+        own = sorted({name for estimator in estimators for name in own_reports(estimator)})
+        return own + ["true_mode"] * isinstance(self._first.true_model, SwitchingModel)
 
     def outline(self, *, bound: bool) -> Outline:
         """Return the result's labels, with the bound if it is asked for."""
@@ -119,6 +137,8 @@ class Plan:
         simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
+        if not all(traces(estimator_of(pipeline)) for pipeline in self._pipelines.values()):
+            largest = min(largest, MAX_SLOW_RUNS_PER_PIECE)
         even = math.ceil(self._runs / math.ceil(self._runs / largest))
         if largest < 4 * RUNS_PER_STREAM:
             return even
@@ -138,4 +158,5 @@ def _form(scenario: Scenario) -> tuple[Any, ...]:
     """Return what must be the same in every setup, because the result has one set of labels."""
     model, states = scenario.model, len(starts(scenario)[0].mean)
     outputs = model.outputs or Simulator(scenario).outputs.names  # Only a call tells how many unnamed ones there are.
-    return scenario.steps, states, model.states, outputs, model.angles, scenario.key_states
+    modes = tuple(getattr(each, "mode_names", None) for each in (model, scenario.true_model or model))
+    return scenario.steps, states, model.states, outputs, model.angles, scenario.key_states, modes

@@ -9,16 +9,24 @@ import numpy as np
 from probe_estimation.config import parts
 from probe_estimation.core.model import is_numeric
 from probe_estimation.core.scenario import Scenario
-from probe_estimation.results.schema import VARIABLES
 from probe_estimation.results.scores import STATISTICS
 from probe_estimation.studies.draws import Seed, setup_generator
+from probe_estimation.studies.piece import SCORES, TRAJECTORIES
 
 Setups = int | Sequence[Mapping[str, Any]]  # how many to draw, or the overrides of each
 
 MAX_COORDINATE_SIZE = 64
 # Names that a result, its summary or a comparison uses, and that a parameter's coordinate cannot have.
 _LABELS = ("pipeline", "setup", "run", "step", "state", "state_other", "output", "component", "time", "finished")
-RESERVED = {*VARIABLES, *STATISTICS, *_LABELS, "failed_runs", "ratio", "low", "high"}
+_VARIABLES = (*TRAJECTORIES, *SCORES, "truth", "measurement", "bound", "bound_rmse")
+_OF_SINGLE_RUNS = (
+    "smoothed_estimate",
+    "smoothed_covariance",
+    "component_weight",
+    "component_estimate",
+    "component_covariance",
+)
+RESERVED = {*_VARIABLES, *_OF_SINGLE_RUNS, *STATISTICS, *_LABELS, "failed_runs", "ratio", "low", "high"}
 
 
 @attrs.frozen(eq=False)
@@ -62,11 +70,11 @@ def _varied_scenario(scenario: Scenario, overrides: Mapping[str, Any]) -> Setup:
     return Setup(attrs.evolve(scenario, model=model, true_model=true_model), {**model.parameters, **overrides})
 
 
-def setup_coordinates(setups: Sequence[Setup]) -> dict[str, Any]:
+def setup_coordinates(setups: Sequence[Setup], taken: Sequence[str]) -> dict[str, Any]:
     """Label the setups with each parameter that is a number, a small array or text. NaN where one is not set."""
     labels: dict[str, Any] = {"setup": np.arange(len(setups))}
     for name in dict.fromkeys(name for setup in setups for name in setup.parameters):
-        label = f"parameter_{name}" if name in RESERVED else name
+        label = f"parameter_{name}" if name in RESERVED or name in taken else name
         given = [setup.parameters[name] for setup in setups if name in setup.parameters]
         if all(isinstance(value, str) for value in given):
             labels[label] = ("setup", [setup.parameters.get(name, "") for setup in setups])

@@ -11,15 +11,15 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config import parts
-from probe_estimation.config.recipe import Recipe
+from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.engines.scan import Engine
 from probe_estimation.results.health import warn_of_status, warn_of_streak
-from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.dispatch import completed
 from probe_estimation.studies.draws import Seed
+from probe_estimation.studies.listing import listing
 from probe_estimation.studies.outline import blank, place
 from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.progress import progress_bar
@@ -39,12 +39,15 @@ def _system(spec: Any) -> Any:
     return system
 
 
-def _pipelines(given: Any) -> dict[str, Recipe]:
+def _pipelines(given: Any) -> dict[str, FilterConfig]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(label, str) for label in given):
         raise TypeError("pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}.")
     for label, pipeline in given.items():
-        if not isinstance(pipeline, Pipeline):
-            raise TypeError(f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4').")
+        if not isinstance(pipeline, FilterConfig):
+            raise TypeError(
+                f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4'), "
+                "or a ParticleFilter."
+            )
     return dict(given)
 
 
@@ -64,7 +67,7 @@ def _seed(given: Any) -> Seed:
     return "paper" if given == "paper" else checks.count(given, "seed, unless it is 'paper',", minimum=0)
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class Study:
     """A Monte Carlo comparison in which every pipeline sees the same simulated runs.
 
@@ -72,7 +75,7 @@ class Study:
     ----------
     system : str, system or Scenario
         A registered name, an instance, or your own model with its true start and prior.
-    pipelines : dict of str to Pipeline
+    pipelines : dict of str to Pipeline or ParticleFilter
     setups : int or list of dict, optional
         A count for the system to sample, or overrides of its fields. By default the system as it is.
         For a Scenario, overrides name the model's parameters or its two noises; with ``true_`` before
@@ -84,10 +87,16 @@ class Study:
     """
 
     system: Any = attrs.field(converter=_system)
-    pipelines: dict[str, Recipe] = attrs.field(converter=_pipelines, hash=False)
+    pipelines: dict[str, FilterConfig] = attrs.field(converter=_pipelines, hash=False)
     setups: Setups | None = attrs.field(default=None, converter=_setups, hash=False)
     runs: int = checks.field(checks.count, 1000)
     seed: Seed = attrs.field(default=0, converter=_seed)
+
+    def __repr__(self) -> str:
+        return listing(self).text()
+
+    def _repr_html_(self) -> str:
+        return listing(self).html()
 
     def run(
         self,
@@ -127,7 +136,7 @@ class Study:
         xarray.Dataset
             ``rmse``, ``mean_nees``, ``back_outs`` and ``worst_status`` by (pipeline, setup, run), with
             the setups' parameters as coordinates. Trajectories add what `Pipeline.run` gives, with
-            ``nees``, ``truth`` and ``measurement``.
+            ``nees``, ``truth`` and ``measurement``, and ``true_mode`` if the truth switches.
         """
         if keep not in KEEP:
             raise ValueError(unknown_name("keep=", keep, KEEP))
@@ -146,6 +155,7 @@ class Study:
         pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else outline.pieces(size))]
 
         notices: list[str] = []
+        doubts: dict[tuple[str, str], str] = {}
         streaks = np.zeros(len(self.pipelines))
         total = sum(len(piece.runs) for piece in pieces)
         with (
@@ -158,12 +168,16 @@ class Study:
                 for name, values in arrays.items():
                     values[place(name, piece.setup, piece.runs)] = finished.arrays[name]
                 notices = notices or finished.notices
+                for label, found in zip(self.pipelines, finished.doubts, strict=True):
+                    doubts = {(label, kind): text for kind, text in found.items()} | doubts
                 streaks = np.maximum(streaks, finished.longest_streaks)
                 advance(len(piece.runs))
 
         result = folder.open() if folder else outline.dataset(arrays)
         for notice in notices:
             warn(notice)
+        for (label, _), text in sorted(doubts.items()):
+            warn(f"In the pipeline {label!r}: {text}")
         for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
             warn_of_status(status, f" in the pipeline {label!r}")
             warn_of_streak(streak, self.pipelines[label].gate, f" in the pipeline {label!r}")
