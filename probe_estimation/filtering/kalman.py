@@ -16,6 +16,8 @@ from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationS
 from probe_estimation.filtering.estimator import Findings, Reading
 from probe_estimation.filtering.exact_sensors import with_rounding
 
+ROOT_TWO_PI = np.sqrt(2 * np.pi)
+
 
 @attrs.frozen(eq=False)
 class ChartedUpdate(Update):
@@ -117,9 +119,15 @@ def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: R
 
 def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
     """Return an innovation's NIS and log-likelihood, given the triangular factor of its covariance."""
-    whitened, pivots = solve_lower(spread, innovation), spread.diagonal()
+    whitened = solve_lower(spread, innovation)
     nis = whitened @ whitened
-    return nis, -nis / 2 - np.log(np.where(pivots == 0, 1.0, np.sqrt(2 * np.pi) * pivots)).sum()
+    return nis, log_peak(spread) - nis / 2
+
+
+def log_peak(spread: Array) -> Any:
+    """Return the log of a Gaussian's density at its mean, over the directions in which it has any spread."""
+    pivots = spread.diagonal()
+    return -np.log(np.where(pivots == 0, 1.0, ROOT_TWO_PI * pivots)).sum()
 
 
 # The functions below serve the modules that still hold their state in a dict.

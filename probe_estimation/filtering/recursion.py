@@ -99,7 +99,7 @@ class FilterStep:
         belief = estimator.summarize(space, state)
         status = np.where(repaired + found.repaired, float(Status.REPAIRED), float(Status.OK))
         status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
-        health = rebuilt(Health(), before).after(status, found, measured)
+        health = Health(*(before[name] for name in Health._fields)).after(status, found, measured)
         report |= {"status": status}
         return leaves(state) | report | belief._asdict() | spreads(belief.factor) | health._asdict() | found._asdict()
 

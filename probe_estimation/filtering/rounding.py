@@ -47,7 +47,7 @@ class _WhiteNoise:
         return np.zeros((TRIALS, len(x), len(x), len(x)))
 
 
-def amplification(rule: MomentRule, n: int) -> float:
+def amplification(rule: Any, n: int) -> float:
     """Return the factor by which a rule enlarges the errors in a function's values, for n states."""
     with contextlib.suppress(TypeError):  # A rule need not be hashable.
         return _amplification(rule, n)
