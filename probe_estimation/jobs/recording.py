@@ -13,7 +13,7 @@ from probe_estimation.core.model import Model
 from probe_estimation.engines.sources import needs_inputs
 from probe_estimation.jobs.columns import Columns, Contents
 from probe_estimation.logs.times import on_one_clock
-from probe_estimation.running.sensors import REACH, merge
+from probe_estimation.running.data.sensors import REACH, merge
 
 
 @attrs.frozen(eq=False)
