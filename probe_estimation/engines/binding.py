@@ -1,13 +1,10 @@
 """Binding a model to one problem: each equation evaluates on floats, and is traced when an engine asks for that."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
-
-import attrs
+from collections.abc import Collection, Sequence
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.equation import Context
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.model import Model
 from probe_estimation.core.signature import NOISE_OF
@@ -17,14 +14,18 @@ from probe_estimation.engines.plain import PlainEvaluator
 from probe_estimation.engines.samples import likely_points, typical_scale
 from probe_estimation.engines.slopes import check_slopes
 from probe_estimation.engines.sources import needs_inputs, source_of, state_space, wants_input  # noqa: F401
-
-if TYPE_CHECKING:
-    from probe_estimation.engines.tracing.checked import Untraceable
-    from probe_estimation.engines.tracing.equation import Trace
+from probe_estimation.engines.tracing.checked import Untraceable, trace_source
+from probe_estimation.engines.tracing.equation import Trace
 
 
 class BoundEquation(PlainEvaluator):
-    """One equation of a model, checked against a prior and some rows. Its derivatives are exact if it traces."""
+    """One equation of a model, checked against a prior and some rows. Its derivatives are exact if it traces.
+
+    Before it is traced, `varying` may be set to the names of parameters that will differ in later bindings, which then
+    share one kernel. That is needed only for large arrays.
+    """
+
+    varying: Collection[str] = ()
 
     def __init__(self, model: Model, name: str, prior: Belief, contexts: Sequence[Context], notices: Notices) -> None:
         source = source_of(model, name, prior.mean, contexts[0])
@@ -38,51 +39,32 @@ class BoundEquation(PlainEvaluator):
         return likely_points(self.source, self._prior, self._contexts, self.scale)
 
     @functools.cached_property
-    def trace(self) -> "Trace | Untraceable":
+    def trace(self) -> Trace | Untraceable:
         """The equation's graphs. Each binding traces afresh, so a changed global is never missed."""
-        from probe_estimation.engines.tracing.checked import trace_source
-
-        return trace_source(self.source, self.samples())
+        return trace_source(self.source, self.samples(), self.varying)
 
     @property
     def may_be_traced(self) -> bool:
         """Whether a trace is in use, or may come to be."""
-        return "trace" not in vars(self) or hasattr(self.trace, "key")
+        return "trace" not in vars(self) or isinstance(self.trace, Trace)
 
     def has_changed(self) -> bool:
         """Tell whether a trace is in use that tracing again would not give."""
-        from probe_estimation.engines.tracing.checked import is_current
-
-        return "trace" in vars(self) and not is_current(self.trace, self.source)
-
-    def through_graphs(self) -> Equation:
-        """Return the equation with its graph in place of the user's function, if it traces."""
-        from probe_estimation.engines.tracing.equation import Trace
-        from probe_estimation.engines.tracing.evaluators import GraphEvaluator
-
-        if not isinstance(self.trace, Trace):
-            return self.equation
-        return attrs.evolve(self.equation, evaluator=GraphEvaluator(self.trace, self))
-
-    def differs_from(self, rebind: Callable[..., "BoundEquation"]) -> bool:
-        """Tell whether this binding relies on a trace that a new binding would not give."""
-        return self.has_changed()
+        trace = vars(self).get("trace")
+        return isinstance(trace, Trace) and not trace.is_current()
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return a derivative: from the trace, or else from the user's Jacobian or by finite differences."""
         self.check_derivatives()
-        trace: Any = self.trace
-        if hasattr(trace, "key"):
-            return trace.evaluate(trace.derivative(order), x[None], context).reshape(-1, *(len(x),) * order)
+        if isinstance(self.trace, Trace):
+            return self.trace.at(order, x, context)
         self.announce(order, in_kernel=False)
         return super().derivative(order, x, context)
 
     def check_derivatives(self) -> bool:
         """Compare the trace's slopes with the function's and the user's, once. Tell whether that discarded it."""
-        if self._slopes_checked or not hasattr(self.trace, "key"):
+        if self._slopes_checked or not isinstance(self.trace, Trace):
             return False
-        from probe_estimation.engines.tracing.checked import Untraceable
-
         self._slopes_checked = True
         verdict = check_slopes(
             functools.partial(self.derivative, 1), PlainEvaluator(self.source, self.scale), self.samples()

@@ -47,6 +47,14 @@ def catches_errors(code: types.CodeType) -> bool:
     return "CHECK_EXC_MATCH" in operations or "PUSH_EXC_INFO POP_TOP" in operations
 
 
+def is_raised_by_statement(error: BaseException) -> bool:
+    """Tell an error that a ``raise`` statement made from one that broke in from outside, as Ctrl-C does."""
+    last: Any = error.__traceback__
+    while last.tb_next is not None:
+        last = last.tb_next
+    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
 def _blocks(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:

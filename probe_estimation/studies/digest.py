@@ -20,6 +20,7 @@ from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.bytecode import module_of, package_of
 from probe_estimation.engines.purity import Snapshot
+from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 
@@ -45,8 +46,7 @@ def _descriptions(setups: Sequence[Setup], pipelines: Iterable[Any]) -> Iterator
 
 
 def _equation(bound: BoundEquation) -> Iterator[str]:
-    trace: Any = bound.trace
-    if hasattr(trace, "key"):
+    if isinstance(trace := bound.trace, Trace):
         yield f"{trace.key} {trace.constants.tolist()}"
         return
     yield from _Description(bound.source).words()

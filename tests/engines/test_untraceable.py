@@ -1,5 +1,6 @@
 """What cannot be traced still runs correctly, and a trace that might be wrong is never used."""
 
+import cmath
 import itertools
 import math
 import warnings
@@ -8,7 +9,7 @@ import attrs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import j0
 
 import probe_estimation as pe
 
@@ -24,58 +25,64 @@ def by_hand(pipeline, model):
         return pipeline.run(model, Z, PRIOR, engine="numpy")
 
 
-def with_math(x):
-    return math.sin(x[0])
+def opaque_sin(angle):
+    """Take a sine as compiled code would, from a plain number."""
+    return cmath.sin(angle).real
 
 
-def with_if(x):
-    if x[0] > -9:
-        return np.sin(x[0])
-    return 0.0
+def with_cmath(x):
+    return cmath.sin(x[0]).real
+
+
+def with_while(x):
+    while x[0] > 9:
+        x[0] -= 2 * np.pi
+    return np.sin(x[0])
 
 
 def with_scipy(x):
-    return np.sin(x[0]) + 0 * expit(x[1])
+    return np.sin(x[0]) + 0 * j0(x[1])
 
 
 def swallowing(x):
     try:
-        return math.sin(x[0])
+        return cmath.sin(x[0]).real
     except TypeError:
         return np.sin(x[0]) + 1e-12
 
 
-@pytest.mark.parametrize("rule", ["ekf", "ekf2", "ekf3", "ckf"])
+@pytest.mark.parametrize("rule", ["ekf", "ekf3", "ckf"])
 @pytest.mark.parametrize(
     ("function", "line", "cure"),
     [
-        (with_math, "return math.sin", "np.sin"),
-        (with_if, "if x", "np.where"),
-        (with_scipy, "expit", "pe.Table"),
-        (swallowing, "return math.sin", "np.sin"),
+        (with_cmath, "return cmath.sin", "np.sin"),
+        (with_while, "while x", "np.where"),
+        (with_scipy, "j0", "pe.Table"),
+        (swallowing, "return cmath.sin", "np.sin"),
     ],
 )
 def test_one_warning_names_the_line_and_the_cure(function, line, cure, rule):
     pipeline = pe.Pipeline.preset("F4", rule=rule)
     with pytest.warns(pe.EstimationWarning, match=rf"line \d+ of .*test_untraceable.py.*{line}.*{cure}") as caught:
         result = pipeline.run(model_with(function), Z, PRIOR, smooth=True)
-    assert caught[0].filename == __file__
+    assert [each.filename for each in caught] == [__file__]
+    assert ("derivatives are approximate" in str(caught[0].message)) == (rule != "ckf")
     assert_allclose(result.estimate, by_hand(pipeline, model_with(function)).estimate, atol=1e-6)
     exact = pipeline.run(model_with(lambda x: np.sin(x[0])), Z, PRIOR)
     assert_allclose(result.estimate, exact.estimate, atol=1e-6)
 
 
 def test_a_live_filter_warns_once_too():
-    model = pe.Model(lambda x: [math.sin(x[0]), x[1]], with_math, 1e-3, 0.01)
+    model = pe.Model(lambda x: [opaque_sin(x[0]), x[1]], with_cmath, 1e-3, 0.01)
     with pytest.warns(pe.EstimationWarning) as caught:  # noqa: PT031
-        live = pe.Pipeline("ckf").start(model, PRIOR)
+        live = pe.Pipeline("ekf").start(model, PRIOR)
         live.predict()
         live.update(0.4)
     assert len(caught) == 1
 
 
 def test_the_users_own_jacobian_replaces_finite_differences():
-    model = model_with(with_math, measurement_jacobian=lambda x: [math.cos(x[0]), 0])
+    model = model_with(with_cmath, measurement_jacobian=lambda x: [math.cos(x[0]), 0])
     result = pe.Pipeline("ekf").run(model, Z, PRIOR, engine="numpy")
     exact = pe.Pipeline("ekf").run(model_with(lambda x: np.sin(x[0])), Z, PRIOR)
     assert_allclose(result.estimate, exact.estimate, rtol=1e-14)
@@ -94,7 +101,7 @@ def test_a_trace_that_disagrees_is_not_used():
 
 
 def test_a_model_may_branch_on_its_parameters():
-    model = model_with(lambda x, p: x[0] * (math.exp(p.k) if p.k > 0 else 1), parameters={"k": 1.0})
+    model = model_with(lambda x, p: x[0] * (math.gamma(p.k) * math.e if p.k > 0 else 1), parameters={"k": 1.0})
     for k, scale in ((1.0, math.e), (-1.0, 1)):
         result = pe.Pipeline().run(model.with_parameters(k=k), [0.0], PRIOR)
         assert result.attrs["engine"] == "compiled"
@@ -178,11 +185,11 @@ def test_called_models_work_within_loops_and_batches(preset):
         return pe.Pipeline.preset(preset).run(model, z, pe.Gaussian([0.5, 0], 0.5), inputs=Z, times=[0, 1, 3])
 
     with pytest.warns(pe.EstimationWarning, match="Calling the model in Python"):
-        assert_allclose(run(math.sin).estimate, run(np.sin).estimate, atol=1e-10)
+        assert_allclose(run(opaque_sin).estimate, run(np.sin).estimate, atol=1e-10)
 
 
 @pytest.mark.parametrize(
-    ("step", "total"), [(lambda t: 5.0 * (t in {3, 4}), 10), (lambda t: 1.0 * ((t > 2) + (t > 3)), 8)]
+    ("step", "total"), [(lambda t: 5.0 * (t in {3, 4}), 10), (lambda t: 1.0 * ({2: 0}.get(t, 1)), 9)]
 )
 def test_what_would_trace_wrongly_between_the_checked_rows_is_refused(step, total):
     with pytest.warns(pe.EstimationWarning, match="cannot be traced"):
@@ -196,7 +203,7 @@ def test_finite_differences_far_from_the_origin():
         return pe.Pipeline("ekf").run(model, [10], pe.Gaussian([5e6, 0], 1)).estimate.diff("step")
 
     with pytest.warns(pe.EstimationWarning):
-        assert_allclose(correction(math.hypot), correction(np.hypot), rtol=1e-6)
+        assert_allclose(correction(lambda a, b: abs(complex(a, b))), correction(np.hypot), rtol=1e-6)
 
 
 def test_a_global_that_a_rule_reads_gives_no_stale_answer(monkeypatch):

@@ -7,6 +7,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.engines.graph.nodes import Value
+from probe_estimation.engines.tracing.paths import known_key
 from probe_estimation.engines.tracing.symbol import (
     Symbol,
     Traced,
@@ -52,10 +53,11 @@ class TracedArray(Traced, np.ndarray):
         return active().index(self, key) if is_traced_key(key) else super().__getitem__(key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, TracedArray) and key.shape == self.shape and np.ndim(value) == 0:
+        is_mask = isinstance(key, TracedArray) and key.shape == self.shape and key.size and is_truth(key.item(0))
+        if is_mask and np.ndim(value) == 0:
             key, value = ..., np.where(key, value, self)  # y[y < 0] = 0
         if is_traced_key(key):
-            refuse("it assigns to entries that a traced value picks; use np.where")
+            key = known_key(key, self.shape)
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         if self.size and not is_truth(self.item(0)):

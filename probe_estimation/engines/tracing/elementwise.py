@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.engines.graph.nodes import PRIMITIVES, TRUTHS, Node
+from probe_estimation.engines.tracing.paths import require_stand_ins
 from probe_estimation.engines.tracing.symbol import Symbol, active, as_number, is_truth, refuse
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
@@ -37,7 +38,10 @@ def _both_numpy_truths(a: Any, b: Any) -> bool:
 
 def add(a: Any, b: Any) -> Any:
     """Add. For two of NumPy's booleans, that is 'or'."""
-    return primitive("logical_or" if _both_numpy_truths(a, b) else "add", a, b)
+    if not _both_numpy_truths(a, b):
+        return primitive("add", a, b)
+    require_stand_ins()  # The sum of a list of booleans would come here too, and that counts them.
+    return primitive("logical_or", a, b)
 
 
 def multiply(a: Any, b: Any) -> Any:

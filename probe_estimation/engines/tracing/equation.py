@@ -4,7 +4,7 @@ import functools
 import hashlib
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 import attrs
@@ -12,7 +12,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context
-from probe_estimation.core.model import Parameters, is_numeric
+from probe_estimation.core.model import Parameters
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph.nodes import TRUTHS, Node, Value, in_order
 from probe_estimation.engines.source import Source
@@ -20,11 +20,11 @@ from probe_estimation.engines.tracing.array import array_of, bare, plain_if_cons
 from probe_estimation.engines.tracing.derivatives import gradients
 from probe_estimation.engines.tracing.formula import Formula
 from probe_estimation.engines.tracing.inlining import inlined
+from probe_estimation.engines.tracing.paths import Way, on_every_path
 from probe_estimation.engines.tracing.recorder import Recorder
+from probe_estimation.engines.tracing.stand_ins import among_stand_ins
 from probe_estimation.engines.tracing.symbol import refuse
 
-# Larger arrays are tables or fixed matrices, and compile better as constants.
-MAX_ARGUMENT_ARRAY = 16
 # A constant matrix with this many entries, and at least this share of them not zero, stays one product.
 DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
 
@@ -70,15 +70,10 @@ class _ModelRecorder(Recorder):
         refuse("it uses iterate, which is for stages; write a fixed number of passes with for")
 
 
-class _Zeros:
-    def __init__(self, source: Source) -> None:
-        self.values = lambda points, _: np.zeros((len(points), len(source.results)))
-
-
 class Trace:
     """The formulas of one equation. Their arguments are x, the arrays of the context, then the `constants`.
 
-    Parameters are among the constants, so models that differ only in those have the same `key`, and
+    Free parameters are among the constants, so models that differ only in those have the same `key`, and
     share their compiled code. A constant noise is no part of the trace.
 
     Parameters
@@ -86,48 +81,42 @@ class Trace:
     source : Source
     x, context
         An example of the arguments, of which only the shapes matter.
-    free_parameters : bool
-        Whether the parameters are arguments. Fixed ones can be used wherever a plain number is needed.
-    prepare : callable
-        Wraps the user's function, and the noise's, for tracing.
+    free : collection of str
+        The parameters that are to be arguments. The others can be used wherever a plain number is needed.
+    way : Way
+        How the user's functions are called.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        x: Any = None,
-        context: Any = None,
-        *,
-        free_parameters: bool,
-        prepare: Callable[[Any], Any] = lambda function: function,
-        adapt: bool = False,
-    ) -> None:
-        if adapt:
-            from probe_estimation.engines.tracing.constructors import adapted as prepare  # type: ignore[assignment]
-        if context is None:
-            x, context = source.equation(_Zeros(source)).charted(
-                np.zeros(len(source.states)), Context(np.zeros(source.inputs), 1.0, 0.0)
-            )
+    def __init__(self, source: Source, x: Array, context: Context, free: Collection[str], way: Way) -> None:
+        self._again = functools.partial(Trace, source, x, context, free, way)
         self._recorder, self._lock = _ModelRecorder(), threading.RLock()
         self._arguments: list[Node] = []
         self._constants: list[float] = []
         self.size, self.results = len(x), len(source.results)
         with self._recorder.recording():
             x, context = self._like(x), Context(*map(self._like, context))
-            fitted = getattr(source, "fitted", ())
-            parameters = {
-                name: self._freed(value) if free_parameters and (_is_small(value) or name in fitted) else value
-                for name, value in source.p.items()
-            }
-            noise = prepare(source.noise) if callable(source.noise) else source.noise
-            symbolic = attrs.evolve(source, function=prepare(source.function), noise=noise, p=Parameters(parameters))
-            self._entries = dict(enumerate(values_of(symbolic.value(x, context))))
-            self.noise = _formula_of(symbolic.noise_factor(x, context)) if callable(noise) else None
+            p = Parameters({name: self._freed(value) if name in free else value for name, value in source.p.items()})
+            source = attrs.evolve(source, p=p)
+            if way.stand_ins:
+                noise = among_stand_ins(source.noise) if callable(source.noise) else source.noise
+                source = attrs.evolve(source, function=among_stand_ins(source.function), noise=noise)
+            self._entries = dict(enumerate(values_of(on_every_path(lambda: source.value(x, context), way))))
+            self.noise = None
+            if callable(source.noise):
+                self.noise = _formula_of(on_every_path(lambda: source.noise_factor(x, context), way))
         self._formulas = {0: Formula.of(self._entries, (self.results,))}
         self.constants = np.array(self._constants, dtype=float)
         parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
         parts += [formula.description for formula in (self._formulas[0], self.noise) if formula]
         self.key = hashlib.sha256(b"\0".join(parts)).hexdigest()
+
+    def is_current(self) -> bool:
+        """Tell whether calling the function on symbols again gives the same graph."""
+        try:
+            again = self._again()
+        except Exception:
+            return False
+        return again.key == self.key and np.array_equal(again.constants, self.constants)
 
     def _like(self, example: Any) -> Any:
         """Add an array to the arguments."""
@@ -203,14 +192,6 @@ class Trace:
         arguments = self.arguments(x, context)
         with np.errstate(all="ignore"):
             return self.differentiate(order, lambda formula: formula(arguments))
-
-    def evaluate(self, formula: Formula, points: Array, context: Context) -> Array:
-        """Evaluate one of the formulas at each row of `points`, giving a flat row for each."""
-        return np.array([formula(self.arguments(x, context)).ravel() for x in points])
-
-
-def _is_small(value: Any) -> bool:
-    return is_numeric(value) and np.size(value) <= MAX_ARGUMENT_ARRAY
 
 
 def _formula_of(array: Array) -> Formula:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core import linalg
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
 from probe_estimation.engines.tracing import elementwise
+from probe_estimation.engines.tracing.elimination import cholesky, det, solve
 from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 LARGEST = float(np.finfo(float).max)
@@ -28,9 +28,8 @@ def clip(a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
     a, low, high = as_array(a), named.pop("min", a_min), named.pop("max", a_max)
     if named.pop("out", None) is not None or named:
         refuse("it passes options to np.clip; give only the value and its limits")
-    if low is not None:
-        a = where(np.less(a, low), low, a)
-    return a if high is None else where(np.greater(a, high), high, a)
+    a = a if low is None else np.maximum(a, low)
+    return a if high is None else np.minimum(a, high)
 
 
 def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
@@ -73,45 +72,32 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     return np.max(abs(x), **over) if ord == np.inf else np.sum(abs(x) ** ord, **over) ** (1 / ord)
 
 
-def _eliminate(matrix: Any, right: Array) -> tuple[list[Array], Any]:
-    """Make [matrix, right] upper triangular with partial pivoting. Also return the swaps' sign."""
-    matrix = as_array(matrix)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        refuse("it passes np.linalg something other than one square matrix; pass them one at a time")
-    rows, sign = list(as_array(np.column_stack([matrix, right]))), 1.0
-    for i in range(len(rows)):
-        for j in range(i + 1, len(rows)):
-            swap = abs(rows[j][i]) > abs(rows[i][i])
-            rows[i], rows[j] = where(swap, rows[j], rows[i]), where(swap, rows[i], rows[j])
-            sign = where(swap, -sign, sign)
-        for j in range(i + 1, len(rows)):
-            rows[j] = as_array(rows[j] - rows[j][i] * linalg.reciprocal(rows[i][i]) * rows[i])
-            rows[j][i] = 0.0
-    return rows, sign
+def sinc(x: Any) -> Any:
+    """Stand in for `np.sinc`. Near zero the derivatives of sin(y) / y cancel to nothing, so there it is a series."""
+    y, series = np.pi * as_array(x), 1.0
+    for k in range(16, 0, -2):
+        series = 1 - series * (y * y) / (k * (k + 1))
+    return where(abs(y) < 0.5, series, np.sin(y) / y)
 
 
-def solve(a: Any, b: Any) -> Array:
-    """Stand in for `np.linalg.solve`."""
-    b = as_array(b)
-    rows, _ = _eliminate(a, b)
-    n = len(rows)
-    solved: dict[int, Array] = {}
-    for i in reversed(range(n)):
-        solved[i] = (rows[i][n:] - sum(rows[i][j] * known for j, known in solved.items())) / rows[i][i]
-    return as_array([solved[i] for i in range(n)]).reshape(b.shape)
+def rounded(a: Any, decimals: int = 0) -> Any:
+    """Stand in for `np.round`."""
+    unit = 10.0 ** abs(decimals)
+    return np.rint(a * unit) / unit if decimals >= 0 else np.rint(a / unit) * unit
 
 
-def det(a: Any) -> Any:
-    """Stand in for `np.linalg.det`."""
-    rows, product = _eliminate(a, np.zeros((len(a), 0)))
-    for i, row in enumerate(rows):
-        product = product * row[i]
-    return product
+def isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    """Stand in for `np.isclose`."""
+    a, b = as_array(a), as_array(b)
+    return ((abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)) | (a == b)
 
 
 def _filled_like(value: float) -> Callable[..., Array]:
     def like(prototype: Any, dtype: Any = None, *, shape: Any = None) -> Array:
-        return as_array(np.full(np.shape(prototype) if shape is None else shape, value, dtype=object))
+        shape = np.shape(prototype) if shape is None else shape
+        if dtype is not None and np.dtype(dtype) not in (np.dtype(float), np.dtype(object)):
+            return np.full(shape, value, dtype)
+        return as_array(np.full(shape, np.float64(value), dtype=object))
 
     return like
 
@@ -121,8 +107,11 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     np.clip: clip,
     np.select: select,
     np.interp: interp,
-    np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
-    np.sinc: lambda x: where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
+    np.round: rounded,
+    np.around: rounded,
+    np.isclose: isclose,
+    np.allclose: lambda *args, **options: np.all(isclose(*args, **options)),
+    np.sinc: sinc,
     np.zeros_like: _filled_like(0.0),
     np.empty_like: _filled_like(0.0),
     np.ones_like: _filled_like(1.0),
@@ -135,5 +124,5 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     np.linalg.solve: solve,
     np.linalg.inv: lambda a: solve(a, np.eye(len(a))),
     np.linalg.det: det,
-    np.linalg.cholesky: lambda a: linalg.cholesky(as_array(a))[0],
+    np.linalg.cholesky: cholesky,
 }

@@ -41,6 +41,8 @@ class Likelihood:
             options = {"engine": self.engine, "whole": (EVALUATIONS * log.schedule.steps, log.runs)}
             with np.errstate(all="ignore"):
                 equations = log.bind(model, self.notices)
+                for bound in equations.values():
+                    bound.varying = self.unknowns.free.keys()
                 scanned = log.filter(estimator_of(self.pipeline, model), equations, {name: float}, **options)
             histories.append(scanned.history[name][1:])
         return np.concatenate(histories, axis=-1)
