@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.config.base import FilterConfig, estimator_of
+from probe_estimation.config.base import FilterConfig, estimator_of, notices_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.scenario import Scenario
@@ -16,7 +16,6 @@ from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.filtering.simulation import ScoredStep, normalized_error
 from probe_estimation.results.schema import FILTER_RECORD, VARIABLES
-from probe_estimation.running.checkup import doubts_about
 from probe_estimation.running.recursions import own_reports, recursion, scan_estimator, traces
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.simulator import Simulator
@@ -67,8 +66,9 @@ class Piece:
         if self.trajectories:
             arrays |= {name: np.moveaxis(values, -1, 0) for name, values in simulated.items()}
         context = simulator.schedule.contexts()[-1]
+        equations = {name: bound.equation for name, bound in simulator.equations.items()}
         doubts = [
-            doubts_about(pipeline, simulator.equations, prior, each.state, context)
+            notices_of(pipeline, equations, prior, each.state, context)
             for pipeline, each in zip(self.pipelines, filtered, strict=True)
         ]
         return Finished(arrays, [float(each.state["longest_streak"].max()) for each in filtered], notices, doubts)
