@@ -15,6 +15,9 @@ def export(
     preset: Annotated[str | None, typer.Option(help="In place of the job's stages. For a system, F4.")] = None,
     rule: Annotated[str | None, typer.Option(help="In place of the job's rule. For a system, ckf.")] = None,
     name: Annotated[str | None, typer.Option(help="What C identifiers start with. By default as PATH.")] = None,
+    precision: Annotated[
+        str | None, typer.Option(metavar="double|single", help="In place of the job's. By default double.")
+    ] = None,
 ) -> None:
     """Write a filter as a C99 source file and header."""
     from probe_estimation.export import export_c
@@ -22,7 +25,8 @@ def export(
     is_job = config.lower().endswith(".toml") or Path(config).is_file()
     problem = _job(config) if is_job else _system(config)
     problem["pipeline"] = _changed(problem["pipeline"], preset, rule)
-    for path in export_c(**problem, path=out, name=name):
+    problem |= {key: value for key, value in {"name": name, "precision": precision}.items() if value is not None}
+    for path in export_c(**problem, path=out):
         typer.echo(path)
 
 
@@ -36,7 +40,8 @@ def _job(path: str) -> dict[str, Any]:
         )
     # A model that does not name its inputs has as many as the job has columns for.
     u = [1.0] * len(job.model.inputs or job.logs[0].supplied("inputs")) or None
-    return {"pipeline": job.pipeline, "model": job.model, "prior": job.prior, "start_time": job.start_time or 0, "u": u}
+    problem = {"pipeline": job.pipeline, "model": job.model, "prior": job.prior, "start_time": job.start_time or 0}
+    return problem | {"u": u} | job.exporting
 
 
 def _system(name: str) -> dict[str, Any]:

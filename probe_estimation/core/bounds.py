@@ -6,11 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probe_estimation.core.control import Array, iterate
-from probe_estimation.core.linalg import RESOLUTION, solve_lower, triangularize
-
-# A limit gives way like a measurement with this share of its state's spread as noise, and clipping does the rest.
-# Without that, a singular covariance could make two limits impossible to hold at once.
-GIVE = 1e-6
+from probe_estimation.core.linalg import resolution, solve_lower, triangularize
 
 
 def as_bounds(values: Mapping[str, Any] | None, name: str) -> dict[str, tuple[float, float]]:
@@ -44,7 +40,9 @@ def projection(x: Array, rows: Array, lower: Array, upper: Array) -> Array:
     inwards. Always taking the first is what keeps it from cycling.
     """
     count, spread = len(x), np.abs(rows).sum(axis=1)
-    slack, give = RESOLUTION * spread, GIVE * spread
+    # A limit gives way like a measurement with a little noise, and clipping does the rest.
+    # Without that, a singular covariance could make two limits impossible to hold at once.
+    slack, give = resolution() * spread, np.sqrt(resolution()) * spread
 
     def revise(active: _ActiveSet) -> tuple[_ActiveSet, Any]:
         held = active.side != 0

@@ -13,15 +13,12 @@ import numpy as np
 from probe_estimation.core.angles import followed, wrap
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import reciprocal
+from probe_estimation.core.linalg import negligible, reciprocal
 from probe_estimation.core.moments import MomentRule, Moments, apply_rule
 from probe_estimation.core.product import ProductSpace
 
 if TYPE_CHECKING:
     from probe_estimation.core.equation import Context, Equation
-
-# The share of a standard deviation over which an angle's rough slope is taken. No angle may turn by pi within it.
-NUDGE = 2.0**-24
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -110,7 +107,8 @@ class Chart:
     def _rough_slope(self) -> Array:
         """The transposed slope at the prior's mean. It only tells how far to look, so a secant will do."""
         start, factor = self._with_noise(*self.prior)
-        steps = NUDGE * np.abs(factor).sum(axis=1)
+        # No angle may turn by pi within a step, which is 6e-8 of a standard deviation in double precision.
+        steps = 2 * np.sqrt(negligible()) * np.abs(factor).sum(axis=1)
         changes = self.values(start + np.diag(steps)) - self.values(start[None])
         return wrap(changes, self._angles) * reciprocal(steps)[:, None]
 

@@ -163,7 +163,7 @@ def cholesky(covariance: Array, scale: Array | None = None) -> tuple[Array, Any]
         factor = _clipped_cholesky(covariance)
     scale = np.abs(np.diagonal(covariance)) if scale is None else scale
     cut = factor @ factor.T - covariance
-    return factor, np.any(cut * cut > 1e-14 * np.outer(scale, scale))
+    return factor, np.any(cut * cut > resolution() / 100 * np.outer(scale, scale))
 
 
 def _definite_cholesky(covariance: Array) -> Array | None:

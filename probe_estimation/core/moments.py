@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.linalg import cholesky, solve_lower, triangularize
+from probe_estimation.core.linalg import cholesky, resolution, solve_lower, triangularize
 
 FEW_COLUMNS = 64
 
@@ -76,7 +76,7 @@ class Moments:
         if weights.min() >= 0:
             return cls(mean, slope, columns * np.sqrt(weights))
         # The mean's term keeps the rounding error of a constant g from counting as a repair.
-        scale = (columns * columns) @ np.abs(weights) + (slope * slope).sum(axis=1) + 1e-12 * mean * mean
+        scale = (columns * columns) @ np.abs(weights) + (slope * slope).sum(axis=1) + resolution() * mean * mean
         return _with_residual_variance(mean, slope, (columns * weights) @ columns.T, scale)
 
     @classmethod

@@ -9,9 +9,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array, as_array, stacked
-
-# The step of the differences that stand in for a missing ``transport``. Their error is about 1e-9.
-STEP = 2.0**-14
+from probe_estimation.core.linalg import negligible
 
 
 class Space(Protocol):
@@ -221,9 +219,9 @@ def is_numbers(value: Any) -> bool:
 
 def differenced_transport(space: Space, x: Any, e: Array) -> Array:
     """Find the Jacobian of d -> minus(plus(x, e + d), plus(x, e)) by central differences."""
-    moved = space.plus(x, e)
+    moved, step = space.plus(x, e), np.cbrt(negligible())  # This step balances rounding against curvature.
 
     def seen(d: Array) -> Array:
         return as_array(space.minus(space.plus(x, e + d), moved))
 
-    return stacked(lambda d: (seen(d) - seen(-d)) / (2 * STEP), STEP * np.eye(space.size)).T
+    return stacked(lambda d: (seen(d) - seen(-d)) / (2 * step), step * np.eye(space.size)).T

@@ -9,11 +9,10 @@ import numpy as np
 from probe_estimation.core.angles import wrap
 from probe_estimation.core.chart import Chart
 from probe_estimation.core.control import Array, when
-from probe_estimation.core.linalg import RESOLUTION, reciprocal
+from probe_estimation.core.linalg import negligible, reciprocal, resolution
 
 # Far from the origin, the floor is held to this share of the spread that it protects, if rounding allows.
 FLOOR_SHARE = 1e-4
-LEAST_FLOOR = 64 * np.finfo(float).eps
 
 
 def with_rounding(chart: Chart, noise: Array, value: Array) -> Array:
@@ -23,11 +22,11 @@ def with_rounding(chart: Chart, noise: Array, value: Array) -> Array:
 
     def raised(given: tuple[Array]) -> tuple[Array]:
         size, spread = _magnitudes(chart)
-        floor = np.fmax(np.fmin(RESOLUTION * size, FLOOR_SHARE * spread), LEAST_FLOOR * size)
+        floor = np.fmax(np.fmin(resolution() * size, FLOOR_SHARE * spread), 16 * negligible() * size)
         return (given[0] + np.diag(np.fmax(floor - given[0].diagonal(), 0.0)),)
 
     # This test only decides whether the floor is worth computing, so its units need not be right.
-    return when(np.any(noise.diagonal() < RESOLUTION * (1 + np.abs(value))), raised, (noise,))[0]
+    return when(np.any(noise.diagonal() < resolution() * (1 + np.abs(value))), raised, (noise,))[0]
 
 
 def _magnitudes(chart: Chart) -> tuple[Array, Array]:

@@ -17,7 +17,6 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import RESOLUTION, reciprocal
 from probe_estimation.core.moments import MomentRule, apply_rule
 
-ROUNDING = np.finfo(float).eps / 4
 # Errors pile up over a filter's memory, so this share of a standard deviation at each step already shows.
 SWAMPED = 0.02
 # A state whose variance has decayed to nothing is swamped too, but that is harmless unless a sensor could notice.
@@ -61,7 +60,12 @@ def _amplification(rule: MomentRule, n: int) -> float:
 
 
 def rounding_notice(
-    rules: Iterable[MomentRule], measurement: Equation, prior: Array, beliefs: Belief, context: Context
+    rules: Iterable[MomentRule],
+    measurement: Equation,
+    prior: Array,
+    beliefs: Belief,
+    context: Context,
+    precision: type = np.float64,
 ) -> str | None:
     """Return a warning's text if rounding swamps these rules in the run where that is likeliest.
 
@@ -73,7 +77,8 @@ def rounding_notice(
     gain = max(amplification(rule, len(prior)) for rule in rules)
     with np.errstate(all="ignore"):
         run = np.argmax(np.nan_to_num(sizes / spreads).max(axis=0))
-        victim = _victim(gain, measurement, means[:, run], sizes[:, run], spreads[:, run], context)
+        rounding = gain * float(np.finfo(precision).eps) / 4
+        victim = _victim(rounding, measurement, means[:, run], sizes[:, run], spreads[:, run], context)
     if victim is None:
         return None
     rule = " Or use a rule that does not enlarge it, such as 'ckf', or 'ukf' with alpha=1." if gain > 10 else ""
@@ -84,11 +89,11 @@ def _deviations(factor: Array) -> Array:
     return np.sqrt((factor * factor).sum(axis=1)).reshape(len(factor), -1)
 
 
-def _victim(gain: float, measurement: Equation, mean: Array, size: Array, spread: Array, context: Context) -> Any:
-    """Describe a state or an output that is swamped, or return None."""
+def _victim(rounding: float, measurement: Equation, mean: Array, size: Array, spread: Array, context: Context) -> Any:
+    """Describe a state or an output that is swamped, or return None. `rounding` is a number's relative error."""
     if not np.isfinite(mean).all():
         return None
-    value, errors = measurement.value(mean, context), gain * ROUNDING * size
+    value, errors = measurement.value(mean, context), rounding * size
     noise = np.linalg.norm(measurement.noise_factor(mean, context), axis=1)
     noise[noise < RESOLUTION] = 0.0  # An exact sensor is given the noise of its own rounding.
     for k in np.flatnonzero(errors > SWAMPED * spread):
@@ -96,7 +101,7 @@ def _victim(gain: float, measurement: Equation, mean: Array, size: Array, spread
         moved = measurement.value(measurement.states.plus(mean, 100 * errors * (np.arange(len(mean)) == k)), context)
         if (np.abs(measurement.results.minus(moved, value)) * reciprocal(noise) > 100 * NOTICEABLE).any():
             return _described(f"the state {measurement.states.names[k]!r}", mean[k], errors[k], spread[k])
-    errors = gain * ROUNDING * np.abs(value)
+    errors = rounding * np.abs(value)
     for k in np.flatnonzero(errors * reciprocal(noise) > SWAMPED):
         return _described(f"the output {measurement.results.names[k]!r}", value[k], errors[k], noise[k])
     return None

@@ -22,6 +22,7 @@ TOP_LEVEL = {
     "prior": dict,
     "pipeline": dict,
     "fit": dict,
+    "export": dict,
     "log": (dict, list),
 }
 READ_OPTIONS = {

@@ -47,6 +47,8 @@ class Job:
         How to read each file of the log.
     fitting : dict
         The arguments ``parameters`` and ``bounds`` of `fit`.
+    exporting : dict
+        The arguments ``name`` and ``precision`` of `export_c`, if the file sets them.
     sources : tuple of Path
         The TOML file, then the files that it names.
     """
@@ -59,6 +61,7 @@ class Job:
     options: dict[str, Any]
     logs: tuple[Columns, ...]
     fitting: dict[str, Any]
+    exporting: dict[str, Any]
     sources: tuple[Path, ...]
 
     def read(self, paths: Sequence[Path]) -> Recording:
@@ -132,6 +135,8 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
             check_keys(table, {"parameters": (str, list), "bounds": dict})
             names = checks.names(table.get("parameters"), "parameters") or ()
             fitting = {"parameters": names, "bounds": as_bounds(table.get("bounds"), "bounds")}
+        with inside("[export]"):
+            check_keys(exporting := document.get("export", {}), {"name": str, "precision": str})
         return Job(
             model=model,
             system=system,
@@ -141,6 +146,7 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
             options={name: document[name] for name in ("engine", "smooth", "keep") if name in document},
             logs=_logs(document.get("log", {}), model),
             fitting=fitting,
+            exporting=exporting,
             sources=tuple(filter(None, sources)),
         )
 

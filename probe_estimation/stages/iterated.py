@@ -7,12 +7,9 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, State, iterate
-from probe_estimation.core.linalg import all_finite, identity, lower, solve_lower, triangularize
+from probe_estimation.core.linalg import all_finite, identity, lower, resolution, solve_lower, triangularize
 from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Correction, Update
-
-# An exact sensor leaves the iterate no spread to find a slope over. It keeps this share of the prior's.
-NARROWEST = 1e-7
 
 
 @attrs.frozen
@@ -51,10 +48,11 @@ class IteratedGain:
 def _iterate(update: Update, correction: Correction) -> State:
     """Hold a correction with its posterior, N(shift, spread spread') in the prior's whitened coordinates."""
     spread = update.whitened_report(correction)
-    pivots = np.diagonal(spread)
+    # An exact sensor leaves the iterate no spread to find a slope over. It keeps a small share of the prior's.
+    pivots, narrowest = np.diagonal(spread), np.sqrt(resolution()) / 10
     return {
         "shift": correction.gain @ correction.innovation,
-        "spread": spread + np.diag(np.where(pivots < NARROWEST, NARROWEST - pivots, 0.0)),
+        "spread": spread + np.diag(np.where(pivots < narrowest, narrowest - pivots, 0.0)),
         "gain": correction.gain,
         "innovation": correction.innovation,
         "slope": correction.moments.slope,

@@ -100,6 +100,10 @@ class CPrinter:
     def provided(self, truth: str) -> contextlib.AbstractContextManager[None]:
         return self._block(f"if ({truth} != 0)")
 
+    @contextlib.contextmanager
+    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
+        yield arrays
+
     def call(self, number: int) -> None:
         raise ValueError("Cannot export, because C cannot call a model that is written in Python.")
 

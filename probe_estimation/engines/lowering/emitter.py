@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from probe_estimation.engines.graph.nodes import Node, View
@@ -16,6 +16,8 @@ from probe_estimation.engines.lowering.workspace import Extent, Lifetimes, Works
 class Emitter:
     """Prints one program. `fetch` prints the copying of a row's entry, by its name and size, to an address.
 
+    `homes` says where entries of the state or of the row lie already. Those are used there, and never copied.
+
     Runs that share a register may leave a loop at different passes. It goes on until the last has left, and
     those that are done keep their values.
 
@@ -27,15 +29,19 @@ class Emitter:
         What each call asks for, and the part of the workspace through which it is answered.
     """
 
-    def __init__(self, printer: Printer, program: Program, fetch: Callable[[str, int, Address], None]) -> None:
-        self._printer, self._program, self._fetch = printer, program, fetch
+    def __init__(
+        self,
+        printer: Printer,
+        program: Program,
+        fetch: Callable[[str, int, Address], None] = lambda *_: None,
+        homes: Mapping[str, Address] | None = None,
+    ) -> None:
+        self._printer, self._program, self._fetch, self._homes = printer, program, fetch, homes or {}
         self._names, self._times = Names(printer), Lifetimes(program)
         self._extents: dict[Node, Extent] = {}
         self._active: str | None = None  # the runs that the present loop concerns, if there are several
         self.workspace = Workspace(alignment=printer.width)
-        self.state = {
-            name: self._place(block, self.workspace.allocate(block.size, 0)) for name, block in program.state.items()
-        }
+        self.state = {name: self._place(block, self._lasting(name, block)) for name, block in program.state.items()}
         self.requests: list[tuple[Any, slice]] = []
 
     def setup(self) -> None:
@@ -56,10 +62,17 @@ class Emitter:
         self._names.addresses[block] = source
         sweep(self._names, target, [_put(Node("load", (block,), view, 0, True, 0, 0), view)], active)
 
+    def _lasting(self, name: str, block: Node) -> Extent:
+        if name in self._homes:
+            return Extent(0, block.size, math.inf, self._homes[name])
+        return self.workspace.allocate(block.size, 0)
+
     def _statements(self, statements: Iterable[Statement]) -> None:
         for statement in statements:
             if isinstance(statement, Passes):
                 self._loop(statement)
+            elif statement.op == "row" and statement.detail in self._homes:
+                self._names.addresses[statement] = self._homes[statement.detail]
             elif statement.size:
                 self._block(statement)
             else:
@@ -81,10 +94,13 @@ class Emitter:
                 (node.detail, slice(self._extents[node].offset, self._extents[node].offset + node.size))
             )
         elif node.op == "triangle":
-            routines.triangle(self._printer, start, node.detail)
+            with self._printer.routine(node.op, (node.detail.height, node.detail.width), start) as (start,):
+                routines.triangle(self._printer, start, node.detail)
         elif node.op in routines.OF_TWO_MATRICES:
             a, b = map(self._matrix, node.operands)
-            routines.OF_TWO_MATRICES[node.op](self._printer, start, a, b, node.detail)  # type: ignore[operator]
+            with self._printer.routine(node.op, a.shape + b.shape, start, a.start, b.start) as (start, *operands):
+                a, b = a._replace(start=operands[0]), b._replace(start=operands[1])
+                routines.OF_TWO_MATRICES[node.op](self._printer, start, a, b, node.detail)  # type: ignore[operator]
 
     def _matrix(self, load: Node) -> routines.Matrix:
         start, _ = Position(self._names, self._printer).place(self._names.address(load.operands[0]), load)
@@ -192,7 +208,7 @@ class Emitter:
 
     def _place(self, block: Node, extent: Extent) -> Address:
         self._extents[block] = extent
-        self._names.addresses[block] = self._printer.workspace.at(extent.offset)
+        self._names.addresses[block] = extent.home or self._printer.workspace.at(extent.offset)
         return self._names.addresses[block]
 
 

@@ -126,6 +126,10 @@ class LLVMPrinter:
     def provided(self, truth: str) -> contextlib.AbstractContextManager[None]:
         return self.code.provided(self.arithmetic.any(truth))
 
+    @contextlib.contextmanager
+    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
+        yield arrays
+
     def call(self, number: int) -> None:
         reply = self.code.effect(f"call i32 {self._callback}(i32 {number})")
         self.code.fail_unless(self.code.effect(f"icmp eq i32 {reply}, {ANSWERED}"))

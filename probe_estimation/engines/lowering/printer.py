@@ -98,6 +98,9 @@ class Printer(Protocol):
     def provided(self, truth: str) -> AbstractContextManager[None]:
         """Skip some statements, unless a truth holds in any run."""
 
+    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> AbstractContextManager[tuple[Address, ...]]:
+        """Enclose a matrix routine, which writes the first array. As a function, it gets other addresses."""
+
     def call(self, number: int) -> None:
         """Have Python answer the program's request with this number."""
 

@@ -9,6 +9,7 @@ import attrs
 from probe_estimation.engines.graph.nodes import Node
 from probe_estimation.engines.graph.program import Passes, Program, Statement, blocks_read
 from probe_estimation.engines.graph.routines import rounded_up
+from probe_estimation.engines.lowering.printer import Address
 
 
 class Lifetimes:
@@ -54,11 +55,12 @@ class Lifetimes:
 
 @attrs.define(eq=False)
 class Extent:
-    """A stretch of the workspace, and until when it is in use."""
+    """A stretch of the workspace, or of an array at `home` outside it, and until when it is in use."""
 
     offset: int
     size: int
     until: float
+    home: Address | None = None
 
 
 class Workspace:
