@@ -10,6 +10,7 @@ SECTIONS = {
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
     "kernels": "kernel",
     "recorded": "recorded",
+    "navigation": "navigation",
 }
 
 if __name__ == "__main__":
