@@ -1,12 +1,15 @@
 """Every Python, shell and TOML block of the README and the manual runs."""
 
+import re
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pages
 import pytest
 
+import probe_estimation as pe
 from probe_estimation.config import plugins
 
 ROOT = Path(__file__).parents[1]
@@ -52,3 +55,12 @@ def test_a_failing_block_is_noticed(block, tmp_path, follow):
 @pytest.mark.parametrize("opening", ["toml", 'toml title="unused.toml"', "py", "bash"])
 def test_a_block_that_would_not_run_is_noticed(opening, tmp_path):
     assert pages.untested(written(tmp_path, f"```{opening}\na = 1\n```\n```sh\necho unused\n```\n"))
+
+
+def test_the_terrain_example_passes_its_own_health_check(follow, capsys):
+    follow(ROOT / "docs" / "examples" / "terrain.md")
+    nis, low, high = map(
+        float, re.search(r"NIS +([\d.]+) .* of ([\d.]+) to ([\d.]+)", capsys.readouterr().out).groups()
+    )
+    assert low < nis < high
+    np.testing.assert_allclose(pe.load("terrain.nc").estimate, sys.modules["__main__"].result.estimate, atol=1e-6)

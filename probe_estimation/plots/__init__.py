@@ -2,6 +2,7 @@
 
 from probe_estimation.plots.consistency import nees, nis
 from probe_estimation.plots.scores import sweep, tail
-from probe_estimation.plots.trajectories import trajectory
+from probe_estimation.plots.tracks import track
+from probe_estimation.plots.trajectories import measurements, trajectory
 
-__all__ = ["nees", "nis", "sweep", "tail", "trajectory"]
+__all__ = ["measurements", "nees", "nis", "sweep", "tail", "track", "trajectory"]

@@ -11,6 +11,7 @@ from probe_estimation.core.control import Array
 
 BUCKETS = 2000  # more than an axis has pixels
 REFERENCE: dict[str, Any] = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
+TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1}
 BOUND = "Cramér-Rao bound"
 
 
@@ -67,6 +68,14 @@ def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style
         x = x[np.column_stack([starts, np.minimum(starts + lows.shape[1], len(x)) - 1]).ravel()]
         low, high = np.fmin.reduce(lows, axis=1).repeat(2), np.fmax.reduce(highs, axis=1).repeat(2)
     ax.fill_between(x, low, high, label=label and literal(label), linewidth=0, **style)
+
+
+def line_with_band(ax: Axes, x: Array, y: Array, reach: Array | None, label: str, **style: Any) -> Any:
+    """Draw a series, shade `reach` to either side of it if that is known, and return the colour."""
+    color = line(ax, x, y, label, **style).get_color()
+    if reach is not None:
+        band(ax, x, y - reach, y + reach, None, color=color, alpha=0.18)
+    return color
 
 
 def with_unit(label: str, unit: str | None) -> str:

@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import chdtri
 
-from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.plots import canvas, selection
+from probe_estimation.results import blocks
 from probe_estimation.results.scores import check_confidence
 
 # From one pipeline's runs to a chi-square statistic and its degrees of freedom, both (run, step).
@@ -85,14 +85,13 @@ def _recorded_nees(part: xr.Dataset) -> tuple[Array, Array]:
 
 def _nees_from_truth(part: xr.Dataset) -> tuple[Array, Array]:
     """Count only the states whose truth is known, and the directions that have any variance."""
-    circular = np.isin(part["state"], selection.listed(part, "angles"))
-    errors = wrap(_by_run(part, "estimate", "state") - _by_run(part, "truth", "state"), circular)
+    errors = _by_run(blocks.errors(part).to_dataset(), "error", "state")
     covariance = _by_run(part.sel(state_other=part["state"].values), "covariance", "state", "state_other")
     std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     # Correlations, so that the rank does not depend on the states' units.
     scale = np.divide(1, std, out=np.zeros(errors.shape), where=(std > 0) & np.isfinite(errors + std))
     variances, directions = np.linalg.eigh(np.nan_to_num(covariance) * scale[..., None] * scale[..., None, :])
-    spanned = variances > len(circular) * np.finfo(float).eps
+    spanned = variances > errors.shape[-1] * np.finfo(float).eps
     along = np.einsum("...ij,...i->...j", directions, np.nan_to_num(errors) * scale)
     return np.divide(along**2, variances, out=np.zeros(along.shape), where=spanned).sum(axis=-1), spanned.sum(axis=-1)
 

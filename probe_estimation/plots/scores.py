@@ -39,6 +39,7 @@ def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax:
     """
     if score not in SCORE_LABELS:
         raise ValueError(unknown_name("score", score, SCORE_LABELS))
+    given = result
     if not (isinstance(result, xr.Dataset) and score in result):
         selection.require(result, ("rmse", "mean_nees"), (), NEEDS_STUDY)
         result = summarize(result if "run" in result.dims else result.expand_dims("run"))
@@ -70,7 +71,8 @@ def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax:
     if numeric and x != "setup" and 0 < 20 * np.nanmin(positions) <= np.nanmax(positions):
         ax.set_xscale("log")
     ax.set_yscale("log")
-    return canvas.finish(ax, x, SCORE_LABELS[score], title)
+    ylabel = canvas.with_unit(SCORE_LABELS[score], None if score == "anees" else selection.score_unit(result))
+    return canvas.finish(ax, canvas.with_unit(x, selection.parameter_unit(given, x)), ylabel, title)
 
 
 def tail(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -104,4 +106,5 @@ def tail(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if "bound_rmse" in result:
         ax.axvline(result["bound_rmse"].item(), label=canvas.BOUND, **canvas.REFERENCE)
     ax.set(xscale="log", yscale="log")
-    return canvas.finish(ax, "RMSE of a run", "share of runs at least this far off", title)
+    xlabel = canvas.with_unit("RMSE of a run", selection.score_unit(result))
+    return canvas.finish(ax, xlabel, "share of runs at least this far off", title)

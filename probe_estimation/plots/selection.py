@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.core.control import Array
+from probe_estimation.plots.canvas import with_unit
 
 NEEDS_STEPS = "Pass what Pipeline.run returned, or a study that was run with keep='trajectories'."
 
@@ -44,6 +45,42 @@ def by_pipeline(result: xr.Dataset, unnamed: str) -> Iterator[tuple[str, xr.Data
         yield str(result["pipeline"].item()) if "pipeline" in result.coords else unnamed, result
 
 
+def estimates(runs: list[tuple[str, xr.Dataset]]) -> Iterator[tuple[str, str, xr.Dataset, dict[str, Any]]]:
+    """Yield the label, the variable, the run and the line's style of each filtered and each smoothed estimate."""
+    for label, run in runs:
+        yield label, "estimate", run, {}
+        if "smoothed_estimate" in run:
+            yield f"{label}, smoothed", "smoothed_estimate", run, {"linestyle": "-."}
+
+
+def is_forecast(result: xr.Dataset) -> bool:
+    """Tell a forecast from a filtered log."""
+    return "estimate_low" in result
+
+
+def kind_of_estimate(result: xr.Dataset) -> str:
+    """Name the line of a result that has no pipelines' labels."""
+    return "forecast" if is_forecast(result) else "estimate"
+
+
+def described(result: xr.Dataset, attribute: str) -> dict[str, Any]:
+    """Read an attribute that holds a mapping as JSON."""
+    return json.loads(result.attrs.get(attribute, "{}"))
+
+
+def score_unit(result: xr.Dataset) -> str:
+    """Return the unit of a study's errors. They average the key states, so it is known only if those share one."""
+    units = {described(result, "units").get(name, "") for name in listed(result, "key_states")}
+    return units.pop() if len(units) == 1 else ""
+
+
+def parameter_unit(result: xr.Dataset, name: str) -> str:
+    """Return the unit of a setup's parameter. That of ``measurement_std`` is the outputs', if they share one."""
+    units = described(result, "units")
+    of_outputs = {units.get(each, "") for each in np.atleast_1d(result.coords.get("output", []))}
+    return of_outputs.pop() if name == "measurement_std" and len(of_outputs) == 1 else units.get(name, "")
+
+
 def listed(result: xr.Dataset, attribute: str) -> list[str]:
     """Read an attribute that holds a list of names as JSON."""
     return json.loads(result.attrs.get(attribute, "[]"))
@@ -51,7 +88,9 @@ def listed(result: xr.Dataset, attribute: str) -> list[str]:
 
 def step_axis(result: xr.Dataset) -> tuple[Array, str]:
     """Return the position of each step, and the name of that axis."""
-    if "time" not in result.coords:
+    if "time" not in result.coords or result["time"].ndim > 1:  # The runs of a batch may each have their own times.
         return result["step"].values, "step"
     times = result["time"].values
-    return (times / np.timedelta64(1, "s"), "time (s)") if times.dtype.kind == "m" else (times, "time")
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s"), "time (s)"
+    return times, with_unit("time", result["time"].attrs.get("units"))

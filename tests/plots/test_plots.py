@@ -10,7 +10,7 @@ from scipy import stats
 import probe_estimation as pe
 from probe_estimation.plots import canvas
 
-PLOTS = [getattr(pe.plots, name) for name in pe.plots.__all__]
+PLOTS = [getattr(pe.plots, name) for name in ("nees", "nis", "sweep", "tail", "trajectory")]
 AWKWARD = r"_costs $\oops^$"
 TWO_SENSORS = pe.Model(
     transition=lambda x: x,
