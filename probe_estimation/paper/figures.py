@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from probe_estimation import plots
-from probe_estimation.paper import published
+from probe_estimation.paper import published, scoring
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
 from probe_estimation.paper.style import COLORS
 from probe_estimation.paper.tables import BOUND, Rows
 from probe_estimation.plots.canvas import REFERENCE, literal, with_unit
+from probe_estimation.plots.selection import score_unit
 from probe_estimation.results.files import replacing
-from probe_estimation.results.scores import summarize
 
 HIGHEST_ANEES = 1e10  # as in the paper
 ROLES = {
@@ -55,8 +55,7 @@ def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tup
             for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
                 entries.setdefault(name, handle)
             ax.legend().remove()
-            unit = f" ({application.error_unit})" if application.error_unit and "RMS" in ax.get_ylabel() else ""
-            ax.set_ylabel(ax.get_ylabel() + unit if ax is row[0] else "")
+            ax.set_ylabel(ax.get_ylabel() if ax is row[0] else "")
             ax.set(title=f"{application.title}, {rule}", xlabel=f"noise std ({application.noise_unit})")
     handles = [entries[name] for name in sorted(entries, key=lambda name: name not in COLORS)]  # methods first
     figure.legend(handles=handles, loc="outside upper center", ncols=len(entries), frameon=False, columnspacing=1.2)
@@ -106,7 +105,7 @@ def noise_sweep(summaries: Mapping[str, xr.Dataset], score: str) -> Figure:
                 ax.plot(methods["measurement_std"], methods["rmse_p95"].sel(pipeline=name), ":", color=COLORS[name])
             ax.plot([], [], "o-", markersize=3.5, color="0.3", label="median")
             ax.plot([], [], ":", color="0.3", label="95th percentile")
-            ax.set_ylabel("RMSE: median, 95th percentile")
+            ax.set_ylabel(with_unit("RMSE of a run", score_unit(methods)))
         if score == "anees" and ax.get_ylim()[1] > HIGHEST_ANEES:
             ax.set_ylim(0.3, HIGHEST_ANEES)
     return figure
@@ -134,14 +133,15 @@ def comparison(results: xr.Dataset, title: str) -> Figure:
     figure = Figure((9.8, 3.7), layout="constrained")
     errors, consistency = figure.subplots(1, 2, width_ratios=(2, 1))
     _use_colors(errors, results)
-    plots.tail(results, errors)
+    summary = scoring.summary(results)
+    plots.tail(results.assign(summary.data_vars), errors)
     for line in errors.lines:
         name = str(line.get_label())
         line.set(label=ROLES.get(name, name), linewidth={"F4": 4.5, OURS: 2.2}.get(name, 1.3))
     errors.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     errors.set_title("Accuracy: left is better", fontsize="medium")
 
-    names, anees = results["pipeline"].values, summarize(results)["anees"].values.ravel()
+    names, anees = results["pipeline"].values, summary["anees"].values.ravel()
     shown = np.where(np.isfinite(anees) & (anees > 0), anees, 1)
     bars = consistency.barh(names, shown - 1, 0.65, left=1, color=[COLORS[name] for name in names])
     for bar, value, end in zip(bars, anees, shown, strict=True):

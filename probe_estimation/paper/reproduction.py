@@ -6,9 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from probe_estimation.paper import experiments, figures, illustration, page, runtime, tables
+from probe_estimation.paper import experiments, figures, illustration, page, runtime, scoring, tables
 from probe_estimation.results.files import replacing, save
-from probe_estimation.results.scores import summarize
 from probe_estimation.studies.study import Study
 
 
@@ -39,7 +38,7 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
         # Only the summary outlives this call, so that memory holds one study's scores at a time.
         results = study.run(keep="scores", store=out / "stores" / name, bound=bound, **options)
         save(results.assign_attrs(label), out / "results" / f"{name}.nc")
-        return summarize(results)
+        return scoring.summary(results)
 
     summaries = {}
     for name, study in experiments.studies(quick).items():

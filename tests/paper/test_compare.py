@@ -1,3 +1,5 @@
+import json
+
 import attrs
 import numpy as np
 import pytest
@@ -6,7 +8,9 @@ from typer.testing import CliRunner
 
 import probe_estimation as pe
 from probe_estimation.cli import app
-from probe_estimation.paper import comparison
+from probe_estimation.paper import comparison, scoring
+
+UNITS = {"level": "m", "z": "mm"}
 
 
 @attrs.frozen
@@ -14,7 +18,9 @@ class Walk:
     measurement_std: float = 1.0
 
     def model(self):
-        return pe.Model(lambda x: x, lambda x: x, 1.0, self.measurement_std**2)
+        return pe.Model(
+            lambda x: x, lambda x: x, 1.0, self.measurement_std**2, states=["level"], outputs=["z"], units=UNITS
+        )
 
     def scenario(self):
         return pe.Scenario(self.model(), [0.0], 1.0, steps=20)
@@ -63,6 +69,34 @@ def test_a_plugins_linear_system_makes_every_method_the_kalman_filter(tmp_path):
     assert result.stderr == ""
     assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
     assert {path.name for path in tmp_path.iterdir()} == {"scores.nc", "errors.png"}
+
+
+def test_errors_and_the_noise_have_their_units():
+    printed = compare("walk").stdout
+    assert all(words in printed for words in ("measurement_std 1 mm,", "RMS (m)", "Median (m)", "of level (m)."))
+
+
+def test_no_filter_beats_the_bound_on_the_terrain():
+    # F4 is efficient here, and two states are scored, so a bound that averaged them in another order would lose.
+    study = pe.Study("terrain", {"F4": pe.Pipeline.preset("F4", "ekf2")}, [{"prior_scale": 0.1}], runs=2000)
+    summary = scoring.summary(study.run(keep="scores", bound=True))
+    assert 1 < summary.rmse_rms.item() / summary.bound_rmse.item() < 1.15
+
+
+@pytest.mark.parametrize("keys", [1, 2, 5])
+def test_the_scored_bound_is_met_by_independent_errors_that_do_not_change_within_a_run(keys):
+    sizes = np.abs(np.random.default_rng(0).normal(0, 3.0, (200_000, keys))).mean(axis=1)
+    scores = {"rmse": ("run", sizes), "mean_nees": ("run", sizes), "worst_status": ("run", 0 * sizes)}
+    results = xr.Dataset(scores | {"bound_rmse": 3.0}, attrs={"key_states": json.dumps(list("abcde"[:keys]))})
+    summary = scoring.summary(results)
+    assert summary.bound_rmse.item() == pytest.approx(summary.rmse_rms.item(), rel=0.005)
+
+
+def test_chance_is_named_where_it_puts_a_filter_under_the_bound():
+    results = comparison.run("walk", "ekf", None, 50, 0)
+    results["rmse"][:] = results.bound_rmse.item() * np.sqrt([0.31, 1.31] * 25)
+    assert "10.0% under it, and with this many runs has a standard error of 4.0%" in comparison.as_text(results, "ekf")
+    assert "under it" not in comparison.as_text(results.assign(rmse=2 * results.rmse), "ekf")
 
 
 def test_a_perfect_sensor_has_no_bound_but_is_still_compared():
