@@ -12,17 +12,20 @@ from probe_estimation.cli.targets import check_sources, check_target, write_new
 
 
 def init(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="CSV, Excel, Parquet, MATLAB or netCDF.")],
+    log: Annotated[list[Path], typer.Argument(metavar="LOG...", help="CSV, Excel, Parquet, MATLAB or netCDF.")],
     out: Annotated[Path | None, typer.Option(metavar="JOB.toml", help="By default LOG_job.toml, here.")] = None,
-    model: Annotated[str | None, typer.Option(help="cell, robot or terrain_map. By default a model to edit.")] = None,
+    model: Annotated[str | None, typer.Option(help="A system, such as cell. By default a model to edit.")] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A way to read the log, such as decimal=,")
     ] = None,
 ) -> None:
-    """Show a log's columns, units and time step, and write a starter job."""
-    check_sources(log)
-    out = out or Path(f"{log.name.partition('.')[0]}_job.toml")
-    check_target("--out", out, (".toml",), (log,))
+    """Show a log's columns, units and time step, and write a starter job.
+
+    Where each sensor has a file of its own, give them all.
+    """
+    check_sources(*log)
+    out = out or Path(f"{log[0].name.partition('.')[0]}_job.toml")
+    check_target("--out", out, (".toml",), log)
 
     from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
     from probe_estimation.jobs.starter import level_job, ready_job
@@ -32,20 +35,19 @@ def init(
     with inside("--set"):
         check_keys(options, READ_OPTIONS)
     try:
-        found = survey(log, options)
+        surveys = [survey(path, options) for path in log]
     except ValueError as error:
         raise ValueError(f"{error} To pass an option to this command, add --set KEY=VALUE.") from None
-    typer.echo(found)
+    typer.echo("\n\n".join(f"{found.path}\n\n" * (len(log) > 1) + str(found) for found in surveys))
 
     if model is None:
         code = out.with_name(f"{out.stem.removesuffix('_job')}_model.py")
-        texts = dict(zip((out, code), level_job(found, code.name), strict=True))
+        texts = dict(zip((out, code), level_job(surveys, code.name), strict=True))
     else:
-        texts = {out: ready_job(found, model)}
+        texts = {out: ready_job(surveys, model)}
     write_new({path: text.encode() for path, text in texts.items()})
-    typer.echo(
-        f"\nRead and edit the job. Then:\n\n    probe-estimation filter {shlex.join([out.as_posix(), log.as_posix()])}"
-    )
+    files = shlex.join(path.as_posix() for path in (out, *log))
+    typer.echo(f"\nRead and edit the job. Then:\n\n    probe-estimation filter {files}")
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -1,5 +1,6 @@
 """A ``[log]`` table of a job: which columns of one file feed the model, and how to read them."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,8 +15,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.model import Model
-from probe_estimation.core.space import Block, Vectors
+from probe_estimation.core.space import Block
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
@@ -24,6 +25,7 @@ from probe_estimation.results.plausibility import unit_mismatch
 
 ROLES = {"measurements": "output", "inputs": "input", "std": "output"}
 KEYS = dict.fromkeys(ROLES, (str, list, dict)) | dict.fromkeys(("fill", "scale", "sign"), dict) | {"dt": object}
+SCALAR_PART = re.compile(r"(?i)w$")  # Numbered parts, such as q[0], may be in either order.
 LARGEST_RADIANS = 7  # A turn, and room for noise.
 
 
@@ -56,7 +58,7 @@ class Columns:
     options: Mapping[str, Any]
 
     @classmethod
-    def from_table(cls, table: Mapping[str, Any], model: Model, *, alone: bool) -> "Columns":
+    def from_table(cls, table: Mapping[str, Any], model: AnyModel, *, alone: bool) -> "Columns":
         """Check a table. If it is `alone`, the columns that it does not name have the model's own names."""
         check_keys(table, KEYS | READ_OPTIONS)
         feeds = []
@@ -83,7 +85,7 @@ class Columns:
         """List the components that the file supplies in one of the `ROLES`."""
         return [name for feed in self.feeds if feed.role == role for name in feed.names]
 
-    def read(self, path: Path, model: Model) -> Contents:
+    def read(self, path: Path, model: AnyModel) -> Contents:
         """Read the columns from a file, and turn them into the model's components."""
         with warnings.catch_warnings(record=True) as caught:
             log = read_log(path, dict.fromkeys([*_columns(self.feeds), *self.sign.values()]), **self.options)
@@ -94,7 +96,7 @@ class Columns:
             for feed in self.feeds:
                 numbers = np.column_stack([self._column(log, name, feed.role) for name in feed.columns])
                 if feed.block and len(feed.columns) != len(feed.names):
-                    numbers = feed.block.read(numbers, "measurements")
+                    numbers = _coordinates(feed.block, numbers, log.line.values, feed.columns[0])
                 else:
                     for name, column in zip(feed.names, feed.columns, strict=True):
                         self._warn_of_unit(path, log[column], name, model)
@@ -130,7 +132,7 @@ class Columns:
             raise cell_error(lines[gaps.argmax()], name, f"the input is missing. {cure}")
         return values
 
-    def _warn_of_unit(self, path: Path, column: xr.DataArray, name: str, model: Model) -> None:
+    def _warn_of_unit(self, path: Path, column: xr.DataArray, name: str, model: AnyModel) -> None:
         if self.scale.get(str(column.name), -1) != -1:  # Any factor but a change of sign settles the unit.
             return
         if mismatch := unit_mismatch(column.attrs.get("units", ""), name, model):
@@ -147,8 +149,29 @@ class Columns:
             )
 
 
+def _coordinates(block: Block, numbers: Array, lines: Array, column: str) -> Array:
+    """Turn readings in a block's second form, such as quaternions, into its coordinates."""
+    try:
+        return block.read(numbers, "measurements")
+    except ValueError:
+        for line, row in zip(lines, numbers, strict=True):
+            with inside(f"row {line}, column {column!r}"):
+                block.read(row, "measurements")
+        raise
+
+
 def _columns(feeds: Any, role: str | None = None) -> list[str]:
     return [column for feed in feeds if role in (None, feed.role) for column in feed.columns]
+
+
+def groups_of(names: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
+    """Return the components of each block, and of each prefix that is no name itself, as gyro is for gyro_x."""
+    groups = {block.name: tuple(block.names) for block in blocks_of(names)}
+    loose = [name for name, members in groups.items() if len(members) == 1]
+    for prefix in dict.fromkeys(filter(None, (name.rpartition("_")[0] for name in loose))):
+        if prefix not in names:
+            groups.setdefault(prefix, tuple(name for name in loose if name.rpartition("_")[0] == prefix))
+    return groups
 
 
 def _feeds(role: str, given: Any, names: tuple[str, ...] | None) -> list[Feed]:
@@ -163,16 +186,17 @@ def _feeds(role: str, given: Any, names: tuple[str, ...] | None) -> list[Feed]:
         return [Feed(role, names or tuple(f"{what} {k}" for k in range(len(columns))), columns)] if columns else []
     if not names:
         raise ValueError(f"{role} is a table, but the model does not name its {what}s. Give a list.")
-    blocks = {name: Block(name, Vectors(1), 0) for name in names} | {block.name: block for block in blocks_of(names)}
-    feeds = []
+    groups = {name: (name,) for name in names} | groups_of(names)
+    blocks, feeds = {block.name: block for block in blocks_of(names)}, []
     for key, value in given.items():
-        block, columns = blocks.get(key), as_names(value, f"{role}.{key}")
-        components = block.names if block else tuple(name for name in names if name.rpartition("_")[0] == key)
-        if not components:
-            raise ValueError(f"{role}: {unknown_name(what, key, blocks)}")
+        if key not in groups:
+            raise ValueError(f"{role}: {unknown_name(what, key, groups)}")
+        block, components, columns = blocks.get(key), groups[key], as_names(value, f"{role}.{key}")
         other_form = block.alternative_names if block and role == "measurements" else ()
         if len(columns) not in (len(components), len(other_form or components)):
             choices = " or of ".join(str(list(each)) for each in (components, other_form) if each)
             raise ValueError(f"{role}.{key} names {len(columns)} column(s). Give one for each of {choices}.")
-        feeds.append(Feed(role, tuple(components), columns, block))
+        if len(columns) == 4 != len(components) and SCALAR_PART.search(columns[0]):
+            warn(f"{role}.{key} starts with {columns[0]!r}, but a quaternion is read as x, y, z, w. List w last.")
+        feeds.append(Feed(role, components, columns, block))
     return feeds

@@ -2,7 +2,7 @@
 
 import shutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,9 +11,12 @@ import pandas as pd
 import tomlkit
 import xarray as xr
 
-from probe_estimation.config.parts import build
+from probe_estimation.config.parts import arguments_of, build, plain
 from probe_estimation.config.plugins import registry
+from probe_estimation.core.blocks import blocks_of
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.jobs.job import Job, load_job
 from probe_estimation.running.pipeline import Pipeline
@@ -21,6 +24,7 @@ from probe_estimation.studies.study import Study
 
 TEMPLATES = Path(__file__).with_name("templates")
 SEED = 1
+PIPELINE = {"preset": "F4", "rule": "ckf", "back_out": "damped"}
 
 
 class Drive(NamedTuple):
@@ -91,7 +95,7 @@ def write_example(name: str, folder: Path) -> list[str]:
     else:
         scenario = build("system", name).scenario()
         result = _simulated(scenario)
-        (folder / f"{name}.toml").write_text(_job_of(name, scenario, result), encoding="utf-8")
+        (folder / f"{name}.toml").write_text(_scenario_job(name, scenario, result), encoding="utf-8")
         job, drive = load_job(folder / f"{name}.toml"), Drive([], scenario.times, scenario.inputs)
 
     rows = result.isel(step=slice(1, None))
@@ -125,20 +129,49 @@ def _simulated(scenario: Scenario) -> xr.Dataset:
     return study.isel(pipeline=0, setup=0, run=0)
 
 
-def _job_of(name: str, scenario: Scenario, result: xr.Dataset) -> str:
+def system_job(name: str, prior: Gaussian | None, start_time: float | None = None) -> tomlkit.TOMLDocument:
+    """Draft a job without its ``[log]``, for a system that needs no parameters. It lists their defaults."""
+    system = build("system", name)
+    job = tomlkit.document().add("model", name)
+    if defaults := {key: value for key, value in plain(arguments_of(system)).items() if _fits_a_line(value)}:
+        job["parameters"] = defaults
+    if prior is not None:
+        covariance, states = prior.covariance, system.model().states
+        job["prior"] = {"mean": _by_block(prior.mean, states)}
+        if np.any(covariance - np.diag(covariance.diagonal())):
+            job["prior"].add("covariance", tomlkit.item(covariance.tolist()).multiline(True))
+        else:
+            job["prior"].add("std", _by_block(np.sqrt(covariance.diagonal()), states))
+        job["prior"].update({} if start_time is None else {"time": start_time})
+    return job.add("pipeline", PIPELINE)
+
+
+def inline(table: Mapping[str, Any]) -> Any:
+    """Make a table that TOML writes on one line."""
+    line = tomlkit.inline_table()
+    line.update(table)
+    return line
+
+
+def _fits_a_line(value: Any) -> bool:
+    is_short_list = isinstance(value, list) and len(value) <= 12 and all(map(_fits_a_line, value))
+    return is_short_list or isinstance(value, int | float | str)
+
+
+def _by_block(values: Array, states: tuple[str, ...] | None) -> Any:
+    rounded = np.array([float(f"{each:.10g}") for each in values])
+    if not states:
+        return rounded.tolist()
+    return inline({each.name: rounded[each.start :][: each.size].squeeze().tolist() for each in blocks_of(states)})
+
+
+def _scenario_job(name: str, scenario: Scenario, result: xr.Dataset) -> str:
     """Describe a scenario as a job, with the prior that the simulated run's filter started from."""
-    covariance = result["covariance"].values[0]
-    is_diagonal = not np.any(covariance - np.diag(covariance.diagonal()))
-    prior = {"mean": result["estimate"].values[0].tolist()}
-    prior |= {"std": np.sqrt(covariance.diagonal()).tolist()} if is_diagonal else {"covariance": covariance.tolist()}
     log: dict[str, Any] = {"dt": 1.0} if scenario.times is None else {"time": "time_s"}
     if not scenario.model.outputs:
         log["measurements"] = result["output"].values.tolist()
     if scenario.inputs is not None and not scenario.model.inputs:
         log["inputs"] = [f"u{k}" for k in range(np.size(scenario.inputs) // scenario.steps)]
-    prior |= {} if scenario.start_time is None else {"time": scenario.start_time}
-    job = {"model": name, "prior": prior, "pipeline": {"preset": "F4", "rule": "ckf", "back_out": "damped"}, "log": log}
-    states = ", ".join(result["state"].values)
-    return (
-        f"# The system {name}, whose states are {states}.\n# The log has the model's own names.\n{tomlkit.dumps(job)}"
-    )
+    prior = Gaussian(result["estimate"].values[0], result["covariance"].values[0])
+    job = system_job(name, prior, scenario.start_time).add("log", log)
+    return f"# The system {name}. The log's columns have the model's own names.\n{tomlkit.dumps(job)}"

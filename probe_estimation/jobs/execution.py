@@ -17,7 +17,7 @@ def run_job(job: Job, log: Recording) -> xr.Dataset:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            result = job.pipeline.run(**job.problem(log), **job.options)
+            result = job.pipeline.run(**job.problem(log), smooth=job.smooth, keep=job.keep)
         except MemoryError as error:
             raise MemoryError(f"{error} To filter a part, set first_row and last_row under [log].") from None
     # The error about a failed run says more than the warnings on the way to it.

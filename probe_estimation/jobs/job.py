@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 
@@ -12,19 +12,20 @@ from probe_estimation.core import checks
 from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
 from probe_estimation.core.signature import default_step, named_arguments
-from probe_estimation.core.switching import modes_of
-from probe_estimation.engines.scan import check_engine
+from probe_estimation.core.switching import AnyModel, modes_of
+from probe_estimation.engines.scan import Engine, check_engine
 from probe_estimation.jobs.columns import ROLES, Columns
 from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
 from probe_estimation.jobs.parameters import load_parameter
 from probe_estimation.jobs.prior import read_prior
 from probe_estimation.jobs.recording import Recording, read_recording
+from probe_estimation.running.particle_filter import ParticleFilter
 from probe_estimation.running.pipeline import Pipeline
 
 PIPELINE_KEYS = dict.fromkeys(("preset", *attrs.fields_dict(Pipeline)), object)
+PARTICLE_KEYS = dict.fromkeys(attrs.fields_dict(ParticleFilter), object)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -33,16 +34,16 @@ class Job:
 
     Attributes
     ----------
-    model : Model
+    model : Model or SwitchingModel
     system : object or None
         What made the model, if a system did.
     prior : Gaussian or None
         None if the system finds it from the log.
     start_time : float or None
         When the prior holds, in seconds. None stands for the first row's time.
-    pipeline : Pipeline
-    options : dict
-        Arguments of `Pipeline.run`: those of ``engine``, ``smooth`` and ``keep`` that the file sets.
+    pipeline : Pipeline or ParticleFilter
+    engine, smooth, keep
+        As for `Pipeline.run`.
     logs : tuple of Columns
         How to read each file of the log.
     fitting : dict
@@ -53,12 +54,14 @@ class Job:
         The TOML file, then the files that it names.
     """
 
-    model: Model
+    model: AnyModel
     system: Any
     prior: Gaussian | None
     start_time: float | None
-    pipeline: Pipeline
-    options: dict[str, Any]
+    pipeline: Pipeline | ParticleFilter
+    engine: Engine = "auto"
+    smooth: bool | Literal["iterated"] = False
+    keep: str | list[str] = "covariance"
     logs: tuple[Columns, ...]
     fitting: dict[str, Any]
     exporting: dict[str, Any]
@@ -88,7 +91,8 @@ class Job:
     def problem(self, log: Recording) -> dict[str, Any]:
         """Return the arguments that `Pipeline.run` and `fit` share."""
         prior = self.prior or self.system.prior(log.measurements, log.inputs, log.seconds)
-        return log.arguments() | {"model": self.model, "prior": prior, "start_time": self.start_time}
+        shared = {"model": self.model, "prior": prior, "start_time": self.start_time, "engine": self.engine}
+        return log.arguments() | shared
 
 
 def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Job:
@@ -143,22 +147,27 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
             prior=prior,
             start_time=start_time,
             pipeline=pipeline,
-            options={name: document[name] for name in ("engine", "smooth", "keep") if name in document},
             logs=_logs(document.get("log", {}), model),
             fitting=fitting,
             exporting=exporting,
             sources=tuple(filter(None, sources)),
+            **{name: document[name] for name in ("engine", "smooth", "keep") if name in document},
         )
 
 
-def _pipeline(table: Mapping[str, Any], states: int) -> Pipeline:
-    check_keys(table, PIPELINE_KEYS)
+def _pipeline(table: Mapping[str, Any], states: int) -> Pipeline | ParticleFilter:
+    if "particles" in table:
+        if others := sorted(table.keys() & PIPELINE_KEYS):
+            raise ValueError(f"particles asks for a particle filter, which has no {others[0]}. Delete one of them.")
+        check_keys(table, PARTICLE_KEYS)
+        return ParticleFilter(**table)
+    check_keys(table, PIPELINE_KEYS | {"particles": object})
     pipeline = Pipeline.from_dict(table)
     check_size(pipeline, states)
     return pipeline
 
 
-def _logs(given: Any, model: Model) -> tuple[Columns, ...]:
+def _logs(given: Any, model: AnyModel) -> tuple[Columns, ...]:
     """Check one ``[log]`` table, or a ``[[log]]`` table for each of several files."""
     tables, logs = given if isinstance(given, list) else [given], []
     for number, table in enumerate(tables, start=1):

@@ -18,7 +18,8 @@ import attrs
 from probe_estimation.config.parts import arguments_of, instantiate
 from probe_estimation.config.plugins import registry
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.model import Model, is_numeric
+from probe_estimation.core.model import is_numeric
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.jobs.document import inside
 
 
@@ -40,7 +41,7 @@ def code_file(name: str, folder: Path) -> Path | None:
     return file if module and (file := folder / f"{module}.py").is_file() else None
 
 
-def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple[Model, Any]:
+def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple[AnyModel, Any]:
     """Make a model from a registered system or from the user's code. Also return the system, if there is one."""
     with inside("model"):
         if name.endswith(".py"):
@@ -54,7 +55,7 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple
             found, parameters = _called(type(found), arguments_of(found), parameters, name)
         if callable(getattr(found, "model", None)):
             system, found = found, found.model()
-        if isinstance(found, Model):
+        if isinstance(found, AnyModel):
             return _with_parameters(found, parameters), system
     raise ValueError(
         f"model: {name!r} gives a {type(found).__name__}. Name a pe.Model, a system, or a function that returns one."
@@ -72,7 +73,7 @@ def _called(maker: Any, defaults: Mapping[str, Any], given: Mapping[str, Any], n
     return instantiate(maker, {**defaults, **{key: given[key] for key in given if key not in left}}, name), left
 
 
-def _with_parameters(model: Model, changes: Mapping[str, Any]) -> Model:
+def _with_parameters(model: AnyModel, changes: Mapping[str, Any]) -> AnyModel:
     for name, value in changes.items():
         if isinstance(value, str) and is_numeric(model.parameters.get(name)):
             raise ValueError(f"{name} is {value!r}. Give a number, without quotes.")

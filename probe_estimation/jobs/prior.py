@@ -8,15 +8,15 @@ import numpy as np
 from probe_estimation.core import checks, labelled
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
 from probe_estimation.core.rotation import Rotation
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.sources import state_space
 from probe_estimation.jobs.document import check_keys, in_order, inside
 
 KEYS = dict.fromkeys(("mean", "std", "covariance", "time"), object)
 
 
-def read_prior(table: Mapping[str, Any], model: Model) -> Gaussian:
+def read_prior(table: Mapping[str, Any], model: AnyModel) -> Gaussian:
     """Check the table. Each entry is a list in the model's order, or a table by state or by block."""
     check_keys(table, KEYS, ["mean"])
     if ("std" in table) == ("covariance" in table):

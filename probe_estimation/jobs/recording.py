@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.sources import needs_inputs
 from probe_estimation.jobs.columns import Columns, Contents
 from probe_estimation.logs.times import on_one_clock
@@ -48,7 +48,7 @@ class Recording:
         return " and ".join(f"row {line} of {path.name}" for line, path in pairs if line)
 
 
-def read_recording(tables: Sequence[Columns], paths: Sequence[Path], model: Model, start: float | None) -> Recording:
+def read_recording(tables: Sequence[Columns], paths: Sequence[Path], model: AnyModel, start: float | None) -> Recording:
     """Read each file as its table says, and merge them by time. `start` is when the prior holds."""
     if len(paths) != len(tables):
         raise ValueError(

@@ -35,8 +35,7 @@ def fit_job(job: Job, log: Recording, names: Sequence[str]) -> Fit:
             )
         if name not in NOISES and not _can_set(job, name, -trial):  # The system refuses a negative value.
             bounds.setdefault(name, (0, None))
-    engine = job.options.get("engine", "auto")
-    return fit(job.pipeline, **job.problem(log), parameters=names, bounds=bounds, engine=engine)
+    return fit(job.pipeline, **job.problem(log), parameters=names, bounds=bounds)
 
 
 def _can_set(job: Job, name: str, value: Any) -> bool:

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.jobs.recording import Recording
 from probe_estimation.results.frames import deviations
@@ -15,7 +15,7 @@ CONFIDENCE = 0.95
 STATES_SHOWN = 16
 
 
-def health_summary(result: xr.Dataset, log: Recording, model: Model) -> str:
+def health_summary(result: xr.Dataset, log: Recording, model: AnyModel) -> str:
     """Word what a result says about the filter that made it."""
     rows = result.isel(step=slice(1, None))
     present = np.isfinite(rows["innovation"].values).sum(axis=1)
@@ -38,17 +38,28 @@ def health_summary(result: xr.Dataset, log: Recording, model: Model) -> str:
         ("Repaired", counted(rows["status"].values == Status.REPAIRED)),
         *_consistency(rows["nis"].values[used], present[used]),
     ]
+    if "mode_probability" in rows:
+        shares = rows["mode_probability"].mean("step").to_series()
+        entries.append(("Modes", ", ".join(f"{printable(mode)} {share:.0%}" for mode, share in shares.items())))
+    if "effective_sample_size" in rows:
+        sizes = rows["effective_sample_size"].values
+        entries.append(("Particles", f"{np.median(sizes):,.0f} effective, and {sizes.min():,.0f} at the fewest"))
     names, last = result["state"].values.tolist(), result.isel(step=-1)
     std = deviations(last)
     for k, name in enumerate(names[:STATES_SHOWN]):
         value = f"{last['estimate'].values[k]:.6g}" + ("" if std is None else f" +/- {std.values[k]:.2g}")
-        text = f"{name if name.isprintable() else repr(name)} = {value} {model.units.get(name, '')}".rstrip()
+        text = f"{printable(name)} = {value} {model.units.get(name, '')}".rstrip()
         entries.append(("" if k else "Last estimate", text))
     entries += [
         ("Implausible", f"{text}: check units and signs")
         for text in out_of_range(model, names, rows["estimate"].values)
     ]
     return "\n".join(f"{label:<16}{text}" for label, text in entries)
+
+
+def printable(text: object) -> str:
+    """Show a name from a user's file so that it cannot steer the terminal."""
+    return str(text) if str(text).isprintable() else repr(text)
 
 
 def _consistency(nis: Array, degrees: Array) -> list[tuple[str, str]]:

@@ -1,6 +1,5 @@
 """A first look at a log: its columns, their units, and its clock."""
 
-import contextlib
 import re
 import warnings
 from pathlib import Path
@@ -9,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
+from probe_estimation.jobs.summary import printable
 from probe_estimation.logs import read_log
 from probe_estimation.logs.times import suspected_unit
 
@@ -19,6 +20,7 @@ LIKE_A_TIME = re.compile(r"time|stamp|date|zeit|temps\b|clock|elapsed|^(t|sec(on
 class Survey(NamedTuple):
     """Every column of a log, and the options that it was read with. These include any time that was found."""
 
+    path: Path
     log: xr.Dataset
     options: dict[str, Any]
 
@@ -28,15 +30,20 @@ class Survey(NamedTuple):
         clock = np.ravel(self.options.get("time", ()))
         return [str(name) for name in self.log if name not in clock and not LIKE_A_TIME.search(str(name))]
 
+    @property
+    def steps(self) -> Array:
+        """The seconds between rows. There are none without a time."""
+        return np.diff(self.log.time.values if "time" in self.log.coords else [])
+
     def __str__(self) -> str:
         rows = [("Column", "Unit", "Lowest", "Highest", "Missing")]
         for name, column in self.log.items():
             known = column.values[~np.isnan(column.values)]
             extremes = (f"{known.min():.6g}", f"{known.max():.6g}") if len(known) else ("", "")
             rows.append(
-                (_shown(name), _shown(column.attrs.get("units", "")), *extremes, f"{column.size - len(known):,}")
+                (printable(name), printable(column.attrs.get("units", "")), *extremes, f"{column.size - len(known):,}")
             )
-        rows += [(_shown(name), "(text)", "", "", "") for name in self.log.attrs["skipped_columns"]]
+        rows += [(printable(name), "(text)", "", "", "") for name in self.log.attrs["skipped_columns"]]
         widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in rows]
         return "\n".join([*table, "", f"Rows       {self.log.sizes['row']:,}", *self._clock()])
@@ -45,16 +52,12 @@ class Survey(NamedTuple):
         if "time" not in self.log.coords:
             return ["Time       none found. Name its column with --set time=NAME, or set dt under [log]."]
         unit = f", taken to count in {self.options['time_unit']}" if "time_unit" in self.options else ""
-        steps = np.diff(self.log.time.values)
+        steps = self.steps
         lines = [f"Time       {self.options['time']!r}{unit}, over {steps.sum():,.6g} s"]
         if (steps > 0).any():
             spread = f" (from {steps.min():.6g} to {steps.max():.6g} s)" if np.ptp(steps) > 1e-3 * steps.max() else ""
             lines.append(f"Time step  {np.median(steps[steps > 0]):.6g} s{spread}")
         return lines
-
-
-def _shown(text: Any) -> str:
-    return text if text.isprintable() else repr(text)
 
 
 def survey(path: Path, options: dict[str, Any]) -> Survey:
@@ -84,8 +87,7 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
     if not usable:
         for complaint in complaints[:1]:
             warn(f"No column serves as the time. {complaint}")
-        return Survey(log, plain)
+        return Survey(path, log, plain)
     chosen = max(usable, key=lambda each: each[0])[1]
-    with contextlib.suppress(KeyError):
-        log = log.rename(time="time#1") if "time" in log.data_vars else log
-    return Survey(log.assign_coords(time=read_log(path, [], **chosen).time.variable), chosen)
+    log = log.rename(time="time#1") if "time" in log.data_vars else log
+    return Survey(path, log.assign_coords(time=read_log(path, [], **chosen).time.variable), chosen)

@@ -77,6 +77,17 @@ def test_the_summary(command):
     assert "too high" in command("job.toml", "log.csv")
 
 
+def test_a_particle_filter(command):
+    write()
+    expected = table(command)
+    write(JOB.replace("gate = 0.999", "particles = 4000").replace("smooth = true", ""), LOG.replace("90", ""))
+    np.testing.assert_allclose(table(command).estimate_level, expected.estimate_level, atol=0.08)
+    assert "effective" in command("job.toml", "log.csv")
+    write(JOB.replace("gate", "particles = 4000\ngate"))
+    with pytest.raises(ValueError, match="particle filter, which has no gate"):
+        command("job.toml", "log.csv")
+
+
 def test_a_log_without_a_measurement_says_so(command):
     write(log="t,rate,z\n0,0,\n1,1,\n")
     assert "only a prediction" in command("job.toml", "log.csv", "--plot", "out.png")

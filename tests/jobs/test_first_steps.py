@@ -21,8 +21,10 @@ def test_version(cli):
     assert cli("--version") == f"probe-estimation {pe.__version__}\n"
 
 
-@pytest.mark.parametrize("name", ["cell", "robot", "terrain_map", "tracker", "terrain", "pendulum"])
+@pytest.mark.parametrize("name", ["cell", "robot", "terrain_map", "tracker", "terrain", "pendulum", "manoeuvring"])
 def test_each_example_follows_its_truth(cli, name):
+    if name == "manoeuvring":
+        pytest.importorskip("probe_tracking")
     assert name in cli("example").split()
     *arguments, _, _ = suggested(cli("example", name, "--out", "my folder/new"))
     assert "consistent" in cli(*arguments, "--out", "out.csv")
@@ -74,6 +76,25 @@ def test_init_matches_a_ready_system_by_names_and_units(cli):
         "inputs": {"current": 'I "a" (mA)'},
         "scale": {'I "a" (mA)': 0.001},
     }
+
+
+def test_init_takes_a_file_for_each_sensor(cli):
+    *files, _, _ = suggested(cli("example", "robot"))[2:]
+    cli("init", *files, "--model", "robot", "--out", "job.toml")
+    assert cli("filter", "job.toml", *files) == cli("filter", "robot.toml", *files)
+    assert "Rows 840" in " ".join(cli(*suggested(cli("init", *files))).split())
+
+
+def test_init_matches_the_axes_of_an_autopilots_columns(cli):
+    pytest.importorskip("probe_navigation")
+    gyro, accel = ([f"{name}[{k}]" for k in range(3)] for name in ("gyro_rad", "accelerometer_m_s2"))
+    pd.DataFrame(np.eye(7), columns=["gyro_dt", *accel[::-1], *gyro]).assign(t=range(7)).to_csv("imu.csv", index=False)
+    Path("fixes.csv").write_text("t,SdEast,PosNorth,PosEast\n0,1,2,3\n1,1,2,3\n")
+    cli("init", "imu.csv", "fixes.csv", "--model", "inertial", "--out", "job.toml")
+    imu, fixes = tomllib.loads(Path("job.toml").read_text())["log"]
+    assert imu["inputs"] == {"gyro": gyro, "accel": accel}
+    assert fixes["measurements"].items() >= {"position_east": "PosEast", "position_north": "PosNorth"}.items()
+    assert imu["measurements"] == {"position_up": "PUT THE COLUMN OF POSITION_UP HERE"}
 
 
 def test_init_takes_the_option_that_a_message_names(cli):

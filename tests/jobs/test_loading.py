@@ -57,7 +57,7 @@ def test_a_model_from_code_beside_the_file(load, name):
 
 def test_an_installed_model_and_the_least_that_a_file_needs(load):
     job = load(JOB, 'model = "probe_estimation.systems:Terrain"\nprior = { mean = [5, 5], covariance = 0.2 }')
-    assert (job.model.states, job.pipeline, job.options) == (("x", "y"), pe.Pipeline(), {})
+    assert (job.model.states, job.pipeline, job.smooth) == (("x", "y"), pe.Pipeline(), False)
 
 
 def test_changed_code_is_run_again(load, tmp_path):

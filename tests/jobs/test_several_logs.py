@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy import nan
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
 from probe_estimation.jobs import load_job
@@ -137,6 +140,28 @@ inputs = { gyro = ["x", "y", "z"] }
 time = "t"
 measurements = { seen = ["x", "y", "z", "w"] }
 """
+
+
+def test_a_turning_body_is_followed_through_quaternions_of_either_sign(run):
+    start, rate, times = Rotation.from_euler("ZYX", [90, 0, 10], degrees=True), [0.3, -0.2, 1.0], np.arange(41) / 10
+    truth = lambda t: start * Rotation.from_rotvec(np.outer(t, rate))
+    gyro = pd.DataFrame(np.tile(rate, (41, 1)), columns=list("xyz")).assign(t=times)
+    seen = pd.DataFrame(truth([0.55, 1.55, 2.55]).as_quat() * [[1], [-1], [nan]], columns=list("xyzw"))
+    result = run(BODY, {"gyro.csv": gyro.to_csv(), "seen.csv": seen.assign(t=[0.55, 1.55, 2.55]).to_csv()})
+    errors = truth(result.time[1:]).inv() * Rotation.from_rotvec(result.estimate.values[1:, :3])
+    assert errors.magnitude().max() < 1e-3
+    assert result.covariance[-1, 2, 2] < 0.05**2
+    assert "Rows 44 over 4 s Missing 1" in result.summary
+
+
+def test_a_quaternion_with_its_scalar_first_is_warned_of(run):
+    with pytest.warns(pe.EstimationWarning, match="List w last"):
+        run(BODY.replace('"x", "y", "z", "w"', '"w", "x", "y", "z"'), dict.fromkeys("ab", "t,x,y,z,w\n0,0,0,0,1\n"))
+
+
+def test_a_quaternion_of_the_wrong_length_is_refused_with_its_row(run):
+    with pytest.raises(ValueError, match=r"seen\.csv: row 3, column 'x'.*length"):
+        run(BODY, {"gyro.csv": "t,x,y,z\n0,0,0,0\n", "seen.csv": "t,x,y,z,w\n0,0,0,0,1\n1,0,0,0,2\n"})
 
 
 @pytest.mark.parametrize(
