@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 
 import numpy as np
 
@@ -39,12 +40,13 @@ class SigmaPointRule(abc.ABC):
         return Moments.from_weighted(expected, slope, deviations - slope @ points.T, weights)
 
 
-def refuse_too_many(rule: object, points: int, n: int) -> None:
-    """Raise ValueError if a rule would need more points than can be evaluated at every step."""
-    if points > MAX_POINTS:
+def refuse_too_many(rule: object, count: int, n: int, what: str = "points") -> None:
+    """Raise ValueError if a rule would need more points, or terms, than can be evaluated at every step."""
+    if count > MAX_POINTS:
+        needed = f"{count:,}" if count < 10**12 else f"about 1e{math.log10(count):.0f}"
         raise ValueError(
-            f"rule {rule!r} needs {points:,} points for {n} states, and the limit is {MAX_POINTS:,}. "
-            "Use a lower order, or 'ckf' or 'ukf', whose points grow only in step with the state."
+            f"rule {rule!r} needs {needed} {what} for {n} states, and the limit is {MAX_POINTS:,}. "
+            "Use a lower order, or 'ckf', 'ukf' or 'ekf', whose work grows far more slowly with the state."
         )
 
 

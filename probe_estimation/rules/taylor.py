@@ -11,6 +11,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.moments import Function, Moments
+from probe_estimation.rules.sigma_points import refuse_too_many
 
 
 @attrs.frozen
@@ -35,8 +36,13 @@ class SecondOrder:
     degree: ClassVar[int] = 3
     lower_order: ClassVar[str] = "ekf"
 
+    def check_size(self, n: int) -> None:
+        """Raise ValueError if the polynomial in n states has too many terms."""
+        refuse_too_many(self, math.comb(n + 2, 2), n, "Taylor terms")
+
     def moments(self, g: Function, mean: Array, factor: Array) -> Moments:
         """Return the moments of g(x) for x ~ N(mean, factor factor')."""
+        self.check_size(len(mean))
         tangent = Extended().moments(g, mean, factor)
         curvature = _whitened(g.hessian(mean), factor)
         shift = np.trace(curvature, axis1=1, axis2=2) / 2
@@ -50,8 +56,13 @@ class ThirdOrder:
     degree: ClassVar[int] = 3
     lower_order: ClassVar[str] = "ekf2"
 
+    def check_size(self, n: int) -> None:
+        """Raise ValueError if the polynomial in n states has too many terms."""
+        refuse_too_many(self, math.comb(n + 3, 3), n, "Taylor terms")
+
     def moments(self, g: Function, mean: Array, factor: Array) -> Moments:
         """Return the moments of g(x) for x ~ N(mean, factor factor')."""
+        self.check_size(len(mean))
         quadratic = SecondOrder().moments(g, mean, factor)
         cubic = _whitened(g.third_derivative(mean), factor)
         slope = quadratic.slope + np.trace(cubic, axis1=2, axis2=3) / 2
