@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from probe_estimation.config.recipe import estimator_of
+from probe_estimation.config.base import estimator_of
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context

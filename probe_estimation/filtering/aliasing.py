@@ -11,8 +11,9 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context, Equation
-from probe_estimation.core.moments import MomentRule, apply_rule
+from probe_estimation.core.moments import MomentRule
 from probe_estimation.core.product import ProductSpace
+from probe_estimation.filtering.rule_traits import traits_of
 
 
 def widest_after(space: ProductSpace, widest: Array, factor: Array) -> Array:
@@ -33,7 +34,7 @@ def aliasing_notice(
         spreads = np.sqrt(np.fmax.reduce(widest.reshape(len(space), -1), axis=1)) * space.periodic
         if not spreads.any():
             continue
-        reach = _reach(rule, len(space) + equation.inner_noise)
+        reach = traits_of(rule, len(space) + equation.inner_noise).reach
         for k in np.flatnonzero(reach * spreads > np.pi).tolist():
             if not space.flat[k] or _bends(equation, k, mean.reshape(len(space), -1)[:, 0], context):
                 return (
@@ -43,35 +44,6 @@ def aliasing_notice(
                     f"points stay close, such as 'ekf', or keep the angle within {180 / reach:.0f} degrees."
                 )
     return None
-
-
-class _Ruler:
-    """A function that is zero, and notes how far from the origin it is evaluated."""
-
-    reach = 0.0
-
-    def __call__(self, x: Array) -> Array:
-        return self.at(np.asarray(x)[None])[0]
-
-    def at(self, points: Array) -> Array:
-        self.reach = max(self.reach, np.abs(points).max())
-        return np.zeros((len(points), 1))
-
-    def jacobian(self, x: Array) -> Array:
-        return np.zeros((1, len(x)))
-
-    def hessian(self, x: Array) -> Array:
-        return np.zeros((1, len(x), len(x)))
-
-    def third_derivative(self, x: Array) -> Array:
-        return np.zeros((1, len(x), len(x), len(x)))
-
-
-def _reach(rule: MomentRule, n: int) -> float:
-    """Return how many standard deviations along an axis a rule's points lie."""
-    ruler = _Ruler()
-    apply_rule(rule, ruler, np.zeros(n), np.eye(n))
-    return ruler.reach
 
 
 def _bends(equation: Equation, k: int, mean: Array, context: Context) -> bool:

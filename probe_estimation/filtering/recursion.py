@@ -54,12 +54,6 @@ class Health(NamedTuple):
         return Health(streak, np.fmax(self.longest_streak, streak), np.fmax(self.worst_status, status))
 
 
-def _as_estimator(given: Any) -> Any:
-    from probe_estimation.filtering.adapter import from_parts
-
-    return given if hasattr(given, "summarize") else from_parts(given)
-
-
 @attrs.frozen
 class FilterStep:
     """Predict, then update. Given only the transition or only the measurement, it does only that half.
@@ -70,12 +64,11 @@ class FilterStep:
     as ``widest``. A row may hold ``noise``, a factor of its own reading's covariance.
     """
 
-    estimator: Estimator[Any] = attrs.field(converter=_as_estimator)
+    estimator: Estimator[Any]
     gaps: bool
     repeated_times: bool = False
     predictions: bool = False
     watches_angles: bool = False
-    instants: bool = False
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance by one row."""
@@ -84,7 +77,7 @@ class FilterStep:
         state, repaired, measured = typed_state(estimator, before), 0.0, False
         found, report = Findings.blank(len(space), len(row.get("z", ()))), {}
         if transition:
-            moves = context.dt > 0 if self.repeated_times or self.instants else True
+            moves = context.dt > 0 if self.repeated_times else True
             state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))
         if self.watches_angles:
             report["widest"] = widest_after(space, before["widest"], estimator.summarize(space, state).factor)
@@ -128,13 +121,13 @@ class ExpectStep:
         return before | _expected(self.estimator.expect(measurement, state, row_context(row)))
 
 
-def initial_state(estimator: Any, mean: Array, factor: Array, outputs: int, wanted: Iterable[str]) -> State:
+def initial_state(estimator: Estimator[Any], mean: Array, factor: Array, outputs: int, wanted: Iterable[str]) -> State:
     """Lay out step 0, for a mean of shape (n, run) and a factor of shape (n, n) or (n, n, run).
 
     Every entry gets a last axis for the run. Beside what the step must carry, there is room for the
     reports that `wanted` names.
     """
-    estimator, prior = _as_estimator(estimator), Belief(mean, np.atleast_3d(factor))
+    prior = Belief(mean, np.atleast_3d(factor))
     single = leaves(estimator.start(Belief(mean[:, 0], prior.factor[..., 0])))
     own = {
         name: values if np.ndim(values) > np.ndim(single[name]) else np.asarray(values, float)[..., None]
@@ -147,11 +140,6 @@ def initial_state(estimator: Any, mean: Array, factor: Array, outputs: int, want
     reports |= {"covariance": covariance, "variance": covariance.diagonal().T}
     reports |= {"predicted_mean": mean, "predicted_covariance": covariance, "widest": reports["variance"]}
     return prior._asdict() | {name: reports[name] for name in (*Health._fields, *wanted) if name in reports} | own
-
-
-def findings(outputs: int) -> State:
-    """Return what a step reports when it makes no update."""
-    return {name: value for name, value in Findings.blank(0, outputs)._asdict().items() if name != "gain"}
 
 
 def expectation(outputs: int) -> State:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import attrs
 
-from probe_estimation.config.recipe import check_size
+from probe_estimation.config.base import check_size
 from probe_estimation.core import checks
 from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import warn

@@ -1,5 +1,6 @@
 """Exact sensors, large origins and skipped rows: changes that must not matter, or that must be told of."""
 
+import attrs
 import numpy as np
 import pytest
 from common import constant_velocity, identity_model, ranging
@@ -115,3 +116,41 @@ def test_a_gated_row_is_an_empty_one(preset, row, smooth):
     assert result.gated[0, row + 1]
     for name in ("estimate", "covariance", "smoothed_estimate", "smoothed_covariance"):
         assert_allclose(*result[name], rtol=1e-12)
+
+
+@attrs.define
+class Counting:
+    calls: int = 0
+
+    def moments(self, g, mean, factor):
+        self.calls += 1
+        return pe.rules.Unscented().moments(g, mean, factor)
+
+
+def test_a_users_rule_is_judged_too_and_left_as_it_was():
+    model, z, prior = far_away(6.4e6)
+    with pytest.warns(pe.EstimationWarning, match="Rounding error swamps"):
+        pe.Pipeline(rule := Counting()).run(model, z, prior, engine="numpy")
+    assert rule.calls == 2 * len(z)
+
+
+def test_looking_for_rounding_does_not_fail_where_the_filter_never_measured():
+    def table(x):
+        return [1.0, 2.0, 3.0][int(x[0])] + x[0]
+
+    model = pe.Model(lambda x: x + 1, table, 0, 1)
+    result = pe.Pipeline().run(model, [3.5] + [np.nan] * 4, pe.Gaussian(0.5, 1e-4), engine="numpy")
+    assert result.estimate[-1, 0] == pytest.approx(5.5)
+
+
+@pytest.mark.parametrize(
+    ("rule", "needs"), [("ekf3", "4,590,551 Taylor terms"), ("gh", "about 1e143 points"), ("ckf5", "180,001 points")]
+)
+def test_a_rule_too_large_for_the_state_is_refused_before_the_model_is_called(rule, needs):
+    model, prior = pe.Model(lambda x: 1 / 0, lambda x: 1 / 0, 1, 1), pe.Gaussian(np.zeros(300), 1)
+    for attempt in (
+        lambda: pe.Pipeline(rule).run(model, [1.0], prior),
+        lambda: pe.Pipeline("ekf", predictor=rule).start(model, prior),
+    ):
+        with pytest.raises(ValueError, match=f"needs {needs} for 300 states.*Use a lower order"):
+            attempt()
