@@ -47,7 +47,7 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
             ours = summary_of(f"{name}_robust", experiments.with_robust(study), bound=True)
             both = xr.concat([summaries[name], ours.drop_vars("bound_rmse")], "pipeline", data_vars="all", join="exact")
             summaries[name] = both.assign(bound_rmse=ours["bound_rmse"])
-    timings = runtime.measure(size.timed_runs)
+    timings = runtime.measure(size.timed_runs, options.get("workers"))
     save(timings.assign_attrs(label), out / "results" / "runtime.nc")
 
     noise = {system: summaries[f"{system}_noise"] for system in experiments.APPLICATIONS}

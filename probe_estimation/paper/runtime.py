@@ -2,21 +2,25 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import xarray as xr
 
 from probe_estimation.core.gaussian import Gaussian
+from probe_estimation.engines.scan import usable_cores
 from probe_estimation.paper import experiments
 from probe_estimation.results import schema
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.study import Study
 
-REPEATS = 4  # The first compiles, and the best counts.
+REPEATS = 3  # The best counts.
 
 
-def measure(runs: int) -> xr.Dataset:
+def measure(runs: int, workers: int | None = None) -> xr.Dataset:
     """Time every method's `Pipeline.run` on one batch of simulated runs, on one thread.
+
+    A first call compiles each method and is not timed, so those calls share `workers` threads.
 
     Returns
     -------
@@ -26,11 +30,14 @@ def measure(runs: int) -> xr.Dataset:
     """
     methods = {system: experiments.pipelines(system, controls=True) for system in experiments.APPLICATIONS}
     seconds: dict[str, dict[str, float]] = {system: {} for system in methods}
-    with progress_bar("runtime", sum(map(len, methods.values()))) as advance:
+    with progress_bar("runtime", 2 * sum(map(len, methods.values()))) as advance:
         for system, pipelines in methods.items():
             seconds_per_step = _timer(system, runs)
+            with ThreadPoolExecutor(workers or usable_cores()) as pool:
+                for _ in pool.map(seconds_per_step, pipelines.values()):
+                    advance(1)
             for label, pipeline in pipelines.items():
-                seconds[system][label] = seconds_per_step(pipeline)
+                seconds[system][label] = min(seconds_per_step(pipeline) for _ in range(REPEATS))
                 advance(1)
     rows = [xr.DataArray(list(row.values()), {"pipeline": list(row)}) for row in seconds.values()]
     per_step = xr.concat(rows, "system").assign_coords(system=list(seconds))
@@ -48,9 +55,9 @@ def _timer(system: str, runs: int) -> Callable[[Pipeline], float]:
     prior = Gaussian(simulated["estimate"].values[:, 0], scenario.prior)
     measurements = simulated["measurement"].values[:, 1:]
 
-    def once(pipeline: Pipeline) -> float:
+    def seconds_per_step(pipeline: Pipeline) -> float:
         start = time.perf_counter()
         pipeline.run(scenario.model, measurements, prior, inputs=scenario.inputs, workers=1)
-        return time.perf_counter() - start
+        return (time.perf_counter() - start) / (runs * scenario.steps)
 
-    return lambda pipeline: min(once(pipeline) for _ in range(REPEATS)) / (runs * scenario.steps)
+    return seconds_per_step

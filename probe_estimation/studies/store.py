@@ -1,8 +1,10 @@
 """A study on disk: a folder with ``study.nc``, its labels, and a netCDF file for each finished piece."""
 
+import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,7 +16,7 @@ from probe_estimation.results.files import UNFINISHED, read_file, save
 from probe_estimation.results.netcdf import opened
 from probe_estimation.studies.digest import MARK
 from probe_estimation.studies.lazy import Pieces
-from probe_estimation.studies.outline import Outline
+from probe_estimation.studies.outline import Outline, blank, place
 from probe_estimation.studies.piece import SCORES
 
 INDEX = "study.nc"
@@ -97,14 +99,29 @@ class Store:
             ) from error
 
     def read(self, setup: int, first_run: int, name: str, box: tuple[slice, ...]) -> Array:
-        """Read part of a variable from a piece, making sure that it is this study's."""
+        """Read part of a variable from a piece."""
+        with self._piece(setup, first_run) as file:
+            return file[name][box]
+
+    def _scores(self, pieces: Iterable[tuple[int, range]]) -> dict[str, Array]:
+        """Read every score of these pieces. Opening a file takes longer than reading it, so each is opened once."""
+        scores = {name: blank(name, self.outline.shape(name)) for name in SCORES}
+        for setup, runs in pieces:
+            with self._piece(setup, runs.start) as file:
+                for name, values in scores.items():
+                    values[place(name, setup, runs)] = file[name][:, 0]
+        return scores
+
+    @contextlib.contextmanager
+    def _piece(self, setup: int, first_run: int) -> Iterator[Any]:
+        """Open a piece's file, making sure that it is this study's."""
         path = self.path(setup, first_run)
         try:
             with opened(path) as file:
                 if getattr(file, "piece", None) != self._stamp(setup, first_run):
                     raise OSError("it belongs to another study, or has been renamed")
                 file.set_auto_mask(False)
-                return file[name][box]
+                yield file
         except (OSError, RuntimeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise OSError(f"Cannot read the piece {path} ({cause}). Delete it, and run the study again.") from error
@@ -118,8 +135,8 @@ class Store:
         present = set(self.outline.pieces(self.runs_per_piece)) - set(missing)
         starts = frozenset((setup, runs.start) for setup, runs in present)
         result = Pieces(self.outline, self.runs_per_piece, starts, self.read).dataset()
-        for name in SCORES:
-            result.variables[name].load()
+        for name, values in self._scores(present).items():
+            result.variables[name].data = values
         if missing:
             finished = np.ones((result.sizes["setup"], result.sizes["run"]), bool)
             for setup, runs in missing:
