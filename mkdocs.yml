@@ -50,35 +50,41 @@ nav:
   - Start: index.md
   - Tutorials:
       - Compose a pipeline: tutorials/compose.md
+      - The command line: command.md
       - Analyse in xarray: tutorials/xarray.md
       - Ship a moment rule: tutorials/rule.md
       - Coming from FilterPy: filterpy.md
-  - Method:
-      - The method: method.md
-      - Choosing a pipeline: choosing.md
-      - The robust preset: robust.md
-      - Reproducing the paper: paper.md
+      - Glossary: glossary.md
   - Guides:
       - Models: models.md
       - Blocks and rotations: blocks.md
       - Running a filter: running.md
+      - Smoothing: smoothing.md
       - Reading logs: logs.md
       - Fitting: fitting.md
       - Studies: studies.md
       - Plots: plots.md
       - Export to C: export.md
-      - Engines: engines.md
+  - Methods:
+      - The probe filter: method.md
+      - Choosing a filter: choosing.md
+      - The robust preset: robust.md
+      - Switching models: switching.md
+      - The particle filter: particles.md
+      - Reproducing the paper: paper.md
   - Examples:
       - A cell's state of charge: examples/cell.md
       - A robot among landmarks: examples/robot.md
       - Navigating by terrain: examples/terrain.md
+      - Attitude: attitude.md
+      - Inertial navigation: navigation.md
   - Reference:
-      - Command line: command.md
       - Job files: jobs.md
       - Results: results.md
+      - What compiles: tracing.md
+      - Engines: engines.md
+      - Performance: performance.md
       - Hooks and the conformance kit: hooks.md
       - API: api.md
-      - Glossary: glossary.md
-      - Performance: performance.md
       - Architecture: architecture.md
       - Contributing: contributing.md

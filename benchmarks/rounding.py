@@ -1,14 +1,13 @@
 """Check a full reproduction against the published figures, and test whether rounding explains each gap.
 
-    probe-estimation reproduce --out paper --no-robust
-    python benchmarks/rounding.py paper --update docs/paper.md
+    probe-estimation reproduce --out paper
+    python benchmarks/rounding.py paper
 
 A gap counts as rounding only if scaling every run's start by about 1 + 1e-15 moves our own figure at
 least as far. The exit status is 1 if any gap is left. Run both commands on the same code and machine.
 """
 
 import argparse
-import re
 import sys
 from pathlib import Path
 
@@ -16,7 +15,6 @@ import attrs
 
 import probe_estimation as pe
 from probe_estimation.paper import experiments, tables
-from probe_estimation.results.files import replacing
 
 NUDGES = [sign * step * 2.0**-52 for step in range(1, 13) for sign in (1, -1)]  # 2e-16 to 3e-15
 # The one cell of the authors' noise sweeps (github.com/Shida-Jiang/Probe_KF) that is known to miss 1e-6
@@ -109,32 +107,16 @@ def evidence(gaps, rows):
     return "\n".join(lines) + "\n"
 
 
-def update(page, sections):
-    """Replace what stands between <!-- name --> and <!-- /name -->."""
-    text = page.read_text(encoding="utf-8")
-    for name, section in sections.items():
-        marked = re.search(f"<!-- {name} -->(.*)<!-- /{name} -->", text, re.DOTALL)
-        if not marked:
-            sys.exit(f"{page} has no <!-- {name} --> and <!-- /{name} -->, so it is left as it was.")
-        text = f"{text[: marked.start(1)]}\n\n{section}\n{text[marked.end(1) :]}"
-    with replacing(page) as draft:
-        draft.write_text(text, encoding="utf-8")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, help="what reproduce wrote")
-    parser.add_argument("--update", type=Path, metavar="PAGE", help="write both tables into this Markdown page")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
 
     rows = tables.rows({each: paper_summary(arguments.folder, f"{each}_setups") for each in experiments.APPLICATIONS})
     gaps = find_gaps(rows, paper_summary(arguments.folder, "terrain_noise"))
     try_nudges(gaps, arguments.workers)
-    sections = {"table": tables.Table("", rows, quick=False).markdown(), "rounding": evidence(gaps, rows)}
-    print("\n".join(sections.values()))
-    if arguments.update:
-        update(arguments.update, sections)
+    print(evidence(gaps, rows))
     return not all(gap.explained for gap in gaps)
 
 

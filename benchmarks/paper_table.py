@@ -1,0 +1,45 @@
+"""Write the table of a full reproduction into the manual, between <!-- table --> and <!-- /table -->.
+
+probe-estimation reproduce --out paper
+python benchmarks/paper_table.py paper docs/paper.md
+"""
+
+import argparse
+import csv
+import re
+import sys
+from pathlib import Path
+
+from probe_estimation.paper import experiments, tables
+from probe_estimation.results.files import replacing
+
+
+def read_rows(folder):
+    rows = {}
+    for name in ("frameworks", "controls"):
+        for line in csv.DictReader((folder / "tables" / f"{name}.csv").read_text(encoding="utf-8").splitlines()):
+            if line["size"] != "full":
+                sys.exit(f"{folder} does not hold a full run. Run reproduce without --quick.")
+            for score in experiments.SCORE_TITLES:
+                values = (float(text) if text else None for text in (line[score], line[f"{score}_published"]))
+                rows.setdefault(line["method"], {})[line["system"], score] = tables.Cell(*values)
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="what reproduce wrote")
+    parser.add_argument("page", type=Path, help="the Markdown page to rewrite")
+    arguments = parser.parse_args()
+
+    rows, text = read_rows(arguments.folder), arguments.page.read_text(encoding="utf-8")
+    if not (marked := re.search("<!-- table -->(.*)<!-- /table -->", text, re.DOTALL)):
+        sys.exit(f"{arguments.page} has no <!-- table --> and <!-- /table -->, so it is left as it was.")
+    section = f"\n\n{tables.agreement(rows)}\n\n{tables.Table('', rows, quick=False).markdown()}\n"
+    with replacing(arguments.page) as draft:
+        draft.write_text(text[: marked.start(1)] + section + text[marked.end(1) :], encoding="utf-8")
+    print(tables.agreement(rows))
+
+
+if __name__ == "__main__":
+    main()
