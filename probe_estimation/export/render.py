@@ -1,12 +1,12 @@
 """Filling in the templates for one traced filter."""
 
 import hashlib
+import re
 
 import numpy as np
 
 from probe_estimation.config.registry import library_version
-from probe_estimation.core.rows import Rows
-from probe_estimation.engines.lowering.c import CPrinter, literal
+from probe_estimation.engines.lowering.c import CPrinter, Unit, literal
 from probe_estimation.engines.lowering.emitter import Emitter
 from probe_estimation.engines.lowering.printer import Address
 from probe_estimation.export import templates
@@ -17,8 +17,8 @@ from probe_estimation.filtering.recursion import Status
 BANNER = "/* Written by probe_estimation"
 _FLAGS, _CODES = ("backed_out", "gated"), ("status", "worst_status")
 _PRECISIONS: dict[type, dict[str, str]] = {
-    np.float64: {"real": "double", "digits": "DBL_MANT_DIG < 53", "kind": "64-bit doubles"},
-    np.float32: {"real": "float", "digits": "FLT_MANT_DIG < 24", "kind": "32-bit floats"},
+    np.float64: {"real": "double", "digits": "DBL_MANT_DIG < 53", "kind": "64-bit doubles", "tick": templates.TICK},
+    np.float32: {"real": "float", "digits": "FLT_MANT_DIG < 24", "kind": "32-bit floats", "tick": templates.KAHAN_TICK},
 }
 _MEANINGS = {
     "mean": "the estimate",
@@ -38,7 +38,7 @@ _MEANINGS = {
 
 def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
     """Return the source file, which includes `header`, and the header. Public identifiers start with `name`."""
-    inputs = len(traced.names["input"])
+    inputs, init = len(traced.names["input"]), indented(_initialisation(traced))
     words = _PRECISIONS[traced.precision] | {
         "banner": f"{BANNER} {library_version()}. Do not edit: export it again. */",
         "name": name,
@@ -48,9 +48,9 @@ def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
         "enumerations": "\n\n".join(_enumeration(name, *each) for each in traced.names.items()),
         "statuses": ", ".join(f"{name.upper()}_{status.name} = {status.value}" for status in Status),
         "fields": indented(_fields(traced)),
-        "definitions": "\n\n".join(_definitions(traced, name)),
+        "definitions": "\n\n".join(_definitions(traced, name, init)),
         "take_input": templates.TAKE_INPUT.format(count=inputs) if inputs else "  (void)f, (void)u;",
-        "init": indented(_initialisation(traced)),
+        "init": init,
         "predict_needs": " || !u" if traced.prediction.wants_input else "",
         "update_needs": " || !(u || f->has_input)" if traced.correction.wants_input else "",
     }
@@ -66,31 +66,39 @@ def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
     return f"enum {{\n{indented([*lines, f'{start}S /* how many */'])}\n}};"
 
 
+def _kind(entry: str) -> str:
+    return "truth" if entry in _FLAGS else "int" if entry in _CODES else "real"
+
+
 def _fields(traced: Filter) -> list[str]:
     fields, real = [], _PRECISIONS[traced.precision]["real"]
     for entry, values in traced.initial.items():
-        kind = "int" if entry in _FLAGS + _CODES else real
+        kind = real if _kind(entry) == "real" else "int"
         length = f"[{values.size}]" if values.ndim else ""
         fields.append(f"{kind} {word(entry)}{length}; /* {_MEANINGS.get(entry, 'for internal use')} */")
-    fields += ["double time; /* the start time plus every dt */", f"{real} dt; /* of the latest prediction */"]
+    fields += [f"{real} time; /* the start time plus every dt */", f"{real} dt; /* of the latest prediction */"]
+    if traced.precision is np.float32:
+        fields.append("float time_error; /* what rounding has added to time, which the next step takes off */")
     if inputs := len(traced.names["input"]):
         fields += [f"{real} input[{inputs}]; /* the latest given */", "int has_input;"]
     return fields
 
 
 def _initialisation(traced: Filter) -> list[str]:
-    lines = []
+    lines, precision, time = [], traced.precision, traced.start_time
     for entry, values in traced.initial.items():
-        field, first = f"f->{word(entry)}", literal(values.flat[0], traced.precision)
+        field, first = f"f->{word(entry)}", literal(values.flat[0], precision)
         if not values.ndim:
-            lines.append(f"{field} = {int(values) if entry in _FLAGS + _CODES else first};")
+            lines.append(f"{field} = {first if _kind(entry) == 'real' else int(values)};")
         elif _is_uniform(values):
-            lines.append(f"for (long k = 0; k < {values.size}; ++k) VOLATILE({field})[k] = {first};")
+            lines.append(f"fill({field}, {first}, {values.size});")
         else:
             lines.append(f"copy({field}, initial_{word(entry)}, {values.size});")
-    lines += [f"f->time = {literal(traced.start_time, np.float64)};", "f->dt = 1;"]
+    lines += [f"f->time = {literal(time, precision)};", "f->dt = 1;"]
+    if precision is np.float32:
+        lines.append(f"f->time_error = {literal(float(precision(time)) - time, precision)};")
     if inputs := len(traced.names["input"]):
-        lines += [*(f"f->input[{k}] = 0;" for k in range(inputs)), "f->has_input = 0;"]
+        lines += [f"fill(f->input, 0, {inputs});", "f->has_input = 0;"]
     return lines
 
 
@@ -98,41 +106,31 @@ def _is_uniform(values: np.ndarray) -> bool:
     return np.array_equal(values, np.full_like(values, values.flat[0]), equal_nan=True)
 
 
-def _definitions(traced: Filter, name: str) -> list[str]:
-    tables: dict[Rows, str] = {}
-    prediction, correction = _body(traced, traced.prediction, tables), _body(traced, traced.correction, tables)
-    functions = [
+def _definitions(traced: Filter, name: str, init: str) -> list[str]:
+    """Define the two halves, after whatever they or the statements of `init` use."""
+    scalars = {f"f->{word(entry)}": _kind(entry) for entry, values in traced.initial.items() if not values.ndim}
+    unit = Unit(traced.precision, scalars | {"f->dt": "real", "f->time": "real"})
+    prediction, correction = _body(traced, traced.prediction, unit), _body(traced, traced.correction, unit)
+    halves = [
         f"static void run_prediction({name}_filter *f) {{\n{prediction}\n}}",
         f"static void run_correction({name}_filter *f, const real *z) {{\n{correction}\n}}",
     ]
-    arrays = {f"initial_{word(entry)}": values for entry, values in traced.initial.items() if not _is_uniform(values)}
-    arrays |= {table: rows.values for rows, table in tables.items()}
-    return [constant_array(array, values.flat, traced.precision) for array, values in arrays.items()] + functions
+    arrays = {f"initial_{word(entry)}": values for entry, values in traced.initial.items()}
+    arrays |= {word(key): each for key, each in (traced.prediction.constants | traced.correction.constants).items()}
+    arrays |= {table: rows.values for rows, table in unit.tables.items()}
+    used = set(re.findall(r"\w+", " ".join([init, prediction, correction])))
+    constants = [constant_array(array, values, traced.precision) for array, values in arrays.items() if array in used]
+    return constants + unit.functions() + halves
 
 
-def _body(traced: Filter, half: Half, tables: dict[Rows, str]) -> str:
-    """Print one half: copy the struct's fields into the workspace, run the program, and copy them back."""
-    printer = CPrinter(traced.precision, tables)
-
-    def fetch(entry: str, size: int, target: Address) -> None:
-        if entry in ("dt", "t"):
-            printer.store(target, "f->dt" if entry == "dt" else "(real)f->time")
-            return
-        source = printer.table(Rows(half.constants[entry].reshape(1, -1))).base if entry in half.constants else None
-        printer.write(f"copy(w + {target.place.constant}, {source or ('z' if entry == 'z' else 'f->input')}, {size});")
-
-    emitter = Emitter(printer, half.program, fetch)
-    places = [(entry, f"f->{word(entry)}", held.place.constant) for entry, held in emitter.state.items()]
-    for entry, field, offset in places:
-        values = traced.initial[entry]
-        printer.write(
-            f"copy(w + {offset}, {field}, {values.size});" if values.ndim else f"w[{offset}] = (real){field};"
-        )
+def _body(traced: Filter, half: Half, unit: Unit) -> str:
+    """Print one half, which works on the struct's fields where they lie."""
+    homes = {entry: f"f->{word(entry)}" for entry in traced.initial} | {entry: word(entry) for entry in half.constants}
+    homes |= {"z": "z", "u": "f->input", "dt": "f->dt", "t": "f->time"}
+    printer = CPrinter(unit)
+    emitter = Emitter(printer, half.program, homes={entry: Address(base) for entry, base in homes.items()})
     emitter.setup()
     emitter.step()
-    for entry, field, offset in places:
-        if (values := traced.initial[entry]).ndim:
-            printer.write(f"copy({field}, w + {offset}, {values.size});")
-        else:
-            printer.write(f"{field} = {'(int)' * (entry in _CODES)}w[{offset}]{' != 0' * (entry in _FLAGS)};")
-    return indented([f"real w[{emitter.workspace.size}];", *printer.lines])
+    lines = unit.lines(printer.statements)
+    workspace = [f"real w[{emitter.workspace.size}]; /* the workspace */"]
+    return indented(workspace + lines if re.search(r"\bw\b", " ".join(lines)) else lines)

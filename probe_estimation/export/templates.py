@@ -64,6 +64,10 @@ static void copy(real *to, const real *from, long count) {
   for (long k = 0; k < count; ++k) VOLATILE(to)[k] = from[k];
 }
 
+static void fill(real *to, real value, long count) {
+  for (long k = 0; k < count; ++k) VOLATILE(to)[k] = value;
+}
+
 $definitions
 
 /* Keeps an input, or returns 0 if it is not finite. */
@@ -79,20 +83,31 @@ $init
 int ${name}_predict(${name}_filter *f, $real dt, const $real *u) {
   if (!isfinite(dt) || dt < 0$predict_needs || !take_input(f, u)) return ${NAME}_BAD_INPUT;
   f->dt = dt;
-  f->time += (double)dt;
+$tick
   if (dt > 0) run_prediction(f);
   return f->status;
 }
 
 int ${name}_update(${name}_filter *f, const $real *z, const $real *u) {
   if (!z$update_needs) return ${NAME}_BAD_INPUT;
-  for (int k = 0; k < ${NAME}_OUTPUTS; ++k)
+  real reading[${NAME}_OUTPUTS]; /* a copy, since z may point into the struct */
+  for (int k = 0; k < ${NAME}_OUTPUTS; ++k) {
     if (isinf(z[k])) return ${NAME}_BAD_INPUT;
+    reading[k] = z[k];
+  }
   if (!take_input(f, u)) return ${NAME}_BAD_INPUT;
-  run_correction(f, z);
+  run_correction(f, reading);
   return f->status;
 }
 """)
+
+TICK = "  f->time += dt;"
+
+KAHAN_TICK = """\
+  /* Kahan's summation. A plain sum of floats would drift, and stop once dt is below its last digit. */
+  const float before = f->time, step = dt - f->time_error;
+  f->time = before + step;
+  f->time_error = (f->time - before) - step;"""
 
 TAKE_INPUT = """\
   if (!u) return 1;

@@ -6,6 +6,9 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+
+from probe_estimation.core.control import Array
 from probe_estimation.engines.lowering.c import literal
 
 LONGEST_NAME = 32  # With a prefix, that stays within the 63 characters that C99 tells apart.
@@ -43,11 +46,18 @@ def quoted(value: object) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|\?(?=\?)", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-def constant_array(name: str, values: Iterable[float], precision: type) -> str:
-    """Define a read-only array of finite numbers. Some compilers refuse NAN in such a definition."""
-    texts = [literal(value, precision) if value else "0" for value in values]
+def constant_array(name: str, values: Array, precision: type) -> str:
+    """Define a read-only array of finite numbers. Some compilers refuse NAN in such a definition.
+
+    Of an array that is mostly zeros, only the other entries are listed.
+    """
+    if 0 < np.count_nonzero(values) < values.size / 3:
+        texts = [f"[{k}]={literal(values.flat[k], precision)}" for k in np.flatnonzero(values)]
+    else:
+        texts = [literal(value, precision) if value else "0" for value in values.flat]
     rows = textwrap.wrap(", ".join(texts), 110, break_on_hyphens=False)
-    return f"static const real {name}[{len(texts)}] = {{\n{indented(rows)}\n}};"
+    head = f"static const real {name}[{values.size}] = "
+    return f"{head}{{{rows[0]}}};" if len(head + ", ".join(texts)) < 110 else f"{head}{{\n{indented(rows)}\n}};"
 
 
 def indented(lines: Iterable[str]) -> str:

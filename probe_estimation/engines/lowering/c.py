@@ -1,24 +1,24 @@
-"""The printer for C99. It writes plain loops over one run, and leaves the rest to the user's compiler."""
+"""The printer for C99. It collects plain loops over one run, and leaves their tuning to the user's compiler."""
 
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
 
+import attrs
 import numpy as np
 
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.lowering.arithmetic import libm_name
+from probe_estimation.engines.lowering.c_text import Statement, function_body
 from probe_estimation.engines.lowering.printer import Address, Index
 
-_FORMS = {
-    "add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "divide": "{} / {}", "negative": "-{}",
-    "less": "{} < {}", "less_equal": "{} <= {}", "equal": "{} == {}", "not_equal": "{} != {}",
-    "logical_and": "{} != 0 && {} != 0", "logical_or": "{} != 0 || {} != 0", "logical_not": "{} == 0",
-    "where": "{} != 0 ? {} : {}", "sign": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0} + 0",
-}  # fmt: skip
-LINE = 110  # Declarations share a line up to this length.
+_ROUTINES = {
+    "product": ("multiply", "out = a b"),
+    "dots": ("multiply_transposed", "out = a b'"),
+    "solution": ("solve_lower", "Solve a out = b for a triangular a, giving zero along every zero pivot."),
+    "triangle": ("triangularize", "Reflect a wide factor, which lies further on, into a lower triangle at the start."),
+}
 
 
 def literal(value: float, precision: type) -> str:
@@ -31,78 +31,108 @@ def literal(value: float, precision: type) -> str:
     return str(precision(min(max(value, -largest), largest))) + ("f" if precision is np.float32 else "")
 
 
-class CPrinter:
-    """See `Printer`. The code computes in the type ``real``, and its workspace is the array ``w``.
+@attrs.frozen(eq=False)
+class Unit:
+    """What the functions of one source file share.
 
-    `tables` names the constant arrays that it reads. Several functions may share them.
+    Attributes
+    ----------
+    scalars : dict
+        The kind of each variable that is no array: ``real``, ``int`` or ``truth``.
+    tables : dict
+        The name of each constant array.
+    routines : dict
+        The comment and the name of each matrix routine, by the text that follows its name.
     """
+
+    precision: type
+    scalars: Mapping[str, str]
+    tables: dict[Rows, str] = attrs.Factory(dict)
+    routines: dict[str, tuple[str, str]] = attrs.Factory(dict)
+
+    def lines(self, statements: list[Statement]) -> list[str]:
+        """Write a function's body."""
+        return function_body(statements, self.scalars, "f" if self.precision is np.float32 else "")
+
+    def routine(self, op: str, sizes: tuple[int, ...], text: str) -> str:
+        """Name a routine by its matrices' shapes. One that does the same as an earlier one gets that one's name."""
+        verb, comment = _ROUTINES.get(op, (op, op))
+        stem = "_".join([verb, *(f"{rows}x{columns}" for rows, columns in zip(sizes[::2], sizes[1::2], strict=True))])
+        taken = {name for _, name in self.routines.values()}
+        names = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(2)))
+        return self.routines.setdefault(text, (comment, next(name for name in names if name not in taken)))[1]
+
+    def functions(self) -> list[str]:
+        """Define the routines."""
+        return [f"/* {comment} */\nstatic void {name}{text}" for text, (comment, name) in self.routines.items()]
+
+
+class CPrinter:
+    """See `Printer`. The code computes in the type ``real``, and its workspace is the array ``w``."""
 
     runs, width, unrolls, workspace = 1, 1, False, Address("w")
 
-    def __init__(self, precision: type, tables: dict[Rows, str]) -> None:
-        self.lines: list[str] = []
-        self._precision, self._tables = precision, tables
-        self._indent, self._counter = "", itertools.count()
-        self._copied: set[str] = set()  # values that were only loaded, or are constants
-        self._loops = 0
-
-    def write(self, line: str) -> None:
-        """Add a statement."""
-        self.lines.append(self._indent + line)
+    def __init__(self, unit: Unit) -> None:
+        self.statements: list[Statement] = []
+        self._unit, self._counter, self._loops = unit, itertools.count(), 0
+        self._indices: dict[str, Index] = {}  # the values that have been converted in the open blocks
 
     def table(self, rows: Rows) -> Address:
-        return Address(self._tables.setdefault(rows, f"table_{len(self._tables)}"), shared=True)
+        return Address(self._unit.tables.setdefault(rows, f"table_{len(self._unit.tables)}"), shared=True)
 
     def number(self, value: float) -> str:
-        text = literal(value, self._precision)
-        self._copied.add(text := f"({text})" if text.startswith("-") else text)
-        return text
+        return literal(value, self._unit.precision)
 
     def apply(self, op: str, *operands: str) -> str:
-        if op in _FORMS:
-            return self._declare(_FORMS[op].format(*operands))
-        return self._declare(f"{libm_name(op)}{'f' if self._precision is np.float32 else ''}({', '.join(operands)})")
+        if op != "sign":
+            return self._define(op, *operands)
+        apply, (x,), zero = self.apply, operands, self.number(0.0)
+        not_negative = apply("where", apply("less", zero, x), self.number(1.0), apply("add", x, zero))
+        return apply("where", apply("less", x, zero), self.number(-1.0), not_negative)
 
     def load(self, address: Address, stride: int = 0, shift: str | None = None) -> str:
-        self._copied.add(name := self._declare(f"{address.base}[{_sum(address.place)}]"))
-        return name
+        return self._define("load", addresses=(address,))
 
     def store(self, address: Address, value: str, shift: str | None = None) -> None:
-        # An optimiser would turn a loop that only copies into a call to the C library, unless it writes to volatile.
-        array = f"VOLATILE({address.base})" if self._loops and value in self._copied else address.base
-        self.write(f"{array}[{_sum(address.place)}] = {value};")
+        self.statements.append(Statement("store", "", (value,), (address,)))
 
     def index(self, value: str) -> Index:
-        return Index.of(self._declare(f"(long){value}", "long"))
+        if value not in self._indices:
+            self._indices[value] = Index.of(self._define("index", value))
+        return self._indices[value]
 
     def real(self, index: Index) -> str:
-        return f"(real)({_sum(index)})"
+        return self._define("real", indices=(index,))
 
     def extreme(self, a: Index, b: Index, *, least: bool) -> Index:
-        first, second = _sum(a), _sum(b)
-        return Index.of(self._declare(f"{first} {'<' if least else '>'} {second} ? {first} : {second}", "long"))
+        return Index.of(self._define("least" if least else "greatest", indices=(a, b)))
 
     @contextlib.contextmanager
     def counting(self, start: Index, stop: Index, step: int, carried: list[str]) -> Iterator[Index]:
-        carried[:] = names = [self._declare(value) for value in carried]
-        index = f"i{self._loops}"
-        self._loops += 1
-        with self._block(f"for (long {index} = {_sum(start)}; {index} < {_sum(stop)}; {index} += {step})"):
-            yield Index.of(index)
-            for name, value in zip(names, carried, strict=True):
-                self.write(f"{name} = {value};")
-        self._loops -= 1
+        carried[:] = names = [self._define("variable", value) for value in carried]
+        counter = "ijklmn"[self._loops] if self._loops < 6 else f"i{self._loops}"
+        self.statements.append(loop := Statement("for", counter, indices=(start, stop, Index(step))))
+        with self._inside(loop.body, self._loops + 1):
+            yield Index.of(counter)
+            loop.body.extend(Statement("assign", name, (value,)) for name, value in zip(names, carried, strict=True))
         carried[:] = names
 
     def leave_unless(self, truth: str) -> None:
-        self.write(f"if ({truth} == 0) break;")
+        self.statements.append(Statement("leave", "", (truth,)))
 
     def provided(self, truth: str) -> contextlib.AbstractContextManager[None]:
-        return self._block(f"if ({truth} != 0)")
+        self.statements.append(branch := Statement("if", "", (truth,)))
+        return self._inside(branch.body, self._loops)
 
     @contextlib.contextmanager
     def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
-        yield arrays
+        body, names = list[Statement](), ("out", "a", "b")[: len(arrays)]
+        with self._inside(body, 0):
+            yield tuple(map(Address, names))
+        if lines := self._unit.lines(body):
+            parameters = ", ".join(["real *out", *(f"const real *{name}" for name in names[1:])])
+            text = "\n  ".join([f"({parameters}) {{", *lines]) + "\n}"
+            self.statements.append(Statement("call", self._unit.routine(op, sizes, text), addresses=arrays))
 
     def call(self, number: int) -> None:
         raise ValueError("Cannot export, because C cannot call a model that is written in Python.")
@@ -119,23 +149,13 @@ class CPrinter:
     def last(self, value: str, count: int) -> str:
         return value
 
-    def _declare(self, expression: str, kind: str = "real") -> str:
-        name, start = f"v{next(self._counter)}", f"{self._indent}{kind} "
-        if self.lines and self.lines[-1].startswith(start) and len(self.lines[-1]) + len(expression) < LINE:
-            self.lines[-1] = f"{self.lines[-1][:-1]}, {name} = {expression};"
-        else:
-            self.write(f"{kind} {name} = {expression};")
+    def _define(self, op: str, *operands: str, **details: Any) -> str:
+        self.statements.append(Statement(op, name := f"${next(self._counter)}", operands, **details))
         return name
 
     @contextlib.contextmanager
-    def _block(self, head: str) -> Iterator[None]:
-        self.write(f"{head} {{")
-        self._indent += "  "
+    def _inside(self, body: list[Statement], loops: int) -> Iterator[None]:
+        outer = self.statements, self._loops, self._indices
+        self.statements, self._loops, self._indices = body, loops, dict(self._indices)
         yield
-        self._indent = self._indent[:-2]
-        self.write("}")
-
-
-def _sum(index: Index) -> str:
-    terms = [name if multiple == 1 else f"{multiple} * {name}" for name, multiple in index.terms]
-    return " + ".join([str(index.constant)] * bool(index.constant or not terms) + terms).replace("+ -", "- ")
+        self.statements, self._loops, self._indices = outer
