@@ -10,7 +10,7 @@ import pytest
 
 import probe_estimation as pe
 
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]
 FIELDS = ("mean", "covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status", "time")
 needs_gcc = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("nm")), reason="needs gcc and nm")
 
@@ -24,8 +24,11 @@ class CFilter:
     def __init__(self, folder, pipeline, model, prior, **options):
         source, header = pe.export_c(pipeline, model, prior, folder / "f", **options)
         gcc("-shared", "-fPIC", source, "-o", folder / "f.so", "-lm")
+        self.source, self.real = source, ctypes.c_float if options.get("precision") == "single" else ctypes.c_double
         self.library, fields = ctypes.CDLL(str(folder / "f.so")), []
-        for kind, name, length in re.findall(r"^  (int|double) (\w+)(?:\[(\d+)\])?;", header.read_text(), re.MULTILINE):
+        for kind, name, length in re.findall(
+            r"^  (int|float|double) (\w+)(?:\[(\d+)\])?;", header.read_text(), re.MULTILINE
+        ):
             scalar = getattr(ctypes, f"c_{kind}")
             fields.append((name, scalar * int(length) if length else scalar))
         self.struct = type("Filter", (ctypes.Structure,), {"_fields_": fields})()
@@ -33,17 +36,16 @@ class CFilter:
         self.library.f_init(ctypes.byref(self.struct))
 
     def predict(self, dt=1.0, u=None):
-        return self.library.f_predict(ctypes.byref(self.struct), ctypes.c_double(dt), _array(u))
+        return self.library.f_predict(ctypes.byref(self.struct), self.real(dt), self._array(u))
 
     def update(self, z, u=None):
-        return self.library.f_update(ctypes.byref(self.struct), _array(z), _array(u))
+        return self.library.f_update(ctypes.byref(self.struct), self._array(z), self._array(u))
 
     def __getattr__(self, name):
         return np.array(getattr(self.struct, name))
 
-
-def _array(values):
-    return None if values is None else (ctypes.c_double * np.size(values))(*np.ravel(values))
+    def _array(self, values):
+        return None if values is None else (self.real * np.size(values))(*np.ravel(values))
 
 
 def history(live, measurements, inputs=None, dts=None):
@@ -65,6 +67,13 @@ def gaps(found, expected):
     for name in FIELDS:
         np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(expected[name]), err_msg=name)
     return {name: np.nanmax(np.abs(found[name] - expected[name]) / scales[name]) for name in FIELDS}
+
+
+def largest_gap(folder, pipeline, model, prior, *log, engine="compiled", **options):
+    """Return the largest of the `gaps` between an exported filter and a live one, and the former's history."""
+    found = history(CFilter(folder, pipeline, model, prior, **options), *log)
+    expected = history(pipeline.start(model, prior, engine=engine, start_time=options.get("start_time", 0)), *log)
+    return max(gaps(found, expected).values()), found
 
 
 def simulated(system):

@@ -10,6 +10,7 @@ from probe_estimation.config.base import estimator_of
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
+from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.model import Model
 from probe_estimation.core.signature import NOISE_OF
@@ -22,7 +23,9 @@ from probe_estimation.engines.sources import needs_inputs, wants_input
 from probe_estimation.engines.tracing.checked import Untraceable, explain
 from probe_estimation.engines.tracing.recorder import Recorder
 from probe_estimation.engines.tracing.step import model_constants, trace_step
+from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
 from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.filtering.rounding import rounding_notice
 from probe_estimation.running.pipeline import Pipeline
 
 MAX_OPERATIONS = 500_000  # some 10 MB of source, which is more than firmware can hold
@@ -60,10 +63,13 @@ def trace_filter(
     """Trace both halves, or say why they cannot be exported."""
     if prior.mean.ndim != 1 or prior.factor.ndim != 2:
         raise ValueError("prior has a run axis. An exported filter is one run: give a mean of shape (state,).")
-    u, bound = _typical_input(model, u), {}
-    for name in NOISE_OF:
-        context = Context(u if wants_input(model, name) else u[:0], 1.0, start_time + 1.0)
-        bound[name] = BoundEquation(model, name, Belief(prior.mean, prior.factor), [context], Notices())
+    u, start = _typical_input(model, u), Belief(prior.mean, prior.factor)
+    contexts = {name: Context(u if wants_input(model, name) else u[:0], 1.0, start_time + 1.0) for name in NOISE_OF}
+    bound = {name: BoundEquation(model, name, start, [context], Notices()) for name, context in contexts.items()}
+
+    rules, single = (pipeline.prediction_rule, pipeline.rule), precision is np.float32
+    if single:
+        check_rules(rules, len(prior.mean))
 
     source, step = bound["measurement"].source, FilterStep(estimator_of(pipeline), gaps=True)
     outputs = len(source.results)
@@ -72,6 +78,12 @@ def trace_filter(
     belief = {name: values for name, values in state.items() if name not in FINDINGS}
     prediction = _half(step, bound["transition"], belief, {}, precision)
     correction = _half(step, bound["measurement"], state, {"z": (outputs,)}, precision)
+    if single:
+        programs, equation = (prediction.program, correction.program), bound["measurement"].equation
+        warn_of_range(programs, [*state.values(), *prediction.constants.values(), *correction.constants.values()])
+        warn_of_clock(programs, start_time)
+        if notice := rounding_notice(rules, equation, prior.factor, start, contexts["measurement"], precision):
+            warn(f"{notice} This is in single precision.")
     inputs = model.inputs or tuple(f"u{k}" for k in range(len(u)))
     names = {"state": source.states.names, "output": source.results.names, "input": inputs}
     return Filter(prediction, correction, state, names, start_time, pipeline.to_dict(), precision)

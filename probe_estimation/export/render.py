@@ -120,7 +120,8 @@ def _definitions(traced: Filter, name: str, init: str) -> list[str]:
     arrays |= {table: rows.values for rows, table in unit.tables.items()}
     used = set(re.findall(r"\w+", " ".join([init, prediction, correction])))
     constants = [constant_array(array, values, traced.precision) for array, values in arrays.items() if array in used]
-    return constants + unit.functions() + halves
+    copying = [templates.COPY] if "copy" in used or traced.names["input"] else []
+    return copying + constants + unit.functions() + halves
 
 
 def _body(traced: Filter, half: Half, unit: Unit) -> str:

@@ -60,10 +60,6 @@ typedef $real real;
 /* Loops that only copy write through this, so that an optimiser does not turn them into calls to the C library. */
 #define VOLATILE(array) ((volatile real *)(array))
 
-static void copy(real *to, const real *from, long count) {
-  for (long k = 0; k < count; ++k) VOLATILE(to)[k] = from[k];
-}
-
 static void fill(real *to, real value, long count) {
   for (long k = 0; k < count; ++k) VOLATILE(to)[k] = value;
 }
@@ -100,6 +96,11 @@ int ${name}_update(${name}_filter *f, const $real *z, const $real *u) {
   return f->status;
 }
 """)
+
+COPY = """\
+static void copy(real *to, const real *from, long count) {
+  for (long k = 0; k < count; ++k) VOLATILE(to)[k] = from[k];
+}"""
 
 TICK = "  f->time += dt;"
 

@@ -1,19 +1,14 @@
 import attrs
+import inertial_flight as inertial
 import numpy as np
 import pytest
-from c_filter import CFilter, gaps, history, needs_gcc, recorded_cell, simulated
+from c_filter import CFilter, gaps, history, largest_gap, needs_gcc, recorded_cell, simulated
 
 import probe_estimation as pe
 
 pytestmark = needs_gcc
 F4 = pe.Pipeline.preset("F4")
 RULES = ["ekf", "ekf2", "ekf3", "ckf", "ckf5", "gh", pe.rules.Unscented(alpha=1.0)]
-
-
-def largest_gap(folder, pipeline, model, prior, *log, engine="compiled", **options):
-    found = history(CFilter(folder, pipeline, model, prior, **options), *log)
-    expected = history(pipeline.start(model, prior, engine=engine, start_time=options.get("start_time", 0)), *log)
-    return max(gaps(found, expected).values()), found
 
 
 @pytest.mark.parametrize("system", ["battery", "terrain"])
@@ -109,3 +104,37 @@ def test_a_repair_is_reported(tmp_path):
         gap, found = largest_gap(tmp_path, pe.Pipeline(rule="ckf5"), model, pe.Gaussian(np.zeros(6), 1.0), [18.0])
     assert gap < 1e-9
     assert found["status"] == pe.Status.REPAIRED
+
+
+@pytest.mark.parametrize(("preset", "rule"), [("F0", "ekf"), ("F4", "ckf")])
+def test_fifteen_states_with_a_rotation_and_inner_noise(preset, rule, tmp_path):
+    mean, u, fixes = inertial.log(8)
+    fixes[2], fixes[4, 1] = np.nan, np.nan
+    prior = pe.Gaussian({name: mean[3 * k : 3 * k + 3] for k, name in enumerate(inertial.STATES)}, std=inertial.STD)
+    problem = (pe.Pipeline.preset(preset, rule), inertial.model(), prior, fixes, u, [inertial.DT] * 8)
+    assert largest_gap(tmp_path, *problem, engine="numpy", u=u[0])[0] < 1e-9
+    assert (tmp_path / "f.c").stat().st_size < 100_000
+    assert "F_STATE_ATTITUDE_Z" in (tmp_path / "f.h").read_text()
+
+
+@pytest.mark.parametrize("rule", ["ekf", "ckf"])
+def test_a_mixture_splits_as_in_python(rule, tmp_path):
+    model = pe.Model(lambda x: [x[0] + x[1], x[1]], lambda x: np.hypot(x[0], 1), 1e-4, 0.01)
+    prior, z = pe.Gaussian([1.0, 0.3], std=[3, 0.1]), [3.0, 2.7, np.nan, 50.0, 1.9, 1.6, 1.3]
+    gap, found = largest_gap(tmp_path, pe.Pipeline.preset("robust", rule, gate=0.999), model, prior, z, engine="numpy")
+    assert gap < 1e-8
+    assert found["gated"][3]
+    assert found["mean"][-1, 0] < 0 < F4.run(model, z[:3], prior, engine="numpy").estimate[-1, 0]  # the other branch
+
+
+def test_a_measured_rotation_and_a_projected_bound(tmp_path):
+    model = pe.Model(
+        lambda x, dt: {"attitude": x.attitude * pe.Rotation.from_rotvec([0, 0, dt * x.rate])},
+        lambda x: x.attitude, 1e-4, 0.01, {"attitude": "rotation", "rate": 1}, outputs={"seen": "rotation"},
+        bounds={"rate": (0, 0.25)}, bounding="project",
+    )  # fmt: skip
+    z = pe.Rotation.from_rotvec([[0.1, 0, 2.5 + 0.3 * k] for k in range(1, 6)]).as_rotvec()
+    z[2, 1] = np.nan
+    gap, found = largest_gap(tmp_path, F4, model, pe.Gaussian([0, 0, 2.5, 0.1], 0.04), z, engine="numpy")
+    assert gap < 1e-9
+    assert found["mean"][-1, 3] == pytest.approx(0.25)
