@@ -8,7 +8,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.moments import MomentRule
 from probe_estimation.engines.graph.program import Program
-from probe_estimation.filtering.rounding import amplification
+from probe_estimation.filtering.rule_traits import traits_of
 
 SINGLE = np.finfo(np.float32)
 # A rule that enlarges rounding to more than this share of each value leaves too few digits for any filter.
@@ -21,7 +21,7 @@ CLOCK_TICK = 1e-3
 def check_rules(rules: Iterable[MomentRule], states: int) -> None:
     """Refuse a rule whose results would be mostly rounding error."""
     for rule in rules:
-        if (factor := amplification(rule, states)) * SINGLE.eps > COARSEST:
+        if (factor := traits_of(rule, states).amplification) * SINGLE.eps > COARSEST:
             raise ValueError(
                 f"Cannot export in single precision, because {rule} enlarges rounding errors about {factor:.0e} times. "
                 "Use 'ckf', or pe.rules.Unscented(alpha=1.0), or precision='double'."
