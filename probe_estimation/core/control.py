@@ -42,6 +42,9 @@ class Recorder(Protocol):
     def replaced(self, array: Array, position: Any, item: Any) -> Array:
         """See `replaced`."""
 
+    def padded(self, array: Array, slots: int) -> Array:
+        """See `padded`."""
+
     def read(self, rows: Any, positions: Any) -> Array:
         """See `Rows.read`."""
 
@@ -160,3 +163,14 @@ def replaced(items: Tree, index: Any, item: Tree) -> Tree:
         return values
 
     return mapped(with_item, items, item)
+
+
+def padded(items: Tree, slots: int) -> Tree:
+    """Add items of zeros, up to so many in all.
+
+    This makes a stack to work in. However small a program is, its loops keep such a stack in memory as a whole,
+    so that the program does not grow with the number of slots.
+    """
+    if (tracer := recorder.get()) is not None:
+        return mapped(lambda values: tracer.padded(values, slots), items)
+    return mapped(lambda values: np.concatenate([values, np.zeros((slots - len(values), *values.shape[1:]))]), items)

@@ -53,7 +53,7 @@ def prepare(
     from probe_estimation.engines.compiler import Compiled, compile_step
 
     # Few budgets, so that runs of different lengths share their kernels.
-    unroll = MOST if vectors and PER_STEP * work >= MOST else ALWAYS
+    unroll = MOST if vectors and PER_STEP * work * getattr(step, "effort", 1) >= MOST else ALWAYS
     compiled = functools.partial(compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll)
     outcome = compiled()
     orders = outcome.orders if isinstance(outcome, Compiled) else {}

@@ -91,7 +91,8 @@ def replaced(array: Any, position: Any, item: Any) -> Any:
     """Record `core.control.replaced`."""
     if type(position) is not Symbol:
         return assigned(array, int(position), item)
-    return settled(with_item(whole(array), _held(position, len(array)), whole(item)))
+    changed = with_item(whole(array), _held(position, len(array)), whole(item))
+    return changed if isinstance(array, Whole) else settled(changed)
 
 
 def assigned(array: Any, key: Any, value: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from probe_estimation.core.control import State
 from probe_estimation.engines.graph.nodes import Loop, Node, Value, Variable, View
 from probe_estimation.engines.tracing.array import array_of, plain_if_constant, values_of
-from probe_estimation.engines.tracing.movement import item_at
+from probe_estimation.engines.tracing.movement import concatenated, item_at
 from probe_estimation.engines.tracing.symbol import Symbol, active, value_of
 from probe_estimation.engines.tracing.whole import Whole, one_expression, settled, viewing, whole
 
@@ -19,6 +19,19 @@ FEW = 16  # Up to this many numbers are written one by one, even if a loop could
 def array_in(block: Node, shape: tuple[int, ...], zeros: Any = False) -> Any:
     """Return the array that a block holds in C order."""
     return settled(viewing(block, View.dense(shape), zeros=zeros))
+
+
+def _held_like(array: Any, block: Node, zeros: Any = False) -> Any:
+    """Return what a block holds in the place of an array. One that was whole stays so."""
+    held = viewing(block, View.dense(np.shape(array)), zeros=zeros)
+    return held if isinstance(array, Whole) else settled(held)
+
+
+def padded(array: Any, slots: int) -> Any:
+    """Record `core.control.padded`."""
+    blank = Whole(0.0, (slots - len(array), *np.shape(array)[1:]))
+    stack = concatenated([array, blank]) if np.size(array) else blank
+    return stack if stack.size else settled(stack)
 
 
 def puts_of(array: Any, counter: Node | None = None) -> tuple[Node, ...]:
@@ -44,7 +57,7 @@ def iterate(step: Callable[[State], tuple[State, Any]], state: State, limit: int
         with graph.scope(repeats=False):
             # In a single pass nothing can have changed yet, so the body reads the state where it lies.
             carried = {name: _block("carried", value) for name, value in state.items() if limit > 1}
-            seen = state | {name: array_in(block, np.shape(state[name])) for name, block in carried.items()}
+            seen = state | {name: _held_like(state[name], block) for name, block in carried.items()}
             after, done = step({name: _copy(value) for name, value in seen.items()})
             _check_alike(after, state)
             changed = [name for name in state if not _same(seen[name], after[name]).all()]
@@ -76,7 +89,7 @@ def each(step: Callable[[State], State], items: State, chosen: Any) -> State:
     for name, values in items.items():
         block = _variable(loop, puts_of(values), following.get(name, ()), carried[name], np.size(values))
         if name in changed:
-            results[name] = array_in(block, np.shape(values), _zeros(values) & _zeros(after[name]))
+            results[name] = _held_like(values, block, _zeros(values) & _zeros(after[name]))
     return results
 
 
@@ -118,7 +131,7 @@ def _variable(loop: Node, initial: Any, following: Any, carried: Node | None, si
 
 def _outgoing(block: Node, before: Any, after: Any, unchanged: Any) -> Any:
     """Return a variable after its loop. Entries that no pass changes keep their symbols, and zeros stay zeros."""
-    result = array_in(block, np.shape(before), _zeros(before) & _zeros(after))
+    result = _held_like(before, block, _zeros(before) & _zeros(after))
     if isinstance(result, Whole) or isinstance(before, Whole) or not unchanged.any():
         return result
     pairs = zip(values_of(before), values_of(result), unchanged.flat, strict=True)

@@ -72,6 +72,7 @@ class Recorder:
     index, assigned = staticmethod(indexing.index), staticmethod(indexing.assigned)
     take, replaced, read = staticmethod(indexing.take), staticmethod(indexing.replaced), staticmethod(indexing.read)
     iterate, each, stacked = staticmethod(loops.iterate), staticmethod(loops.each), staticmethod(loops.stacked)
+    padded = staticmethod(loops.padded)
 
     def product(self, left: Array, right: Array) -> Any:
         """Multiply unrolled matrices."""
