@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, each
+from probe_estimation.core.control import Array, each, item_of
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import lower, triangularize
 from probe_estimation.core.product import ProductSpace
@@ -18,7 +18,7 @@ def posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
     usable = np.where(np.logical_and(weights > 0, np.isfinite(log_likelihoods)), log_likelihoods, -np.inf)
     # Likelihoods relative to the best cannot all underflow.
     best = usable.max()
-    products = weights * np.exp(usable - best)
+    products = np.where(usable > -np.inf, weights * each(np.exp, usable - best, usable > -np.inf), 0.0)
     total = products.sum()
     return products * np.divide(1.0, total), best + np.log(total)
 
@@ -29,9 +29,7 @@ def matched(space: ProductSpace, weights: Array, means: Array, factors: Array) -
     The weights sum to one, and members without weight are ignored, whatever they hold. The moments are
     taken in the tangent space at the heaviest member, so that angles and rotations average properly.
     """
-    absent, heaviest = weights == 0, weights == weights.max()
-    first = np.logical_and(heaviest, np.tri(len(weights)) @ np.where(heaviest, 1.0, 0.0) == 1)
-    anchor = np.where(first[:, None], means, 0.0).sum(axis=0)
+    absent, anchor = weights == 0, item_of(means, np.argmax(weights))
     if space.curved:
         to_tangent = lambda member: space.to_tangent(anchor, member)
         offsets, factors = each(to_tangent, Belief(means, factors), np.logical_not(absent))

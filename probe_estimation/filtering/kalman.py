@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.chart import Chart
-from probe_estimation.core.control import Array, State, when
+from probe_estimation.core.control import Array, when
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import lower, solve_lower, triangularize
@@ -128,29 +128,3 @@ def log_peak(spread: Array) -> Any:
     """Return the log of a Gaussian's density at its mean, over the directions in which it has any spread."""
     pivots = spread.diagonal()
     return -np.log(np.where(pivots == 0, 1.0, ROOT_TWO_PI * pivots)).sum()
-
-
-# The functions below serve the modules that still hold their state in a dict.
-Method = Any
-
-
-def predict(method: Any, transition: Equation, context: Context, state: State) -> State:
-    """Predict, on a dict."""
-    belief, repaired = method.kalman.predict(transition, Belief(state["mean"], state["factor"]), context)
-    return state | belief._asdict() | {"repaired": state["repaired"] + repaired}
-
-
-def pose(rule: MomentRule, measurement: Equation, reading: Reading, state: State) -> Update:
-    """Linearize, on a dict."""
-    return linearize(rule, measurement, Belief(state["mean"], state["factor"]), reading)
-
-
-def solve(method: Any, measurement: Equation, reading: Reading, problem: Any, state: State) -> State:
-    """Correct, on a dict."""
-    belief, found = attrs.evolve(method.kalman, gate=method.gate).correct(measurement, problem, reading)
-    return state | belief._asdict() | found._asdict() | {"repaired": state["repaired"] + found.repaired}
-
-
-def outside_gate(probability: float, nis: Any, reading: Reading) -> Any:
-    """Gate a reading."""
-    return reading.outside_gate(probability, nis)

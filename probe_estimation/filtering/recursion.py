@@ -70,6 +70,11 @@ class FilterStep:
     predictions: bool = False
     watches_angles: bool = False
 
+    @property
+    def effort(self) -> int:
+        """About how often a step runs through its own code, which tells an engine how much compiling will repay."""
+        return getattr(self.estimator, "effort", 1)
+
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance by one row."""
         estimator, context, space = self.estimator, row_context(row), state_space(equations)

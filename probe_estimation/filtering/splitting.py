@@ -1,90 +1,111 @@
-"""Splitting a Gaussian along the directions in which its probes disagree most."""
+"""Whether a Gaussian needs splitting, along which direction, and into which pieces."""
 
-import functools
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, as_array, item_of, stacked, when
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import identity, reciprocal, solve_lower, triangularize
+from probe_estimation.core.linalg import lower, reciprocal, solve_lower, triangularize
 from probe_estimation.core.moments import Moments
-from probe_estimation.core.update import Update
-from probe_estimation.stages.geometry import Simplex, probe
+from probe_estimation.core.product import ProductSpace
+from probe_estimation.stages.geometry import Simplex
 
-# A second direction weaker than this, against the first, is only rounding.
-SECOND_DIRECTION = 1e-9
+# Nine pieces, each 0.4 as wide as the whole and two of their own deviations apart, add up to a smooth bell. They
+# reach past three deviations, so a reading far out in the tail still finds a piece.
+PIECES = 9
+SPACING = 0.8
+# Beyond this standard deviation the tails of an angle begin to meet, and no Gaussian can stand for it.
+WIDEST_ANGLE, WIDE_ANGLE_MISFIT = np.pi / 4, 1e3
+# Slopes that differ by less than these shares of the slope itself, or of the result, may differ only by rounding.
+SLOPE_ROUNDING, RESULT_ROUNDING = 1e-6, 1e-10
 
 
-class Survey(NamedTuple):
-    """What the probes say of a measurement's nonlinearity.
+class Bend(NamedTuple):
+    """How badly one Gaussian fits, and the direction, as a whitened unit vector, along which to split it."""
 
-    `disagreement`, shape (n, n), is how far their slopes differ along each whitened direction. For a
-    quadratic its trace is tr(N^-1 Sigma_A): the paper's slope-disagreement term as a share of N, all the variance
-    that the mean slope leaves unexplained. `linearisation_error`, shape (q, q), is a factor of N less R.
+    misfit: Any
+    direction: Array
+
+    @classmethod
+    def none(cls, n: int) -> "Bend":
+        """Return the bend of a linear function of n states."""
+        return cls(0.0, np.zeros(n))
+
+    @classmethod
+    def of(cls, rows: Array, threshold: float) -> "Bend":
+        """Measure a matrix D by log(1 + tr(D'D)), about twice the nats that it costs. Up to a threshold, by 0."""
+        strength = np.square(rows).sum()
+        measured = lambda _: cls(np.log(1 + np.minimum(strength, 1e300)), _leading_direction(rows.T @ rows))
+        return when(strength > threshold, measured, cls.none(rows.shape[1]))
+
+
+def yardstick(center: Moments, *factors: Array) -> Array:
+    """Return the triangular factor of a covariance to measure disagreement against, with a floor for rounding."""
+    floor = SLOPE_ROUNDING * np.sqrt(np.square(center.slope).sum(axis=1)) + RESULT_ROUNDING * np.abs(center.mean)
+    return triangularize(np.diag(floor), *factors)
+
+
+def disagreement(moments_at: Callable[[Array], Moments], prior: Belief, center: Moments, unit: Array) -> Array:
+    """Return how far the probes' slopes lie from the center's, as rows D of shape (any, n).
+
+    With N = unit unit', D'D is the probes' average of (slope - center's)' N^-1 (slope - center's). For a quadratic its
+    trace is tr(N^-1 Sigma_A), with the paper's slope-disagreement term. The center's slope is the reference, and not
+    the mean one, because the probes on either side of an inflection agree with each other.
     """
-
-    disagreement: Array
-    linearisation_error: Array
-
-
-def survey(update: Update) -> Survey:
-    """Probe the measurement about the prediction. Both findings are zero if it is linear."""
-    members = probe(update, update.prior.mean, Simplex())
-    average = Moments.average(members)
-    error = triangularize(average.residual)
-    # The small multiple of the slope keeps rounding from passing for disagreement when the noise is zero.
-    unexplained = triangularize(error, update.noise, 1e-6 * average.slope)
-    # Against the center's slope, not the mean: about an inflection, the probes agree with each other.
-    rows = np.vstack([solve_lower(unexplained, member.slope - update.center.slope) for member in members])
-    return Survey(rows.T @ rows * (1 / len(members)), error)
+    n = len(prior.mean)
+    probes = prior.mean + Simplex().points(n) @ prior.factor.T
+    rows = stacked(lambda point: solve_lower(unit, moments_at(point).slope - center.slope), probes)
+    return rows.reshape(-1, n) * (n + 1) ** -0.5
 
 
-def split(belief: Belief, disagreement: Array, count: int) -> tuple[Array, Array, Array]:
-    """Return weights, means and one shared factor of `count` components with the belief's moments.
+def or_wide_angle(space: ProductSpace, factor: Array, bend: Bend) -> Bend:
+    """Return a bend as it is, or a huge one along an angle that is too uncertain, whatever the probes say."""
+    if not space.periodic.any():
+        return bend
+    rows = factor[space.periodic]
+    wide = (_turns(space) @ np.square(rows).sum(axis=1)).max() > WIDEST_ANGLE**2
+    return when(wide, lambda _: Bend(WIDE_ANGLE_MISFIT, _leading_direction(rows.T @ rows)), bend)
 
-    They lie on a grid in the two leading directions, or on a line if there is only one.
+
+def split(space: ProductSpace, belief: Belief, direction: Array) -> tuple[Array, Array, Array]:
+    """Return the weights, the means and the one shared factor of the pieces of a Gaussian.
+
+    They lie evenly along the direction, and keep the mean and the covariance. If that would take an angle more than
+    once round its circle, they cover the circle instead, with the weights of the wrapped Gaussian.
     """
-    n = len(belief.mean)
-    first, strongest = _leading_direction(disagreement)
-    across = identity(n) - np.outer(first, first)
-    second, runner_up = _leading_direction(across @ disagreement @ across)
-    on_grid = runner_up > SECOND_DIRECTION * strongest if n > 1 else False
-    grid, line = _layout(count, math.isqrt(count)), _layout(count, 1)
-    weights, offsets, widths = (np.where(on_grid, *options) for options in zip(grid, line, strict=True))
-    directions = np.vstack([first, second])
-    narrowing = identity(n) - directions.T @ (directions.T * (1 - widths)).T
-    return (weights, belief.mean + offsets @ (directions @ belief.factor.T), belief.factor @ triangularize(narrowing))
+    stride, spacing = belief.factor @ direction, SPACING
+    places, laps = np.arange(PIECES) - (PIECES - 1) / 2, np.zeros(1)
+    if space.periodic.any():
+        angle = np.sqrt((_turns(space) @ np.square(stride[space.periodic])).max())
+        circle = 2 * np.pi / np.maximum(angle, 1e-3)  # A whole turn, in standard deviations.
+        spacing, laps = np.minimum(SPACING, circle / PIECES), circle * np.arange(-2.0, 3.0)
+    offsets = spacing * places
+    weights = np.exp(-np.square(offsets[:, None] + laps) / (2 - spacing**2 / 2)).sum(axis=1)
+    weights = weights / weights.sum()
+
+    # The pieces share the variance that their spread leaves. On a circle, an angle needs only enough to fill the gaps.
+    left = 1 - weights @ np.square(offsets)
+    shared = np.minimum(left, np.square(0.55 * spacing))
+    rest = np.where(space.periodic, 0.0, stride) * np.sqrt(left - shared)
+    across = belief.factor - np.outer(stride, direction)
+    factor = triangularize(across, (stride * np.sqrt(shared))[:, None], rest[:, None])
+    return weights, space.plus(belief.mean, np.outer(offsets, stride)), lower(factor)
 
 
-def _leading_direction(matrix: Array) -> tuple[Array, Any]:
-    """Estimate the top eigenvector and eigenvalue by power iteration, which needs no branch."""
-    vector, size = matrix[0], matrix[0, 0]
-    for k in range(1, len(matrix)):
-        vector, size = np.where(matrix[k, k] > size, matrix[k], vector), np.maximum(matrix[k, k], size)
-    for _ in range(6):
-        vector = matrix @ (vector * reciprocal(size))
-        size = np.sqrt(vector @ vector)
-    return vector * reciprocal(size), size
+def _turns(space: ProductSpace) -> Array:
+    """Mark, in a row for each angle or rotation, which of the periodic components belong to it."""
+    owners = np.arange(len(space))
+    for block in space.curved:
+        owners[block.span] = block.start
+    owners = owners[space.periodic]
+    return as_array(np.unique(owners)[:, None] == owners)
 
 
-@functools.lru_cache(maxsize=32)
-def _layout(count: int, across: int) -> tuple[Array, Array, Array]:
-    """Return the weights, the offsets and the two widths of a grid that is `across` components wide."""
-    (along_weights, along, along_width), (across_weights, sideways, across_width) = (
-        _line(count // across),
-        _line(across),
-    )
-    weights, offsets = np.zeros(count), np.zeros((count, 2))
-    used = len(along) * across
-    weights[:used] = np.outer(along_weights, across_weights).ravel()
-    offsets[:used] = [(a, b) for a in along for b in sideways]
-    return weights, offsets, np.array([along_width, across_width])
-
-
-def _line(count: int) -> tuple[Array, Array, float]:
-    """Split N(0, 1) at Gauss-Hermite nodes, drawn in so that the variance stays one."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    width = 1 / math.sqrt(count)
-    return weights / weights.sum(), nodes * math.sqrt(1 - width**2), width
+def _leading_direction(matrix: Array) -> Array:
+    """Estimate the top eigenvector by power iteration, starting from the row with the largest diagonal entry."""
+    vector = item_of(matrix, np.argmax(np.diagonal(matrix)))
+    for _ in range(4):
+        vector = matrix @ (vector * reciprocal(np.sqrt(vector @ vector)))
+    return vector * reciprocal(np.sqrt(vector @ vector))

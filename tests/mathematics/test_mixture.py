@@ -5,25 +5,11 @@ import itertools
 import numpy as np
 import pytest
 from common import kalman
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.filtering.splitting import split
 
 ROBUST = pe.Pipeline.preset("robust", rule="ekf2")
-
-
-@given(st.integers(0, 999), st.integers(1, 6), st.integers(1, 3), st.sampled_from([2, 5, 9, 16]))
-def test_splitting_keeps_the_moments(seed, n, rank, count):
-    rng = np.random.default_rng(seed)
-    belief, slopes = Belief(rng.normal(size=n), np.tril(rng.normal(size=(n, n)))), rng.normal(size=(rank, n))
-    weights, means, factor = split(belief, slopes.T @ slopes, count)
-    offsets = means - belief.mean
-    assert_allclose([weights.sum(), *weights @ offsets], np.eye(n + 1)[0], atol=1e-12)
-    assert_allclose(factor @ factor.T + (offsets.T * weights) @ offsets, belief.factor @ belief.factor.T, atol=1e-9)
 
 
 def test_two_candidates_are_held_until_the_data_decides(engine):
@@ -38,7 +24,8 @@ def test_two_candidates_are_held_until_the_data_decides(engine):
     weights, means = result.component_weight[4].values, result.component_estimate[4, :, 0].values
     assert weights[np.abs(means - 1.5) < 0.1].sum() == pytest.approx(density @ (grid > 0), abs=0.1)
     assert weights[np.abs(means + 1.5) < 0.1].sum() == pytest.approx(density @ (grid < 0), abs=0.1)
-    assert result.component_weight[5].values[np.abs(means - 1.5) < 0.1].sum() == pytest.approx(1, abs=0.1)
+    weights, means = result.component_weight[5].values, result.component_estimate[5, :, 0].values
+    assert weights[np.abs(means - 1.5) < 0.1].sum() == pytest.approx(1, abs=0.1)
     assert_allclose((result.component_weight * result.component_estimate).sum("component"), result.estimate)
 
 

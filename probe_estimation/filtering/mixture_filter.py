@@ -1,0 +1,187 @@
+"""The estimator that holds a sum of Gaussians, for as long as one will not do.
+
+Gaussian-sum filtering with adaptive splitting and merging is prior work. Here the probes' slope disagreement, in the
+transition and in the measurement, decides which component to split and along which direction.
+"""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array, each, item_of, iterate, padded, when
+from probe_estimation.core.equation import Context, Equation
+from probe_estimation.core.gaussian import Belief
+from probe_estimation.core.linalg import lower, reciprocal
+from probe_estimation.core.product import ProductSpace
+from probe_estimation.core.trees import mapped
+from probe_estimation.filtering.attempts import Attempt, Conditioning, Predicting
+from probe_estimation.filtering.components import Component, count_of, packed, reduced
+from probe_estimation.filtering.estimator import Findings, Reading
+from probe_estimation.filtering.gaussian_sum import matched
+from probe_estimation.filtering.kalman import Kalman
+from probe_estimation.filtering.splitting import PIECES, Bend, split
+
+SPLITS = 3  # The most in half a step, for each 16 components that are kept.
+PROBE_EVERY = 16  # The transition is due to be probed after each update, and then once in this many predictions.
+HYSTERESIS = 0.25  # A pair is merged unasked if that loses less than this share of what calls for a split.
+DOMINANT = 0.25  # A component with more of the weight than this may be split even for a stale reading.
+
+Half = Predicting | Conditioning
+
+
+class Sum(NamedTuple):
+    """A mixture's state. `mean` and `factor` summarise the components or, unless it is `mixed`, stand in for them.
+
+    `unprobed` counts the predictions since the transition was last probed, and `updated` is 1 until the next one.
+    """
+
+    mean: Array
+    factor: Array
+    mixed: Any
+    weights: Array
+    means: Array
+    factors: Array
+    absorbed: Array
+    unprobed: Any
+    updated: Any
+
+    @property
+    def single(self) -> Belief:
+        """The one Gaussian, unless it is mixed."""
+        return Belief(self.mean, lower(self.factor))
+
+    @property
+    def components(self) -> Component:
+        """The stack of components, if it is mixed."""
+        return Component(self.weights, self.means, self.factors, self.absorbed)
+
+    def holding(self, components: Component) -> "Sum":
+        """Replace the components, which are packed. If none has a weight, the belief is NaN."""
+        weights, means, factors, _ = components
+        count = count_of(weights)
+        lost = np.where(count == 0, np.nan, 0.0)
+        return Sum(means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated)
+
+
+@attrs.frozen
+class MixtureFilter:
+    """A Kalman filter for each of up to `kept` components. `Mixture` documents the options."""
+
+    kalman: Kalman
+    kept: int
+    split_above: float
+    prune_below: float
+
+    @property
+    def effort(self) -> int:
+        """How many filters run at once, at most."""
+        return self.kept
+
+    def start(self, prior: Belief) -> Sum:
+        """Begin with one Gaussian."""
+        slots, n = self.kept, len(prior.mean)
+        return Sum(*prior, 0.0, *(np.zeros((slots, *shape)) for shape in ((), (n,), (n, n), ())), 0.0, 1.0)
+
+    def predict(self, transition: Equation, state: Sum, context: Context) -> tuple[Sum, Any]:
+        """Predict each component, after splitting those across which the transition bends."""
+        steps = state.unprobed + 1
+        due = np.logical_or(state.updated, steps >= PROBE_EVERY)
+        half = Predicting(self.kalman, transition, context, self.split_above, span=np.where(due, steps, 0.0))
+        state, repaired = self._advance(transition.states, half, state, 0.0)
+        return state._replace(unprobed=np.where(due, 0.0, steps), updated=0.0), repaired
+
+    def update(self, measurement: Equation, state: Sum, reading: Reading) -> tuple[Sum, Findings]:
+        """Update each component, after splitting those across which the measurement bends."""
+        half = Conditioning(self.kalman, measurement, reading, self.split_above)
+        state, found = self._advance(measurement.states, half, state, half.nothing_found().findings)
+        return state._replace(updated=1.0), found
+
+    def summarize(self, space: ProductSpace, state: Sum) -> Belief:
+        """Return the mean and the covariance's factor of the whole sum."""
+        return when(state.mixed, lambda _: matched(space, *state.components[:3]), state.single)
+
+    def expect(self, measurement: Equation, state: Sum, context: Context) -> Belief:
+        """Match the moments of the readings that the components expect."""
+        components, q = self._components(state), len(measurement.results)
+        expect = lambda slot: (slot[0], self.kalman.expect(measurement, slot[0], context))
+        blank = Belief(np.zeros((self.kept, q)), np.zeros((self.kept, q, q)))
+        _, expected = each(expect, (components.belief, blank), components.weight > 0)
+        return matched(measurement.results, components.weight, *expected)
+
+    def _components(self, state: Sum) -> Component:
+        """Return the stack of components, which may be the one Gaussian alone."""
+        only = Component(np.ones(1), state.mean[None], state.factor[None], np.zeros(1))
+        return when(np.logical_not(state.mixed), lambda _: padded(only, self.kept), padded(state.components, self.kept))
+
+    def _advance(self, space: ProductSpace, half: Half, state: Sum, blank: Any) -> tuple[Sum, Any]:
+        """Take half a step. One Gaussian that needs no split is spared all the work of a mixture."""
+
+        def alone(_: tuple[Belief, Any, Any]) -> tuple[Belief, Any, Any]:
+            attempt = half.attempt(Component(1.0, *state.single, 0.0))
+            return attempt.after.belief, half.report_one(attempt), _need(attempt, 1.0) > self.split_above
+
+        def together(_: tuple[Sum, Any]) -> tuple[Sum, Any]:
+            components = self._components(state)
+            attempts, weights = self._refined(space, half, components)
+            merging = isinstance(half, Conditioning) or count_of(attempts.before.weight) > count_of(components.weight)
+            after = self._thinned(space, attempts.after._replace(weight=weights), merging)
+            return state.holding(after), half.report(attempts, weights)
+
+        (mean, factor), report, several = when(np.logical_not(state.mixed), alone, (state.single, blank, True))
+        return when(several, together, (state._replace(mean=mean, factor=factor), report))
+
+    def _refined(self, space: ProductSpace, half: Half, components: Component) -> tuple[Attempt, Array]:
+        """Try every component, then split the one in greatest need and try its pieces, for as long as there is room.
+
+        Return the attempts that stand, and their weights.
+        """
+        slots = np.arange(self.kept + max(SPLITS, SPLITS * self.kept // 16) * (PIECES - 1))
+
+        def try_and_split(state: tuple[Attempt, Array, Array]) -> tuple[tuple[Attempt, Array, Array], Any]:
+            attempts, untried, _ = state
+            attempts = each(lambda slot: half.attempt(slot.before), attempts, untried > 0)
+            weights, count = half.weights(attempts), count_of(attempts.before.weight)
+            need = _need(attempts, weights)
+
+            def split_neediest(state: tuple[Component, Array]) -> tuple[Component, Array]:
+                neediest = np.argmax(need)
+                parent, direction = item_of((state[0], attempts.bend.direction), neediest)
+                shares, means, factor = split(space, parent.belief, direction)
+
+                def piece(slot: tuple[Component, Any]) -> tuple[Component, Any]:
+                    share, mean = item_of((shares, means), slot[1])
+                    return Component(parent.weight * share, mean, factor, parent.absorbed), slot[1]
+
+                # The first piece takes its parent's slot, and the others follow the last component.
+                numbers = np.where(slots == neediest, 0.0, slots - count + 1)
+                chosen = (slots == neediest) | ((numbers > 0) & (numbers < PIECES))
+                return each(piece, (state[0], numbers), chosen)[0], np.where(chosen, 1.0, 0.0)
+
+            goes_on = np.logical_and(need.max() > self.split_above, count + PIECES - 1 <= len(slots))
+            before, untried = when(goes_on, split_neediest, (attempts.before, np.zeros(len(slots))))
+            return (attempts._replace(before=before), untried, weights), np.logical_not(goes_on)
+
+        blank = (Component.blank(len(space)), Bend.none(len(space)), 0.0, half.nothing_found())
+        nothing = mapped(lambda leaf: np.zeros((0, *np.shape(leaf))), blank)
+        start = padded((Attempt(components, *nothing), components.weight, np.zeros(0)), len(slots))
+        attempts, _, weights = iterate(try_and_split, start, limit=len(slots))
+        return attempts, weights
+
+    def _thinned(self, space: ProductSpace, components: Component, merging: Any) -> Component:
+        """Drop the light components, and merge others. Only a reading or a split gives a reason to merge."""
+        weights = np.where(components.weight > self.prune_below, components.weight, 0.0)
+        merge = lambda each: reduced(space, each, self.kept, HYSTERESIS * self.split_above)
+        after = packed(when(merging, merge, components._replace(weight=weights * reciprocal(weights.sum()))))
+        return mapped(lambda values: values[: self.kept], after)
+
+
+def _need(attempts: Attempt, weights: Any) -> Any:
+    """Return how much each component's misfit matters: its new weight times log(1 + strength), about twice the nats.
+
+    A stale reading does not call for a split. The component is thin only because it took the same error for noise
+    again and again, and its pieces would be judged by that error.
+    """
+    allowed = np.logical_or(attempts.staleness < 1, weights > DOMINANT)
+    need = weights * attempts.bend.misfit
+    return np.where(np.logical_and(allowed, need > 0), need, 0.0)
