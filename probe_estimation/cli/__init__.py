@@ -13,7 +13,7 @@ from probe_estimation.cli.export import export
 from probe_estimation.cli.filter import filter_log
 from probe_estimation.cli.fit import fit
 from probe_estimation.cli.init import init
-from probe_estimation.cli.plugins import plugins
+from probe_estimation.cli.list_plugins import plugins
 from probe_estimation.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

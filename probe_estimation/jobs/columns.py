@@ -81,6 +81,16 @@ class Columns:
         dt = checks.positive(table["dt"], "dt") if "dt" in table else None
         return cls(tuple(feeds), fill, scale, sign, dt, {name: table[name] for name in READ_OPTIONS if name in table})
 
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        """The columns of measurements, in the model's order."""
+        return tuple(_columns(self.feeds, "measurements"))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The columns of inputs, in the model's order."""
+        return tuple(_columns(self.feeds, "inputs"))
+
     def supplied(self, role: str) -> list[str]:
         """List the components that the file supplies in one of the `ROLES`."""
         return [name for feed in self.feeds if feed.role == role for name in feed.names]
@@ -199,4 +209,4 @@ def _feeds(role: str, given: Any, names: tuple[str, ...] | None) -> list[Feed]:
         if len(columns) == 4 != len(components) and SCALAR_PART.search(columns[0]):
             warn(f"{role}.{key} starts with {columns[0]!r}, but a quaternion is read as x, y, z, w. List w last.")
         feeds.append(Feed(role, components, columns, block))
-    return feeds
+    return sorted(feeds, key=lambda feed: names.index(feed.names[0]))

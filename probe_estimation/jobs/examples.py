@@ -102,7 +102,7 @@ def write_example(name: str, folder: Path) -> list[str]:
     inputs = np.reshape([] if drive.inputs is None else drive.inputs, (rows.sizes["step"], -1)).T
     values = {
         "measurements": dict(zip(rows["output"].values, rows["measurement"].values.T, strict=True)),
-        "inputs": dict(zip(job.model.inputs or job.logs[0].supplied("inputs"), inputs, strict=True)),
+        "inputs": dict(zip(job.model.inputs or job.columns.supplied("inputs"), inputs, strict=True)),
     }
     truth = rows["truth"].to_pandas().add_prefix("true_").reset_index(drop=True)
     files = drive.files or {f"{name}.csv": slice(None)}

@@ -39,7 +39,7 @@ def _check_finite(job: Job, log: Recording, result: xr.Dataset) -> None:
     if failed.any():
         row = int(failed.argmax())
         values = [*log.measurements[row], *(() if log.inputs is None else log.inputs[row])]
-        names = [*result["output"].values, *(job.model.inputs or job.logs[0].supplied("inputs"))][:CELLS_SHOWN]
+        names = [*result["output"].values, *(job.model.inputs or job.columns.supplied("inputs"))][:CELLS_SHOWN]
         cells = ", ".join(f"{name!r} = {value:.15g}" for name, value in zip(names, values, strict=False))
         file = f"{log.paths[0]}: " if len(log.paths) == 1 else ""
         raise ValueError(

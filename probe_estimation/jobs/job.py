@@ -67,6 +67,11 @@ class Job:
     exporting: dict[str, Any]
     sources: tuple[Path, ...]
 
+    @property
+    def columns(self) -> Columns:
+        """How to read the first file of the log, which is often the only one."""
+        return self.logs[0]
+
     def read(self, paths: Sequence[Path]) -> Recording:
         """Read the files of a log, one for each of `logs`."""
         log = read_recording(self.logs, paths, self.model, self.start_time)

@@ -12,7 +12,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.sources import needs_inputs
 from probe_estimation.jobs.columns import Columns, Contents
-from probe_estimation.logs.times import on_one_clock
+from probe_estimation.running.data.origins import on_one_clock
 from probe_estimation.running.data.sensors import REACH, merge
 
 

@@ -50,6 +50,7 @@ def health_summary(result: xr.Dataset, log: Recording, model: AnyModel) -> str:
         value = f"{last['estimate'].values[k]:.6g}" + ("" if std is None else f" +/- {std.values[k]:.2g}")
         text = f"{printable(name)} = {value} {model.units.get(name, '')}".rstrip()
         entries.append(("" if k else "Last estimate", text))
+    entries += [("", f"and {len(names) - STATES_SHOWN} more")] * (len(names) > STATES_SHOWN)
     entries += [
         ("Implausible", f"{text}: check units and signs")
         for text in out_of_range(model, names, rows["estimate"].values)

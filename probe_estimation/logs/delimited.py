@@ -12,11 +12,11 @@ import xarray as xr
 from probe_estimation.core.errors import warn
 from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_blank, is_comment, is_value, quoted
 from probe_estimation.logs.dataset import Selection
+from probe_estimation.logs.decoding import WESTERN, Opener, read_lines
 from probe_estimation.logs.header import Header, read_header, split_lines
 from probe_estimation.logs.names import labels
 from probe_estimation.logs.numbers import detect_decimal
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.text import WESTERN, Opener, read_lines
 
 FIRST_BLOCK_CELLS, BLOCK_CELLS = 12_000, 200_000
 EXACTLY = {"keep_default_na": False, "na_values": ["", "NaN", "nan"], "low_memory": False}

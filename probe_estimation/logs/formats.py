@@ -17,10 +17,11 @@ import xarray as xr
 
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.logs import limits
+from probe_estimation.logs.cells import is_value
 from probe_estimation.logs.dataset import Selection
+from probe_estimation.logs.decoding import first_bytes, unpacked
 from probe_estimation.logs.delimited import read_delimited
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.text import unpacked
 from probe_estimation.results.netcdf import opened
 
 NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
@@ -33,12 +34,6 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...]
     unit: str
     load: Any
-
-
-def first_bytes(path: Path) -> bytes:
-    """Return the bytes that announce a file's format."""
-    with path.open("rb") as file:
-        return file.read(10)
 
 
 def read_any(path: Path, options: Options) -> xr.Dataset:
@@ -55,7 +50,7 @@ def read_any(path: Path, options: Options) -> xr.Dataset:
         return _read_variables(_matlab_variables(path), options)
     try:
         if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
-            text = partial(io.BytesIO, _sheet_as_csv(path, options.sheet))
+            text = partial(io.BytesIO, _sheet_as_csv(path, options))
             return read_delimited(text, attrs.evolve(options, encoding="utf-8", delimiter=","))
         return read_delimited(partial(unpacked, path), options)
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, OSError) as error:
@@ -78,14 +73,14 @@ def _is_workbook(path: Path) -> bool:
         return "[Content_Types].xml" in archive.namelist()
 
 
-def _sheet_as_csv(path: Path, sheet: str | None) -> bytes:
+def _sheet_as_csv(path: Path, options: Options) -> bytes:
     """Write a sheet as text with a line for each row, since it may have titles and units just as text does."""
     with _reading("Excel", "excel"), path.open("rb") as file, pd.ExcelFile(file) as book:
-        names = [sheet] if sheet in book.sheet_names else book.sheet_names
+        names = [options.sheet] if options.sheet in book.sheet_names else book.sheet_names
         sheets = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
-    filled = [name for name, cells in sheets.items() if cells.size]
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(unknown_name("sheet", sheet, sheets))
+    if options.sheet not in (None, *sheets):
+        raise ValueError(unknown_name("sheet", options.sheet, sheets))
+    filled = [name for name, cells in sheets.items() if any(is_value(str(cell).strip()) for cell in cells.values.flat)]
     if len(filled) > 1:
         raise ValueError(f"this workbook has the sheets {filled}. Pass sheet= with the one to read.")
     cells = sheets[(filled or names)[0]].map(lambda cell: " ".join(str(cell).split()))

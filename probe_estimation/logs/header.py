@@ -10,9 +10,9 @@ import attrs
 
 from probe_estimation.logs import limits
 from probe_estimation.logs.cells import MISSING, PADDING, is_comment, is_unit, is_value, split_quantity
+from probe_estimation.logs.decoding import Opener, detect_encoding, read_lines
 from probe_estimation.logs.names import fold
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.text import Opener, detect_encoding, read_lines
 
 DELIMITERS = "\t;|,"
 HEAD_LINES = 1000

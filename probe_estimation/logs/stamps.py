@@ -23,7 +23,9 @@ def holds_stamps(cells: pd.DataFrame, options: Options) -> bool:
     is_number = any(parse_number(split_quantity(text)[0], mark) is not None for mark in ".,")
     if day and is_number and not options.time_format:
         raise ValueError(f"time={list(options.time)} must name a date and a clock, or else one column.")
-    return bool(options.time_format or day) or not (is_number or text.lower() in MISSING)
+    if text.lower() in MISSING:
+        raise cell_error(cells.index[0], options.time[-1], MISSING_TIME)
+    return bool(options.time_format or day) or not is_number
 
 
 class StampColumn:

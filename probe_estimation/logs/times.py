@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -14,7 +13,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.units import conversion
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import DAY, SECONDS_PER_UNIT, Options
-from probe_estimation.logs.stamps import MISSING_TIME, StampColumn
+from probe_estimation.logs.stamps import MISSING_TIME
 
 HOUR = 3600
 SAMPLE = 10_000  # This many rows are enough to judge the steps by.
@@ -49,26 +48,6 @@ def time_coordinate(times: pd.Series, label: str, unit: str, written: str | None
     _check_order(seconds, label, "s", is_clock=times.dtype.kind == "m")
     origin = str(first) if times.dtype.kind == "m" else written or first.isoformat().replace("+00:00", "Z")
     return xr.Variable("row", np.array(seconds), {"units": "s", "origin": origin})
-
-
-def on_one_clock(times: Sequence[xr.DataArray]) -> list[Array]:
-    """Count the ``time`` of several logs from one origin: the earliest of theirs, or zero if they have none."""
-    origins = [each.attrs.get("origin") for each in times]
-    if len(set(origins)) == 1:
-        return [each.values for each in times]
-    if all(origin is None or re.fullmatch(r"-?[\d.]+", origin) for origin in origins):
-        earliest = min(Decimal(origin) for origin in origins if origin)
-        return [t.values + float(Decimal(origin or 0) - earliest) for t, origin in zip(times, origins, strict=True)]
-    try:
-        stamps = StampColumn("time", Options())
-        stamps.add(pd.DataFrame(origins, dtype=object), ["time"])
-        starts = since_first(stamps.finish()[0])
-    except ValueError:
-        raise ValueError(
-            f"The logs start at {[origin or 'a plain number' for origin in origins]}, which cannot be compared. Give "
-            "all of them numbers, or stamps of one kind, with date_order= or time_zone= where those are left open."
-        ) from None
-    return [each.values + start for each, start in zip(times, starts - starts.min(), strict=True)]
 
 
 def _check_order(times: pd.Series, label: str, unit: str, *, is_clock: bool = False) -> None:

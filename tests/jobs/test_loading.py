@@ -69,7 +69,7 @@ def test_changed_code_is_run_again(load, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_encodings_of_editors(load, encoding):
-    assert load("reading", "température", encoding).logs[0].feeds[0].columns == ("température",)
+    assert load("reading", "température", encoding).columns.measurements == ("température",)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ def test_a_workbook_with_titles_units_and_sheets(tmp_path):
     rows = [["Cell 7,\nbench 2"], [], ["Date", "Clock", "U"], ["", "", "mV"]]
     rows += [[date(2024, 3, 14), time(23, 59), 1.234], [datetime(2024, 3, 15), time(0, 1), 1 / 4]]
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        pd.DataFrame([["By", "Ann"]]).to_excel(book, sheet_name="Info", header=False, index=False)
+        pd.DataFrame([["Cell", 7]]).to_excel(book, sheet_name="Info", header=False, index=False)
+        pd.DataFrame([["By", "Ann"]]).to_excel(book, sheet_name="Notes", header=False, index=False)
         sheet = book.book.create_sheet("Data")
         for row in [[], *rows]:
             sheet.append(row)

@@ -57,6 +57,7 @@ def test_stamps_agree_with_datetime(tmp_path_factory, start, steps, date, clock)
         (["10:30", "10:45"], 2, {"time_format": "%M:%S"}, [0, 15]),
         (["20240314_235959", "20240315_000001"], 2, {"time_format": "%Y%m%d_%H%M%S"}, [0, 2]),
         (["0", "2", "1"], 4, {"last_row": 3}, [0, 2]),
+        (["", "08:00:00"], 2, {"first_row": 3}, [0]),
         (["0", "", "1"], 3, {"first_row": 4}, [1]),
         (["08:00:00", "", "08:00:01"], 3, {"last_row": 2}, [0]),
     ],

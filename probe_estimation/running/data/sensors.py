@@ -11,9 +11,9 @@ from probe_estimation.core import checks
 from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.times import on_one_clock
 from probe_estimation.running.data.clock import as_times, in_seconds, kind_of, moment, time_column
 from probe_estimation.running.data.labels import as_frame, frame_values
+from probe_estimation.running.data.origins import on_one_clock
 from probe_estimation.running.data.readings import as_coordinates, given_names
 
 ROUNDING = 4  # Times that differ by this many last digits or fewer are one instant, as 3 * 0.1 and 0.3 are.

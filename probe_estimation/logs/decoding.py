@@ -7,7 +7,6 @@ import io
 import lzma
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,22 +17,20 @@ Opener = Callable[[], IO[bytes]]  # Text is read more than once, each time from 
 
 SAMPLE_BYTES = 2**18
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+BYTE_ORDERS = {"utf-32": ("utf-32-le", "utf-32-be"), "utf-16": ("utf-16-le", "utf-16-be"), "utf-8": ("utf-8",)}
 WESTERN = "cp1252"
 CODE_PAGES = (WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "gbk", "cp932", "cp949", "cp950", "cp850")
 
 
+def first_bytes(path: Path) -> bytes:
+    """Return the bytes that announce a file's format."""
+    with path.open("rb") as file:
+        return file.read(10)
+
+
 def unpacked(path: Path) -> Any:
     """Open a file's bytes, through whichever compression its first bytes announce."""
-    with path.open("rb") as file:
-        start = file.read(10)
-    if start.startswith(b"PK\x03\x04"):
+    if (start := first_bytes(path)).startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
             if len(names) != 1:
@@ -47,8 +44,8 @@ def detect_encoding(opener: Opener, names: Sequence[str]) -> str:
     """Find the encoding. Code pages agree on numbers, so only the column `names` can tell them apart."""
     with opener() as file:
         sample = file.read(SAMPLE_BYTES)
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if sample.startswith(mark):
+    for encoding, orders in BYTE_ORDERS.items():
+        if sample.startswith(tuple(map("\ufeff".encode, orders))):
             return encoding
 
     start = sample[:1024]
@@ -66,19 +63,11 @@ def detect_encoding(opener: Opener, names: Sequence[str]) -> str:
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken
     candidates = ("utf-8", *CODE_PAGES) if sound >= broken else (*CODE_PAGES, "utf-8")
     telling = [fold(name) for name in names if not name.isascii()]
-    return max(candidates, key=lambda each: _count_found(telling, sample.decode(each, "replace")))
-
-
-def _count_found(names: Sequence[str], text: str) -> int:
-    return sum(map(fold(text).__contains__, names)) if names else 0
+    return max(candidates, key=lambda each: sum(name in fold(sample.decode(each, "replace")) for name in telling))
 
 
 def read_lines(opener: Opener, encoding: str) -> Iterator[str]:
     """Stream the lines of a file, with any kind of line end turned into a line feed."""
-    return chain.from_iterable(_batches(opener, encoding))
-
-
-def _batches(opener: Opener, encoding: str) -> Iterator[list[str]]:
     limit, done = limits.LINE_CHARACTERS, 0
     # A byte that does not decode becomes U+FFFD, which is harmless in a note and refused in a number.
     with io.TextIOWrapper(opener(), encoding, errors="replace") as file:
@@ -88,4 +77,4 @@ def _batches(opener: Opener, encoding: str) -> Iterator[list[str]]:
             limits.check_limit(file.buffer.tell(), limits.FILE_BYTES, "unpacked bytes", "Split the log.")
             if len(lines[-1]) > limit:
                 raise ValueError(f"row {done} is longer than the limit of {limit:,} characters for a log.")
-            yield [line + "\n" for line in lines]
+            yield from [line + "\n" for line in lines]
