@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.config import parts
@@ -53,11 +54,11 @@ def check_system(system: Any, *, prior: Gaussian | None = None, inputs: Any = No
     with claim(system, "gives a model that fits its states and inputs"):
         scenario = _scenario(system, prior, inputs)
         equations = Simulator(scenario).equations
-        found = _simulate(scenario, "numpy")
+        found = _simulate(_early(scenario), "numpy")
     with claim(system, "stays finite in a simulation") as finite:
-        finite.finite(found)
+        finite.finite(_simulate(scenario, "auto" if compiled else "numpy"))
     with claim(system, "the same when rebuilt from its fields") as same:
-        same.close(_early(_simulate(_scenario(_changed(system), prior, inputs), "numpy")), _early(found))
+        same.close(_simulate(_early(_scenario(_changed(system), prior, inputs)), "numpy"), found)
     if "measurement_std" in parts.arguments_of(system):
         _check_noise(system, prior, inputs)
     if hasattr(system, "sample_setup"):
@@ -67,7 +68,7 @@ def check_system(system: Any, *, prior: Gaussian | None = None, inputs: Any = No
             for bound in equations.values():
                 if reason := getattr(bound.trace, "reason", None):
                     equal.fail(f"{reason}. {NUMPY_ONLY}")
-            equal.close(_early(_simulate(scenario, "compiled")), _early(found))
+            equal.close(_simulate(_early(scenario), "compiled"), found)
 
 
 def _changed(system: Any, **changes: Any) -> Any:
@@ -97,8 +98,10 @@ def _simulate(scenario: Scenario, engine: Engine) -> Arrays:
     return {name: run[name].values for name in ("truth", "measurement", "estimate", "covariance")}
 
 
-def _early(found: Arrays) -> Arrays:
-    return {name: values[:COMPARED_STEPS] for name, values in found.items()}
+def _early(scenario: Scenario) -> Scenario:
+    """Keep the steps that are compared. The whole of a large system's scenario would take minutes on NumPy."""
+    rows = {name: each[:COMPARED_STEPS] for name in ("inputs", "times") if np.ndim(each := getattr(scenario, name))}
+    return attrs.evolve(scenario, steps=min(scenario.steps, COMPARED_STEPS), **rows)
 
 
 def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
