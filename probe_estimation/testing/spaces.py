@@ -11,7 +11,7 @@ from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.equation import Equation
 from probe_estimation.core.space import Block, differenced_transport
 from probe_estimation.testing.bench import CONTEXT, Bench
-from probe_estimation.testing.claims import claim
+from probe_estimation.testing.claims import TOLERANCE, claim
 
 # The lengths of the steps to try. Formulas that divide by an angle fail at the first two.
 LENGTHS = (0.0, 1e-9, 1e-3, 0.3, 1.2)
@@ -95,7 +95,9 @@ def _check_declarations(block: Block, case: State, label: str) -> None:
     periodic = np.isin(block.names, block.periodic)
     with claim(space, f"transport is the Jacobian of minus(plus(x, e + d), plus(x, e)) ({label})") as jacobian:
         expected = differenced_transport(space, block.element(x), e)
-        jacobian.close({"matrix": block.transport(block.element(x), e)}, {"matrix": expected})
+        # Differences are no finer than the coordinates, whose last digit may be a long step, as a latitude's is.
+        blur = np.abs(block.minus(x + np.spacing(x), x)).max() / np.cbrt(np.finfo(float).eps)
+        jacobian.close({"matrix": block.transport(block.element(x), e)}, {"matrix": expected}, TOLERANCE + blur)
     with claim(space, "a whole turn in a periodic component changes nothing") as turns:
         for turn in 2 * np.pi * np.eye(block.size)[periodic]:
             turns.close({"step": block.minus(block.plus(x, turn), x)}, {"step": 0 * e})
