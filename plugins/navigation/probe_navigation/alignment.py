@@ -1,76 +1,70 @@
 """Finding a start from the first readings of a log."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import probe_estimation as pe
+from probe_navigation.earth import STANDARD_GRAVITY
 
 LEVELLING_TIME = 1.0  # s
 
 
 class Readings(NamedTuple):
-    """The rows in which a sensor has all its values: times in seconds, shape (row,), and values, shape (row, 3)."""
+    """The rows in which a sensor has all its values: seconds since the prior (row,), and values (row, 3)."""
 
     times: np.ndarray
     values: np.ndarray
 
 
-class Log:
-    """The arguments of `Pipeline.run` for one log, from which sensors are read by their names."""
+def read_sensors(model: pe.Model, measurements: Any, **schedule: Any) -> dict[str, Readings]:
+    """Return the readings of each sensor of a model, such as ``gyro``, from the arguments of `Pipeline.run`.
 
-    def __init__(self, model: pe.Model, measurements: Any, inputs: Any, times: Any) -> None:
-        self._columns: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        for given, names, argument in (measurements, model.outputs, "measurements"), (inputs, model.inputs, "inputs"):
-            for table in given.values() if isinstance(given, dict) else [given]:
-                self._add(table, names or (), argument, times)
-        self._origin = min((stamps[0] for stamps, _ in self._columns.values() if len(stamps)), default=0)
-
-    def _add(self, table: Any, names: Sequence[str], argument: str, times: Any) -> None:
-        table = table.to_dataframe() if hasattr(table, "data_vars") else table
-        if isinstance(times, str):
-            if not hasattr(table, "columns") or times not in (*table.columns, table.index.name):
-                raise ValueError(f"times is {times!r}, and {argument} has no such column. Give it one, or give times.")
-            times = table[times] if times in table.columns else table.index
-        stamps = np.asarray(getattr(times, "values", times))
-        if any(name in getattr(table, "columns", ()) for name in names):
-            columns: Mapping[str, Any] = {name: table[name] for name in names if name in table.columns}
-        elif np.shape(table) == (len(stamps), len(names)):
-            columns = dict(zip(names, np.asarray(table).T, strict=True))
-        else:
-            raise ValueError(
-                f"{argument} has shape {np.shape(table)}. Give one log, with {len(stamps)} rows and "
-                f"the columns {', '.join(names)}."
-            )
-        self._columns |= {name: (stamps, np.asarray(values, float)) for name, values in columns.items()}
-
-    def readings(self, names: Sequence[str], *, required: bool = True) -> Readings:
-        """Return one sensor's readings, with times counted from the log's first row."""
-        if absent := [name for name in names if name not in self._columns]:
-            raise ValueError(f"No table has the column {absent[0]}. Rename yours to {', '.join(names)}.")
-        values = np.column_stack([self._columns[name][1] for name in names])
-        elapsed = self._columns[names[0]][0] - self._origin
-        seconds = elapsed / np.timedelta64(1, "s") if elapsed.dtype.kind == "m" else elapsed.astype(float)
+    `run` knows every form that a log can take, so it does the reading. It is given a model whose state is the last
+    input, and whose outputs are predicted to be zero, which makes the innovations the measurements themselves.
+    """
+    if schedule["times"] is None and schedule["dt"] is None:
+        raise ValueError("Neither times nor dt is given, and the start depends on them. Give one, as for run.")
+    inputs, outputs = list(model.inputs or ()), list(model.outputs or ())
+    zeros = np.zeros(len(outputs))
+    echo = pe.Model(lambda x, u, dt: u, lambda x: zeros, 0.0, 1.0, inputs=inputs, outputs=outputs)
+    log = pe.Pipeline.preset("F0", "ekf").run(
+        echo, measurements, pe.Gaussian(np.zeros(len(inputs)), 0.0), keep=[], **schedule
+    )
+    if "run" in log.dims:
+        raise ValueError("measurements is a batch of logs. Ask for the prior of each, and give run the list of them.")
+    elapsed = log.time.values - log.time.values[0]
+    seconds = elapsed / np.timedelta64(1, "s") if elapsed.dtype.kind == "m" else elapsed.astype(float)
+    moved = np.diff(seconds, prepend=0.0) > 0  # Other rows only update, so their inputs do not reach the state.
+    columns = np.hstack([np.where(moved[:, None], log.estimate, np.nan), log.innovation])
+    sensors = {}
+    for name, values in zip((inputs + outputs)[::3], np.hsplit(columns, columns.shape[1] // 3), strict=True):
         whole = np.isfinite(values).all(axis=1)
-        if required and not whole.any():
-            raise ValueError(f"No row has all of {', '.join(names)}, so there is no start. Give a log that has them.")
-        return Readings(seconds[whole], values[whole])
+        sensor = name.rpartition("_")[0]
+        if not whole.any() and sensor != "velocity":
+            raise ValueError(f"No row has all three components of {sensor}, so there is no start. Give a log that has.")
+        sensors[sensor] = Readings(seconds[whole], values[whole])
+    return sensors
 
 
 def steady_vector(sensor: Readings, gyro: Readings) -> np.ndarray:
     """Average a sensor's first second in the frame that the body had at the start, by undoing what the gyro saw."""
     early = sensor.times <= sensor.times[0] + LEVELLING_TIME
-    count = np.searchsorted(gyro.times, sensor.times[early][-1]) + 1
+    times = np.concatenate([[0.0], gyro.times])  # Each rate holds over the interval that ends at its time.
+    rows = np.minimum(np.searchsorted(times, sensor.times[early]), len(gyro.times))
     turned = [pe.Rotation.identity()]
-    for rate, dt in zip(gyro.values[1:count], np.diff(gyro.times[:count]), strict=True):
-        turned.append(turned[-1] * pe.Rotation.from_rotvec(dt * rate))
-    rows = np.minimum(np.searchsorted(gyro.times, sensor.times[early]), len(turned) - 1)
+    for turn in (np.diff(times)[:, None] * gyro.values)[: rows[-1]]:
+        turned.append(turned[-1] * pe.Rotation.from_rotvec(turn))
     return pe.Rotation.concatenate(turned)[rows].apply(sensor.values[early]).mean(axis=0)
 
 
 def levelled(force: np.ndarray, heading: float) -> pe.Rotation:
     """Return the attitude that turns a specific force upwards, with the body's x axis anticlockwise from east."""
+    if not 1 / 3 < (size := np.linalg.norm(force)) / STANDARD_GRAVITY < 3:
+        raise ValueError(
+            f"accel averages {size:.3g} over its first second, far from gravity's 9.8. "
+            "Give it in m/s^2, with gravity left in."
+        )
     x, y, z = force
     return pe.Rotation.from_euler("ZYX", [heading, np.arctan2(-x, np.hypot(y, z)), np.arctan2(y, z)])
 

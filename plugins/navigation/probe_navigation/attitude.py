@@ -6,18 +6,20 @@ import attrs
 import numpy as np
 
 import probe_estimation as pe
-from probe_navigation.alignment import Log, levelled, steady_vector
-from probe_navigation.axes import UP, XYZ
+from probe_navigation.alignment import levelled, read_sensors, steady_vector
+from probe_navigation.axes import ACCEL, GYRO, UP, XYZ
 from probe_navigation.fields import level, positive, switch
 
 GRAVITY = 9.81 * UP  # m/s^2, as an accelerometer at rest reads it
-SWAY_RATE = 10.0  # rad/s. The velocity is taken to forget itself about this quickly.
+SWAY_RATE = 30.0  # rad/s. The velocity is taken to forget itself about this quickly.
 DISTURBANCE_TIME = 0.2  # s, the same for a magnetic disturbance
 ATTACHING_TIME = 300.0  # s, in which the offset may change by as much as the present disturbance
 REST_DELAY = 1.5  # s without turning, after which the sensor is at rest
 REST_MEMORY = 10.0  # s, the longest that the gyro is averaged at rest
 FIELD_WALK = 2e-4  # of the field's strength, in one second
+START_STD = 0.05  # rad. A change of speed of 0.5 m/s in the first second tilts the start this far.
 NORTH_STD = 1e-3  # rad. It keeps the heading from being an exact function of the other states.
+UNITS = {"attitude": "rad", "gyro_bias": "rad/s", "velocity": "m/s", "acceleration": "m/s^2", "still": "s"}
 
 
 def _move(x: Any, u: np.ndarray, w: np.ndarray, p: Any, dt: float) -> dict[str, Any]:
@@ -120,11 +122,11 @@ class Attitude:
 
     magnetometer: bool = switch(True)
     gyro_noise: float = positive(2e-4)
-    gyro_rate_noise: float = level(1.5e-3)
+    gyro_rate_noise: float = level(2e-3)
     gyro_bias_std: float = level(0.01)
     gyro_bias_walk: float = level(3e-5)
     rest_rate: float = level(0.035)
-    velocity_std: float = positive(0.4)
+    velocity_std: float = positive(1.0)
     accel_std: float = positive(0.05)
     mag_std: float = positive(0.02)
     disturbance_std: float = positive(0.02)
@@ -148,33 +150,38 @@ class Attitude:
             _measurement_noise,
             states=states,
             outputs=outputs,
-            inputs=["gyro_x", "gyro_y", "gyro_z"],
+            inputs=list(GYRO),
+            units=GYRO | ACCEL | UNITS | ({"mag_delay": "s"} if self.magnetometer else {}),
             parameters=attrs.asdict(self, filter=others),
         )
 
-    def prior(self, measurements: Any, inputs: Any, times: Any) -> pe.Gaussian:
+    def prior(
+        self, measurements: Any, inputs: Any = None, times: Any = None, *, dt: Any = None, start_time: Any = None
+    ) -> pe.Gaussian:
         """Return a start from the first second of one log, in which the sensor may be moving.
 
         Parameters
         ----------
-        measurements, inputs, times
+        measurements, inputs, times, dt, start_time
             As for `Pipeline.run`.
         """
-        model = self.model()
-        log = Log(model, measurements, inputs, times)
-        gyro, accel = log.readings(model.inputs), log.readings(model.outputs[:3])
-        attitude = levelled(steady_vector(accel, gyro), heading=0.0)
+        sensors = read_sensors(self.model(), measurements, inputs=inputs, times=times, dt=dt, start_time=start_time)
+        attitude = levelled(steady_vector(sensors["accel"], sensors["gyro"]), heading=0.0)
         if not self.magnetometer:
-            return self._around(attitude, np.zeros(3))
-        field = steady_vector(log.readings(model.outputs[3:]), gyro)
+            return self._around(attitude, np.zeros(3), START_STD)
+        field = steady_vector(sensors["mag"], sensors["gyro"])
         east, north, _ = attitude.apply(field)
-        return self._around(pe.Rotation.from_rotvec(np.arctan2(east, north) * UP) * attitude, field)
+        if not np.hypot(east, north) > 1e-6 * np.linalg.norm(field):
+            raise ValueError(
+                "mag is zero or vertical in its first second, so it shows no north. Set magnetometer=False."
+            )
+        return self._around(pe.Rotation.from_rotvec(np.arctan2(east, north) * UP) * attitude, field, START_STD)
 
     def scenario(self) -> pe.Scenario:
-        """Return a simulation of 10 s at 100 Hz: the sensor tumbles and sways in a field of 48 that dips by 65°."""
+        """Return a simulation of 10 s at 100 Hz: the sensor tumbles and shakes in a field of 48 that dips by 65°."""
         times = 0.01 * np.arange(1, 1001)
         rates = [1.5, 1.0, 2.0] * np.sin(np.outer(times, [1.1, 1.7, 0.7]) + np.array([0.0, 1.0, 2.0]))
-        start = self._around(pe.Rotation.identity(), np.array([0.0, 20.0, -44.0]))
+        start = self._around(pe.Rotation.identity(), np.array([0.0, 20.0, -44.0]), 0.01)
         # The growth of a disturbance is the filter's caution. In a simulation it would feed on itself.
         truth = attrs.evolve(self, disturbance_growth=0.0).model()
         scored = [f"attitude_{axis}" for axis in "xyz"]
@@ -182,10 +189,10 @@ class Attitude:
             self.model(), start, start, inputs=rates, times=times, start_time=0.0, true_model=truth, key_states=scored
         )
 
-    def _around(self, attitude: pe.Rotation, field: np.ndarray) -> pe.Gaussian:
-        """Return the prior about an attitude, and a field in the sensor's frame."""
+    def _around(self, attitude: pe.Rotation, field: np.ndarray, angle_std: float) -> pe.Gaussian:
+        """Return the prior about an attitude and a field in the sensor's frame, which both err by this angle."""
         blocks = [
-            (attitude.as_rotvec(), 0.05),
+            (attitude.as_rotvec(), angle_std),
             (np.zeros(3), self.gyro_bias_std),
             (np.zeros(3), self.velocity_std),
             (np.zeros(3), self.velocity_std * SWAY_RATE),
@@ -194,7 +201,7 @@ class Attitude:
         if self.magnetometer:
             strength = np.linalg.norm(field)
             blocks += [
-                (field, 0.05 * strength),
+                (field, angle_std * strength),
                 (np.zeros(3), self.disturbance_std * strength),
                 (np.zeros(3), self.mag_offset_std * strength),
                 (np.zeros(1), self.mag_delay_std),

@@ -8,14 +8,17 @@ from scipy.linalg import block_diag
 
 import probe_estimation as pe
 from probe_navigation import earth
-from probe_navigation.alignment import Log, Readings, attitude_covariance, levelled, steady_vector
-from probe_navigation.axes import ENU, UP, XYZ
+from probe_navigation.alignment import Readings, attitude_covariance, levelled, read_sensors, steady_vector
+from probe_navigation.axes import ACCEL, ENU, GYRO, UP, XYZ
 from probe_navigation.fields import deviations, level, number, positive, switch, vector
 
 PLACES = earth.Geodetic()
 TILT_STD = np.radians(2.0)  # at the start
 VELOCITY_STD = 1.0  # m/s at the start, beyond what the fixes leave open
+ACCELERATION_STD = 1.0  # m/s^2, between the start and the time at which a velocity is first known
+WIDENING = 3.0  # The fixes that give the start are filtered too. So much wider a prior barely counts them twice.
 UNKNOWN_HEADING_STD = np.pi / np.sqrt(3)  # that of a heading drawn evenly from the circle
+UNITS = {"velocity": "m/s", "attitude": "rad", "accel_bias": "m/s^2", "gyro_bias": "rad/s"}
 
 
 def _strapdown(x: Any, u: np.ndarray, w: np.ndarray, dt: float, free_fall: np.ndarray) -> dict[str, Any]:
@@ -84,7 +87,7 @@ class Inertial:
     velocity_std: float | tuple[float, ...] | None = deviations(None)
     lever_arm: tuple[float, ...] = vector()
     geodetic: bool = switch(False)
-    gravity: float = positive(9.80665)
+    gravity: float = positive(earth.STANDARD_GRAVITY)
     gyro_noise: float = level(0.003)
     accel_noise: float = level(0.03)
     gyro_bias_std: float = level(0.005)
@@ -111,27 +114,34 @@ class Inertial:
             self._fix_noise,
             states=states,
             outputs=outputs,
-            inputs=[f"{sensor}_{axis}" for sensor in ("gyro", "accel") for axis in "xyz"],
+            inputs=[*GYRO, *ACCEL],
+            # A latitude has no one unit: its mean is in degrees, and its deviation in metres.
+            units=GYRO | ACCEL | UNITS | {"position_height" if self.geodetic else "position": "m"},
             parameters={name: getattr(self, name) for name in names},
         )
 
-    def prior(self, measurements: Any, inputs: Any, times: Any) -> pe.Gaussian:
+    def prior(
+        self, measurements: Any, inputs: Any = None, times: Any = None, *, dt: Any = None, start_time: Any = None
+    ) -> pe.Gaussian:
         """Return a start from the first fixes and the IMU's first second, in which the speed should be steady.
 
         Parameters
         ----------
-        measurements, inputs, times
+        measurements, inputs, times, dt, start_time
             As for `Pipeline.run`, for one log.
         """
-        model = self.model()
-        log = Log(model, measurements, inputs, times)
-        force = steady_vector(log.readings(model.inputs[3:]), log.readings(model.inputs[:3]))
-        attitude = levelled(force, self.heading or 0.0)
-        fixes = log.readings(model.outputs[:3])
-        velocity, velocity_std = self._first_velocity(fixes, log, model.outputs[3:])
+        sensors = read_sensors(self.model(), measurements, inputs=inputs, times=times, dt=dt, start_time=start_time)
+        attitude, fixes = (
+            levelled(steady_vector(sensors["accel"], sensors["gyro"]), self.heading or 0.0),
+            sensors["position"],
+        )
+        if self.geodetic and abs(latitude := fixes.values[0, 0]) >= 90:
+            raise ValueError(f"position_latitude starts at {latitude:g}. Give degrees, with latitude before longitude.")
+        velocity, known_at, velocity_std = self._first_velocity(fixes, sensors.get("velocity"))
+        velocity_std = VELOCITY_STD + WIDENING * velocity_std + ACCELERATION_STD * known_at
         wait = fixes.times[0]  # The prior holds at the log's first row, which may come before any fix.
         position = self._shifted(fixes.values[0], -attitude.apply(self.lever_arm) - wait * velocity)
-        position_std = np.max(self.position_std) + np.linalg.norm(self.lever_arm) + wait * velocity_std
+        position_std = WIDENING * np.max(self.position_std) + np.linalg.norm(self.lever_arm) + wait * velocity_std
         heading_std = UNKNOWN_HEADING_STD if self.heading is None else self.heading_std
         return self._around(position, position_std, velocity, velocity_std, attitude, heading_std)
 
@@ -140,8 +150,9 @@ class Inertial:
         times = 0.1 * np.arange(1, 601)
         speed, turn_rate = 10 + 3 * np.sin(0.5 * times), 0.3 * np.sin(0.2 * times)
         imu = np.zeros((len(times), 6))
-        imu[:, 2:] = np.column_stack([turn_rate, 1.5 * np.cos(0.5 * times), speed * turn_rate, 0 * times + 9.80665])
-        attitude = levelled(UP, self.heading or 0.0)
+        imu[:, 2:5] = np.column_stack([turn_rate, 1.5 * np.cos(0.5 * times), speed * turn_rate])
+        imu[:, 5] = self.gravity
+        attitude = pe.Rotation.from_rotvec((self.heading or 0.0) * UP)
         place = np.array([45.0, 7.0, 250.0]) if self.geodetic else np.zeros(3)
         start = self._around(place, 1.0, attitude.apply([10.0, 0.0, 0.0]), VELOCITY_STD, attitude, self.heading_std)
         model = self.model()
@@ -161,16 +172,16 @@ class Inertial:
         position = earth.north_first(position) if self.geodetic else position
         return (position if self.velocity_std is None else np.concatenate([position, p.velocity_std * np.ones(3)])) ** 2
 
-    def _first_velocity(self, fixes: Readings, log: Log, names: tuple[str, ...]) -> tuple[np.ndarray, float]:
-        """Return the first velocity that was read, or else that between the first two fixes, with its deviation."""
-        if self.velocity_std is not None and len(read := log.readings(names, required=False).values):
-            return read[0], np.hypot(VELOCITY_STD, np.max(self.velocity_std))
+    def _first_velocity(self, fixes: Readings, read: Readings | None) -> tuple[np.ndarray, float, float]:
+        """Return the first velocity that was read, or else that between two fixes, with its time and its deviation."""
+        if self.velocity_std is not None and read is not None and len(read.times):
+            return read.values[0], read.times[0], np.max(self.velocity_std)
         later = np.searchsorted(fixes.times, fixes.times[0], side="right")
         if later == len(fixes.times):
             raise ValueError("measurements has fixes of one time only, which give no velocity. Give at least two.")
         first, second, interval = fixes.values[0], fixes.values[later], fixes.times[later] - fixes.times[0]
         way = earth.north_first(PLACES.minus(second, first)) if self.geodetic else second - first
-        return way / interval, np.hypot(VELOCITY_STD, np.sqrt(2) * np.max(self.position_std) / interval)
+        return way / interval, fixes.times[later], np.sqrt(2) * np.max(self.position_std) / interval
 
     def _around(
         self,

@@ -30,7 +30,8 @@ class _Group:
     def transport(self, x: Any, e: np.ndarray) -> np.ndarray:
         """Return the group's Jacobian at e: the mean of Ad(exp(-s e)) over s from 0 to 1, with +s in the world."""
         way = -e if self.errors == "body" else e
-        return sum(w / 2 * self.pose.exp((s + 1) / 2 * way).adjoint() for s, w in zip(NODES, WEIGHTS, strict=True))
+        first, *rest = (w / 2 * self.pose.exp((s + 1) / 2 * way).adjoint() for s, w in zip(NODES, WEIGHTS, strict=True))
+        return sum(rest, first)
 
 
 @attrs.frozen

@@ -1,0 +1,110 @@
+"""The attitude system on simulated motions that its own model does not describe."""
+
+import numpy as np
+import pytest
+from probe_navigation import Attitude
+from scipy.spatial.transform import Rotation
+
+import probe_estimation as pe
+
+EKF = pe.Pipeline.preset("F0", "ekf")
+DT = 0.01
+TIMES = DT * np.arange(4000)
+FIELD, BIAS = np.array([0.0, 16.0, -41.0]), np.array([0.004, -0.003, 0.005])
+
+
+@pe.testing.parametrize("attitude")
+def test_conforms(check):
+    check()
+
+
+def between(start, end):
+    """Rise smoothly from 0 to 1 in the second after `start`, and fall back in that before `end`."""
+    return np.sin(np.pi / 2 * np.clip(np.minimum(TIMES - start, end - TIMES), 0, 1))[:, None] ** 2
+
+
+def waves(rates):
+    return np.sin(np.outer(TIMES, rates) + np.array([0.0, 1.0, 2.0]))
+
+
+def simulate(moving=None, acceleration=0.0, disturbance=0.0, offset=0.0, delay=0):
+    """Tumble a sensor after 5 s of rest. Return its true attitude, its gyro and its other readings."""
+    rng, moving = np.random.default_rng(0), between(5, 99) if moving is None else moving
+    truth = Rotation.from_rotvec([2.0, -1.0, 1.5]) * Rotation.from_rotvec(moving * waves([1.3, 0.9, 2.1]))
+    rates = np.vstack([np.zeros(3), (truth[:-1].inv() * truth[1:]).as_rotvec() / DT])
+    accel = truth.inv().apply(np.add(acceleration, [0, 0, 9.81]))
+    mag = truth.inv().apply(FIELD + disturbance)[np.maximum(np.arange(len(TIMES)) - delay, 0)] + offset
+    gyro = rng.normal(1.002 * rates + BIAS, 0.002)
+    return truth, gyro, np.hstack([rng.normal(accel, 0.05), rng.normal(mag, 0.7)])
+
+
+def follow(gyro, readings, pipeline=EKF, **fields):
+    system, times = Attitude(**fields), TIMES[: len(gyro)]
+    return pipeline.run(system.model(), readings, system.prior(readings, gyro, times), inputs=gyro, times=times)
+
+
+def errors(result, truth):
+    """Return the error about east, north and up at each row, in degrees."""
+    return (Rotation.from_rotvec(result.estimate.values[1:, :3]) * truth.inv()).as_rotvec(degrees=True)
+
+
+def worst(result, truth):
+    return np.linalg.norm(errors(result, truth), axis=1)[500:].max()
+
+
+TROUBLES = {
+    "none": {},
+    "shaking": {"acceleration": 12 * between(5, 99) * waves([7.0, 9.0, 8.0])},
+    "vibration": {"acceleration": 5 * waves([230.0, 250.0, 270.0])},
+    "tapping": {"acceleration": np.outer(np.diff(1.0 * (np.arange(4001) % 70 == 35)), [60.0, -30.0, 20.0])},
+    "a passing magnet": {"disturbance": between(15, 25) * [25.0, 10.0, -10.0]},
+    "an attached magnet": {"offset": between(15, 35) * [15.0, -20.0, 10.0]},
+    "no rest": {"moving": 1.0},
+}
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_the_error_stays_within_two_degrees(trouble):
+    truth, gyro, readings = simulate(**TROUBLES[trouble])
+    assert worst(follow(gyro, readings), truth) < 2
+
+
+def test_without_the_growth_of_disturbances_a_magnet_turns_the_heading():
+    truth, gyro, readings = simulate(**TROUBLES["a passing magnet"])
+    assert worst(follow(gyro, readings, disturbance_growth=0), truth) > 10
+
+
+def test_the_magnetometers_delay_and_offset_are_found():
+    _, gyro, readings = simulate(delay=2, offset=[1.0, -0.5, 0.0])
+    end = follow(gyro, readings).estimate.isel(step=-1)
+    assert end.sel(state="mag_delay") == pytest.approx(2 * DT, abs=0.002)
+    np.testing.assert_allclose(end.sel(state=[f"mag_offset_{axis}" for axis in "xyz"]), [1, -0.5, 0], atol=0.3)
+
+
+def test_rest_shows_the_bias_about_the_vertical_without_a_magnetometer():
+    truth, gyro, readings = simulate(moving=0.0)
+    drift = lambda **fields: np.ptp(errors(follow(gyro, readings[:, :3], magnetometer=False, **fields), truth)[500:, 2])
+    assert drift() < 0.3 < 3 < drift(rest_rate=0)
+
+
+def test_the_magnetometers_unit_does_not_matter():
+    _, gyro, readings = (each[:700] for each in simulate())
+    in_microtesla, in_tesla = follow(gyro, readings), follow(gyro, readings * np.repeat([1, 1e-6], 3))
+    np.testing.assert_allclose(in_tesla.estimate[:, :6], in_microtesla.estimate[:, :6], atol=1e-9)
+
+
+def test_a_slower_magnetometer_may_leave_gaps():
+    truth, gyro, readings = simulate()
+    readings[np.arange(len(TIMES)) % 10 != 7, 3:] = np.nan
+    assert worst(follow(gyro, readings), truth) < 2
+
+
+def test_the_cubature_probe_filter_follows_too():
+    truth, gyro, readings = (each[:1000] for each in simulate())
+    assert worst(follow(gyro, readings, pe.Pipeline.preset("F4", "ckf")), truth) < 1
+
+
+def test_a_magnetometer_that_shows_no_north_is_refused():
+    _, gyro, readings = simulate()
+    with pytest.raises(ValueError, match="magnetometer=False"):
+        Attitude().prior(readings * np.repeat([1, 0], 3), gyro, dt=DT)
