@@ -66,8 +66,8 @@ nav:
       - Plots: plots.md
       - Export to C: export.md
   - Methods:
-      - The probe filter: method.md
-      - Choosing a filter: choosing.md
+      - The method: method.md
+      - Choosing a pipeline: choosing.md
       - The robust preset: robust.md
       - Switching models: switching.md
       - The particle filter: particles.md
