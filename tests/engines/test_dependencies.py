@@ -162,6 +162,69 @@ def test_a_key_changes_with_what_is_read_or_there_is_none(name, monkeypatch):
     assert read() == 5
 
 
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_live_filter_follows_the_change(name, monkeypatch):
+    read, change = CHANGES[name](monkeypatch)
+    live = pe.Pipeline("ekf").start(pe.Model(lambda x: x, lambda x: x * read(), 0, 1), pe.Gaussian(1, 0))
+    live.update(0.0)
+    assert live.innovation[0] == -1
+    change()
+    live.update(0.0)
+    assert live.innovation[0] == -5
+
+
+def test_two_methods_of_one_object(engine):
+    class Rover:
+        beacon = 1.0
+
+        def move(self, x):
+            return x
+
+        def sense(self, x):
+            return x + self.beacon
+
+    rover = Rover()
+    live = pe.Pipeline().start(pe.Model(rover.move, rover.sense, 0, 1), pe.Gaussian(0, 1), engine=engine)
+    rover.beacon = 5.0
+    live.update(5)
+    assert live.mean[0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_stage_that_holds_a_callable_object(engine):
+    class Scale:
+        factor = 1.0
+
+        def __call__(self, gain):
+            return self.factor * gain
+
+    @attrs.frozen
+    class Scaled:
+        scale: Scale
+
+        def correct(self, update):
+            full = update.correction(update.center)
+            return attrs.evolve(full, gain=self.scale(full.gain))
+
+    model, scale = pe.Model(lambda x: x, lambda x: x, 0, 1), Scale()
+    pipeline = pe.Pipeline("ekf", gain=Scaled(scale))
+    live = pipeline.start(model, pe.Gaussian(0, 1), engine=engine)
+    for scale.factor in (1.0, 0.1):
+        assert pipeline.run(model, [1], pe.Gaussian(0, 1), engine=engine).estimate[1] == pytest.approx(scale.factor / 2)
+    live.update(1)
+    assert live.mean[0] == pytest.approx(0.05)
+
+
+def test_a_store_knows_a_table_that_only_a_later_setup_reads(tmp_path):
+    gains = {"a": 1.0, "b": 2.0}
+    model = pe.Model(lambda x: x, lambda x, p: gains[p.sensor] * x, 0, 1, parameters={"sensor": "a"})
+    setups, pipelines = [{"sensor": "a"}, {"sensor": "b"}], {"ekf": pe.Pipeline("ekf")}
+    study = pe.Study(pe.Scenario(model, [0.0], 1.0, 2), pipelines, setups=setups, runs=2)
+    study.run(store=tmp_path, engine="numpy")
+    gains["b"] = 3.0
+    with pytest.raises(ValueError, match="holds another study"):
+        study.run(store=tmp_path, engine="numpy")
+
+
 def test_clocks_files_and_random_numbers_have_no_key():
     rng = np.random.default_rng(0)
     for function in (lambda: time.time(), lambda: np.loadtxt("gain.txt"), lambda: rng.normal(), lambda: open("gain")):  # noqa: PTH123, SIM115

@@ -1,6 +1,7 @@
 """Everyday Python traces to the right values and derivatives, and tracing it changes nothing outside the call."""
 
 import contextlib
+import itertools
 import math
 import pickle
 import threading
@@ -110,6 +111,12 @@ def overwriting(x):
     return SCRATCH.sum()
 
 
+def truncating(x):
+    whole = np.array([1, 2])
+    whole[0] = x[0]
+    return whole.sum()
+
+
 def remembering(x):
     VEHICLE.latest = math.sin(x[0])
     return VEHICLE.latest
@@ -122,7 +129,8 @@ def remembering(x):
         (wrapping, "more than 256 paths"),
         (catching, "may catch an error from math.sqrt"),
         (catching_a_solver, "may catch an error from cholesky"),
-        (raising, "LookupError"),
+        (raising, "may raise LookupError.*return NaN"),
+        (truncating, "array of integers"),
         (overwriting, "write into a copy"),
         (remembering, "use a local variable"),
         (lambda x: math.gamma(x[1] ** 2), "plain number"),
@@ -134,6 +142,17 @@ def test_what_cannot_be_traced_runs_correctly_with_a_warning(function, cause):
         found = predicted(function, POINTS, "auto")
     assert_allclose(found.ravel(), np.hstack([function(x) for x in POINTS]), rtol=1e-12)
     vars(VEHICLE).pop("latest", None)
+
+
+def test_chance_on_a_path_that_no_sample_takes_is_not_frozen():
+    rng, calls = np.random.default_rng(0), [0]
+
+    def counting(x, t):
+        calls[0] += 1
+        return np.where(t > 99, calls[0], x[0])
+
+    for function in (lambda x, t: x[0] + (rng.normal() if t > 99 else 0), counting):
+        assert "differs from call to call" in bound_to(function).trace.reason
 
 
 def test_the_stated_number_of_paths_traces():
@@ -167,12 +186,12 @@ def test_the_exponential_of_a_matrix_at_any_scale(scale):
 
 
 def test_tracing_leaves_the_users_objects_and_other_threads_alone():
-    paused, seen = threading.Barrier(2, timeout=20), []
+    paused, calls = threading.Barrier(2, timeout=20), itertools.count()
     state = lambda: pickle.dumps((vars(VEHICLE), RIG, A, BEACONS))
 
     def function(x):
         value = IDIOMS["copy"](x, math.sin(x[0])) + VEHICLE.own_copy(x, x[1]) + RIG.read(x)[0]
-        if value.dtype == object:  # It is being traced, and waits while the other thread looks around.
+        if value.dtype == object and not next(calls):  # It is being traced, and waits while the other thread looks.
             paused.wait(), paused.wait()
         return value
 

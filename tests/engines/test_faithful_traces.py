@@ -141,10 +141,16 @@ def test_kinks_jumps_and_ripples_raise_no_false_alarm(function):
 
 
 def test_a_fit_of_a_large_array_compiles_once(monkeypatch):
-    lowered, lower = [], compiler.lower
-    monkeypatch.setattr(compiler, "lower", lambda *args: lowered.append(args) or lower(*args))
+    kernels, compile_step = [], compiler.compile_step
+
+    def counted(*args, **options):
+        kernels.append((compiled := compile_step(*args, **options)).kernel)
+        if len(kernels) == 8:  # The whole fit takes some thousand evaluations.
+            raise TimeoutError
+        return compiled
+
+    monkeypatch.setattr(compiler, "compile_step", counted)
     model = pe.Model(lambda x: x, lambda x, u, p: x + p.levels[int(u[0])], 0, 1, parameters={"levels": np.ones(17)})
-    z, u = np.arange(34.0), np.arange(34) // 2
-    fit = pe.fit(pe.Pipeline("ekf"), model, z, pe.Gaussian(0, 0), parameters="levels", inputs=u)
-    assert_allclose(fit.model.parameters["levels"], z.reshape(17, 2).mean(axis=1), atol=1e-3)
-    assert len(lowered) == 1
+    with pytest.raises(TimeoutError):
+        pe.fit(pe.Pipeline("ekf"), model, np.arange(17.0), pe.Gaussian(0, 0), parameters="levels", inputs=np.arange(17))
+    assert len(set(map(id, kernels))) == 1

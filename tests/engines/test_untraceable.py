@@ -91,7 +91,7 @@ def test_the_users_own_jacobian_replaces_finite_differences():
 
 
 def test_a_trace_that_disagrees_is_not_used():
-    two_faced = model_with(lambda x: x[0] if isinstance(x[0], float) else 2 * x[0])
+    two_faced = model_with(lambda x: x[0] if type(x[0]).__name__ == "float64" else 2 * x[0])
     with pytest.warns(pe.EstimationWarning, match="disagrees"):
         result = pe.Pipeline("ekf").run(two_faced, Z, PRIOR, engine="compiled")
     assert_allclose(result.estimate, pe.Pipeline("ekf").run(model_with(lambda x: x[0]), Z, PRIOR).estimate)

@@ -49,6 +49,14 @@ class TracedArray(Traced, np.ndarray):
         """Find the greatest entry, as `np.argmax` does."""
         return np.argmax(self, axis)
 
+    def argsort(self, axis: int | None = -1, **options: Any) -> Any:  # type: ignore[override]
+        """Find the order of the entries, as `np.argsort` does."""
+        return np.argsort(self, axis, **options)
+
+    def sort(self, axis: int = -1, **options: Any) -> None:  # type: ignore[override]
+        """Sort in place."""
+        self[...] = np.sort(self, axis, **options)
+
     def __getitem__(self, key: Any) -> Any:
         return active().index(self, key) if is_traced_key(key) else super().__getitem__(key)
 

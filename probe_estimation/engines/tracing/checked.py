@@ -2,6 +2,7 @@
 
 import linecache
 import traceback
+import types
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -11,7 +12,9 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.model import is_numeric
+from probe_estimation.engines.bytecode import is_raised_by_statement, references
 from probe_estimation.engines.finite_differences import is_single_precision
+from probe_estimation.engines.purity import constant_key
 from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.engines.tracing.paths import MAX_PATHS, Way
@@ -22,8 +25,10 @@ Sample = tuple[Array, Context]
 
 # Larger arrays of parameters are tables or fixed matrices, and compile better as constants.
 MAX_ARGUMENT_ARRAY = 16
-# They are tried in this order. The first costs least. The second traces the most, but can trip code that tests types.
+# The ways to call a function, in the order in which they are tried. The first costs least. The second traces the
+# most, but can trip code that looks closely at the objects that it is given.
 WAYS = (Way(1, stand_ins=False), Way(MAX_PATHS, stand_ins=True), Way(MAX_PATHS, stand_ins=False))
+TYPE_TESTS = frozenset({"isinstance", "isscalar"})
 
 
 @attrs.frozen
@@ -40,15 +45,19 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
     """
     reason, needed = "", set(varying) & set(source.p)
     small = {name for name, value in source.p.items() if is_numeric(value) and np.size(value) <= MAX_ARGUMENT_ARRAY}
+    before = constant_key(code := (source.function, source.noise, source.p))
     # Fixed parameters serve wherever a plain number is needed, but changing one then compiles again.
     for free in dict.fromkeys(map(frozenset, (small | needed, needed, ()))):
-        for way in WAYS:
+        for way in WAYS[1:] if _may_test_types(before) else WAYS:
             try:
                 trace = Trace(source, *samples[0], free, way)
             except Exception as error:
                 failure = f"the model's {source.name} cannot be traced {explain(error)}"
             else:
-                if (gap := _disagreement(trace, source, samples)) is None:
+                # The samples cannot show a random number or a counter on a path that none of them takes.
+                repeats = (before is not None and constant_key(code) == before) or trace.is_current()
+                gap = _disagreement(trace, source, samples) if repeats else "it differs from call to call"
+                if gap is None:
                     return trace
                 failure = (
                     f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
@@ -58,6 +67,12 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
     if _gives_single_precision(source, samples):
         reason += ". Its values have the precision of float32, 7 digits, so use float64"
     return Untraceable(reason)
+
+
+def _may_test_types(key: Any) -> bool:
+    """Tell whether some code may ask if a value is a number. Only among stand-ins does a symbol say yes."""
+    codes = (entry for entry in key or () if type(entry) is types.CodeType)
+    return key is None or any(TYPE_TESTS & references(code).names for code in codes)
 
 
 @np.errstate(all="ignore")
@@ -103,6 +118,8 @@ def explain(error: BaseException) -> str:
         return f"{place}: it uses SciPy's Rotation; use pe.Rotation, which has the same methods"
     if isinstance(error, NeedsValueError):
         return f"{place}: {error}"
+    if modules and modules[-1].partition(".")[0] not in LIBRARIES and is_raised_by_statement(error):
+        return f"{place}: it may raise {type(error).__name__}, which compiled code cannot do; return NaN there"
     if "read-only" in str(error):
         return f"{place}: it writes into an array from outside the function; write into a copy, as in F = F0.copy()"
     return f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, as_array
 from probe_estimation.engines.tracing import scalars, special
 from probe_estimation.engines.tracing.array import TracedArray, is_traced_key, numbers, rewrapped, traced
 from probe_estimation.engines.tracing.symbol import Symbol, active, is_truth
@@ -97,10 +97,14 @@ class LibraryFunction:
             return scalars.STAND_INS[function](*args, **options)
         if function in _CONVERSIONS:
             return _converted(function, *args, **options)
+        if function is np.take and len(args) == 2 and options.keys() <= {"axis"}:
+            array, axis = (np.ravel(args[0]), 0) if options.get("axis") is None else (args[0], options["axis"])
+            return active().index(as_array(array), (*[slice(None)] * (axis % np.ndim(array)), args[1]))
         if function is np.full:
             return fillable(np.zeros(args[0])) + numbers(options.get("fill_value", args[-1]))
         function = special.stand_in_for(function) or function
-        return rewrapped(function(*map(_array_if_symbolic, args), **options))
+        # Only to np.block does a list mean something else than the array of its items.
+        return rewrapped(function(*(args if function is np.block else map(_array_if_symbolic, args)), **options))
 
 
 def _floats(value: Any, made: list[Array]) -> Any:
@@ -121,14 +125,10 @@ def _converted(function: Callable[..., Any], values: Any, dtype: Any = None, **o
 
 
 def _array_if_symbolic(value: Any) -> Any:
-    """NumPy does not look inside a list for symbols, so make it an array. A list of arrays needs no help."""
+    """NumPy does not look inside a list for symbols, so make it an array."""
     if type(value) is np.ndarray and value.dtype == object:
         return traced(value)
     if not isinstance(value, list | tuple) or not holds_symbols(value):
         return value
-    if all(type(each) is Symbol or np.isscalar(each) for each in value):
-        return traced(value)
     parts = [_array_if_symbolic(each) for each in value]
-    if len({np.shape(part) for part in parts}) == 1 and not any(isinstance(each, np.ndarray) for each in value):
-        return traced(parts)
-    return parts
+    return traced(parts) if len({np.shape(part) for part in parts}) == 1 else parts

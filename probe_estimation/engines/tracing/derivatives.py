@@ -31,7 +31,10 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "copysign": (lambda a, b, y: np.sign(a) * np.copysign(1.0, b), lambda *_: 0.0),
     "sqrt": (lambda a, y: 0.5 / y,),
     "cbrt": (lambda a, y: 1 / (3 * y * y),),
-    "power": (lambda a, b, y: where(b == 0, 0.0, b * a ** (b - 1)), lambda a, b, y: where(y == 0, 0.0, y * np.log(a))),
+    "power": (
+        lambda a, b, y: where((a == 0) & (b == 0), 0.0, b * a ** (b - 1)),
+        lambda a, b, y: where(y == 0, 0.0, y * np.log(a)),
+    ),
     "hypot": (lambda a, b, y: _share_of_length(a, y), lambda a, b, y: _share_of_length(b, y)),
     "fmod": (lambda *_: 1.0, lambda a, b, y: np.rint((y - a) / b)),
     "exp": (lambda a, y: y,),
@@ -56,6 +59,10 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "arctanh": (lambda a, y: 1 / ((1 - a) * (1 + a)),),
     "erf": (lambda a, y: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
 }
+
+# These are finite at a point where their slope is not, and these others have a pole.
+_STEEP = frozenset({"sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh"})
+_SINGULAR = frozenset({"arctan2", "divide", "log", "log2", "log10", "log1p", "arctanh"})
 
 # These choose between their last two operands: the first of them where the condition holds.
 _CHOICES: dict[str, Callable[..., Any]] = {
@@ -90,17 +97,26 @@ def _chained(node: Node, inner: list[Gradient]) -> Gradient:
             total = dict(gradient)
             continue
         for k, value in gradient.items():
-            total[k] = apply("add", total.get(k, 0.0), apply("multiply", factor, value))
+            term = apply("multiply", factor, value)
+            if node.op in _STEEP or (node.op in _SINGULAR and _can_be_switched_off(value)):
+                # What does not move has no effect, even where the function is infinitely steep. The length of a
+                # vector at rest and arcsin(clip(x, -1, 1)) would otherwise meet zero times infinity.
+                undefined = apply("logical_and", apply("equal", value, 0.0), apply("not_equal", term, term))
+                term = apply("where", undefined, 0.0, term)
+            total[k] = apply("add", total.get(k, 0.0), term)
 
-    # In two places a derivative exists, though the chain rule meets zero times infinity on its way there.
-    if node.op == "sqrt":  # the length of a vector at rest
-        at_rest = lambda k: apply("logical_and", apply("equal", node, 0.0), apply("equal", inner[0][k], 0.0))
-        return {k: apply("where", at_rest(k), 0.0, value) for k, value in total.items()}
-    if node.op == "divide" and inner[1] and _can_overflow(node.operands[1]):  # the flat end of a sigmoid
+    if node.op == "divide" and inner[1] and _can_overflow(node.operands[1]):  # So would the flat end of a sigmoid.
         flat = value_of(abs(operands[1]) > 1e150)
         return {k: apply("where", apply("logical_and", flat, apply("not_equal", value, value)), 0.0, value)
                 for k, value in total.items()}  # fmt: skip
     return total
+
+
+def _can_be_switched_off(slope: Value) -> bool:
+    """Tell whether a slope is a choice of which one side is zero, as that of a clipped value is."""
+    linear = lambda each: each.op in ("where", "multiply", "negative")
+    nodes = in_order([slope], set(), linear) if isinstance(slope, Node) else ()
+    return any(each.op == "where" and 0 in (each.operands[1].detail, each.operands[2].detail) for each in nodes)
 
 
 def _can_overflow(node: Node) -> bool:

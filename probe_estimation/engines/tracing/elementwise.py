@@ -85,6 +85,12 @@ def _remainder(a: Any, b: Any) -> Any:
     return where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
 
+def _floor_divide(a: Any, b: Any) -> Any:
+    rest = primitive("fmod", a, b)
+    quotient = np.rint(np.divide(a - rest, b))
+    return where(b == 0, np.divide(a, b), where((rest != 0) & ((rest < 0) != (b < 0)), quotient - 1, quotient))
+
+
 def _logaddexp(a: Any, b: Any) -> Any:
     high, low = where(a < b, b, a), where(a < b, a, b)
     return where((a == b) & (abs(a) == math.inf), a, high + np.log1p(np.exp(low - high)))
@@ -130,7 +136,7 @@ OPERATIONS |= {
     np.signbit: lambda a: primitive("copysign", 1.0, a) < 0,
     np.maximum: lambda a, b: where((a < b) | (b != b), b, a),
     np.minimum: lambda a, b: where((b < a) | (b != b), b, a),
-    np.floor_divide: lambda a, b: where(b == 0, np.divide(a, b), np.rint(np.divide(a - _remainder(a, b), b))),
+    np.floor_divide: _floor_divide,
     np.remainder: _remainder,
     np.heaviside: lambda a, at_zero: where(a == 0, at_zero, (np.sign(a) + 1) / 2),
     np.logaddexp: _logaddexp,

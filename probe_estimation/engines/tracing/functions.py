@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
-from probe_estimation.engines.tracing import elementwise
+from probe_estimation.engines.tracing import elementwise, ordering
 from probe_estimation.engines.tracing.elimination import cholesky, det, solve
 from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
@@ -103,6 +103,7 @@ def _filled_like(value: float) -> Callable[..., Array]:
 
 
 REPLACEMENTS: dict[Any, Callable[..., Any]] = {
+    **ordering.STAND_INS,
     np.where: where,
     np.clip: clip,
     np.select: select,

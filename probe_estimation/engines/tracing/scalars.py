@@ -74,6 +74,19 @@ def _sum(values: Iterable[Any]) -> Any:
     return _native(sum(map(_number, values)))
 
 
+def _example(value: Any) -> Any:
+    """Return a number of the type that a symbol stands for, and any other value as it is."""
+    if type(value) is not Symbol:
+        return value
+    example = np.True_ if value.truth else np.float64(0)
+    return example.item() if value.native else example
+
+
+def is_instance(value: Any, kinds: Any) -> bool:
+    """Stand in for `isinstance`."""
+    return isinstance(_example(value), kinds)
+
+
 to_float, to_int = _total(lambda value: value), _whole("int", np.trunc)
 least, greatest = _extreme(min, np.less), _extreme(max, np.greater)
 
@@ -94,6 +107,7 @@ STAND_INS: dict[Any, Callable[..., Any]] = {
     math.dist: lambda p, q: _native(_hypot(*(a - b for a, b in zip(p, q, strict=True)))),
     math.isclose: _isclose,
     math.fsum: _sum,
+    np.isscalar: lambda value: np.isscalar(_example(value)),
     round: lambda a, ndigits=None: _whole("round", np.rint)(a) if ndigits is None else np.round(a, ndigits),
     divmod: lambda a, b: (a // b, a % b),
 }

@@ -77,6 +77,14 @@ def _solve(a: Any, b: Any, lower: bool = False, *, assume_a: str | None = None, 
     return np.linalg.solve(a, as_array(b))
 
 
+def _solve_triangular(a: Any, b: Any, *, lower: bool = False, check_finite: bool = True) -> Array:
+    return np.linalg.solve((np.tril if lower else np.triu)(as_array(a)), as_array(b))
+
+
+def _logsumexp(a: Any, axis: int | None = None) -> Any:
+    return np.logaddexp.reduce(np.ravel(a) if axis is None else a, axis or 0)
+
+
 def _block_diag(*blocks: Any) -> Array:
     parts = [np.atleast_2d(as_array(block)) for block in blocks]
     gap = lambda row, column: np.zeros((len(row), column.shape[1]))
@@ -90,6 +98,8 @@ _STAND_INS: dict[str, tuple[str, Callable[..., Any]]] = {
     "ndtr": ("scipy.special", lambda x: erfc(-x / math.sqrt(2)) / 2),
     "expit": ("scipy.special", expit),
     "logit": ("scipy.special", lambda p: np.log(p / (1 - p))),
+    "logsumexp": ("scipy.special", _logsumexp),
+    "solve_triangular": ("scipy.linalg", _solve_triangular),
     "expm": ("scipy.linalg", expm),
     "solve": ("scipy.linalg", _solve),
     "inv": ("scipy.linalg", lambda a: np.linalg.inv(a)),

@@ -151,6 +151,8 @@ _BUILT_IN = (
     _number_type(float, scalars.to_float),
     _number_type(int, scalars.to_int),
     _number_type(np.float64, lambda values: LibraryFunction(np.asarray)(values, float)[()]),
+    _number_type(np.int64, lambda values: LibraryFunction(np.asarray)(values, int)[()]),
+    (isinstance, scalars.is_instance),
     (min, scalars.least),
     (max, scalars.greatest),
     (round, LibraryFunction(round)),

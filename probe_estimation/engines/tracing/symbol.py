@@ -81,7 +81,13 @@ class Symbol(Traced):
     def __index__(self) -> int:
         refuse("it needs a whole number from a traced value; look values up with np.interp or pe.Table")
 
-    __int__ = __index__
+    def __int__(self) -> int:
+        refuse("it makes a whole number of a traced value, as an array of integers does; build arrays from floats")
+
+    def __format__(self, specification: str) -> str:
+        if specification:
+            refuse("it formats a traced value; print what the filter returns, or use engine='numpy' to debug")
+        return repr(self)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("astype", "clip", "flatten", "ravel", "reshape", "round", "sum"):
