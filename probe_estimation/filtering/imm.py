@@ -65,14 +65,16 @@ class InteractingModels:
         step = measurement[0].results.minus(reading.values, expected.mean)
         innovation = reading.masked(step)
         inside = np.logical_not(reading.outside_gate(self.gate, found.nis))
+        used = self.gate is None or np.logical_and(possible, inside).any()
+        gain = np.where(possible[:, None, None], after[:, None, None] * found.gain, 0.0).sum(axis=0)
         return Modes(after, modes), Findings(
             innovation=reading.masked(innovation, np.nan),
             nis=fit(innovation, triangularize(reading.masked(expected.factor)))[0],
             log_likelihood=log_likelihood,
-            gain=np.where(possible[:, None, None], after[:, None, None] * found.gain, 0.0).sum(axis=0),
-            backed_out=after @ found.backed_out > 0.5,
-            gated=self.gate is not None and np.logical_not(np.logical_and(possible, inside).any()),
-            repaired=found.repaired.sum(),
+            gain=np.where(used, gain, 0.0),
+            backed_out=np.logical_and(used, after @ found.backed_out > 0.5),
+            gated=np.logical_not(used),
+            repaired=np.where(used, found.repaired.sum(), 0.0),
         )
 
     def summarize(self, space: ProductSpace, state: Modes) -> Belief:
