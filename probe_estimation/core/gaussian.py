@@ -87,9 +87,7 @@ class Gaussian:
         mean, covariance, given = self._given.assembled(labelled.named_blocks(self._given.mean, names, argument))
         mean, covariance, _ = _checked(mean, covariance)
         order = [given.index(name) for name in names]
-        arranged = object.__new__(Gaussian)
-        arranged._fill(mean[..., order], covariance[..., order, :][..., order], names, None)
-        return arranged
+        return named_gaussian(mean[..., order], covariance[..., order, :][..., order], names)
 
     def __hash__(self) -> int:
         return hash((self.mean.shape, *self.mean.ravel().tolist()))
@@ -106,6 +104,13 @@ class Gaussian:
 
     def _repr_html_(self) -> str:
         return display.of_gaussian(self).html()
+
+
+def named_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Gaussian:
+    """Make a Gaussian that is already in its model's order, and shows the names."""
+    gaussian = object.__new__(Gaussian)
+    gaussian._fill(mean, covariance, names, None)
+    return gaussian
 
 
 def _from_deviations(std: Any) -> Any:

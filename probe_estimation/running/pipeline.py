@@ -6,8 +6,10 @@ from typing import Any, Literal
 import attrs
 import xarray as xr
 
+from probe_estimation.config import parts
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PipelineConfig
+from probe_estimation.config.presets import PRESETS
 from probe_estimation.core import checks
 from probe_estimation.core.display import Listing
 from probe_estimation.core.gaussian import Gaussian
@@ -191,7 +193,26 @@ class Pipeline(PipelineConfig, Filter):
     """
 
     def __repr__(self) -> str:
-        return f"Pipeline({', '.join(f'{name}={part!r}' for name, part in self.to_dict().items())})"
+        """Write the shortest call that makes this pipeline, from a preset if that helps."""
+        own, calls = self.to_dict(), []
+        for preset in (None, *PRESETS):
+            usual = (Pipeline() if preset is None else Pipeline.preset(preset, self.rule)).to_dict()
+            changed = [name for name in own | usual if name == "rule" or own.get(name) != usual.get(name)]
+            arguments = [f"{name}={_brief(own.get(name), getattr(self, name))!r}" for name in changed]
+            calls.append(f"Pipeline{f'.preset({preset!r}, ' if preset else '('}{', '.join(arguments)})")
+        return min(calls, key=len)
 
     def _repr_html_(self) -> str:
-        return Listing("Pipeline", [(name, str(part)) for name, part in self.to_dict().items()]).html()
+        return Listing(repr(self), [(name, str(part)) for name, part in self.to_dict().items()]).html()
+
+
+def _brief(description: Any, part: Any) -> Any:
+    """Leave out of a part's description the options that are at their defaults."""
+    if not isinstance(description, dict):
+        return description
+    try:
+        usual = parts.plain(parts.arguments_of(type(part)()))
+    except (TypeError, ValueError):  # It has an option without a default.
+        return description
+    changed = {name: value for name, value in description.items() if name not in usual or value != usual[name]}
+    return changed["name"] if changed.keys() == {"name"} else changed

@@ -2,10 +2,12 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import released_live
 from common import identity_model, ranging
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -142,3 +144,36 @@ def test_a_copy_goes_its_own_way():
     twin.predict()
     twin.update(50.0, time=0.5)
     assert_allclose(live.smoothed().mean, PRIOR.mean)
+
+
+@pytest.mark.parametrize("name", released_live.PIPELINES)
+def test_a_filter_that_the_first_release_pickled_goes_on(name):
+    old = pickle.loads((Path(__file__).parents[1] / "fixtures" / "live-0.1" / f"{name}.pickle").read_bytes())
+    new = released_live.PIPELINES["F4"].start(released_live.MODEL, released_live.PRIOR, start_time=5.0, engine="numpy")
+    for z in released_live.BEFORE:
+        new.predict(0.5, u=[0.1])
+        new.update(z)
+    assert old.time == 6
+    if name == "robust":  # Its components are not carried over, only their mean and covariance.
+        assert_allclose(old.mean, new.mean, atol=0.3)
+        return
+    assert old.nis == pytest.approx(new.nis)
+    for live in (old, new):
+        live.update(3.0)  # with the latest input
+    assert_allclose(old.covariance, new.covariance, rtol=1e-9)
+
+
+def test_a_particle_filter_takes_a_late_reading_as_in_the_sorted_log():
+    particles, prior = pe.ParticleFilter(particles=200, seed=1), pe.Gaussian([25, 1], 1)
+    live = particles.start(MODEL, prior, window=9, engine="numpy")
+    for k in (0, 2, 1):
+        live.update(RANGES[k], time=k + 1.0)
+    assert_allclose(live.mean, particles.run(MODEL, RANGES[:3], prior, engine="numpy").estimate[-1])
+
+
+def test_a_failed_filter_expects_nothing():
+    live = FILTER.start(pe.Model(lambda x: np.sqrt(x - 3), lambda x: x, 0, 1), pe.Gaussian(4, 9), engine="numpy")
+    with pytest.warns(pe.EstimationWarning, match="non-finite"):
+        live.predict()
+    with pytest.raises(ValueError, match=r"not finite.*reset"):
+        live.expect()

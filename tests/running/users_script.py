@@ -46,7 +46,7 @@ particles = pe.ParticleFilter(particles=10_000, seed=0).run(model, [50.0], prior
 turn = (pe.Rotation.from_rotvec([0, 0, 0.1]) * pe.Rotation.from_euler("z", 0.2)).as_quat()
 
 scores = pe.summarize(pe.Study("terrain", {"F4": pipeline, "F0": pe.Pipeline()}, runs=100, seed=1).run())
-pe.plots.estimates(result)
+pe.plots.trajectory(result, "position")
 pe.export_c(pipeline, model, prior, "out")
 curve = pe.Table([0.0, 1.0], [3.0, 4.2])
 terrain = pe.systems.Terrain().scenario()

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
-from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.core.control import Array
+from probe_estimation.core.gaussian import Belief, Gaussian, named_gaussian
 from probe_estimation.core.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_streak
 from probe_estimation.running import forecast
@@ -68,10 +69,12 @@ class LiveFilter(Readout):
             Required if the transition or the process noise names ``u``.
         """
         launch, watch, take_input, needs_input = self._predicting
-        clock, dt = self._clock, self._usual_step if dt is _USUAL_STEP else dt
-        plain = isinstance(dt, _NUMBERS) and 0 < dt < inf and not (watch.suspect() and watch.confirm())
+        if dt is _USUAL_STEP:
+            dt = self._usual_step
+        plain = isinstance(dt, _NUMBERS) and 0.0 < dt < inf and not (watch.suspect() and watch.confirm())
         if plain and (not needs_input if u is None else take_input(u)):
             # Kahan's summation, so that a clock which starts at 1.7e9 does not drift.
+            clock = self._clock
             step, before = dt + clock[2], clock[1]
             clock[0] = dt
             clock[1] = after = before + step
@@ -119,7 +122,7 @@ class LiveFilter(Readout):
         u, noise
             As for `update`.
         """
-        return Gaussian(*self._the_long_way(self._calls.expect, u, noise))
+        return _finite_gaussian(*self._the_long_way(self._calls.expect, u, noise), self._stepper.outputs)
 
     def forecast(
         self,
@@ -155,7 +158,7 @@ class LiveFilter(Readout):
         if (window := self._calls.window) is None:
             raise ValueError("This filter keeps no past to smooth. Start it with pipeline.start(..., window=...).")
         mean, factor = window.smoothed(self._stepper, window.span if lag is None else duration(lag, "lag"))
-        return Gaussian(mean, factor @ factor.T)
+        return _finite_gaussian(mean, factor @ factor.T, self._stepper.states.names)
 
     def reset(self, prior: Gaussian) -> None:
         """Replace the belief, and forget the past. The time, the model and the latest input stay.
@@ -210,6 +213,12 @@ class LiveFilter(Readout):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._attach(Calls(Stepper.restored(saved), saved.get("epoch", Epoch.of(0.0)), saved.get("window")))
+
+
+def _finite_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Gaussian:
+    if not np.isfinite(mean.sum() + covariance.sum()):
+        raise ValueError("The filter's belief, or the model's value at it, is not finite. Start again with reset().")
+    return named_gaussian(mean, covariance, names)
 
 
 def _one_belief(model: AnyModel, prior: Gaussian) -> Belief:
