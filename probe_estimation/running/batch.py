@@ -92,11 +92,12 @@ def run(
     _check_room(pipeline, models[0], log, [*variables, *_working_variables(variables, smooth, components)])
     parts: list[Arrays] = []
     doubts: dict[str, str] = {}
-    for estimator, (model, part) in zip(estimators, log.with_models(models), strict=True):
-        equations = part.bind(model, notices)
-        part = part.settled(equations)
+    for estimator, (model, given) in zip(estimators, log.with_models(models), strict=True):
+        equations = given.bind(model, notices)
+        part = given.settled(equations)
         final, history, engine = part.filter(estimator, equations, record, **options)
         found = {name: history[entry] for name, entry in variables.items()}
+        given.blank_stand_ins(found)
         if smoother:
             found |= _smoothed(smoother, equations, part, history, smooth, **options)
         if components:

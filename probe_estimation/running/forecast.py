@@ -12,20 +12,22 @@ from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import cholesky
-from probe_estimation.core.switching import AnyModel
+from probe_estimation.core.product import ProductSpace
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
+from probe_estimation.filtering.recursion import outputs_space, state_space
 from probe_estimation.results import schema
-from probe_estimation.results.frames import deviations
 from probe_estimation.results.scores import check_confidence
 from probe_estimation.running import batch
 from probe_estimation.running.data.clock import time_column
 from probe_estimation.running.data.labels import by_run_and_step, row_labels, without
-from probe_estimation.running.data.log import Log, component_names
+from probe_estimation.running.data.log import Log
 from probe_estimation.running.data.schedule import model_times, schedule, step_without_times
 
 KEPT = ("covariance", "predicted_measurement", "innovation_covariance")
-BANDS = {"estimate": "estimate", "measurement": "predicted_measurement"}
+STEP = 1e-5  # of the central differences on a curved block
+BANDS = {"estimate": ("estimate", "covariance"), "measurement": ("predicted_measurement", "innovation_covariance")}
 
 
 class Present(NamedTuple):
@@ -45,12 +47,17 @@ def end_of(result: xr.Dataset, model: AnyModel) -> Present:
         raise ValueError('result has no covariance to start from. Run with keep="covariance", which is the default.')
     if "step" not in result.dims:
         raise ValueError("result has no step dimension. To start from step k, give result.sel(step=slice(k)).")
+    if model.states and (names := result["state"].values.tolist()) != list(model.states):
+        raise ValueError(f"result has the states {names}, and the model {list(model.states)}. Give the whole result.")
     ends = np.searchsorted(result["step"].values, result["length"], "right") - 1 if "length" in result.coords else -1
     at_end = {"step": xr.DataArray(ends, dims=("run",) * np.ndim(ends))}
     last, n = result.isel(at_end).transpose("run", ..., missing_dims="ignore"), result.sizes["state"]
     with np.errstate(invalid="ignore"):  # A run that has failed stays failed.
         factors = [cholesky(each)[0] for each in last["covariance"].values.reshape(-1, n, n)]
     state = {"mean": last["estimate"].values.reshape(-1, n).T, "factor": np.stack(factors, axis=-1)}
+    if isinstance(model, SwitchingModel) and "mode_probability" in result:
+        probabilities = last["mode_probability"].sel(mode=list(model.mode_names)).values
+        state["mode_probability"] = probabilities.reshape(-1, len(model.mode_names)).T
     runs = result["run"].values if "run" in result.dims else None
     if "time" not in result.coords:
         time = last["step"].values * step_without_times(model) + result.attrs.get("start_time", 0.0)
@@ -89,9 +96,10 @@ def forecast(
     batched = timing.batched or present.runs is not None or len(models) > 1
     start = present.state | {"mean": present.state["mean"] * np.ones(len(models))}
     log = Log(np.empty(0), timing, start, None, batched, () if index is None else (index,), present.runs)
-    outputs = len(component_names(log.equations(models[0], Notices()))[1])
-    log = attrs.evolve(log, measurements=np.broadcast_to(np.nan, (steps, outputs, 1)))
-    return _with_bands(batch.run(pipeline, models, log, keep=KEPT, engine=engine), confidence)
+    equations = {name: bound.equation for name, bound in log.equations(models[0], Notices()).items()}
+    spaces = {"estimate": state_space(equations), "measurement": outputs_space(equations)}
+    log = attrs.evolve(log, measurements=np.broadcast_to(np.nan, (steps, len(spaces["measurement"]), 1)))
+    return _with_bands(batch.run(pipeline, models, log, keep=KEPT, engine=engine), spaces, confidence)
 
 
 def _length(times: Any, inputs: Any) -> int:
@@ -100,11 +108,27 @@ def _length(times: Any, inputs: Any) -> int:
     return by_run_and_step(inputs, "inputs", "input", None)[0].shape[1] if row_labels(inputs) is None else len(inputs)
 
 
-def _with_bands(result: xr.Dataset, confidence: float) -> xr.Dataset:
+def _with_bands(result: xr.Dataset, spaces: dict[str, ProductSpace], confidence: float) -> xr.Dataset:
     reach, bands = NormalDist().inv_cdf(0.5 + confidence / 2), {}
-    for band, name in BANDS.items():
-        center, half = result[name].values, reach * np.asarray(deviations(result, name))
+    for band, (mean, covariance) in BANDS.items():
+        center = result[mean].values
+        half = reach * _deviations(spaces[band], center, result[covariance].values)
         for side, values in (("low", center - half), ("high", center + half)):
             bands[f"{band}_{side}"] = schema.variable(f"{band}_{side}", ("run",) * ("run" in result.dims), values)
     unmeasured = ["innovation", "nis", "log_likelihood", "backed_out", "gated"]
     return result.drop_vars(unmeasured).assign(bands).assign_attrs(confidence=confidence)
+
+
+def _deviations(space: ProductSpace, mean: Array, covariance: Array) -> Array:
+    """Return the standard deviations of the mean's own numbers.
+
+    The covariance of a curved block is that of a step e from the mean. To first order e = J d for a change d of its
+    numbers, such as a rotation vector, so their covariance is J^-1 P J^-T.
+    """
+    variance, known = covariance.diagonal(0, -2, -1).copy(), np.isfinite(mean).all(axis=-1)
+    for block in space.curved if known.any() else ():
+        x, d = mean[known][:, None, block.span], STEP * np.eye(block.size)
+        inverse = np.linalg.inv((block.minus(x + d, x) - block.minus(x - d, x)).mT / (2 * STEP))
+        spread = inverse @ covariance[known][:, block.span, block.span] @ inverse.mT
+        variance[known, block.span] = spread.diagonal(0, -2, -1)
+    return np.sqrt(np.maximum(variance, 0))

@@ -1,13 +1,15 @@
 """Giving a run's histories their names, coordinates and attributes, without copying them."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from probe_estimation.config.base import FilterConfig, origins
-from probe_estimation.core.switching import AnyModel
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results import schema
 from probe_estimation.results.blocks import describe_blocks
@@ -26,16 +28,27 @@ def labelled(
         name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
         for name, values in found.items()
     }
-    labels = schema.coordinates(steps, states, outputs, log.schedule.labels) | row_coordinates(log.indexes, steps)
-    labels |= schema.mode_coordinates(model)
-    if "innovation_covariance" in found:
-        labels["output_other"] = labels["output"]
+    names_along = {"state": states, "state_other": states, "output": outputs}
+    names_along |= {"output_other": outputs} if "innovation_covariance" in found else {}
+    names_along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
+    indexes = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
+    indexes |= {dim: _index_of_names(dim, each) for dim, each in names_along.items()}
     if log.batched:
         own = log.run_labels is not None and len(log.run_labels) == log.runs
-        labels["run"] = log.run_labels if own else pd.Index(np.arange(log.runs))
+        indexes["run"] = PandasIndex(log.run_labels if own else pd.RangeIndex(log.runs), "run")
+    labels = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    if (times := log.schedule.labels) is not None:
+        labels["time"] = xr.Variable(("run", "step")[-times.ndim :], times, fastpath=times.dtype.kind not in "mM")
     if log.lengths is not None:
-        labels["length"] = ("run", log.lengths)
-    return xr.Dataset(variables, coords=labels, attrs=_attributes(log, pipeline, model, engine))
+        labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
+    # Left to make its own indexes, xarray would take a quarter of a short run's time.
+    coordinates = xr.Coordinates(labels | row_coordinates(log.indexes, steps), indexes)
+    return xr.Dataset(variables, coordinates, _attributes(log, pipeline, model, engine))
+
+
+@functools.lru_cache(maxsize=64)
+def _index_of_names(dim: str, names: Names) -> PandasIndex:
+    return PandasIndex(pd.Index(names, dtype=object), dim)
 
 
 def _attributes(log: Log, pipeline: FilterConfig, model: AnyModel, engine: str) -> dict[str, Any]:

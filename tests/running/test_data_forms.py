@@ -54,6 +54,14 @@ def test_even_steps():
     assert run(CLOCK, NOTHING, dt=86400, start_time=DAYS[0]).time[2] == DAYS[2]
 
 
+@pytest.mark.parametrize("start", ["1500-01-01", "2200-01-01", "9000-01-01"])
+def test_even_steps_beyond_the_dates_that_nanoseconds_can_count(start):
+    model, days = pe.Model(lambda x, t: t, lambda x: x, 0, 1), 36_500
+    result = run(model, NOTHING, dt=86400 * days, start_time=np.datetime64(start))
+    assert_allclose(result.estimate[:, 0], 86400.0 * days * np.arange(4))
+    assert result.time.values[-1] == np.datetime64(start) + 3 * days
+
+
 def test_a_default_of_dt_is_the_step_without_times():
     model = pe.Model(lambda x, dt=0.1: x + dt, lambda x: x, 0, 1)
     live = FILTER.start(model, PRIOR, engine="numpy")

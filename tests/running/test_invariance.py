@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
 
 # A draw may well make a rule repair a covariance. Both sides must then do so, which `status` shows.
 pytestmark = pytest.mark.filterwarnings("ignore:.*repaired:probe_estimation.EstimationWarning")
-some = settings(max_examples=max(settings.default.max_examples // 3, 1))
+# A problem is drawn from a seed, so shrinking would take minutes and make it no simpler.
+some = settings(max_examples=max(settings.default.max_examples // 3, 1), phases=[Phase.explicit, Phase.generate])
 
 ROWS, OUTPUTS = 6, ["range", "mix", "speed"]
+BELIEF = ["estimate", "covariance"]
 KEEP = ["covariance", "predicted_estimate", "predicted_measurement", "innovation_covariance"]
 R = np.array([[0.3, 0.05, 0], [0.05, 0.2, -0.02], [0, -0.02, 0.1]])
 
@@ -39,6 +42,27 @@ def disturbance(dt):
 MODEL = pe.Model(move, sense, disturbance, R, states=["position", "velocity"], outputs=OUTPUTS, inputs=["push"])
 
 
+def turn(x, u, w, dt):
+    return {"attitude": x.attitude * pe.Rotation.from_rotvec(dt * (np.array([u[0], x.rate, 1.0]) + w))}
+
+
+# Blocks, a rotation as state and as reading, and noise inside the transition.
+TURNING = pe.Model(
+    turn,
+    lambda x: {"attitude": x.attitude, "tilt": x.attitude.apply([0, 0, 1.0])[0] + x.rate},
+    process_noise=[0.01, 0.02, 0.03],
+    measurement_noise=0.02,
+    states={"attitude": "rotation", "rate": 1},
+    outputs={"attitude": "rotation", "tilt": 1},
+    inputs=["push"],
+)
+SWITCHING = pe.SwitchingModel(
+    {"calm": MODEL, "rough": attrs.evolve(MODEL, process_noise=lambda dt: 9 * disturbance(dt))},
+    switching=[[0.9, 0.1], [0.3, 0.7]],
+    initial=[0.5, 0.5],
+)
+
+
 @attrs.frozen
 class Problem:
     pipeline: pe.Pipeline
@@ -51,11 +75,19 @@ class Problem:
     model: pe.Model = MODEL
 
     def run(self, *, start_time=0, **changes):
-        options = {name: changes.pop(name) for name in ("noise", "smooth") if name in changes}
+        options = {name: changes.pop(name) for name in ("noise", "smooth", "keep") if name in changes}
         own = attrs.evolve(self, **changes)
         options = {"smooth": True, "start_time": start_time, "keep": KEEP, "engine": own.engine} | options
-        prior = pe.Gaussian(own.mean, own.covariance)
-        return own.pipeline.run(own.model, own.z, prior, inputs=own.u, times=own.times, **options)
+        options["smooth"] = own.smooths and options["smooth"]
+        return own.pipeline.run(own.model, own.z, own.prior, inputs=own.u, times=own.times, **options)
+
+    @property
+    def prior(self):
+        return pe.Gaussian(self.mean, self.covariance)
+
+    @property
+    def smooths(self):
+        return isinstance(self.model, pe.Model)
 
     @property
     def tolerance(self):
@@ -82,6 +114,22 @@ def simulated(pipeline, seed, engine="numpy"):
     return Problem(pipeline, z, u, np.cumsum(steps), mean, factor @ factor.T, engine)
 
 
+def on_model(model, pipeline, seed, engine="numpy"):
+    """The log of `simulated`, with a prior and readings that suit the model."""
+    problem, rng = attrs.evolve(simulated(pipeline, seed, engine), model=model), np.random.default_rng(seed)
+    if model is not TURNING:
+        return problem
+    start, z = Rotation.random(random_state=rng), []
+    attitude = start
+    for u, dt in zip(problem.u[:, 0], np.diff(problem.times, prepend=0), strict=True):
+        attitude = attitude * Rotation.from_rotvec([dt * u, 0, dt])
+        seen = attitude * Rotation.from_rotvec(rng.normal(0, 0.1, 3))
+        z.append([*seen.as_rotvec(), attitude.apply([0, 0, 1])[0]])
+    z = np.where(np.isnan(problem.z[:, [0, 0, 0, 1]]), np.nan, z)
+    covariance = np.diag(rng.uniform(0.01, 0.1, 4))
+    return attrs.evolve(problem, z=z, mean=np.append(start.as_rotvec(), 0), covariance=covariance)
+
+
 SEEDS = st.integers(0, 2**32 - 1)
 # Compiling is dear, so most draws run on floats, and two pipelines stand for the compiled engine.
 COMPILED = st.sampled_from([pe.Pipeline.preset("F4", gate=0.999), pe.Pipeline("ekf")])
@@ -90,6 +138,16 @@ COMPILED = st.sampled_from([pe.Pipeline.preset("F4", gate=0.999), pe.Pipeline("e
 def problems(chosen=None):
     compiled = st.builds(simulated, COMPILED, SEEDS, st.just("compiled"))
     return st.builds(simulated, pipelines() if chosen is None else chosen, SEEDS) | compiled
+
+
+def few_points(presets):
+    rules, gates = st.sampled_from(["ckf", "ekf", "ukf"]), st.sampled_from([None, 0.999])
+    return st.builds(pe.Pipeline.preset, st.sampled_from(presets), rules, gate=gates)
+
+
+TURNING_PROBLEMS = st.builds(on_model, st.just(TURNING), few_points(["F0", "F4", "IPLF"]), SEEDS)
+# How the rows are handed over must not matter to any kind of model.
+ALL_KINDS = problems() | TURNING_PROBLEMS | st.builds(on_model, st.just(SWITCHING), few_points(["F0", "F4"]), SEEDS)
 
 
 def assert_same(found, expected, problem, names=None):
@@ -209,7 +267,7 @@ def test_a_constant_as_a_number_a_parameter_or_an_input(problem, drag, variance)
 
 
 @some
-@given(problems(), st.integers(0, ROWS - 1), st.sampled_from([1e3, -1e6]))
+@given(ALL_KINDS, st.integers(0, ROWS - 1), st.sampled_from([1e3, -1e6]))
 @example(simulated(pe.Pipeline.preset("robust"), 0), 1, 1e3)
 def test_a_gated_row_against_an_empty_one(problem, row, outlier):
     # Exception: the row itself still reports its innovation, NIS and likelihood.
@@ -217,11 +275,11 @@ def test_a_gated_row_against_an_empty_one(problem, row, outlier):
     skipped, empty = (gated.run(z=np.where(np.arange(ROWS)[:, None] == row, z, problem.z)) for z in (outlier, np.nan))
     assert skipped.gated[row + 1]
     assert_same(skipped.drop_sel(step=row + 1), empty.drop_sel(step=row + 1), problem)
-    assert_same(skipped, empty, problem, [*KEEP, "estimate", "smoothed_estimate", "smoothed_covariance", "status"])
+    assert_same(skipped, empty, problem, set(empty) - {"innovation", "nis", "log_likelihood", "gated"})
 
 
 @some
-@given(problems(), st.integers(1, 8), st.sampled_from([0, 0.5]), st.sampled_from([True, "iterated"]))
+@given(ALL_KINDS, st.integers(1, 8), st.sampled_from([0, 0.5]), st.sampled_from([True, "iterated"]))
 def test_padding(problem, rows, step, smooth):
     padded = problem.run(
         z=np.pad(problem.z, ((0, rows), (0, 0)), constant_values=np.nan),
@@ -233,9 +291,9 @@ def test_padding(problem, rows, step, smooth):
 
 
 @some
-@given(problems(), st.lists(st.tuples(SEEDS, st.integers(1, ROWS)), min_size=1, max_size=4), st.integers(0, 4))
+@given(ALL_KINDS, st.lists(st.tuples(SEEDS, st.integers(1, ROWS)), min_size=1, max_size=4), st.integers(0, 4))
 def test_a_batch_against_its_runs(problem, others, place):
-    logs = [(simulated(problem.pipeline, seed), length) for seed, length in others]
+    logs = [(on_model(problem.model, problem.pipeline, seed), length) for seed, length in others]
     logs.insert(place := place % (len(logs) + 1), (problem, ROWS))
     parts = {name: [getattr(log, name)[:length] for log, length in logs] for name in ("z", "u", "times")}
     parts |= {name: np.array([getattr(log, name) for log, _ in logs]) for name in ("mean", "covariance")}
@@ -243,11 +301,13 @@ def test_a_batch_against_its_runs(problem, others, place):
 
 
 @some
-@given(problems(), st.booleans())
+@given(ALL_KINDS, st.booleans())
 def test_live_against_run(problem, with_window):
     # Exception: in a row that only updates, run gives the measurement dt = 0, and so does predict(0).
-    result, prior = problem.run(), pe.Gaussian(problem.mean, problem.covariance)
-    live = problem.pipeline.start(MODEL, prior, engine=problem.engine, window=9 if with_window else None)
+    result = problem.run()
+    live = problem.pipeline.start(
+        problem.model, problem.prior, engine=problem.engine, window=9 if with_window else None
+    )
     for step, (z, u, dt) in enumerate(zip(problem.z, problem.u, np.diff(problem.times, prepend=0), strict=True), 1):
         live.predict(dt, u)
         expected = live.expect()
@@ -255,8 +315,86 @@ def test_live_against_run(problem, with_window):
         found = {name: getattr(live, name) for name in ("covariance", "innovation", "nis", "log_likelihood", "gated")}
         found |= {"estimate": live.mean, "predicted_measurement": expected.mean}
         assert_same(found, result.isel(step=step), problem, list(found))
-    if with_window and problem.times[0] > 0:
+    if with_window and problem.smooths and problem.times[0] > 0:
         assert_same({"smoothed_estimate": live.smoothed().mean}, result.isel(step=0), problem, ["smoothed_estimate"])
+
+
+@some
+@given(ALL_KINDS, st.permutations(range(ROWS)))
+def test_the_order_in_which_readings_arrive(problem, order):
+    # Exception: readings of one instant are taken as they come, so here each has a time of its own.
+    problem = attrs.evolve(problem, times=problem.times + np.arange(1, ROWS + 1) / 8)
+    result = problem.run()
+    live = problem.pipeline.start(problem.model, problem.prior, engine=problem.engine, window=9)
+    for k in order:
+        live.update(problem.z[k], problem.u[k], time=problem.times[k])
+    assert_same({"estimate": live.mean, "covariance": live.covariance}, result.isel(step=-1), problem, BELIEF)
+    if problem.smooths:
+        past = live.smoothed(live.time - problem.times[1])
+        found = {"smoothed_estimate": past.mean, "smoothed_covariance": past.covariance}
+        assert_same(found, result.isel(step=2), problem, list(found))
+
+
+@some
+@given(ALL_KINDS, st.booleans())
+def test_a_table_for_each_sensor_against_one_log(problem, with_noise):
+    problem = attrs.evolve(problem, times=problem.times + np.arange(1, ROWS + 1) / 8)
+    names = list(problem.model.outputs)
+    frame = pd.DataFrame(problem.z, problem.times, names)
+    tables = {"last": frame[names[-1:]].dropna(), "others": frame[names[:-1]].dropna(how="all")}
+    noises = {key: 0.1 + table.index.to_numpy() for key, table in tables.items()}
+    variances = pd.DataFrame(
+        {name: pd.Series(noises[key], t.index) for key, t in tables.items() for name in t}, frame.index
+    )
+    u = pd.DataFrame(problem.u, problem.times, ["push"])
+    apart = problem.run(z=tables, u=u, times="index", noise=noises if with_noise else None)
+    assert_same(apart, problem.run(noise=variances if with_noise else None), problem)
+
+
+@some
+@given(ALL_KINDS, st.sets(st.sampled_from([*KEEP, "variance", "predicted_covariance", "gain"])))
+def test_what_is_kept(problem, keep):
+    lean, usual = problem.run(keep=sorted(keep)), problem.run()
+    assert_same(lean, usual, problem, set(lean) & set(usual))
+    if "variance" in keep:
+        assert_same(lean, {"variance": usual.covariance.values.diagonal(0, 1, 2)}, problem, ["variance"])
+
+
+@some
+@given(ALL_KINDS, st.integers(1, ROWS - 1))
+def test_a_live_forecast_against_empty_rows(problem, known):
+    live = problem.pipeline.start(problem.model, problem.prior, engine=problem.engine)
+    for k in range(known):
+        live.update(problem.z[k], problem.u[k], time=problem.times[k])
+    ahead = live.forecast(inputs=problem.u[known:], times=problem.times[known:]).isel(step=slice(1, None))
+    empty = problem.run(z=np.where(np.arange(ROWS)[:, None] < known, problem.z, np.nan), smooth=False)
+    assert_same(ahead, empty.isel(step=slice(known + 1, None)), problem, set(ahead) & set(empty))
+
+
+@some
+@given(TURNING_PROBLEMS, st.lists(st.sampled_from([1, -1]), min_size=ROWS, max_size=ROWS))
+def test_rotation_vectors_against_quaternions_of_either_sign(problem, signs):
+    quaternions = Rotation.from_rotvec(np.nan_to_num(problem.z[:, :3])).as_quat() * np.array(signs)[:, None]
+    z = np.column_stack([quaternions + 0 * problem.z[:, :1], problem.z[:, 3]])
+    assert_same(problem.run(z=z), problem.run(), problem)
+
+
+@some
+@given(st.builds(simulated, few_points(["F0", "F4"]), SEEDS))
+def test_modes_that_are_alike_against_one_model(problem):
+    # Exception: a mixture's components are merged at each switch.
+    alike = pe.SwitchingModel({"a": MODEL, "b": MODEL}, switching=[[0.9, 0.1], [0.3, 0.7]], initial=[0.5, 0.5])
+    assert_same(problem.run(model=alike), problem.run(smooth=False), problem)
+
+
+@some
+@given(st.builds(simulated, st.just(pe.Pipeline("ekf")), SEEDS))
+def test_noise_that_is_added_inside_the_model_against_outside(problem):
+    # Exception: a rule with points places them by the size of state and noise together.
+    inside = attrs.evolve(
+        MODEL, transition=lambda x, u, w, dt: move(x, u, dt) + w, measurement=lambda x, v: sense(x) + v
+    )
+    assert_same(problem.run(model=inside), problem.run(), problem)
 
 
 @some

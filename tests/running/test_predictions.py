@@ -1,11 +1,17 @@
 """What a filter expects: the optional variables, readings with their own noise, and forecasts."""
 
+import functools
+import tracemalloc
+
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from common import ranging
 from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
 
@@ -109,6 +115,73 @@ def test_what_a_forecast_lacks_is_named():
         ("no covariance", run(keep=[]), 1),
         ("dt is not given", run(dt=2), 1),
         ("steps is not given", run(), None),
+        (r"result has the states \['x1', 'x0'\]", run().isel(state=[1, 0]), 1),
     ):
         with pytest.raises(ValueError, match=message):
-            FILTER.forecast(LINEAR, result, steps)
+            FILTER.forecast(attrs.evolve(LINEAR, states=["x0", "x1"]), result, steps)
+
+
+def test_a_forecast_goes_on_from_the_modes_that_the_log_ended_in():
+    modes = {
+        "up": pe.Model(lambda x: x + 1, lambda x: x, 0, 0.01),
+        "down": pe.Model(lambda x: x - 1, lambda x: x, 0, 0.01),
+    }
+    model = pe.SwitchingModel(modes, switching=[[0.9, 0.1], [0.1, 0.9]], initial=[0.5, 0.5])
+    result = FILTER.run(model, [[1, 2, 3], [-1, -2]], pe.Gaussian(0, 0), engine="numpy")
+    ahead = FILTER.forecast(model, result, 1, engine="numpy")
+    assert_allclose(ahead.estimate[:, 1, 0], [3.8, -2.8])
+
+
+def test_the_band_of_a_rotation_is_that_of_its_rotation_vector():
+    model = pe.Model(lambda x: {}, lambda x: x.attitude.apply([0, 0, 1.0]), 0, 1, states={"attitude": "rotation"})
+    mean, std = np.array([0.3, -0.5, 2.2]), np.array([0.03, 0.001, 0.005])
+    ahead = pe.Pipeline("ekf").start(model, pe.Gaussian(mean, std=std), engine="numpy").forecast(1)
+    errors = Rotation.from_rotvec(np.random.default_rng(0).normal(0, std, (20_000, 3)))
+    drawn = (Rotation.from_rotvec(mean) * errors).as_rotvec()
+    inside = (ahead.estimate_low.values[1] < drawn) & (drawn < ahead.estimate_high.values[1])
+    assert_allclose(inside.mean(axis=0), 0.95, atol=0.01)
+
+
+def test_a_labelled_noise_is_matched_by_name():
+    model, backwards = attrs.evolve(LINEAR, outputs=["a", "b"]), {"output": ["b", "a"], "output_other": ["b", "a"]}
+    matrices = xr.DataArray([R[::-1, ::-1]] * 5, backwards, ("step", *backwards))
+    variances = xr.DataArray([R.diagonal()[::-1]] * 5, {"channel": ["b", "a"]}, ("row", "channel"))
+    run = lambda noise: FILTER.run(model, Z, PRIOR, noise=noise, engine="numpy").estimate
+    assert_allclose(run(matrices.T), run([R] * 5))
+    assert_allclose(run(variances), run([R.diagonal()] * 5))
+    live = FILTER.start(model, PRIOR, engine="numpy")
+    for labelled, plain in ((matrices[0], R), (matrices[0].to_pandas(), R), ({"b": 0.5, "a": 1}, R.diagonal())):
+        assert_allclose(live.expect(noise=labelled).covariance, live.expect(noise=plain).covariance)
+    with pytest.raises(ValueError, match="noise"):
+        live.update([1, 2], noise={"a": 4})
+    live.update([5, np.nan], noise={"a": 4})
+    assert live.mean[0] == pytest.approx(3)
+
+
+def test_covariances_that_are_not_kept_are_never_written():
+    n, steps, engine = 10, 20_000, "compiled"
+    model, prior, z = pe.Model(lambda x: x, lambda x: x[0], 1, 1), pe.Gaussian(np.zeros(n), 1), np.zeros(steps)
+    pe.Pipeline("ekf").run(model, z[:1], prior, keep="variance", engine=engine)
+    tracemalloc.start()
+    try:
+        pe.Pipeline("ekf").run(model, z, prior, keep="variance", engine=engine)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 8 * steps * 2 * n < peak < 8 * steps * n * n / 2
+
+
+def test_nothing_is_predicted_from_a_noise_or_an_input_that_is_missing(engine):
+    model, keep = (
+        pe.Model(lambda x: x, lambda x, u: [x[0], x[0] + u[0]], 0, 1),
+        ["predicted_measurement", "innovation_covariance"],
+    )
+    z, run = (
+        [[2, np.nan], [1, 1]],
+        functools.partial(FILTER.run, model, prior=pe.Gaussian(0, 1), keep=keep, engine=engine),
+    )
+    without_input, without_noise = run(z, inputs=[np.nan, 5]), run(z, inputs=[3, 5], noise=[[1, np.nan], [1, 1]])
+    assert_allclose(without_input.predicted_measurement[1:], [[0, np.nan], [1, 6]], atol=1e-12)
+    assert_allclose(without_noise.predicted_measurement[1:], [[0, 3], [1, 6]], atol=1e-12)
+    for result in (without_input, without_noise):
+        assert_allclose(result.innovation_covariance[1:], [[[2, np.nan], [np.nan] * 2], [[1.5, 0.5], [0.5, 1.5]]])

@@ -176,3 +176,13 @@ def test_a_fit_shares_its_values_among_logs_with_their_own_parameters():
     found = pe.fit(FILTER, models, [[1, 2, 3], [16]], pe.Gaussian(0, 0), parameters="level")
     assert found.values["level"] == pytest.approx(3, abs=1e-3)
     assert found.standard_errors["level"] == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("outputs", [None, ["level"]])
+def test_equally_long_logs_are_not_taken_for_rows(outputs):
+    model = pe.Model(lambda x, u: x + u, lambda x: x, 0, 1, outputs=outputs)
+    for logs in ([[2, NAN, NAN], [4, NAN, NAN]], [np.array([2, NAN]), np.array([4, NAN])]):
+        result = run(logs, model, inputs=np.zeros(len(logs[0])), times=None)
+        assert_allclose(result.estimate[:, -1, 0], [1, 2])
+    with pytest.raises(ValueError, match=r"3 row\(s\) of 2"):
+        run([[0, 2], [1, 4], [2, 5]], model, inputs=np.zeros(3), times=None)

@@ -1,5 +1,6 @@
 """Reading the data arguments of `Pipeline.run` and `fit`, in whichever form they come, into a `Log`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.source import Source
 from probe_estimation.engines.sources import source_of
 from probe_estimation.results.plausibility import warn_of_units
 from probe_estimation.running.data.clock import labelled_columns, time_column, unused_times
@@ -19,7 +21,7 @@ from probe_estimation.running.data.labels import column_labels, row_labels, runs
 from probe_estimation.running.data.log import Log
 from probe_estimation.running.data.noise import merged_noise, noise_factors
 from probe_estimation.running.data.readings import readings
-from probe_estimation.running.data.schedule import names_argument, schedule, step_without_times
+from probe_estimation.running.data.schedule import Schedule, names_argument, schedule, step_without_times
 from probe_estimation.running.data.several_logs import is_list_of_logs, one_of, padded
 from probe_estimation.running.data.several_tables import has_several_clocks, merged_tables
 
@@ -45,10 +47,12 @@ def checked_log(models: Sequence[AnyModel], prior: Gaussian | Sequence[Gaussian]
     model = models[0]
     warn_of_units(model, data.measurements, data.inputs)
     listed, start = len(models) > 1 or not isinstance(prior, Gaussian), first_state(model, prior)
-    if is_list_of_logs(data.measurements, model.outputs, data.inputs, data.times):
-        log = padded([_one_of_a_list(model, start["mean"][:, 0], data, k) for k in range(len(data.measurements))])
+    mean = start["mean"][:, 0]
+    has_one_output = functools.partial(_has_one_output, model, mean, data)
+    if is_list_of_logs(data.measurements, model.outputs, data.inputs, data.times, has_one_output):
+        log = padded([_one_of_a_list(model, mean, data, k) for k in range(len(data.measurements))])
     else:
-        log = _regular_log(model, start["mean"][:, 0], data)
+        log = _regular_log(model, mean, data)
     rows = log.rows
     counts = {"measurements": rows["z"].shape[-1], "inputs": rows["u"].shape[-1], "times": rows["t"].shape[-1]}
     counts |= {"prior": max(each.shape[-1] for each in start.values()), "model": len(models)}
@@ -69,6 +73,20 @@ def first_state(model: AnyModel, prior: Gaussian | Sequence[Gaussian]) -> Arrays
     mean = np.array([each.mean for each in priors]).reshape(-1, n)
     factor = np.array([each.factor for each in priors]).reshape(-1, n, n)
     return {"mean": mean.T, "factor": factor.transpose(1, 2, 0)}
+
+
+def _has_one_output(model: AnyModel, mean: Array, data: Data) -> bool:
+    """Count a model's outputs. If they have no names, that takes a call, at the first of what may be several logs."""
+    if model.outputs:
+        return len(model.outputs) == 1
+    try:
+        return len(_measurement(model, mean, _one_of_a_list(model, mean, data, 0).schedule).results) == 1
+    except ValueError:
+        return False
+
+
+def _measurement(model: AnyModel, mean: Array, timing: Schedule) -> Source:
+    return source_of(next(iter(modes_of(model).values())), "measurement", mean, timing.contexts()[0])
 
 
 def _one_of_a_list(model: AnyModel, mean: Array, data: Data, k: int) -> Log:
@@ -96,8 +114,8 @@ def _regular_log(model: AnyModel, mean: Array, data: Data) -> Log:
     z = z.transpose(1, 2, 0)
     timing = schedule(model, len(z), runs_aligned(inputs, measurements), times, data.start_time, data.dt)
     if (noise := runs_aligned(data.noise, measurements)) is not None:
-        source = source_of(next(iter(modes_of(model).values())), "measurement", mean, timing.contexts()[0])
-        size, names = (source.inner_noise, None) if source.inner_noise else (z.shape[1], model.outputs)
+        inner = _measurement(model, mean, timing).inner_noise
+        size, names = (inner, None) if inner else (z.shape[1], model.outputs)
         noise = noise if merged is None else merged_noise(noise, data.measurements, merged, size, names)
         noise = noise_factors(noise, np.isnan(z), size, names)
     labelled = isinstance(measurements, xr.DataArray | xr.Dataset) and "run" in measurements.sizes

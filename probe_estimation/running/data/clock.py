@@ -14,6 +14,7 @@ from probe_estimation.core.errors import unknown_name
 
 SECOND = np.timedelta64(1, "s")
 EXACT_FLOATS = 2**53  # A float holds every whole number up to this.
+NANOSECOND_SPAN = 9e9  # The seconds, about 285 years, that NumPy can count in nanoseconds.
 DURATIONS = (datetime.timedelta, np.timedelta64)
 DATES = (datetime.date, np.datetime64, pd.Period)
 TIME_NAME = re.compile(r"t|t[_ (\[].*|(date|elapsed)?[_ ]?time(stamp)?([_ (\[].*)?|date|seconds", re.IGNORECASE)
@@ -59,6 +60,15 @@ def kind_of(times: Array) -> str:
 def in_seconds(durations: Array) -> Array:
     """Turn differences of times into floats. Plain numbers keep their own unit."""
     return durations / SECOND if durations.dtype.kind == "m" else np.asarray(durations, float)
+
+
+def later(start: Array, seconds: Any) -> Array:
+    """Add seconds to a date or a duration. Nanoseconds overflow silently, so far times count in microseconds."""
+    reach = np.abs(start.astype(f"{start.dtype.kind}8[s]").astype(float)).max() + np.max(seconds)
+    if reach > 1000 * NANOSECOND_SPAN:
+        raise ValueError(f"The steps end {reach:.3g} seconds from 1970, which no date can hold. Give dt in seconds.")
+    unit, ticks = ("ns", 1e9) if reach < NANOSECOND_SPAN else ("us", 1e6)
+    return start.astype(f"{start.dtype.kind}8[{unit}]") + np.round(ticks * np.asarray(seconds)).astype(f"m8[{unit}]")
 
 
 def duration(value: Any, name: str) -> float:
@@ -144,4 +154,4 @@ class Epoch(NamedTuple):
 
     def label(self, seconds: float) -> Any:
         """Undo `seconds`."""
-        return self.zero + np.timedelta64(round(1e9 * seconds), "ns") if self.zero.dtype.kind in "mM" else seconds
+        return later(self.zero, seconds) if self.zero.dtype.kind in "mM" else seconds

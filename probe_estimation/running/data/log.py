@@ -82,13 +82,28 @@ class Log:
         return equations
 
     def settled(self, equations: Mapping[str, BoundEquation]) -> "Log":
-        """Refuse NaN among the inputs, unless its row does not use it."""
-        rows = self.schedule.rows
+        """Refuse a NaN input that its row uses, and put numbers where any other NaN would spread."""
+        rows, log = self.schedule.rows, self
+        if self.noise is not None and np.isnan(self.noise).any():
+            log = attrs.evolve(self, noise=np.nan_to_num(self.noise))
         if not np.isnan(rows["u"]).any():
-            return self
+            return log
         plain = {name: bound.equation for name, bound in equations.items()}
         u = settled_inputs(plain, self.prior.mean, rows, np.isnan(self.measurements))
-        return attrs.evolve(self, schedule=attrs.evolve(self.schedule, rows=rows | {"u": u}))
+        return attrs.evolve(log, schedule=attrs.evolve(self.schedule, rows=rows | {"u": u}))
+
+    def blank_stand_ins(self, found: Arrays) -> None:
+        """Clear, in place, what was predicted of missing readings from the numbers that `settled` put in."""
+        if not found.keys() & {"predicted_measurement", "innovation_covariance"} or not self.gaps:
+            return
+        missing = np.isnan(self.measurements)
+        filled = np.isnan(self.schedule.rows["u"]).any(axis=1, keepdims=True) & ~missing.all(axis=1, keepdims=True)
+        if "predicted_measurement" in found:
+            np.copyto(found["predicted_measurement"][1:], np.nan, where=missing & filled)
+        if "innovation_covariance" in found:
+            without_noise = False if self.noise is None else np.isnan(self.noise).any(axis=(1, 2))[:, None]
+            unknown = missing & (filled | without_noise)
+            np.copyto(found["innovation_covariance"][1:], np.nan, where=unknown[:, None] | unknown[:, :, None])
 
     @functools.cached_property
     def gaps(self) -> bool:
@@ -104,7 +119,7 @@ class Log:
     ) -> Scanned:
         """Run an estimator, keeping the history of the named entries of its state."""
         space, prior = next(iter(equations.values())).equation.states, Belief(self.start["mean"], self.start["factor"])
-        flags = {"gaps": self.gaps, "repeated_times": self.schedule.instants}
+        flags = {"gaps": self.gaps, "repeated_times": self.schedule.repeats_times}
         flags["predictions"] = any(name.startswith("predicted") for name in record)
         step, state = recursion(estimator, space, prior, self.measurements.shape[1], record, **flags)
         options |= {"steps": self.schedule.steps, "runs": self.runs}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
+from probe_estimation.core.labelled import covariance_in_order, is_labelled, named_blocks
 from probe_estimation.running.data.labels import by_run_and_step, in_model_order
 from probe_estimation.running.data.sensors import Merged
 
@@ -16,7 +17,8 @@ from probe_estimation.running.data.sensors import Merged
 def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] | None) -> Array:
     """Check each row's covariance, and return their factors as (step, size, size, run).
 
-    `missing`, shape (step, output, run), marks the absent readings. Their noise may be NaN.
+    `missing`, shape (step, output, run), marks the absent readings. Their noise may be NaN, and then
+    the factor has NaN on its diagonal there.
     """
     matrices = noise_matrices(noise, len(missing), missing.shape[-1], size, names)
     absent: Any = missing.transpose(2, 0, 1)
@@ -25,13 +27,16 @@ def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] 
     if len(matrices) == 1 and len(unused) > 1:
         unused = unused.all(axis=0, keepdims=True)
     # Only the whole row and column of an absent output can be replaced without spoiling the rest.
-    matrices = np.where(unused & np.isnan(matrices).any(axis=(2, 3), keepdims=True), np.eye(size), matrices)
-    return _factors(matrices).transpose(1, 2, 3, 0)
+    unknown = unused & np.isnan(matrices).any(axis=(2, 3), keepdims=True)
+    factors = _factors(np.where(unknown, np.eye(size), matrices))
+    return np.where(unknown & np.eye(size, dtype=bool), np.nan, factors).transpose(1, 2, 3, 0)
 
 
 def noise_matrices(noise: Any, steps: int, runs: int, size: int, names: tuple[str, ...] | None) -> Array:
     """Read a variance, a diagonal or a matrix for each row, as (run, step, size, size)."""
-    if isinstance(noise, pd.DataFrame | xr.Dataset):
+    if isinstance(noise, xr.DataArray) and {"output", "output_other"} <= set(noise.dims):
+        values = checks.real_array(_matrices_in_order(noise, names), "noise", missing=True)
+    elif isinstance(noise, pd.DataFrame | xr.Dataset) or _has_named_outputs(noise):
         values, batched = by_run_and_step(noise, "noise", "output", names)
         values = values if batched else values[0]
     else:
@@ -50,6 +55,18 @@ def noise_matrices(noise: Any, steps: int, runs: int, size: int, names: tuple[st
     if len(own) == 2:
         return values.reshape(count, steps, size, size)
     return np.where(np.eye(size, dtype=bool), values.reshape(count, steps, 1, size if own else 1), 0.0)
+
+
+def _has_named_outputs(noise: Any) -> bool:
+    if not isinstance(noise, xr.DataArray) or noise.ndim - ("run" in noise.dims) != 2:
+        return False
+    return "output" in noise.dims or any(isinstance(noise[dim].values[0], str) for dim in noise.dims if dim != "run")
+
+
+def _matrices_in_order(noise: xr.DataArray, names: tuple[str, ...] | None) -> Array:
+    dims = ("output", "output_other")
+    chosen = {dim: checks.chosen_columns(noise[dim].values.tolist(), names, "noise") for dim in dims}
+    return noise.sel(chosen).transpose("run", ..., *dims, missing_dims="ignore").values
 
 
 def merged_noise(noise: Any, measurements: Any, merged: Merged, size: int, names: tuple[str, ...] | None) -> Array:
@@ -90,9 +107,15 @@ def reading_noise(noise: Any, z: Array, size: int, names: tuple[str, ...] | None
     """Check the covariance of one reading, and return its factor."""
     if isinstance(noise, float) and 0 <= noise < np.inf:
         return noise**0.5 * np.eye(size)
+    if isinstance(noise, Mapping) and names:  # An output that is left out, or NaN, must be missing from z.
+        noise = {name: each for name, each in noise.items() if not np.isnan(each).all()}
+        left_out = ~np.isin(names, named_blocks(noise, names, "noise", complete=False))
+        noise = covariance_in_order(noise, names, "noise", complete=False) + np.diag(np.where(left_out, np.nan, 0))
+    elif is_labelled(noise) and np.ndim(noise) == 2:
+        noise = covariance_in_order(noise, names, "noise")
     values = checks.real_array(in_model_order(noise, names, "noise"), "noise", missing=True)
     if np.isnan(values).any() and values.shape in ((), (size,), (size, size)):
-        return noise_factors(values[None], np.isnan(z)[None, :, None], size, names)[0, ..., 0]
+        return np.nan_to_num(noise_factors(values[None], np.isnan(z)[None, :, None], size, names)[0, ..., 0])
     return _factor(values, size, "noise")
 
 

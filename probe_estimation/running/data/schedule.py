@@ -1,5 +1,6 @@
 """Turning inputs and times into the rows that a recursion reads."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -11,11 +12,11 @@ from probe_estimation.core.signature import NOISE_OF, default_step, named_argume
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.results.memory import check_memory
-from probe_estimation.running.data.clock import as_times, duration, in_seconds, moment
+from probe_estimation.running.data.clock import as_times, duration, in_seconds, later, moment
 from probe_estimation.running.data.labels import by_run_and_step
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Schedule:
     """The inputs and times of a log, laid out for an engine, and the times to label a result with."""
 
@@ -24,8 +25,8 @@ class Schedule:
     labels: Array | None  # (step + 1,), or (run, step + 1); the first is the prior's
     batched: bool
 
-    @property
-    def instants(self) -> bool:
+    @functools.cached_property
+    def repeats_times(self) -> bool:
         """Whether any row has dt = 0, and so only updates."""
         return not self.rows["dt"].all()
 
@@ -100,7 +101,7 @@ def _even_steps(steps: int, start_time: Any, dt: Any, default: float) -> tuple[A
         raise ValueError("dt is 0. Give the time from one row to the next.")
     elapsed = length * np.arange(steps + 1.0)
     if dt is not None and start_time is not None and (start := as_times(start_time, "start_time")).dtype.kind in "mM":
-        labels = start[..., None] + np.round(1e9 * elapsed).astype("m8[ns]")
+        labels = later(start[..., None], elapsed)
     else:
         labels = elapsed if start_time is None else _start(start_time, elapsed) + elapsed
     return np.full(1, length), model_times(labels)[..., 1:], None if dt is None else labels

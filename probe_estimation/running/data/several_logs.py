@@ -1,6 +1,6 @@
 """A batch that is a list of logs. The shorter ones are padded with rows that neither predict nor update."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ _TABLES = (pd.DataFrame, xr.Dataset, dict)
 _NOTHING = {"log_likelihood": 0.0, "backed_out": False, "gated": False, "status": 0}
 
 
-def is_list_of_logs(measurements: Any, outputs: Sequence[str] | None, inputs: Any, times: Any) -> bool:
+def is_list_of_logs(
+    measurements: Any, outputs: Sequence[str] | None, inputs: Any, times: Any, has_one_output: Callable[[], bool]
+) -> bool:
     """Tell a list of logs from a list of rows, or from a regular batch written as lists."""
     if not _is_nested(measurements):
         return False
@@ -34,8 +36,10 @@ def is_list_of_logs(measurements: Any, outputs: Sequence[str] | None, inputs: An
         return False
     if isinstance(times, str) or _is_nested(times) or (_is_nested(inputs) and isinstance(inputs[0], _TABLES)):
         return True
-    # Equally long sequences of numbers are rows, unless they are too long to be.
-    return len(outputs or ()) == 1 < len(first) and np.ndim(first) == 1
+    # Equally long sequences of numbers are logs only if they cannot be rows. Many short lists are more likely
+    # rows with a column too many, which must be refused.
+    unlike_rows = len(first) > (1 if hasattr(first, "ndim") else len(measurements))
+    return unlike_rows and np.ndim(next(iter(first))) == 0 and has_one_output()
 
 
 def _is_nested(given: Any) -> bool:
