@@ -59,6 +59,8 @@ nav:
       - Models: models.md
       - Blocks and rotations: blocks.md
       - Running a filter: running.md
+      - Live filtering: live.md
+      - Predictions and forecasts: forecasting.md
       - Smoothing: smoothing.md
       - Reading logs: logs.md
       - Fitting: fitting.md
