@@ -14,7 +14,7 @@ from pathlib import Path
 import attrs
 
 import probe_estimation as pe
-from probe_estimation.paper import experiments, tables
+from probe_estimation.paper import experiments, score_tables
 
 NUDGES = [sign * step * 2.0**-52 for step in range(1, 13) for sign in (1, -1)]  # 2e-16 to 3e-15
 # The one cell of the authors' noise sweeps (github.com/Shida-Jiang/Probe_KF) that is known to miss 1e-6
@@ -53,7 +53,7 @@ def nudged(system, nudge):
 
 
 def figure(summary, method, score):
-    return tables.geometric_mean(summary[score].sel(pipeline=method))
+    return score_tables.geometric_mean(summary[score].sel(pipeline=method))
 
 
 def paper_summary(folder, name):
@@ -113,7 +113,9 @@ def main():
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
 
-    rows = tables.rows({each: paper_summary(arguments.folder, f"{each}_setups") for each in experiments.APPLICATIONS})
+    rows = score_tables.rows(
+        {each: paper_summary(arguments.folder, f"{each}_setups") for each in experiments.APPLICATIONS}
+    )
     gaps = find_gaps(rows, paper_summary(arguments.folder, "terrain_noise"))
     try_nudges(gaps, arguments.workers)
     print(evidence(gaps, rows))

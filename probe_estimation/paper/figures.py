@@ -14,8 +14,8 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from probe_estimation import plots
 from probe_estimation.paper import published, scoring
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
+from probe_estimation.paper.score_tables import BOUND, Rows
 from probe_estimation.paper.style import COLORS
-from probe_estimation.paper.tables import BOUND, Rows
 from probe_estimation.plots.canvas import REFERENCE, literal, with_unit
 from probe_estimation.plots.selection import score_unit
 from probe_estimation.results.files import replacing

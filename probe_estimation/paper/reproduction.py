@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from probe_estimation.paper import experiments, figures, illustration, page, runtime, scoring, tables
+from probe_estimation.paper import experiments, figures, illustration, page, runtime, score_tables, scoring
 from probe_estimation.results.files import replacing, save
 from probe_estimation.studies.study import Study
 
@@ -51,15 +51,15 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
     save(timings.assign_attrs(label), out / "results" / "runtime.nc")
 
     noise = {system: summaries[f"{system}_noise"] for system in experiments.APPLICATIONS}
-    rows = tables.rows({system: summaries[f"{system}_setups"] for system in experiments.APPLICATIONS})
-    written = tables.split(rows, quick)
+    rows = score_tables.rows({system: summaries[f"{system}_setups"] for system in experiments.APPLICATIONS})
+    written = score_tables.split(rows, quick)
     for name, table in written.items():
         for suffix, text in (("csv", table.csv()), ("md", table.markdown()), ("tex", table.latex())):
             _write(out / "tables" / f"{name}.{suffix}", text)
     images = _draw(out / "figures", rows, noise, timings, quick)
     _write(out / "index.html", page.html(rows, written.values(), images, size, quick=quick, robust=robust))
-    verdict = experiments.QUICK_NOTICE if quick else tables.agreement(rows)
-    return "\n".join([verdict, *tables.conclusion(rows), f"Open {out / 'index.html'}"])
+    verdict = experiments.QUICK_NOTICE if quick else score_tables.agreement(rows)
+    return "\n".join([verdict, *score_tables.conclusion(rows), f"Open {out / 'index.html'}"])
 
 
 def _prepare(out: Path) -> None:
@@ -77,7 +77,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _draw(
-    folder: Path, rows: tables.Rows, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool
+    folder: Path, rows: score_tables.Rows, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool
 ) -> dict[str, Path]:
     drawn = {
         "overview": figures.overview(rows),

@@ -17,7 +17,6 @@ from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.scenario import Scenario
 from probe_estimation.engines.scan import Engine
 from probe_estimation.results.health import warn_of_status, warn_of_streak
-from probe_estimation.studies.dispatch import completed
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.listing import listing
 from probe_estimation.studies.outline import blank, place
@@ -25,6 +24,7 @@ from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.setups import Setups
 from probe_estimation.studies.store import Store
+from probe_estimation.studies.workers import completed
 
 KEEP = ("trajectories", "scores")
 

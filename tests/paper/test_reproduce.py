@@ -10,7 +10,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from probe_estimation.cli import app
-from probe_estimation.paper import experiments, figures, published, runtime, tables
+from probe_estimation.paper import experiments, figures, published, runtime, score_tables
 from probe_estimation.studies.piece import Piece
 
 
@@ -24,7 +24,7 @@ def small():
     with pytest.MonkeyPatch.context() as patch:
         for rule in ("EKF2", "UKF", "CKF"):
             patch.delitem(experiments.CONTROLS, rule)
-        for module in (experiments, figures, tables):
+        for module in (experiments, figures, score_tables):
             patch.setattr(module, "FRAMEWORKS", ("F0", "F4"))
         patch.setattr(experiments, "QUICK", experiments.Size(2, 16, 2, 16, 16))
         patch.setattr(experiments, "ROBUST_FILTER", "EKF")
@@ -49,7 +49,7 @@ def test_the_table_holds_the_saved_runs_beside_the_published_values(folder):
     assert float(rows["terrain", "EKF F4"]["rmse_median"]) == pytest.approx(np.median(errors, axis=1).prod() ** 0.5)
     assert rows["terrain", "EKF F4"]["rmse_rms_published"] == "0.0828"
     assert rows["battery", "EKF robust (ours)"]["rmse_rms_published"] == ""
-    assert float(rows["battery", tables.BOUND]["rmse_rms"]) > 0
+    assert float(rows["battery", score_tables.BOUND]["rmse_rms"]) > 0
 
 
 def test_quick_is_labelled_everywhere(folder):
@@ -69,20 +69,23 @@ def test_the_page_needs_no_other_file_and_credits_prior_work(folder):
 def test_the_page_opens_with_its_conclusion_and_a_figure(folder):
     page = (folder / "index.html").read_text(encoding="utf-8")
     assert page.index("times the conventional filter") < page.index("<img") < page.index("<table")
-    assert page.count('class="best"') >= 2 * len(tables.COLUMNS)
+    assert page.count('class="best"') >= 2 * len(score_tables.COLUMNS)
 
 
 def published_rows():
     methods = experiments.pipelines("terrain", controls=True)
     values = {
-        method: {column: published.setup_sweep(method, *column) for column in tables.COLUMNS} for method in methods
+        method: {column: published.setup_sweep(method, *column) for column in score_tables.COLUMNS}
+        for method in methods
     }
-    return {method: {key: tables.Cell(value, value) for key, value in row.items()} for method, row in values.items()}
+    return {
+        method: {key: score_tables.Cell(value, value) for key, value in row.items()} for method, row in values.items()
+    }
 
 
 def test_the_conclusion_follows_from_the_table(small):
     # The published EKF rows for the terrain have 0.246 and 84.2 for F0, and 0.0828 and 7.04 for F4.
-    assert tables.conclusion(published_rows())[1] == (
+    assert score_tables.conclusion(published_rows())[1] == (
         "Terrain: F4's RMS error is 0.34 times the conventional filter's, depending on the rule. "
         "Its ANEES is 7, where the conventional filter's is 84."
     )
@@ -90,8 +93,10 @@ def test_the_conclusion_follows_from_the_table(small):
 
 def test_the_best_are_the_least_errors_and_the_anees_nearest_to_one():
     values = {"a": 0.2, "b": 0.20004, "c": 3.0, "d": np.nan, "e": 9.0, "f": np.inf}
-    rows = {method: dict.fromkeys(tables.COLUMNS, tables.Cell(value, None)) for method, value in values.items()}
-    best = tables.Table("T", rows, quick=False, groups=["abcd", "e", "f"]).best()
+    rows = {
+        method: dict.fromkeys(score_tables.COLUMNS, score_tables.Cell(value, None)) for method, value in values.items()
+    }
+    best = score_tables.Table("T", rows, quick=False, groups=["abcd", "e", "f"]).best()
     assert {method for method, column in best if column == ("terrain", "rmse_rms")} == {"a", "b", "e"}
     assert {method for method, column in best if column == ("terrain", "anees")} == {"c", "e"}
 
@@ -148,7 +153,9 @@ def test_a_scheduler_without_workers_is_refused_rather_than_waited_for(tmp_path)
 
 def test_only_a_gap_above_one_percent_is_marked():
     cells = [(1.009, 1.0), (1.02, 1.0), (np.inf, 4.22e8), (np.nan, 1.0), (2.0, None), (None, None)]
-    table = tables.Table("T", {"M": {key: tables.Cell(*cell) for key, cell in enumerate(cells)}}, quick=False)
+    table = score_tables.Table(
+        "T", {"M": {key: score_tables.Cell(*cell) for key, cell in enumerate(cells)}}, quick=False
+    )
     assert table.texts() == [["M", "1.01 (1)", "1.02* (1)", "inf* (4.22e+08)", "nan* (1)", "2", ""]]
     assert r"($4.22\times10^{8}$)" in table.latex()
     assert r"1\%" in table.latex()
