@@ -78,7 +78,7 @@ class Registry:
     def load_waiting(self) -> None:
         """Load the installed plugins, except any that is half imported and so has yet to define its hooks."""
         for point in [point for point in self._waiting if not _being_imported(point.module)]:
-            if point in self._waiting:  # Importing an earlier one may have loaded it.
+            if point in self._waiting:  # Importing an earlier plugin may have loaded this one already.
                 self._waiting.remove(point)
                 self._load(point)
 

@@ -35,7 +35,8 @@ class Chart:
         """Make a chart."""
         chart = cls(equation, context, prior, noise)
         if equation.results.angles is not None and is_traced(prior.mean):
-            # A trace drops this if nothing uses it. First computed inside a stage's loop, it would be lost after it.
+            # The slope is cached on first use. If that were inside a stage's loop, the traced value would not exist
+            # after the loop, so it is computed here. A trace drops it if nothing uses it.
             _ = chart._rough_slope
         return chart
 
@@ -107,7 +108,8 @@ class Chart:
     def _rough_slope(self) -> Array:
         """The transposed slope at the prior's mean. It only tells how far to look, so a secant will do."""
         start, factor = self._with_noise(*self.prior)
-        # No angle may turn by pi within a step, which is 6e-8 of a standard deviation in double precision.
+        # The secant's step must be so short that no angle turns by pi within it. In double precision, it is 6e-8 of a
+        # standard deviation.
         steps = 2 * np.sqrt(negligible()) * np.abs(factor).sum(axis=1)
         changes = self.values(start + np.diag(steps)) - self.values(start[None])
         return wrap(changes, self._angles) * reciprocal(steps)[:, None]

@@ -92,7 +92,8 @@ def _best_trial(
             if best.error <= best.precision ** (2 / 3 if thorough else 1 / 2):
                 return best
             latest = attempt(latest.step * stride)
-            if latest.is_still and best.too_long and best.error > 0.1:  # Only a jump had made it move.
+            # A shorter step changes nothing, so the longer one had crossed a jump, and the slope here is zero.
+            if latest.is_still and best.too_long and best.error > 0.1:
                 return latest
             if latest.error < best.error / 2:
                 best = latest

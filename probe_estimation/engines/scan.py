@@ -52,7 +52,7 @@ def prepare(
         return interpreter
     from probe_estimation.engines.compiler import Compiled, compile_step
 
-    # Few budgets, so that runs of different lengths share their kernels.
+    # There are only two budgets for unrolling, so that runs of different lengths share their kernels.
     unroll = MOST if vectors and PER_STEP * work * getattr(step, "effort", 1) >= MOST else ALWAYS
     compiled = functools.partial(compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll)
     outcome = compiled()

@@ -13,7 +13,8 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.engines.plain import PlainEvaluator
 
-# As shares of the states' scale. They reach past a guard, and seldom past a knot of a table.
+# The steps of the secants, as shares of the states' scale. They are long enough to leave a guard such as `if x == 0`,
+# and short enough that they seldom cross a knot of a table.
 STEPS = np.array([-8e-5, -1e-5, 1e-5, 8e-5])
 ROUNDING = 64 * np.finfo(float).eps
 JACOBIAN_TOLERANCE = 1e-4

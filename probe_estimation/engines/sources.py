@@ -140,7 +140,9 @@ class _Trial:
         """Warn if the last component of ``w`` or ``v`` is never read, as when the variances are listed by state."""
         if source.inner_noise < 2:
             return
-        marked = np.append(np.zeros(source.inner_noise - 1), np.nan)  # NaN shows even through a factor of zero.
+        # To learn whether the function reads the noise's last entry, set it to NaN, which shows even when multiplied by
+        # zero.
+        marked = np.append(np.zeros(source.inner_noise - 1), np.nan)
         with contextlib.suppress(ValueError):
             if np.array_equal(self._value(source, marked), self._value(source)):
                 argument = NOISE_ARGUMENTS[source.name]

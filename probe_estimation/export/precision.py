@@ -13,7 +13,8 @@ from probe_estimation.filtering.rule_traits import traits_of
 SINGLE = np.finfo(np.float32)
 # A rule that enlarges rounding to more than this share of each value leaves too few digits for any filter.
 COARSEST = 1e-4
-# Traced code uses constants from here on only to mean "as large as can be", which they still do when cut down.
+# Traced code uses a constant of this size or more only to mean "as large as can be". So it may be replaced by the
+# largest number that single precision has.
 BOUNDLESS = 1e150
 CLOCK_TICK = 1e-3
 

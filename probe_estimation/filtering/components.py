@@ -14,7 +14,7 @@ from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import mapped
 from probe_estimation.filtering.gaussian_sum import matched
 
-LARGEST_LOSS = 1e300  # Infinity is kept for pairs that do not exist.
+LARGEST_LOSS = 1e300  # The loss of merging a pair is capped at this, because infinity marks a pair that does not exist.
 
 
 class Component(NamedTuple):

@@ -68,7 +68,7 @@ def _notice(
     noise[noise < RESOLUTION] = 0.0  # An exact sensor is given the noise of its own rounding.
     distances = np.nan_to_num([*(size / spread), *(np.abs(value) * reciprocal(noise))])
     if MOST_AMPLIFICATION * rounding * distances.max() < SWAMPED:
-        return None  # So near the origin no rule is swamped, and none need be tried.
+        return None  # The values are small beside their uncertainty, so rounding cannot swamp any rule.
     gain = max(traits_of(rule, len(mean)).amplification for rule in rules)
     errors = gain * rounding * size
     for k in np.flatnonzero(errors > SWAMPED * spread):

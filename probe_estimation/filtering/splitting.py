@@ -79,7 +79,7 @@ def split(space: ProductSpace, belief: Belief, direction: Array) -> tuple[Array,
     places, laps = np.arange(PIECES) - (PIECES - 1) / 2, np.zeros(1)
     if space.periodic.any():
         angle = np.sqrt((_turns(space) @ np.square(stride[space.periodic])).max())
-        circle = 2 * np.pi / np.maximum(angle, 1e-3)  # A whole turn, in standard deviations.
+        circle = 2 * np.pi / np.maximum(angle, 1e-3)  # This is a whole turn, in standard deviations.
         spacing, laps = np.minimum(SPACING, circle / PIECES), circle * np.arange(-2.0, 3.0)
     offsets = spacing * places
     weights = np.exp(-np.square(offsets[:, None] + laps) / (2 - spacing**2 / 2)).sum(axis=1)

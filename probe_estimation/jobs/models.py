@@ -68,7 +68,8 @@ def _called(maker: Any, defaults: Mapping[str, Any], given: Mapping[str, Any], n
     takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
     left = {key: value for key, value in given.items() if key not in accepted and not takes_any}
     for key in left:
-        if get_close_matches(key, accepted.keys() - given.keys(), cutoff=0.85):  # It is likelier a slip.
+        # A name so close to one of the system's options is more likely misspelt than meant for something else.
+        if get_close_matches(key, accepted.keys() - given.keys(), cutoff=0.85):
             raise ValueError(f"{name}: {unknown_name('option', key, accepted)}")
     return instantiate(maker, {**defaults, **{key: given[key] for key in given if key not in left}}, name), left
 

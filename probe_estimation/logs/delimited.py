@@ -20,7 +20,8 @@ from probe_estimation.logs.options import Options
 
 FIRST_BLOCK_CELLS, BLOCK_CELLS = 12_000, 200_000
 EXACTLY = {"keep_default_na": False, "na_values": ["", "NaN", "nan"], "low_memory": False}
-if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # Later versions give the nearest float unasked.
+# From version 3.1, pandas reads the nearest float by default.
+if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
     EXACTLY["float_precision"] = "round_trip"
 SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
 # Other scripts, read as Western, turn into odd signs and long runs of accented letters.

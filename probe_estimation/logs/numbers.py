@@ -81,7 +81,7 @@ class NumberColumn:
         self.gaps = MISSING | {cell.strip().lower() for cell in options.missing}
         self.gap_numbers = [x for cell in options.missing if (x := parse_number(cell, decimal)) is not None]
         self.groups_thousands = options.decimal is not None
-        self.unit: str | None = None  # The one that follows the numbers in their cells.
+        self.unit: str | None = None  # The unit that follows the number in each cell, as in "4.2 V".
 
     def read(self, cells: pd.Series) -> pd.Series | None:
         """Turn a block of cells, indexed by line, into numbers. Whole numbers stay whole, to keep every digit."""
@@ -156,7 +156,8 @@ class NumberColumn:
     def _cure(self, text: str) -> str:
         if parse_number(text, other := OTHER_MARK[self.decimal]) is not None:
             return f"The decimal mark was taken to be {self.decimal!r}: mend it, or pass decimal={other!r}."
-        if re.search(r"^\W*\d|\d[.,]\d", text):  # It holds a reading, which missing= would lose.
+        # The cell holds a reading, so the message must not advise missing=, which would discard it.
+        if re.search(r"^\W*\d|\d[.,]\d", text):
             return "Leave only the number in the cell, or pass first_row= or last_row= if the row is not data."
         return (
             f"Mend it, pass missing=[{quoted(text)}] if it stands for no reading, codes= if it stands for a number, "

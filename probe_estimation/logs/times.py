@@ -69,10 +69,12 @@ def _check_order(times: pd.Series, label: str, unit: str, *, is_clock: bool = Fa
 def _localized(times: pd.Series, label: str, zone: str) -> pd.Series:
     """Place stamps in a time zone. pandas tells the hour that comes twice by where the clock falls back."""
     is_hourly = times.diff().median() >= pd.Timedelta(minutes=45)
-    moved = times if is_hourly else times[times != times.shift()]  # Elsewhere, equal stamps are one instant.
+    # In an hourly log, two equal stamps can be the hour that comes twice. In a faster log they are the same time, so
+    # only the first of them is shown to pandas.
+    moved = times if is_hourly else times[times != times.shift()]
     try:
         return moved.dt.tz_localize(zone, ambiguous="infer").reindex(times.index, method="ffill")
-    except Exception as error:  # Its type depends on the version of pandas.
+    except Exception as error:  # The error's type depends on the version of pandas.
         line = times.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna().idxmax()
         problem = f"{times[line]} does not exist in {zone}, or exists twice and the other rows do not tell which it is."
         raise cell_error(line, label, f"{problem} {ZONE_CURE}") from error
@@ -118,7 +120,8 @@ def _usual_step(values: Array) -> float:
 
 def suspected_unit(label: str, unit: str, values: Array) -> str:
     """Guess the unit of plain numbers: from what the file says, then from their size, then from their steps."""
-    words = re.findall(r"[^\W\d_A-Z]+|[A-Z]+(?![a-z])|[A-Z][a-z]+", label)  # "TimeUS" has two, and so has "t_ms".
+    # A label is cut into words at underscores and at changes of case, so "TimeUS" and "t_ms" each have two.
+    words = re.findall(r"[^\W\d_A-Z]+|[A-Z]+(?![a-z])|[A-Z][a-z]+", label)
     for word in [unit, *reversed(words[1:]), *(word for word in words[:1] if len(word) > 1)]:
         size = conversion(word.lower(), "s") or 0
         if named := [name for name, seconds in SECONDS_PER_UNIT.items() if math.isclose(size, seconds)]:

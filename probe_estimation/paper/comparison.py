@@ -24,7 +24,7 @@ def run(system: str, rule: str, noise: float | None, runs: int, seed: Seed) -> x
     try:
         return study.run(keep="scores", bound=True)
     except ValueError as error:
-        results = study.run(keep="scores")  # This raises again unless the bound was the cause.
+        results = study.run(keep="scores")  # If the bound was not the cause, this raises the error again.
         warn(f"The Cramer-Rao bound is left out: {error}")
         return results
 

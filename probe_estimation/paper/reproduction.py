@@ -88,7 +88,7 @@ def _draw(
         "runtime": figures.runtime(timings),
     }
     for name, figure in drawn.items():
-        if quick and name != "illustration":  # which is the same at any size
+        if quick and name != "illustration":  # The illustration is the same at any size.
             figure.supxlabel(experiments.QUICK_NOTICE, color="#a05a00", fontsize="medium")
         figures.save(figure, folder / f"{name}.png")
     return {name: folder / f"{name}.png" for name in drawn}

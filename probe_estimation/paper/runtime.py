@@ -14,7 +14,7 @@ from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.study import Study
 
-REPEATS = 3  # The best counts.
+REPEATS = 3  # Each method is timed this many times, and its shortest time is reported.
 
 
 def measure(runs: int, workers: int | None = None) -> xr.Dataset:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from probe_estimation.core.control import Array
 
-BUCKETS = 2000  # more than an axis has pixels
+BUCKETS = 2000  # A long series is cut into this many stretches, which is more than an axis has pixels.
 REFERENCE: dict[str, Any] = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1}
 BOUND = "Cramér-Rao bound"
@@ -36,7 +36,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if title:
         ax.set_title(literal(title), fontsize="medium")
-    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # whose labels overlap
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # The default labels of dates overlap.
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small", loc="best", ncols=1 + len(ax.get_legend_handles_labels()[1]) // 9)

@@ -80,7 +80,7 @@ def _save_netcdf(result: xr.Dataset, draft: Path, path: str | os.PathLike[str]) 
         netcdf.create(draft, functools.partial(_write_in_parts, result))
     except RuntimeError as error:  # HDF5 does not say why a write failed.
         raise OSError(errno.EIO, f"Cannot write {path} ({error}). Check that the disk has room.") from error
-    except PermissionError as error:  # It gives this for any file that it cannot begin.
+    except PermissionError as error:  # HDF5 raises this for any file that it cannot create.
         cure = "Check that the folder may be written to, and that the disk has room."
         raise PermissionError(error.errno, f"Cannot write {path}. {cure}") from error
 

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 GIB = 2**30
-SHARE = 0.75  # of the machine's memory, which one result may take
+SHARE = 0.75  # The share of the machine's memory that one result may take.
 SURELY_FITS = 2**26  # bytes; below this the machine is not asked, which keeps small calls quick
 
 

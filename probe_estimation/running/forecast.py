@@ -26,7 +26,7 @@ from probe_estimation.running.data.log import Log
 from probe_estimation.running.data.schedule import model_times, schedule, step_without_times
 
 KEPT = ("covariance", "predicted_measurement", "innovation_covariance")
-STEP = 1e-5  # of the central differences on a curved block
+STEP = 1e-5  # The step of the central differences on a curved block.
 BANDS = {"estimate": ("estimate", "covariance"), "measurement": ("predicted_measurement", "innovation_covariance")}
 
 

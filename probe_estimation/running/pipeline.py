@@ -212,7 +212,7 @@ def _brief(description: Any, part: Any) -> Any:
         return description
     try:
         usual = parts.plain(parts.arguments_of(type(part)()))
-    except (TypeError, ValueError):  # It has an option without a default.
+    except (TypeError, ValueError):  # The part has an option without a default.
         return description
     changed = {name: value for name, value in description.items() if name not in usual or value != usual[name]}
     return changed["name"] if changed.keys() == {"name"} else changed

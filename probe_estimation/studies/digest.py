@@ -76,7 +76,8 @@ class _Description(Snapshot):
             value = tuple(item for name, item in fields.items() if not callable(item) or "jacobian" in name)
         if isinstance(value, types.CodeType):
             self.entries.append(value)
-        elif package_of(type(value)) in ("logging", "threading"):  # They hold no numbers, and differ between processes.
+        elif package_of(type(value)) in ("logging", "threading"):
+            # Loggers and locks hold no numbers of the model's, and differ between processes.
             self.entries.append(type(value))
         else:
             super().add(value)

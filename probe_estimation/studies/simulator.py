@@ -48,7 +48,8 @@ class Simulator:
         self.states, self.outputs = _spaces(self.equations)
         self.true_model = scenario.true_model or scenario.model
         if scenario.true_model is not None:
-            schedule(scenario.true_model, scenario.steps, scenario.inputs, None, None)  # Checks its inputs.
+            # This is called only to check that the inputs suit the true model too.
+            schedule(scenario.true_model, scenario.steps, scenario.inputs, None, None)
             self.true_equations = bind(scenario.true_model, belief, contexts, notices)
             if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")

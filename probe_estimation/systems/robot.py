@@ -22,7 +22,8 @@ class _Landmarks:
     @classmethod
     def of(cls, landmarks: Array) -> "_Landmarks":
         rows = landmarks[np.argsort(landmarks[:, 0])]
-        knots = np.append(rows[:, 0], rows[-1, 0] + 1)  # One more, because a table needs two.
+        # A table needs two knots, and there may be only one landmark, so a spare knot is added.
+        knots = np.append(rows[:, 0], rows[-1, 0] + 1)
         return cls(Table(knots, np.arange(len(knots)), beyond="hold"), Rows(rows))
 
     def __call__(self, wanted: Any) -> tuple[Any, Any]:

@@ -92,7 +92,8 @@ def _scenario(system: Any, prior: Gaussian | None, inputs: Any) -> Scenario:
 
 
 def _simulate(scenario: Scenario, engine: Engine) -> Arrays:
-    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # The claims say the same, with figures.
+    # The checks report the same faults as these warnings would, and with figures.
+    with warnings.catch_warnings(action="ignore", category=EstimationWarning):
         result = Study(scenario, {"CKF": Pipeline()}, runs=1).run(engine=engine, workers=1, progress=False)
     run = result.isel(pipeline=0, setup=0, run=0, step=slice(1, None))
     return {name: run[name].values for name in ("truth", "measurement", "estimate", "covariance")}

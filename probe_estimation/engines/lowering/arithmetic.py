@@ -8,7 +8,8 @@ from probe_estimation.engines.lowering.machine import Machine
 _INTRINSICS = {"absolute": "fabs", "fmin": "minnum", "fmax": "maxnum"}
 _INTRINSICS |= {name: name for name in ("sqrt", "floor", "ceil", "rint", "trunc", "copysign")}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
-# A vector library is a few units in the last place off, and models take the floor of these at their exact cases.
+# These never use a vector maths library, which can be a few units in the last place off. A model may compute
+# floor(log2(8)), and that must be 3.
 _EXACT_AT_WHOLE_NUMBERS = frozenset({"log2", "log10", "exp2", "cbrt"})
 
 

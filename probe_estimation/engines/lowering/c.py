@@ -24,7 +24,7 @@ _ROUTINES = {
 def literal(value: float, precision: type) -> str:
     """Write the nearest number of this precision, exactly."""
     if not math.isfinite(value):
-        cast = "" if precision is np.float32 else "(real)"  # C's own are floats.
+        cast = "" if precision is np.float32 else "(real)"  # C's NAN and INFINITY are single-precision floats.
         return f"{cast}NAN" if math.isnan(value) else f"{'-' if value < 0 else ''}{cast}INFINITY"
     largest = float(np.finfo(precision).max)
     return str(precision(min(max(value, -largest), largest))) + ("f" if precision is np.float32 else "")

@@ -106,4 +106,4 @@ class MachineCode:
 
     def __del__(self) -> None:
         if hasattr(self, "_engine"):
-            self._engine.close()  # before its context goes
+            self._engine.close()  # The engine must be closed before its LLVM context is freed.

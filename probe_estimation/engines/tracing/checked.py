@@ -63,7 +63,8 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
                     f"the trace of the model's {source.name} {_place_of(source.function)} disagrees with the plain "
                     f"function ({gap}); make it depend only on its arguments, with no randomness, counter or type test"
                 )
-            reason = failure if way.stand_ins else reason  # That way gets furthest.
+            # Tracing with stand-ins gets furthest, so its failure is the one to report.
+            reason = failure if way.stand_ins else reason
     if _gives_single_precision(source, samples):
         reason += ". Its values have the precision of float32, 7 digits, so use float64"
     return Untraceable(reason)

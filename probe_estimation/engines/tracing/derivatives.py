@@ -60,7 +60,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "erf": (lambda a, y: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
 }
 
-# These are finite at a point where their slope is not, and these others have a pole.
+# The first set of functions have a finite value at a point where their slope is infinite. The second set have a pole.
 _STEEP = frozenset({"sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh"})
 _SINGULAR = frozenset({"arctan2", "divide", "log", "log2", "log10", "log1p", "arctanh"})
 
@@ -105,7 +105,8 @@ def _chained(node: Node, inner: list[Gradient]) -> Gradient:
                 term = apply("where", undefined, 0.0, term)
             total[k] = apply("add", total.get(k, 0.0), term)
 
-    if node.op == "divide" and inner[1] and _can_overflow(node.operands[1]):  # So would the flat end of a sigmoid.
+    # The flat end of a sigmoid, 1 / (1 + exp(-x)), would meet zero times infinity too.
+    if node.op == "divide" and inner[1] and _can_overflow(node.operands[1]):
         flat = value_of(abs(operands[1]) > 1e150)
         return {k: apply("where", apply("logical_and", flat, apply("not_equal", value, value)), 0.0, value)
                 for k, value in total.items()}  # fmt: skip

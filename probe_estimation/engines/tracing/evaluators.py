@@ -18,7 +18,7 @@ from probe_estimation.engines.tracing.symbol import active
 from probe_estimation.engines.tracing.waves import about_a_center, has_sines_to_share
 from probe_estimation.engines.tracing.whole import settled
 
-FEW_POINTS = 2  # So many are not worth a loop.
+FEW_POINTS = 2  # Up to this many points are evaluated one by one, without a loop.
 
 
 @attrs.define(eq=False)

@@ -35,7 +35,8 @@ class _Path:
         if condition.node not in self._answers:
             if (depth := len(self._answers)) == len(self.decisions):
                 self.decisions.append((condition, True))
-                self._others += 1  # Each yes leaves a no to be explored.
+                # This run takes the true branch, which leaves the false one as a path for a later run.
+                self._others += 1
             if self._others >= self.way.max_paths:
                 refuse(
                     f"it has more than {MAX_PATHS} paths through its if, while, and, or; "

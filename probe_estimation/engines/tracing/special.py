@@ -14,7 +14,7 @@ from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 # exp(A) is the 2^30-th power of a series of 5 terms, which is exact to rounding while the norm of A is below 2.5e6.
 SQUARINGS, TERMS, LARGEST_NORM = 30, 5, 2.5e6
-MAX_PRODUCTS = 1000  # in one squaring: those of a full 10 by 10 matrix
+MAX_PRODUCTS = 1000  # The most multiplications in one squaring of a matrix. A full 10 by 10 matrix takes this many.
 
 
 def erf(x: Any) -> Any:

@@ -107,7 +107,8 @@ def _scaled(value: _Mirrored, factor: Value) -> _Mirrored:
 
 def _total(terms: Terms) -> Value:
     apply, total = active().graph.apply, 0.0
-    for a, b in sorted(terms, key=lambda term: term[1] != 1):  # What the center alone decides comes first.
+    # Terms that depend only on the center are added first, so that all points share their sum.
+    for a, b in sorted(terms, key=lambda term: term[1] != 1):
         total = apply("add", total, apply("multiply", a, b))
     return total
 

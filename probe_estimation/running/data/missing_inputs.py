@@ -71,7 +71,7 @@ def _differ(equation: Equation, x: Array, trials: Iterable[Context], rows: Array
         try:
             with np.errstate(all="ignore"):
                 value, factor = equation.value(x, context), equation.noise_factor(x, context)
-        except (LookupError, ValueError):  # The number is beyond the model, as an unknown id is.
+        except (LookupError, ValueError):  # The model refuses the trial value, as it would an unknown landmark's id.
             if rows is None or rows.all():
                 return True
             continue

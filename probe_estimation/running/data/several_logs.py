@@ -28,7 +28,9 @@ def is_list_of_logs(
         return False
     first = measurements[0]
     if isinstance(first, pd.DataFrame) and outputs and not set(outputs) & set(column_labels(first)):
-        return any(np.shape(log) != first.shape for log in measurements)  # Otherwise it is an array, read by position.
+        # Tables without the outputs' names that all have one shape are not a list of logs, but an array that is read by
+        # position.
+        return any(np.shape(log) != first.shape for log in measurements)
     try:
         if isinstance(first, _TABLES) or len(set(map(len, measurements))) > 1:
             return True

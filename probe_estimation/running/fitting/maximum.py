@@ -13,9 +13,11 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 
-GAIN = 0.005  # Log-likelihood that may be left: a tenth of a standard error.
-STEP = 0.1  # Of finite differences, in standard errors.
-LEVEL = 1e-6  # A smaller change of log-likelihood is none.
+# The search stops when less log-likelihood than this is left to gain, which is a tenth of a standard error from the
+# maximum.
+GAIN = 0.005
+STEP = 0.1  # The step of finite differences, in standard errors.
+LEVEL = 1e-6  # A change of log-likelihood below this counts as none.
 BLUR = 1e-7  # Far from the maximum, the log-likelihood is huge, and rounding may hide this share of it.
 DEPENDENT = 1e-7  # An eigenvalue of the scores' correlation below this marks a ridge.
 SWEEP = np.arange(-45.0, 46, 3)  # Places to try along an axis on which the surface is level.

@@ -14,7 +14,7 @@ from probe_estimation.running.data.log import Log
 from probe_estimation.running.fitting.maximum import Surface
 from probe_estimation.running.fitting.unknowns import Unknowns
 
-EVALUATIONS = 100  # About what a fit takes, so that "auto" knows what compiling would save.
+EVALUATIONS = 100  # About how many runs a fit takes. It tells the engine how much compiling is worth.
 
 
 @attrs.frozen(eq=False)

@@ -27,7 +27,7 @@ class Unknowns:
     """
 
     model: AnyModel
-    originals: dict[str, Array]  # Of a noise matrix, the diagonal.
+    originals: dict[str, Array]  # The starting values. For a noise matrix, they are its diagonal.
     free: dict[str, Array]  # Which entries of each may change.
     start: Array  # (unknown,)
     bounds: Array  # (2, unknown)
@@ -87,7 +87,8 @@ class Unknowns:
             for trial in unit[axis] * UNIT_GROWTH:
                 step = trial * (np.arange(len(values)) == axis)
                 if any(not abs(height(np.clip(values + each, *self.bounds)) - top) < 0.5 for each in (step, -step)):
-                    unit[axis] = trial  # This is a standard error or more.
+                    # The log-likelihood changed by a half, so this step is a standard error or more.
+                    unit[axis] = trial
                     break
         return attrs.evolve(self, center=center, unit=unit)
 

@@ -83,6 +83,6 @@ class Calls:
         return read_vector(u, "u", len(names) if names else len(stepper.u.values) if fixed else None, names)
 
     def _noise(self, noise: Any, z: Array) -> Array | None:
-        size = self.stepper.noise_size  # That of v, if the measurement names it.
+        size = self.stepper.noise_size  # This is the size of v if the measurement names it, and else of z.
         names = self.stepper.model.outputs if size == len(z) else None
         return None if noise is None else reading_noise(noise, z, size, names)

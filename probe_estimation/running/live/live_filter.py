@@ -27,7 +27,7 @@ from probe_estimation.running.smoothing import smoothable
 
 _USUAL_STEP = float("1")  # An object of its own, so that predict can tell whether dt was given.
 _NUMBERS = (float, int)
-# A shortcut whose code always counts as changed is never taken.
+# This stands in for a shortcut that must not be taken. It always reports that the model's code has changed.
 _CLOSED: Any = (None, SimpleNamespace(suspect=lambda: True, confirm=lambda: True), None, None)
 
 
@@ -53,7 +53,8 @@ class LiveFilter(Readout):
         self._clock: Any = stepper.clock.data
         self._streak, self._worst = stepper.state["streak"].data, stepper.state["worst_status"].data
         for task in (PREDICT, UPDATE):
-            if not stepper.wants_input[task.equation]:  # Otherwise it has to wait for the first input.
+            # A function that takes an input is compiled at its first call, when the input's size is known.
+            if not stepper.wants_input[task.equation]:
                 stepper.ready(task, stepper.latest_input)
         self._open_shortcuts()
 

@@ -4,7 +4,7 @@ import struct
 from math import inf, isfinite, isnan
 from typing import Any
 
-from numpy import ndarray, zeros  # Looking these up in the module at each call would be felt.
+from numpy import ndarray, zeros  # Looking these up in numpy at each call would slow a step measurably.
 from numpy.ma import masked
 
 

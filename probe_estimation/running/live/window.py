@@ -71,7 +71,7 @@ class Window:
         """Go back to a late reading's time, take it, and repeat the calls since. Its findings stay on view."""
         calls, present, model, u = list(self.calls), stepper.snapshot(), stepper.model, stepper.latest_input
         k = next((k for k, (call, _) in enumerate(calls) if call.dt and is_later(call.t, late.t, call.dt)), None)
-        if k is None:  # It is as good as on time.
+        if k is None:  # No prediction has gone past the reading's time, so nothing needs to be done again.
             self.make(stepper, late._replace(t=stepper.time, u=late.u if len(late.u) else u))
             return
         (across, before), since = calls[k], calls[k][1]["clock"][1]
