@@ -17,7 +17,7 @@ def compare(
     out: Annotated[Path | None, typer.Option(metavar="FILE.nc", help="Save every run's scores as netCDF.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the errors (PNG, SVG or PDF).")] = None,
 ) -> None:
-    """Compare F0 to F4, IPLF and robust on simulated runs of a system."""
+    """Compare F0 to F4, IPLF and robust on simulated runs."""
     from probe_estimation.paper import comparison
     from probe_estimation.results.files import save
 

@@ -16,7 +16,7 @@ def fit(
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="By default JOB_fitted.toml.")] = None,
 ) -> None:
-    """Fit a job's parameters to a log, and write the job with the fitted values.
+    """Fit a job's parameters to a log, and write the job with them.
 
     If the TOML file names Python code, that code is run.
     """

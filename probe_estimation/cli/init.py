@@ -1,6 +1,7 @@
 """``probe-estimation init``: show what a log holds, and write a starter job for it."""
 
 import contextlib
+import re
 import shlex
 import tomllib
 from pathlib import Path
@@ -19,16 +20,16 @@ def init(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A way to read the log, such as decimal=,")
     ] = None,
 ) -> None:
-    """Show a log's columns, units and time step, and write a starter job.
+    """Show what a log holds, and write a starter job.
 
-    Where each sensor has a file of its own, give them all.
+    It lists the columns, their units and the time step. Where each sensor has a file of its own, give them all.
     """
     check_sources(*log)
     out = out or Path(f"{log[0].name.partition('.')[0]}_job.toml")
     check_target("--out", out, (".toml",), log)
 
     from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
-    from probe_estimation.jobs.starter import level_job, ready_job
+    from probe_estimation.jobs.starter import UNMATCHED, level_job, ready_job
     from probe_estimation.jobs.survey import survey
 
     options = dict(map(_setting, settings or ()))
@@ -37,7 +38,8 @@ def init(
     try:
         surveys = [survey(path, options) for path in log]
     except ValueError as error:
-        raise ValueError(f"{error} To pass an option to this command, add --set KEY=VALUE.") from None
+        names_an_option = any(f"{name}=" in str(error) for name in READ_OPTIONS)
+        raise ValueError(f"{error}" + " To pass an option here, add --set KEY=VALUE." * names_an_option) from None
     typer.echo("\n\n".join(f"{found.path}\n\n" * (len(log) > 1) + str(found) for found in surveys))
 
     if model is None:
@@ -46,6 +48,12 @@ def init(
     else:
         texts = {out: ready_job(surveys, model)}
     write_new({path: text.encode() for path, text in texts.items()})
+    for name, value in tomllib.loads(texts[out]).get("parameters", {}).items():
+        if isinstance(value, dict) and not (out.parent / value["file"]).exists():
+            typer.echo(f"\nThe job takes {name} from {value['file']}, which is yours to supply.")
+            typer.echo(f"`probe-estimation example {model}` writes one to go by.")
+    if unmatched := re.findall(UNMATCHED.format("(.*?)"), texts[out]):
+        typer.echo(f"\nNo column was found for {', '.join(unmatched)}. The job marks the place of each.")
     files = shlex.join(path.as_posix() for path in (out, *log))
     typer.echo(f"\nRead and edit the job. Then:\n\n    probe-estimation filter {files}")
 

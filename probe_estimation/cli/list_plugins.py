@@ -18,7 +18,7 @@ def plugins(
     check: Annotated[bool, typer.Option("--check", help="Run the conformance kit; exit with 1 on a fault.")] = False,
     numpy_only: Annotated[bool, typer.Option("--numpy-only", help="Let parts that cannot compile pass.")] = False,
 ) -> None:
-    """List the registered rules, systems and stages, and where each came from."""
+    """List the registered parts, and where each came from."""
     from probe_estimation.config.plugins import registry
     from probe_estimation.config.registry import KINDS
     from probe_estimation.testing.suite import entries_named

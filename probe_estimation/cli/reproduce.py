@@ -16,7 +16,7 @@ def reproduce(
     workers: Annotated[int | None, typer.Option(min=1, help="Threads. By default one for each core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler.")] = None,
 ) -> None:
-    """Reproduce the paper: results, tables, figures and one HTML page."""
+    """Reproduce the paper's tables and figures, with a report."""
     from probe_estimation.paper import reproduction
 
     with contextlib.nullcontext() if scheduler is None else _client(scheduler) as executor:

@@ -1,5 +1,6 @@
 """A ``[log]`` table of a job: which columns of one file feed the model, and how to read them."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping
@@ -26,6 +27,7 @@ from probe_estimation.results.plausibility import unit_mismatch
 ROLES = {"measurements": "output", "inputs": "input", "std": "output"}
 KEYS = dict.fromkeys(ROLES, (str, list, dict)) | dict.fromkeys(("fill", "scale", "sign"), dict) | {"dt": object}
 SCALAR_PART = re.compile(r"(?i)w$")  # Numbered parts, such as q[0], may be in either order.
+LIKE_A_MODE = re.compile(r"(?i)(step[ _]?)?(state|status|mode|md|type)(#\d)?")
 LARGEST_RADIANS = 7  # A turn, and room for noise.
 
 
@@ -101,7 +103,7 @@ class Columns:
             log = read_log(path, dict.fromkeys([*_columns(self.feeds), *self.sign.values()]), **self.options)
         for each in caught:  # With several files, a warning must say which it means.
             warnings.warn(f"{path}: {each.message}", each.category, stacklevel=2)
-        values = {}
+        values: dict[tuple[str, str], Array] = {}
         with inside(path):
             for feed in self.feeds:
                 numbers = np.column_stack([self._column(log, name, feed.role) for name in feed.columns])
@@ -110,6 +112,8 @@ class Columns:
                 else:
                     for name, column in zip(feed.names, feed.columns, strict=True):
                         self._warn_of_unit(path, log[column], name, model)
+                        if model.units.get(name) == "A":
+                            self._warn_of_sign(path, log[column])
                 values |= {(feed.role, name): column for name, column in zip(feed.names, numbers.T, strict=True)}
         time = log.time if "time" in log.coords else None
         return Contents(pd.DataFrame(values, log.line.values, copy=False), time, log.attrs.get("time_origin"))
@@ -156,6 +160,21 @@ class Columns:
             warn(
                 f"{path}: row {row.line.item()}, column {column.name!r}: {row.item():g} is more than a turn in "
                 f'radians. Under [log], add scale = {{ "{column.name}" = {np.pi / 180:.12f} }} for degrees, or 1.'
+            )
+
+    def _warn_of_sign(self, path: Path, current: xr.DataArray) -> None:
+        """Many testers save a current without its sign, and say in another column whether it is a discharge."""
+        name = str(current.name)
+        if name in self.sign or self.scale.get(name, 1) < 0 or (current < 0).any() or not (current > 0).any():
+            return
+        words = []
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+            words = read_log(path, **{**self.options, "last_row": int(current.line[0])}).attrs["skipped_columns"]
+        if mode := next(filter(LIKE_A_MODE.fullmatch, words), None):
+            warn(
+                f"{path}: column {name!r} is never negative, so its sign may be in the column {mode!r}. Under [log], "
+                f'set sign = {{ "{name}" = "{mode}" }} and codes = {{ "{mode}" = {{ C = 1, D = -1, R = 0 }} }}, '
+                "with the file's own words."
             )
 
 

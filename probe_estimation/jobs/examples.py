@@ -143,7 +143,8 @@ def system_job(name: str, prior: Gaussian | None, start_time: float | None = Non
         else:
             job["prior"].add("std", _by_block(np.sqrt(covariance.diagonal()), states))
         job["prior"].update({} if start_time is None else {"time": start_time})
-    return job.add("pipeline", PIPELINE)
+    job["pipeline"] = PIPELINE
+    return job
 
 
 def inline(table: Mapping[str, Any]) -> Any:

@@ -32,11 +32,11 @@ def read_prior(table: Mapping[str, Any], model: AnyModel) -> Gaussian:
 
 
 def _arranged(given: Any, key: str, states: Any) -> Array:
-    if not (isinstance(given, dict) and getattr(states, "blocks", ())):
+    if not isinstance(given, dict) or states is None or not states.blocks:
         return checks.real_array(in_order(given, states, key, "state"), key)
     if key == "covariance":
         return labelled.covariance_in_order(given, states, key)
-    numbers = {}
+    numbers: dict[str, float] = {}
     for block in labelled.named_blocks(given, states, key).blocks:
         value = given[block.name]
         if isinstance(value, dict) and key == "mean":

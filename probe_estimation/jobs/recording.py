@@ -85,16 +85,15 @@ def _merged(contents: list[Contents], paths: Sequence[Path], start: float | None
     origin = contents[int(np.argmin([clock[0] for clock in clocks]))].time_origin
     names = [str(path) if paths.count(path) == 1 else f"{path} (log {k})" for k, path in enumerate(paths, start=1)]
     keys = {f"{role}: {name}": (role, name) for each in contents for role, name in each.values}
-    sensors, sources = {}, {}
+    sensors: dict[str, pd.DataFrame] = {}
+    sources: dict[str, pd.DataFrame] = {}
     for name, (values, _, _), clock in zip(names, contents, clocks, strict=True):
         frame = values.set_axis([": ".join(key) for key in values], axis=1).assign(time=clock)
         (sensors if "measurements" in values.columns.get_level_values(0) else sources)[name] = frame
     outputs = [label for label, (role, _) in keys.items() if role == "measurements"]
     others = [label for label in keys if label not in outputs]
-    log = merge(sensors, sources, "time", outputs, others, start)
-    merged = pd.DataFrame(
-        np.column_stack([log.measurements, *([log.inputs] if others else [])]), columns=outputs + others
-    )
+    log = merge(sensors, sources, "time", tuple(outputs), others, start)
+    merged = pd.DataFrame(log.measurements, columns=outputs).join(pd.DataFrame(log.inputs, columns=others))
 
     # An input that shares a file with readings, as a gyro does with its accelerometer, drives the other rows too.
     for frame in sensors.values():

@@ -15,12 +15,15 @@ from probe_estimation.jobs.job import Job, load_job
 from probe_estimation.jobs.models import code_file
 from probe_estimation.jobs.recording import Recording
 from probe_estimation.running.fitting import Fit, fit
+from probe_estimation.running.pipeline import Pipeline
 
 NOISES = ("process_noise", "measurement_noise")
 
 
 def fit_job(job: Job, log: Recording, names: Sequence[str]) -> Fit:
     """Fit the named parameters, or else those under ``[fit]``."""
+    if not isinstance(job.pipeline, Pipeline):
+        raise ValueError("A particle filter's likelihood is too rough to fit. Under [pipeline], delete particles.")
     fittable = {name: value for name, value in job.model.parameters.items() if is_numeric(value)}
     fittable |= {name: noise for name in NOISES if is_numeric(noise := getattr(job.model, name, None))}
     if not (names := names or job.fitting["parameters"]):

@@ -20,6 +20,7 @@ from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_
 from probe_estimation.jobs.survey import Survey
 
 MOST_SIGNALS = 6  # from each file
+UNMATCHED = "PUT THE COLUMN OF {} HERE"
 AXES = {"0": "x", "1": "y", "2": "z"}
 
 
@@ -63,7 +64,7 @@ def ready_job(surveys: Sequence[Survey], system: str) -> str:
     entries: list[dict[str, Any]] = [{"measurements": {}, "inputs": {}, "scale": {}} for _ in surveys]
     for role, names in (("measurements", model.outputs), ("inputs", model.inputs)):
         for name in names or ():
-            k, column = matches.get(name, (0, f"PUT THE COLUMN OF {name.upper()} HERE"))
+            k, column = matches.get(name, (0, UNMATCHED.format(name)))
             entries[k][role][name] = column
             unit = surveys[k].log[column].attrs.get("units") if name in matches else None
             if unit and (factor := conversion(unit, model.units.get(name, unit))) not in (None, 1):

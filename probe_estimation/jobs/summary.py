@@ -12,6 +12,7 @@ from probe_estimation.results.frames import deviations
 from probe_estimation.results.plausibility import out_of_range
 
 CONFIDENCE = 0.95
+FAR_TOO_HIGH = 25  # Innovations of five times their expected size seldom come from the noise levels alone.
 STATES_SHOWN = 16
 
 
@@ -25,7 +26,7 @@ def health_summary(result: xr.Dataset, log: Recording, model: AnyModel) -> str:
     def counted(marks: Array) -> str:
         if not marks.any():
             return "0"
-        return f"{marks.sum():,} ({marks.mean():.1%}), first in {log.place(marks.argmax())}"
+        return f"{marks.sum():,} ({marks.mean():.1%}), first in {log.place(int(marks.argmax()))}"
 
     span = f" over {float(rows['time'][-1] - rows['time'][0]):,.6g} s" if "time" in rows.coords else ""
     streak = f", at most {_longest_streak(backed_out[used]):,} in a row" if backed_out.any() else ""
@@ -72,6 +73,8 @@ def _consistency(nis: Array, degrees: Array) -> list[tuple[str, str]]:
     verdict = "consistent"
     if not low <= mean <= high:
         verdict = f"{'too high' if mean > high else 'too low'}: innovations are {np.sqrt(mean):.3g} times as expected"
+    if mean > FAR_TOO_HIGH:
+        verdict += "; check units and signs first"
     above = nis > chdtri(np.arange(1, degrees.max() + 1), 1 - CONFIDENCE)[degrees - 1]
     return [
         ("NIS", f"{mean:.3f} per component, against {CONFIDENCE:.0%} bounds of {low:.3f} to {high:.3f}"),

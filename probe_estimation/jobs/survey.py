@@ -67,7 +67,7 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
     names = [str(name) for name in (*log, *log.attrs["skipped_columns"]) if LIKE_A_TIME.search(str(name))]
     dates = [name for name in names if name not in log and "date" in name.lower()]
     pairs = [[date, clock] for date in dates for clock in names if clock not in log and clock not in dates]
-    candidates = [options["time"]] if "time" in options else [*pairs, *names]
+    candidates: list[Any] = [options["time"]] if "time" in options else [*pairs, *names]
 
     found, complaints = [], []
     for time in candidates:

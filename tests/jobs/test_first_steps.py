@@ -90,11 +90,12 @@ def test_init_matches_the_axes_of_an_autopilots_columns(cli):
     gyro, accel = ([f"{name}[{k}]" for k in range(3)] for name in ("gyro_rad", "accelerometer_m_s2"))
     pd.DataFrame(np.eye(7), columns=["gyro_dt", *accel[::-1], *gyro]).assign(t=range(7)).to_csv("imu.csv", index=False)
     Path("fixes.csv").write_text("t,SdEast,PosNorth,PosEast\n0,1,2,3\n1,1,2,3\n")
-    cli("init", "imu.csv", "fixes.csv", "--model", "inertial", "--out", "job.toml")
+    printed = cli("init", "imu.csv", "fixes.csv", "--model", "inertial", "--out", "job.toml")
+    assert "No column was found for position_up." in printed
     imu, fixes = tomllib.loads(Path("job.toml").read_text())["log"]
     assert imu["inputs"] == {"gyro": gyro, "accel": accel}
     assert fixes["measurements"].items() >= {"position_east": "PosEast", "position_north": "PosNorth"}.items()
-    assert imu["measurements"] == {"position_up": "PUT THE COLUMN OF POSITION_UP HERE"}
+    assert imu["measurements"] == {"position_up": "PUT THE COLUMN OF position_up HERE"}
 
 
 def test_init_takes_the_option_that_a_message_names(cli):

@@ -1,5 +1,7 @@
 """Data in the wrong unit, or with the wrong sign, is never filtered without a word."""
 
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -67,17 +69,35 @@ def test_milliamperes_in_a_job(filtered, log):
     assert filtered(log.assign(**{"I (mA)": log.current_A}), "I (mA)", 'scale = { "I (mA)" = 1 }') == expected
 
 
+def test_a_reversed_current_is_suspected(filtered, log):
+    assert "check units and signs" in filtered(log.assign(current_A=-log.current_A))
+
+
 def test_a_sign_from_a_mode_column(filtered, log):
     unsigned = log.assign(current_A=log.current_A.abs(), State=np.where(log.current_A < 0, "D", "C"))
     sign = 'sign = { current_A = "State" }\n'
     expected = filtered(log)
     assert filtered(unsigned, more=sign + "codes = { State = { C = 1, D = -1 } }") == expected
+    with pytest.warns(pe.EstimationWarning) as caught:
+        filtered(unsigned)
+    assert sign.strip() in str(caught[0].message).replace('"current_A"', "current_A")
     with pytest.raises(ValueError, match=r"column 'State'.*codes="):
         filtered(unsigned, more=sign)
     numbered = unsigned.replace({"State": {"C": "1", "D": "2"}})
     with pytest.raises(ValueError, match="numbers the modes"):
         filtered(numbered, more=sign)
     assert filtered(numbered, more=sign + "codes = { State = { 1 = 1, 2 = -1 } }") == expected
+
+
+def test_a_testers_unsigned_export_with_the_keys_that_the_warning_names(cli, example, recorded):
+    export = recorded / "raw" / "exports" / "maccor_days_unsigned.txt"
+    assert "cell_ocv.csv" in cli("init", export, "--model", "cell", "--out", "job.toml")
+    shutil.copy(example / "cell_ocv.csv", ".")
+    with pytest.warns(pe.EstimationWarning, match="'Amps' is never negative") as caught:
+        load_job("job.toml").read([export])
+    keys = re.search(r"set (sign .*) and (codes .*), with", str(caught[0].message)).groups()
+    Path("job.toml").write_text(Path("job.toml").read_text() + "\n".join(keys))
+    assert load_job("job.toml").read([export]).inputs[[0, 2, -1], 0].tolist() == [0, -0.50401, 1.49996]
 
 
 def test_milliamperes_in_python(example, log):
