@@ -125,9 +125,9 @@ def _on_one_clock(given: Mapping[str, Any], time: str) -> list[_Table]:
             raise ValueError(f"{name} runs backwards at index {k}, from {times[k - 1]} to {times[k]}. Sort it by time.")
     joined = np.concatenate(list(clocks.values()))
     if joined.dtype == float and len(joined):
-        instants, place = np.unique(joined, return_inverse=True)
-        distinct = np.diff(instants, prepend=-np.inf) > ROUNDING * np.spacing(np.abs(instants))
-        joined = instants[distinct][np.cumsum(distinct) - 1][place]
+        all_times, place = np.unique(joined, return_inverse=True)
+        distinct = np.diff(all_times, prepend=-np.inf) > ROUNDING * np.spacing(np.abs(all_times))
+        joined = all_times[distinct][np.cumsum(distinct) - 1][place]
     parts = np.split(joined, np.cumsum([len(times) for times in clocks.values()])[:-1])
     return [_Table(name, times, as_frame(given[name], name)) for name, times in zip(given, parts, strict=True)]
 
@@ -136,28 +136,28 @@ def _timeline(
     sensors: list[_Table], sources: list[_Table], labels: list[Any], start_time: Any
 ) -> tuple[Array, dict[str, Array]]:
     """Return the time of each row, and each sensor's reading in it."""
-    instants = np.unique(np.concatenate([table.times for table in sensors + sources]))
-    at = {table.name: np.searchsorted(instants, table.times) for table in sensors}
-    counts = {name: np.bincount(places, minlength=len(instants)) for name, places in at.items()}
-    # At an instant, a sensor's rows come after those of the earlier sensors with which it has a column in common.
+    all_times = np.unique(np.concatenate([table.times for table in sensors + sources]))
+    at = {table.name: np.searchsorted(all_times, table.times) for table in sensors}
+    counts = {name: np.bincount(places, minlength=len(all_times)) for name, places in at.items()}
+    # At any one time, a sensor's rows come after those of the earlier sensors with which it has a column in common.
     offsets: dict[str, Array] = {}
-    total = np.ones(len(instants), int)
+    total = np.ones(len(all_times), int)
     for k, table in enumerate(sensors):
         rivals = [each.name for each in sensors[:k] if any(n in each.frame and n in table.frame for n in labels)]
         offsets[table.name] = np.max([0 * total, *(offsets[name] + counts[name] for name in rivals)], axis=0)
         total = np.maximum(total, offsets[table.name] + counts[table.name])
     if start_time is not None:  # Inputs from before the prior have nothing to drive.
-        total[(instants < moment(start_time, "start_time", instants)) & (sum(counts.values()) == 0)] = 0
+        total[(all_times < moment(start_time, "start_time", all_times)) & (sum(counts.values()) == 0)] = 0
     first, rows = np.cumsum(total) - total, {}
     for name, places in at.items():
         positions = np.arange(len(places))
         rows[name] = np.full(total.sum(), -1)
         rows[name][(first + offsets[name])[places] + positions - np.searchsorted(places, places)] = positions
-    return np.repeat(instants, total), rows
+    return np.repeat(all_times, total), rows
 
 
 def _samples(table: _Table, times: Array) -> Array:
-    """Pick a sample for each row. Several at one instant go to that instant's rows in turn."""
+    """Pick a sample for each row. Several with one time go to that time's rows in turn."""
     if not len(table.times):
         raise ValueError(f"{table.name} has no rows. Give inputs for the whole time of the measurements.")
     if len(intervals := in_seconds(np.diff(np.unique(table.times)))) and len(times):
