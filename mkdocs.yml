@@ -12,7 +12,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 extra_css: [style.css]
 hooks: [docs/mathematics.py]
 markdown_extensions:

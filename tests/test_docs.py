@@ -34,6 +34,11 @@ def test_examples_run(page, follow):
     assert pages.untested(page) == []
 
 
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^::: probe_estimation\.(\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted(pe.__all__)
+
+
 def written(folder, text):
     (folder / "page.md").write_text(text, encoding="utf-8")
     return folder / "page.md"
