@@ -9,8 +9,10 @@ import builtins
 import collections
 import enum
 import functools
+import hashlib
 import sys
 import types
+import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -53,6 +55,7 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
 _READABLE_BASES = (object, tuple, list, dict, set, frozenset, collections.deque, types.SimpleNamespace)
 _BOOKKEEPING = ("__repr__", "__hash__", "__getstate__", "__setstate__", "__replace__", "__subclasshook__", "_abc_impl")
 _MEMOIZED, _ABSENT = type(functools.cache(len)), object()
+_digests: dict[int, bytes] = {}  # of this library's read-only arrays, by id
 
 
 class UnprovenError(Exception):
@@ -141,7 +144,7 @@ class Snapshot:
 
     def _add_constant(self, kind: type, fields: list[Any]) -> None:
         """Add one of this library's read-only objects. The arrays that it has copied for itself need no watching."""
-        self._add_all(kind, [(each.shape, each.tobytes()) if _is_frozen(each) else each for each in fields])
+        self._add_all(kind, map(_by_contents, fields))
 
     def _add_function(self, function: types.FunctionType) -> None:
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
@@ -238,8 +241,16 @@ class Snapshot:
         self.add(self._attribute(owner, name))
 
 
-def _is_frozen(value: Any) -> bool:
-    return type(value) is np.ndarray and value.dtype == float and value.flags.owndata and not value.flags.writeable
+def _by_contents(field: Any) -> Any:
+    """Replace the read-only arrays in a field by their digests. A map may be large, so each is hashed only once."""
+    if type(field) is tuple:
+        return tuple(map(_by_contents, field))
+    if type(field) is not np.ndarray or field.dtype != float or field.flags.writeable or not field.flags.owndata:
+        return field
+    if id(field) not in _digests:
+        _digests[id(field)] = hashlib.sha256(field.tobytes()).digest()
+        weakref.finalize(field, _digests.pop, id(field), None)
+    return field.shape, _digests[id(field)]
 
 
 def _written_in_python(cls: type) -> bool:

@@ -15,7 +15,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import probe_estimation as pe
-from probe_estimation.engines.purity import constant_key
+from probe_estimation.engines.purity import Snapshot, constant_key
 
 LEVEL = 1.0
 
@@ -223,6 +223,13 @@ def test_a_store_knows_a_table_that_only_a_later_setup_reads(tmp_path):
     gains["b"] = 3.0
     with pytest.raises(ValueError, match="holds another study"):
         study.run(store=tmp_path, engine="numpy")
+
+
+def test_a_table_of_any_size_needs_no_watching():
+    knots = np.arange(200_000.0)
+    table, other = pe.Table(knots, knots), pe.Table(knots, knots + (knots == 5))
+    assert Snapshot(table).conditions == []
+    assert constant_key(table) != constant_key(other)
 
 
 def test_clocks_files_and_random_numbers_have_no_key():
