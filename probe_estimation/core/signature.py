@@ -2,8 +2,10 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, MutableMapping
 from numbers import Real
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ NOISE_OF = {"transition": "process_noise", "measurement": "measurement_noise"}
 # The argument by which a function takes its noise.
 NOISE_ARGUMENTS = {"transition": "w", "rate": "w", "measurement": "v"}
 
+_SIGNATURES: MutableMapping[CodeType, inspect.Signature] = weakref.WeakKeyDictionary()
+
 
 def named_arguments(function: Callable[..., Any], name: str, *, state_first: bool = True) -> tuple[str, ...]:
     """Return the arguments to pass by name. A noise function names the state too, as ``x``.
@@ -24,7 +28,7 @@ def named_arguments(function: Callable[..., Any], name: str, *, state_first: boo
     if not callable(function):
         raise TypeError(f"{name} must be a function, such as lambda x: A @ x, not {type(function).__name__}.")
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        parameters = list(_signature(function).parameters.values())
     except ValueError:  # Some built-in functions have no signature; they get the state alone.
         return ()
     if state_first and not parameters:
@@ -46,6 +50,13 @@ def named_arguments(function: Callable[..., Any], name: str, *, state_first: boo
     return tuple(named)
 
 
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    """Remember the signature where the code alone decides it, since each run asks for it several times."""
+    if not inspect.isfunction(function) or function.__defaults__ or function.__kwdefaults__ or vars(function):
+        return inspect.signature(function)
+    return _SIGNATURES.get(function.__code__) or _SIGNATURES.setdefault(function.__code__, inspect.signature(function))
+
+
 def _fixed_keywords(function: Any) -> set[str]:
     """Name the arguments that partials have fixed, beneath any decorators too."""
     if isinstance(function, functools.partial):
@@ -57,7 +68,7 @@ def default_step(transition: Callable[..., Any]) -> float:
     """Return the length of a step in a log without times: the default of the transition's ``dt``, or else 1."""
     if "dt" not in named_arguments(transition, "transition"):
         return 1.0
-    default = inspect.signature(transition).parameters["dt"].default
+    default = _signature(transition).parameters["dt"].default
     return float(default) if isinstance(default, Real) and 0 < float(default) < np.inf else 1.0
 
 

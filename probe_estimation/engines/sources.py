@@ -78,7 +78,7 @@ def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
     trial.check_noise_is_read(source)
     covered = noise_label(source.noise_name, None if source.inner_noise else source.results.names)
     factor = checks.covariance_factor(trial.covariance(source), source.noise_size, covered)
-    return source if callable(noise) else attrs.evolve(source, noise=factor)
+    return source if callable(noise) else attrs.evolve(source, noise=checks.frozen(factor))
 
 
 @attrs.frozen(eq=False)

@@ -28,22 +28,25 @@ def labelled(
         name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
         for name, values in found.items()
     }
-    names_along = {"state": states, "state_other": states, "output": outputs}
-    names_along |= {"output_other": outputs} if "innovation_covariance" in found else {}
-    names_along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
+    along = {"state": states, "state_other": states, "output": outputs}
+    along |= {"output_other": outputs} if "innovation_covariance" in found else {}
+    along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
     indexes = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
-    indexes |= {dim: _index_of_names(dim, each) for dim, each in names_along.items()}
+    indexes |= {dim: _index_of_names(dim, each) for dim, each in along.items()}
     if log.batched:
         own = log.run_labels is not None and len(log.run_labels) == log.runs
         indexes["run"] = PandasIndex(log.run_labels if own else pd.RangeIndex(log.runs), "run")
-    labels = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    labels: dict[str, Any] = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    labels |= row_coordinates(log.indexes, steps)
     if (times := log.schedule.labels) is not None:
         labels["time"] = xr.Variable(("run", "step")[-times.ndim :], times, fastpath=times.dtype.kind not in "mM")
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
-    # Left to make its own indexes, xarray would take a quarter of a short run's time.
-    coordinates = xr.Coordinates(labels | row_coordinates(log.indexes, steps), indexes)
-    return xr.Dataset(variables, coordinates, _attributes(log, pipeline, model, engine))
+    attributes = _attributes(log, pipeline, model, engine)
+    try:  # These fit together already. Having xarray copy and align them would take a fifth of a short run's time.
+        return xr.Dataset._construct_direct(variables | labels, set(labels), attrs=attributes, indexes=indexes)
+    except (AttributeError, TypeError):  # That method is not public, so a later xarray may lack it.
+        return xr.Dataset(variables, xr.Coordinates(labels, indexes), attributes)
 
 
 @functools.lru_cache(maxsize=64)

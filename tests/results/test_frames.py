@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from common import identity_model
 from numpy.testing import assert_allclose
 
@@ -67,3 +68,19 @@ def test_what_is_no_table_is_refused_and_a_misleading_name_is_warned_of(tmp_path
     assert not list(tmp_path.iterdir())
     with pytest.warns(pe.EstimationWarning, match="holds netCDF"):
         pe.save(run([1]), tmp_path / "r.xlsx")
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_result_is_what_xarrays_public_constructor_makes(batch):
+    frame = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=3), "z": [1.0, 2.0, 3.0]}, list("abc"))
+    model, logs = pe.Model(lambda x: x, lambda x: x, 0, 1), [frame, frame[:2]] if batch else frame
+    run = lambda: pe.Pipeline().run(model, logs, pe.Gaussian(0, 1), times="time", engine="numpy")
+    first, quick = run(), run()
+    first.state.attrs["note"] = "This must not reach another result."
+    public = xr.Dataset(
+        {name: (each.dims, each.values, each.attrs) for name, each in quick.data_vars.items()},
+        {name: (each.dims, each.values, each.attrs) for name, each in quick.coords.items()},
+        quick.attrs,
+    )
+    xr.testing.assert_identical(quick, public)
+    assert not quick.state.attrs
