@@ -118,6 +118,34 @@ def ring(n):
     )
 
 
+def dense(n, q=None):
+    """Build a model without a zero anywhere: n states, q outputs (by default n / 4), and correlated noises."""
+    q, generator = q or round(n / 4), np.random.default_rng(n)
+    A, C = 0.85 * np.linalg.qr(generator.standard_normal((n, n)))[0], generator.standard_normal((q, n)) / np.sqrt(n)
+    Q, R = 1e-3 * (np.eye(n) + 1 / n), 1e-2 * (np.eye(q) + 1 / q)
+
+    def f(xp, x, u):
+        return A @ x + 0.1 * xp.sin(x)
+
+    def h(xp, x, u):
+        return xp.tanh(C @ x)
+
+    model = pe.Model(lambda x: f(np, x, None), lambda x: h(np, x, None), Q, R)
+    return Problem(
+        f"dense {n}" + (f", {q} outputs" if q > n else ""),
+        pe.Scenario(model, np.full(n, 0.5), 0.1, steps=60),
+        Q,
+        R,
+        f,
+        h,
+        F=lambda x, u: A + np.diag(0.1 * np.cos(x)),
+        H=lambda x, u: (1 - h(np, x, u) ** 2)[:, None] * C,
+        feedthrough=np.zeros((q, 2)),
+    )
+
+
 @functools.cache
 def problem(name):
-    return ring(name) if isinstance(name, int) else {"battery": battery, "terrain": terrain}[name]()
+    """Build a problem from its name and sizes, such as "battery", "ring 15" or "dense 12 300"."""
+    kind, *sizes = name.split()
+    return {"battery": battery, "terrain": terrain, "ring": ring, "dense": dense}[kind](*map(int, sizes))
