@@ -13,7 +13,7 @@ Operation     Meaning
 ``state``     The block that holds one entry of a recursion's state. ``row`` holds one entry of its row.
 ``loop``      A `Loop`. Its blocks are ``carried`` inside it and ``result`` after it. ``counter`` counts passes.
 ``call``      A block that is filled, and then handed to Python, which leaves its answer there.
-``product``   This, ``dots``, ``triangle`` and ``solution`` are the matrix routines of `lowering.routines`.
+``product``   This, ``dots``, ``triangle`` and ``solution`` are matrix routines, which `lowering` prints as loops.
 ============= ==================================================================================================
 
 A load of more than one entry *varies*, and so does arithmetic on it. Such a node stands for a whole array

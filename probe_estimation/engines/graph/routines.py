@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from probe_estimation.engines.graph.nodes import View
 
-ROWS_AT_ONCE = 4  # A reflection is applied to this many rows together, so that their sums overlap in time.
 ALIGNMENT = 8  # numbers in the widest register
+COLUMNS_AT_ONCE = 4  # A row's sum is taken in so many parts, since each addition waits for the one before.
 
 
 class Product(NamedTuple):
@@ -18,61 +18,79 @@ class Product(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """The block of a triangularisation: the result, the squared length of each of its rows, and the matrix.
+    """The block in which [T, A] is turned into the first `count` columns of [L, 0].
 
-    The matrix is `height` by `width`. Both are rounded up with zeros, to `rows` and `stride`, so that no loop has
-    a remainder. A part of a row shorter than `negligible` times the rest, or whose square is below `tiny`, is
-    taken for rounding error.
+    T is lower triangular, and starts out in the place of L. A is `height` by `width`, and has room for `spare`
+    further columns. Both lie column by column, `stride` apart, and are padded with zeros so that no loop has a
+    remainder. A part of a row shorter than `negligible` times the rest, or whose square is below `tiny`, is taken
+    for rounding error. The properties say where the block's other parts start.
     """
 
     height: int
     count: int
     width: int
-    rows: int
+    spare: int
     stride: int
-    together: int
+    columns_at_once: int
     negligible: float
     tiny: float
 
     @classmethod
-    def of(cls, height: int, count: int, width: int, negligible: float, tiny: float, along_axes: bool) -> "Triangle":
-        """Lay out the work for the first `count` columns of the triangle."""
-        together = max(min(ROWS_AT_ONCE, height // 2), 1) if along_axes else 1
-        stride = rounded_up(width, ALIGNMENT if along_axes else 1)
-        return cls(height, count, width, height + together - 1, stride, together, negligible, tiny)
+    def of(cls, height: int, count: int, width: int, spare: int, limits: tuple[float, float], wide: bool) -> "Triangle":
+        """Lay out the work, for `wide` registers or for single numbers."""
+        if not wide:
+            return cls(height, count, width, spare, height, 1, *limits)
+        stride = rounded_up(height, min(ALIGNMENT, 1 << (height - 1).bit_length()))
+        # Columns that lie a power of two apart would crowd into a few sets of the cache.
+        return cls(height, count, width, spare, stride + ALIGNMENT * (stride % 32 == 0), COLUMNS_AT_ONCE, *limits)
+
+    @property
+    def columns(self) -> int:
+        """How many columns A has, with the spare ones and the padding."""
+        return rounded_up(self.width + self.spare, self.columns_at_once)
 
     @property
     def lengths(self) -> int:
-        """Where the squared lengths start."""
-        return self.rows * self.count
+        """The squared length of each row of L, so far."""
+        return self.count * self.stride
+
+    @property
+    def shares(self) -> int:
+        """How much of the last pivot row each row loses."""
+        return self.lengths + self.stride
 
     @property
     def matrix(self) -> int:
-        """Where the matrix starts."""
-        return rounded_up(self.lengths + self.rows, ALIGNMENT)
+        """A."""
+        return self.shares + self.stride
+
+    @property
+    def pivot_rows(self) -> int:
+        """Each row of A as it is when its turn comes. A row of zeros comes before them."""
+        return self.matrix + (self.stride + 1) * self.columns
+
+    @property
+    def scales(self) -> int:
+        """Three numbers for each pivot."""
+        return self.pivot_rows + self.count * self.columns
+
+    @property
+    def columns_in_use(self) -> int:
+        """How many of A's columns have entries, if there are spare ones."""
+        return self.scales + 3 * self.count
 
     @property
     def size(self) -> int:
         """How many numbers the block holds."""
-        return self.matrix + self.rows * self.stride
+        return self.columns_in_use + 1
 
-    def blanks(self) -> list[View]:
-        """Return the parts that start as zeros. The last overlaps the matrix, which is written after it."""
-        margin = min(self.stride, ALIGNMENT) if self.stride > self.width else 0
-        views = [
-            View(0, (self.matrix,), (1,)),
-            View(self.matrix + self.height * self.stride, ((self.rows - self.height) * self.stride,), (1,)),
-            self.columns(self.stride - margin, margin),
-        ]
-        return [view for view in views if all(view.shape)]
+    def part_of_triangle(self, corner: int, shape: tuple[int, ...]) -> View:
+        """Return the part of T that starts at this place on its diagonal. With one axis, it runs along that."""
+        return View(corner * (self.stride + 1), shape, (1, self.stride) if len(shape) == 2 else (self.stride + 1,))
 
-    def diagonal(self, start: int, length: int) -> View:
-        """Return a stretch of the result's diagonal."""
-        return View(start * (self.count + 1), (length,), (self.count + 1,))
-
-    def columns(self, start: int, length: int) -> View:
-        """Return some columns of the matrix."""
-        return View(self.matrix + start, (self.height, length), (self.stride, 1))
+    def part_of_matrix(self, row: int, column: int, shape: tuple[int, ...]) -> View:
+        """Return the part of A that starts at this row and column."""
+        return View(self.matrix + column * self.stride + row, shape, (1, self.stride))
 
 
 def rounded_up(number: int, unit: int) -> int:

@@ -10,6 +10,7 @@ from probe_estimation.engines.graph.program import Passes, Program, Statement, b
 from probe_estimation.engines.lowering import routines
 from probe_estimation.engines.lowering.printer import Address, Index, Printer
 from probe_estimation.engines.lowering.sweeps import Names, Position, sweep
+from probe_estimation.engines.lowering.triangle import triangle
 from probe_estimation.engines.lowering.workspace import Extent, Lifetimes, Workspace
 
 
@@ -95,7 +96,7 @@ class Emitter:
             )
         elif node.op == "triangle":
             with self._printer.routine(node.op, (node.detail.height, node.detail.width), start) as (start,):
-                routines.triangle(self._printer, start, node.detail)
+                triangle(self._printer, start, node.detail)
         elif node.op in routines.OF_TWO_MATRICES:
             a, b = map(self._matrix, node.operands)
             with self._printer.routine(node.op, a.shape + b.shape, start, a.start, b.start) as (start, *operands):

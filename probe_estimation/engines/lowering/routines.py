@@ -1,9 +1,9 @@
-"""The loops of the matrix routines: two kinds of product, triangularisation, and a triangular solve."""
+"""The loops of the matrix routines: two kinds of product, and a triangular solve."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from probe_estimation.engines.graph.routines import Product, Triangle
+from probe_estimation.engines.graph.routines import Product
 from probe_estimation.engines.lowering.printer import Address, Index, Printer, fitting, greatest, least, span, tiles
 
 ACCUMULATORS = 8  # So many independent sums keep a processor's multipliers busy.
@@ -26,7 +26,8 @@ class Matrix(NamedTuple):
         return self.start.at(Index.of(row) * self.strides[0] + Index.of(column) * self.strides[1])
 
 
-def _multiply_add(printer: Printer, total: str, a: str, b: str, op: str = "add") -> str:
+def multiply_add(printer: Printer, total: str, a: str, b: str, op: str = "add") -> str:
+    """Add a product to a total, or subtract it."""
     return printer.apply(op, total, printer.apply("multiply", a, b))
 
 
@@ -58,7 +59,7 @@ def product(printer: Printer, start: Address, a: Matrix, b: Matrix, bands: Produ
                 pairs = [
                     (left, right) for left in (wide.load(a.at(row + i, k)) for i in range(height)) for right in rights
                 ]
-                sums[:] = [_multiply_add(wide, total, *pair) for total, pair in zip(sums, pairs, strict=True)]
+                sums[:] = [multiply_add(wide, total, *pair) for total, pair in zip(sums, pairs, strict=True)]
             for k, total in enumerate(sums):
                 wide.store(result.at(row + k // len(columns), columns[k % len(columns)]), total)
 
@@ -84,7 +85,7 @@ def _dot_products(printer: Printer, rows: list[Address], other: Address, length:
     def add(part: int, at: Index | int) -> None:
         entries = wide.load(other.at(at), 1)
         for i, row in enumerate(rows, part * len(rows)):
-            sums[i] = _multiply_add(wide, sums[i], wide.load(row.at(at), 1), entries)
+            sums[i] = multiply_add(wide, sums[i], wide.load(row.at(at), 1), entries)
 
     for at in span(wide, 0, looped, parts * width, carried=sums, unroll=4):
         for part in range(parts):
@@ -99,44 +100,6 @@ def _dot_products(printer: Printer, rows: list[Address], other: Address, length:
     return [wide.total(total) for total in sums[: len(rows)]]
 
 
-def triangle(printer: Printer, start: Address, layout: Triangle) -> None:
-    """Turn [T, A] into [L, 0] by one reflection for each row, where T is the diagonal that the block starts with.
-
-    With x the pivot's row of A, the pivot t grows to l = sqrt(t^2 + x x'). A later row a gets the entry
-    e = a x' / l in the pivot's column, and loses x e / (t + l). For T = 0 this is modified Gram-Schmidt.
-    """
-    apply, zero, one = printer.apply, printer.number(0.0), printer.number(1.0)
-    result, lengths = Matrix.dense(start, layout.rows, layout.count), start.at(layout.lengths)
-    matrix = Matrix.dense(start.at(layout.matrix), layout.rows, layout.stride)
-    width = fitting(printer, layout.stride)
-    for i in span(printer, 0, layout.count if layout.width else 0):
-        (squared,) = _dot_products(printer, [matrix.at(i, 0)], matrix.at(i, 0), layout.stride)
-        floor = _multiply_add(
-            printer, printer.number(layout.tiny), printer.number(layout.negligible**2), printer.load(lengths.at(i))
-        )
-        dependent, old = apply("less", squared, floor), printer.load(result.at(i, i))
-        pivot = apply("sqrt", _multiply_add(printer, apply("where", dependent, zero, squared), old, old))
-        printer.store(result.at(i, i), pivot)
-        if layout.height == 1:
-            continue
-        per_pivot, per_sum = (
-            apply("where", dependent, zero, apply("divide", one, each)) for each in (pivot, apply("add", old, pivot))
-        )
-        for j in span(printer, i + 1, layout.height, layout.together):
-            rows, shares = [j + k for k in range(layout.together)], []
-            products = _dot_products(printer, [matrix.at(row, 0) for row in rows], matrix.at(i, 0), layout.stride)
-            for row, dot in zip(rows, products, strict=True):
-                entry = apply("multiply", dot, per_pivot)
-                printer.store(result.at(row, i), entry)
-                printer.store(lengths.at(row), _multiply_add(printer, printer.load(lengths.at(row)), entry, entry))
-                shares.append(printer.along(width).spread(apply("multiply", entry, per_sum)))
-            for column in span(wide := printer.along(width), 0, layout.stride, width, unroll=4):
-                x = wide.load(matrix.at(i, column), 1)
-                for row, share in zip(rows, shares, strict=True):
-                    place = matrix.at(row, column)
-                    wide.store(place, _multiply_add(wide, wide.load(place, 1), share, x, "subtract"))
-
-
 def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, band: int) -> None:
     """Solve L X = B by forward substitution, giving zero along every zero pivot. L has `band` subdiagonals."""
     n, result = factor.shape[0], Matrix.dense(start, *right.shape)
@@ -149,7 +112,7 @@ def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, ba
             for j in span(wide, greatest(printer, 0, i + -band) if band < n - 1 else 0, i, carried=rests):
                 entry, known = wide.load(factor.at(i, j)), [wide.load(result.at(j, column), 1) for column in columns]
                 rests[:] = [
-                    _multiply_add(wide, rest, entry, x, "subtract") for rest, x in zip(rests, known, strict=True)
+                    multiply_add(wide, rest, entry, x, "subtract") for rest, x in zip(rests, known, strict=True)
                 ]
             for column, rest in zip(columns, rests, strict=True):
                 wide.store(result.at(i, column), wide.apply("multiply", rest, wide.spread(inverse)))

@@ -1,16 +1,14 @@
-"""Products, sums, triangularisation and solves of whole arrays, each recorded as one block."""
+"""Products, sums and solves of whole arrays, each recorded as one block."""
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, stacked
-from probe_estimation.core.linalg import negligible, tiny
+from probe_estimation.core.control import stacked
 from probe_estimation.engines.graph.nodes import Node, View
-from probe_estimation.engines.graph.routines import Product, Triangle
+from probe_estimation.engines.graph.routines import Product
 from probe_estimation.engines.tracing.movement import concatenated, moved
 from probe_estimation.engines.tracing.symbol import active
 from probe_estimation.engines.tracing.whole import Whole, stored, viewing, whole
@@ -125,45 +123,6 @@ def reduced(ufunc: Any, array: Whole, axes: tuple[int, ...]) -> Any:
             rows = stored(folded) if isinstance(folded, Whole) else folded
         total = whole(functools.reduce(ufunc, rows))
     return moved(total, lambda each: each.reshape([array.shape[axis] for axis in kept]))
-
-
-def leading_columns(blocks: Sequence[Whole], count: int) -> Whole:
-    """Record `core.linalg.leading_columns`, of the matrix that the blocks make side by side.
-
-    A column with one entry, as a diagonal noise has them, starts off the triangle and costs nothing more.
-    """
-    graph, height = active().graph, len(blocks[0])
-    diagonal, rest, taken = [], [], np.zeros(count, bool)
-    for block in blocks:
-        entries = ~block.zeros
-        used, first = entries.any(axis=0), entries.argmax(axis=0)
-        lone = [j for j in np.flatnonzero((entries.sum(axis=0) == 1) & (first < count)) if not taken[first[j]]]
-        if len(lone) > 1 and (np.diff(lone) == 1).all() and (np.diff(first[lone]) == 1).all():
-            diagonal.append((int(first[lone[0]]), whole(np.abs(block[first[lone], lone]))))
-            taken[first[lone]], used[lone] = True, False
-        rest += [moved(block, lambda each, run=run: each[:, run]) for run in _runs(used)]  # type: ignore[misc]
-
-    layout = Triangle.of(
-        height, count, sum(block.shape[1] for block in rest), negligible(), tiny(), active().along_axes
-    )
-    puts = [graph.put(0.0, view) for view in layout.blanks()]
-    puts += [graph.put(part.value, layout.diagonal(start, part.size)) for start, part in diagonal]
-    column, touched = 0, np.zeros(height, bool)
-    for block in rest:
-        puts.append(graph.put(block.value, layout.columns(column, block.shape[1])))
-        column, touched = column + block.shape[1], touched | ~block.zeros.all(axis=1)
-    zeros = ~(
-        np.tri(height, count, dtype=bool) & touched[:, None] & touched[:count] | (np.eye(height, count) * taken > 0)
-    )
-    block_node = graph.node("triangle", *puts, detail=layout, size=layout.size)
-    return viewing(block_node, View.dense((height, count)), zeros=zeros)
-
-
-def _runs(marked: Array) -> list[slice]:
-    """Return the stretches of marked columns. Many short ones are taken as one, gaps and all."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
-    edges = edges if len(edges) <= 8 else [edges[0], edges[-1]]
-    return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def solution(factor: Whole, right: Whole, *, transposed: bool) -> Whole:

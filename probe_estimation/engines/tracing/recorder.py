@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.core.control import Array, recorder
 from probe_estimation.engines.graph.builder import Graph
 from probe_estimation.engines.graph.nodes import Node
-from probe_estimation.engines.tracing import dispatch, indexing, loops, matrices
+from probe_estimation.engines.tracing import dispatch, indexing, loops, matrices, triangles
 from probe_estimation.engines.tracing.array import traced
 from probe_estimation.engines.tracing.symbol import NeedsValueError, Symbol, refuse
 from probe_estimation.engines.tracing.whole import Whole, settled, whole
@@ -97,7 +97,7 @@ class Recorder:
 
     def leading_columns(self, blocks: Sequence[Array], count: int) -> Any:
         """Record `core.linalg.leading_columns` as one operation."""
-        return settled(matrices.leading_columns([whole(block) for block in blocks], count))
+        return settled(triangles.leading_columns([whole(block) for block in blocks], count))
 
     def solve_lower(self, factor: Array, right: Array, transposed: bool) -> Any:
         """Record `core.linalg.solve_lower` as one operation."""
