@@ -108,6 +108,15 @@ def iterate(step: Callable[[Tree], tuple[Tree, Any]], state: Tree, *, limit: int
     return state
 
 
+def counted(step: Callable[[Any, Tree], Tree], state: Tree, count: int) -> Tree:
+    """Apply a step for each index below `count`: a `for` loop that a large program keeps, and a small one unrolls."""
+    if keeps_whole(*leaves(state).values()):
+        return iterate(lambda now: ((now[0] + 1, step(*now)), False), (0.0, state), limit=count)[1]
+    for index in range(count):
+        state = step(index, state)
+    return state
+
+
 def when(condition: Any, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply a step only if a condition holds. Unlike `np.where`, this skips the work otherwise."""
     if not is_traced(condition):

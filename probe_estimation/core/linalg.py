@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.control import Array, as_array, keeps_whole, recorder
+from probe_estimation.core.control import Array, as_array, counted, item_of, keeps_whole, recorder, replaced
 
 # A spread below this share of the numbers that it was computed from cannot be told from their rounding.
 RESOLUTION = 1e-12
@@ -174,15 +174,17 @@ def _definite_cholesky(covariance: Array) -> Array | None:
 
 def _clipped_cholesky(covariance: Array) -> Array:
     n = len(covariance)
-    rest, columns = covariance, []
-    for i in range(n):
+    rows, floors = np.arange(n), n * negligible() * np.diagonal(covariance)
+
+    def eliminate(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, columns = state
         room = np.sqrt(np.maximum(np.diagonal(rest), 0.0))
-        pivot = np.where(rest[0, 0] <= n * negligible() * covariance[i, i], 0.0, room[0])[()]
+        pivot = item_of(np.where(np.diagonal(rest) <= floors, 0.0, room), i)
         # No correlation exceeds 1, however small the pivot that it was divided by.
-        column = np.clip(rest[1:, 0] * reciprocal(pivot), -room[1:], room[1:])
-        columns.append(np.concatenate([as_array([*[0.0] * i, pivot]), column]))
-        rest = rest[1:, 1:] - np.outer(column, column)
-    return as_array(columns).T.copy()
+        below = np.where(rows > i, np.clip(item_of(rest, i) * reciprocal(pivot), -room, room), 0.0)
+        return rest - np.outer(below, below), replaced(columns, i, np.where(rows == i, pivot, below))
+
+    return lower(counted(eliminate, (covariance.T, np.zeros((n, n))), n)[1].T)
 
 
 def all_finite(*arrays: Array) -> Any:

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.linalg import cholesky, resolution, solve_lower, triangularize
+from probe_estimation.core.control import Array, as_array, stacked
+from probe_estimation.core.linalg import cholesky, resolution, solve_lower
 
 FEW_COLUMNS = 64
 
@@ -93,12 +93,12 @@ class Moments:
             means, slopes, residuals, repairs = zip(
                 *(attrs.astuple(each, recurse=False) for each in members), strict=True
             )
-            members = Members(as_array(means), as_array(slopes), residuals, as_array(repairs))
+            widest = max(each.shape[1] for each in residuals)
+            residuals = [np.hstack([each, np.zeros((len(each), widest - each.shape[1]))]) for each in residuals]
+            members = Members(*map(as_array, (means, slopes, residuals, repairs)))
         share = 1 / len(members)
         slope = members.slopes.sum(axis=0) * share
-        blocks = [*members.residuals, *(members.slopes - slope)]
-        # Many columns are compressed here, once, since each use of the pair would have to go through them.
-        residual = triangularize(*blocks) if sum(each.shape[1] for each in blocks) > FEW_COLUMNS else np.hstack(blocks)
+        residual = members.unexplained(slope)
         return cls(members.means.sum(axis=0) * share, slope, residual * np.sqrt(share), members.repairs.sum() > 0)
 
 
@@ -108,7 +108,7 @@ class Members(Sequence[Moments]):
 
     means: Array
     slopes: Array
-    residuals: Any
+    residuals: Array
     repairs: Array
 
     def __len__(self) -> int:
@@ -117,6 +117,16 @@ class Members(Sequence[Moments]):
     def __getitem__(self, k: Any) -> Any:
         parts = (self.means[k], self.slopes[k], self.residuals[k], self.repairs[k])
         return Members(*parts) if isinstance(k, slice) else Moments(*parts)
+
+    def unexplained(self, slope: Array) -> Array:
+        """Return a factor of the summed variance that one slope leaves unexplained, shape (q, any)."""
+        m, q, n = self.slopes.shape
+        if m * (n + self.residuals.shape[2]) <= max(FEW_COLUMNS, 2 * q):
+            return np.hstack([*self.residuals, *(self.slopes - slope)])
+        # Many columns are compressed once, since each use of the pair would have to go through them. Squaring
+        # them is several times quicker than reflecting, and blurs only what is below 1e-8 of a row's own error.
+        squares = lambda member: sum(each @ each.T for each in (member[0], member[1] - slope))
+        return cholesky(stacked(squares, (self.residuals, self.slopes)).sum(axis=0))[0]
 
 
 def _with_residual_variance(mean: Array, slope: Array, variance: Array, scale: Array) -> Moments:

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,12 +33,20 @@ class SigmaPointRule(abc.ABC):
 
     def moments(self, g: Function, mean: Array, factor: Array) -> Moments:
         """Return the moments of g(x) for x ~ N(mean, factor factor')."""
-        points, weights = _nodes(self, len(mean))
-        values = g.at(mean + points @ factor.T)
-        expected = weights @ values
-        deviations = (values - expected).T
-        slope = deviations @ (weights[:, None] * points)
-        return Moments.from_weighted(expected, slope, deviations - slope @ points.T, weights)
+        pairs, pair_weights, singles, single_weights = _nodes(self, len(mean))
+        steps, m = pairs @ factor.T, len(pairs)
+        values = g.at(mean + np.concatenate([steps, -steps, singles @ factor.T]))
+        # Half the difference of a mirrored pair's values tells the slope, and half their sum tells the mean.
+        odd, even, others = (values[:m] - values[m : 2 * m]).T, (values[:m] + values[m : 2 * m]).T, values[2 * m :].T
+        expected = even @ pair_weights + others @ single_weights
+        others = others - expected[:, None]
+        slope = odd @ (pair_weights[:, None] * pairs) + others @ (single_weights[:, None] * singles)
+        columns = [even - 2 * expected[:, None], others - slope @ singles.T]
+        weights = [pair_weights / 2, single_weights]
+        # With just n pairs off the center, the slope passes through all of their differences.
+        if m > len(mean) or singles.any():
+            columns, weights = [*columns, odd - slope @ (2 * pairs.T)], [*weights, pair_weights / 2]
+        return Moments.from_weighted(expected, slope, np.concatenate(columns, axis=1), np.concatenate(weights))
 
 
 def refuse_too_many(rule: object, count: int, n: int, what: str = "points") -> None:
@@ -50,7 +59,28 @@ def refuse_too_many(rule: object, count: int, n: int, what: str = "points") -> N
         )
 
 
-def _nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
+class _Nodes(NamedTuple):
+    """A rule's points: one of each pair of mirror images with equal weights, and those that have no such partner."""
+
+    pairs: Array
+    pair_weights: Array
+    singles: Array
+    single_weights: Array
+
+    @classmethod
+    def of(cls, points: Array, weights: Array) -> "_Nodes":
+        waiting: dict[tuple[float, ...], list[int]] = {}
+        paired = []
+        for k, (point, weight) in enumerate(zip(points, weights, strict=True)):
+            if point.any() and (partners := waiting.get((weight, *-point))):
+                paired.append(partners.pop())
+            else:
+                waiting.setdefault((weight, *point), []).append(k)
+        groups = sorted(paired), sorted(k for each in waiting.values() for k in each)
+        return cls(*(frozen(array[group]) for group in groups for array in (points, weights)))
+
+
+def _nodes(rule: SigmaPointRule, n: int) -> _Nodes:
     # Only a rule that compares by value is taken to be immutable, and so safe to remember.
     immutable = type(rule).__hash__ not in (None, object.__hash__)
     try:
@@ -60,7 +90,7 @@ def _nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=128)
-def _checked_nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
+def _checked_nodes(rule: SigmaPointRule, n: int) -> _Nodes:
     name = f"{type(rule).__name__}.nodes({n})"
     points, weights = (real_array(part, name) for part in rule.nodes(n))
     if weights.ndim != 1 or points.shape != (len(weights), n):
@@ -77,4 +107,4 @@ def _checked_nodes(rule: SigmaPointRule, n: int) -> tuple[Array, Array]:
         if gap > 1e-9 * np.abs(weights).sum():
             raise ValueError(f"{name}: the {fault} (off by {gap:.3g}). Scale them for N(0, I).")
     used = weights != 0
-    return frozen(points[used]), frozen(weights[used])
+    return _Nodes.of(points[used], weights[used])

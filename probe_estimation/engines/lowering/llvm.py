@@ -10,6 +10,7 @@ from probe_estimation.core.rows import Rows
 from probe_estimation.engines.lowering.arithmetic import Arithmetic
 from probe_estimation.engines.lowering.assembly import Assembly
 from probe_estimation.engines.lowering.callback import ANSWERED
+from probe_estimation.engines.lowering.exponential import EXPONENTIALS
 from probe_estimation.engines.lowering.machine import Machine
 from probe_estimation.engines.lowering.printer import Address, Index
 from probe_estimation.engines.lowering.sine import sine
@@ -43,6 +44,8 @@ class LLVMPrinter:
     def apply(self, op: str, *operands: str) -> str:
         if op in _SINE_PHASES and self.arithmetic.machine.fuses:
             return sine(self.arithmetic, operands[0], _SINE_PHASES[op])
+        if op in EXPONENTIALS and self.arithmetic.machine.fuses and self.arithmetic.lanes > 1:
+            return EXPONENTIALS[op](self.arithmetic, *operands)
         return self.arithmetic.apply(op, *operands)
 
     def load(self, address: Address, stride: int = 0, shift: str | None = None) -> str:

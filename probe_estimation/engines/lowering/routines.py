@@ -1,5 +1,6 @@
 """The loops of the matrix routines: two kinds of product, and a triangular solve."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -29,6 +30,11 @@ class Matrix(NamedTuple):
 def multiply_add(printer: Printer, total: str, a: str, b: str, op: str = "add") -> str:
     """Add a product to a total, or subtract it."""
     return printer.apply(op, total, printer.apply("multiply", a, b))
+
+
+def added(printer: Printer, values: list[str]) -> str:
+    """Add up the parts of a sum."""
+    return functools.reduce(functools.partial(printer.apply, "add"), values)
 
 
 def _column_tiles(printer: Printer, length: int, most: int) -> Iterator[tuple[Printer, list[Index], int]]:
@@ -65,39 +71,44 @@ def product(printer: Printer, start: Address, a: Matrix, b: Matrix, bands: Produ
 
 
 def dots(printer: Printer, start: Address, a: Matrix, b: Matrix, _: Product) -> None:
-    """Print A B', for long rows: each entry is the sum of a register."""
-    result, height = Matrix.dense(start, a.shape[0], b.shape[0]), min(a.shape[0], 4)
-    for column in span(printer, 0, b.shape[0]):
-        for row in tiles(printer, a.shape[0], height):
-            rows = [a.at(row + i, 0) for i in range(height)]
-            for i, total in enumerate(_dot_products(printer, rows, b.at(column, 0), a.shape[1])):
-                printer.store(result.at(row + i, column), total)
+    """Print A B', for long rows: each entry is the sum of a register. Of A A', only half is worked out."""
+    (m, terms), n = a.shape, b.shape[0]
+    # A processor with the widest registers has twice as many of them.
+    height, across = (min(m, 4), min(n, 4 if printer.width > 4 else 2)) if printer.unrolls else (1, 1)
+    result = Matrix.dense(start, m, n)
+    for column in tiles(printer, n, across):
+        for first in span(printer, 0, column + across if a == b else m, height):
+            row = least(printer, first, m - height) if m % height else first
+            lefts, rights = [a.at(row + i, 0) for i in range(height)], [b.at(column + j, 0) for j in range(across)]
+            for k, total in enumerate(_dot_products(printer, lefts, rights, terms)):
+                place = row + k // across, column + k % across
+                for each in (place, place[::-1]) if a == b else (place,):
+                    printer.store(result.at(*each), total)
 
 
-def _dot_products(printer: Printer, rows: list[Address], other: Address, length: int) -> list[str]:
-    """Return the product of each row with one other row. All are contiguous."""
-    width = fitting(printer, length)
+def _dot_products(printer: Printer, lefts: list[Address], rights: list[Address], length: int) -> list[str]:
+    """Return the product of each left row with each right row. All are contiguous."""
+    width, count = fitting(printer, length), len(lefts) * len(rights)
     wide, rest = printer.along(width), length % width
     # A long sum of few rows is taken in several parts, since each addition waits for the one before.
-    parts = max(min(4 // len(rows), length // width // 4), 1) if printer.unrolls else 1
-    sums, looped = [wide.number(0.0)] * (len(rows) * parts), length - length % (parts * width)
+    parts = max(min(4 // count, length // width // 4), 1) if printer.unrolls else 1
+    sums, looped = [wide.number(0.0)] * (count * parts), length - length % (parts * width)
 
-    def add(part: int, at: Index | int) -> None:
-        entries = wide.load(other.at(at), 1)
-        for i, row in enumerate(rows, part * len(rows)):
-            sums[i] = multiply_add(wide, sums[i], wide.load(row.at(at), 1), entries)
+    def add(part: int, at: Index | int, only_last: int = 0) -> None:
+        others = [wide.load(row.at(at), 1) for row in rights]
+        others = [wide.last(each, only_last) for each in others] if only_last else others
+        pairs = [(left, right) for left in (wide.load(row.at(at), 1) for row in lefts) for right in others]
+        for k, pair in enumerate(pairs, part * count):
+            sums[k] = multiply_add(wide, sums[k], *pair)
 
-    for at in span(wide, 0, looped, parts * width, carried=sums, unroll=4):
+    for at in span(wide, 0, looped, parts * width, carried=sums, unroll=16 // count):
         for part in range(parts):
             add(part, at + part * width)
-    for part, start in enumerate(range(looped, length - rest, width)):
-        add(part, start)
-    for k in range(len(rows), len(sums)):
-        sums[k % len(rows)] = wide.apply("add", sums[k % len(rows)], sums[k])
-    for i, row in enumerate(rows if rest else ()):
-        tail = wide.apply("multiply", *(wide.load(each.at(length - width), 1) for each in (row, other)))
-        sums[i] = wide.apply("add", sums[i], wide.last(tail, rest))
-    return [wide.total(total) for total in sums[: len(rows)]]
+    for part, first in enumerate(range(looped, length - rest, width)):
+        add(part, first)
+    if rest:
+        add(parts - 1, length - width, only_last=rest)
+    return [wide.total(added(wide, sums[k::count])) for k in range(count)]
 
 
 def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, band: int) -> None:

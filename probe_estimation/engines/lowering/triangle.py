@@ -8,15 +8,13 @@ A register holds neighbouring rows, so no sum runs across its lanes. A band of r
 goes through every reflection. Each pass over it finishes one reflection and forms the products for the next.
 """
 
-import functools
-
 import attrs
 import numpy as np
 
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph.routines import Triangle, rounded_up
 from probe_estimation.engines.lowering.printer import Address, Index, Printer, fitting, least, span
-from probe_estimation.engines.lowering.routines import Matrix, multiply_add
+from probe_estimation.engines.lowering.routines import Matrix, added, multiply_add
 
 
 def triangle(printer: Printer, start: Address, layout: Triangle) -> None:
@@ -81,7 +79,7 @@ class _Work:
                     place, part = self._matrix.at(top, first + k), (k * count + r) % len(sums)
                     wide.store(place, entries := multiply_add(wide, wide.load(place, 1), share, before, "subtract"))
                     sums[part] = multiply_add(wide, sums[part], entries, x)
-        return [functools.reduce(functools.partial(wide.apply, "add"), sums[r::count]) for r in range(count)]
+        return [added(wide, sums[r::count]) for r in range(count)]
 
     def _enter(self, wide: Printer, width: int, top: Index, product: str, i: Index) -> str:
         """Write one register of L's column i, and return the shares of its rows."""

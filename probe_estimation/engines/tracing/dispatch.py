@@ -57,6 +57,8 @@ def _is_large(inputs: Any, *, products: bool = False, broadcasts: bool = False) 
 def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     if ufunc is np.matmul and not options:
         return active().product(*map(bare, inputs))
+    if (ufunc, method) == (np.add, "reduce") and options.keys() <= {"axis", "keepdims"}:
+        return _unrolled_sum(bare(numbers(inputs[0])), **options)
     if ufunc in (np.matmul, np.vecdot) or (method != "__call__" and ufunc in (np.add, np.multiply)):
         # NumPy's own loops for objects only add and multiply. They count booleans, as its sums do.
         return getattr(ufunc, method)(*(bare(numbers(each)) for each in inputs), **options)
@@ -66,8 +68,17 @@ def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], optio
     return getattr(elementwise, method)(*(bare(traced(each)) for each in inputs), **options)
 
 
+def _unrolled_sum(array: Array, axis: Any = 0, keepdims: bool = False) -> Any:
+    """Add along some axes. A long sum is split, because each addition of a single sum waits for the one before."""
+    along = 0 if axis is None else np.ravel(axis)[0] if np.size(axis) else None
+    terms = array.shape[along] if array.ndim and along is not None else 0
+    parts = min(terms // 4, MAX_PARTIAL_SUMS)
+    pieces = [array.take(range(k, terms, parts), along) for k in range(parts)] if parts > 1 else [array]
+    return sum(np.add.reduce(piece, axis, keepdims=keepdims) for piece in pieces)
+
+
 def unrolled_product(left: Array, right: Array) -> Any:
-    """Multiply matrices. A long sum is split, because each addition of a single sum waits for the one before."""
+    """Multiply matrices, splitting long sums likewise."""
     terms = len(right) if right.ndim in (1, 2) and left.shape[-1:] == right.shape[:1] else 0
     parts = min(terms // 4, MAX_PARTIAL_SUMS)
     return sum(left[..., k::parts] @ right[k::parts] for k in range(parts)) if parts > 1 else left @ right
