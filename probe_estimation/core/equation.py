@@ -52,7 +52,8 @@ class Equation:
 
     `inner_noise` is the size of the function's argument ``w`` or ``v``, and 0 if the noise is added to its result.
     `noise_varies` says whether the noise in the result may depend on the state, and `noise_may_vanish` whether
-    it may be too small to tell from rounding. Knowing that it cannot saves work.
+    it may be too small to tell from rounding. Knowing that it cannot saves work, and so does knowing that the
+    function is `affine` in the point.
     """
 
     evaluator: Evaluator
@@ -61,6 +62,7 @@ class Equation:
     inner_noise: int = 0
     noise_varies: bool = True
     noise_may_vanish: bool = True
+    affine: bool = False
 
     @property
     def additive(self) -> bool:

@@ -63,6 +63,8 @@ class Update:
         A factor of the measurement noise's covariance. Rows of missing outputs are zero.
     innovation : ndarray, shape (q,)
         The measurement less ``center.mean``; zero for missing outputs.
+    affine : bool
+        Whether the measurement is known to be affine in the state, so that probing it can be spared.
     """
 
     prior: Belief
@@ -71,6 +73,7 @@ class Update:
     innovation: Array
     _linearize: Callable[[Array, Array], Moments]
     _compare: Callable[[Array], Array]
+    affine: bool = attrs.field(default=False, kw_only=True)
 
     def moments_at(self, center: Array, factor: Array | None = None) -> Moments:
         """Evaluate the moment map about `center`, shape (n,). The spread is the prior's unless given."""

@@ -114,7 +114,8 @@ def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: R
         return outputs.nearest(reading.masked(target - expected), noise, center.residual, center.slope)
 
     moments_at = lambda point, factor: masked(chart.moments(rule, point, factor))
-    return ChartedUpdate(chart.prior, center, noise, compare(center.mean), moments_at, compare, chart, predicted)
+    problem = (chart.prior, center, noise, compare(center.mean), moments_at, compare)
+    return ChartedUpdate(*problem, chart, predicted, affine=measurement.affine)
 
 
 def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:

@@ -2,9 +2,8 @@
 
 import attrs
 
-from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Correction, Update
-from probe_estimation.stages.geometry import Geometry, Simplex, as_geometry, probe
+from probe_estimation.stages.geometry import Geometry, Simplex, as_geometry, average_pair
 
 
 @attrs.frozen
@@ -30,4 +29,4 @@ class ProbeGain:
 
     def correct(self, update: Update) -> Correction:
         """Return the candidate correction."""
-        return update.correction(Moments.average(probe(update, update.prior.mean, self.geometry)))
+        return update.correction(average_pair(update, update.prior.mean, self.geometry))

@@ -73,8 +73,17 @@ def as_geometry(value: Any) -> Geometry:
 
 def probe(update: Update, center: Array, geometry: Geometry) -> Sequence[Moments]:
     """Evaluate the moment map at each member of the probe set about a center."""
-    n = len(center)
+    return update.moments_at_each(center + _points(geometry, len(center)) @ update.prior.factor.T)
+
+
+def average_pair(update: Update, center: Array, geometry: Geometry) -> Moments:
+    """Average the moment map over the probe set about a center. An affine measurement has one pair everywhere."""
+    _points(geometry, len(center))
+    return update.moments_at(center) if update.affine else Moments.average(probe(update, center, geometry))
+
+
+def _points(geometry: Geometry, n: int) -> Array:
     points = geometry.points(n) if isinstance(geometry, Simplex) else np.array(geometry)
     if points.shape[1] != n:
         raise ValueError(f"geometry has points of {points.shape[1]} coordinates. Give {n}, one for each state.")
-    return update.moments_at_each(center + points @ update.prior.factor.T)
+    return points

@@ -4,7 +4,7 @@ import attrs
 
 from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Correction, Update
-from probe_estimation.stages.geometry import Geometry, Simplex, as_geometry, probe
+from probe_estimation.stages.geometry import Geometry, Simplex, as_geometry, average_pair
 
 
 @attrs.frozen
@@ -39,4 +39,4 @@ class ProbeRecalibration:
 
     def recalibrate(self, update: Update, correction: Correction) -> Moments:
         """Return the pair to report with."""
-        return Moments.average(probe(update, update.corrected_mean(correction), self.geometry))
+        return average_pair(update, update.corrected_mean(correction), self.geometry)

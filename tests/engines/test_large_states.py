@@ -1,11 +1,35 @@
-"""Larger states: a single run with its matrices' rows in vector lanes, and graphs too large to compile."""
+"""Real sizes, at which the compiled program keeps its matrices whole."""
 
 import numpy as np
 import pytest
 from common import assert_engines_agree, kalman
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
+from probe_estimation.core import linalg
+from probe_estimation.engines import scan
+from probe_estimation.engines.compiler import compile_step
+from probe_estimation.engines.layout import allocate
+
+TARGETS = ["native", "avx2", "scalar"]
+
+
+@pytest.fixture
+def whole(monkeypatch):
+    """Keep matrices whole, however small the filter."""
+    monkeypatch.setattr(scan, "ALWAYS", 0)
+
+
+def compiled(function, *arrays):
+    """Call a function of matrices in a kernel that keeps them whole."""
+    state = {"result": np.zeros_like(function(*arrays))[..., None]}
+    rows = {str(k): array[None, ..., None] for k, array in enumerate(arrays)}
+    step = lambda _, __, row: {"result": function(*(row[name] for name in rows))}
+    runner = compile_step(step, {}, state, rows, {}, vectors=False, unroll=0)
+    runner.launcher(buffers := allocate(state, rows, {}, 1, 1, 1), range(1), range(1))()
+    return buffers.state["result"][..., 0]
 
 
 def ring(n, process_noise=1e-2):
@@ -20,26 +44,100 @@ def ring(n, process_noise=1e-2):
     return model, z, pe.Gaussian(np.linspace(0, 1, n), 0.2 * np.eye(n) + 0.05)
 
 
-@pytest.mark.parametrize("target", ["native", "avx2", "scalar"])
+def dense(n, q):
+    rng = np.random.default_rng(n)
+    A, C = rng.standard_normal((n, n)) / (2 * np.sqrt(n)), rng.standard_normal((q, n)) / np.sqrt(n)
+    noises = 0.01 * (np.eye(n) + 0.3), 0.1 * (np.eye(q) + 0.5)
+    z = 0.3 * rng.standard_normal((4, q))
+    z[1, ::3] = np.nan
+    return (
+        pe.Model(lambda x: A @ x + np.exp(-x * x), lambda x: np.tanh(C @ x), *noises),
+        z,
+        pe.Gaussian(np.zeros(n), 0.2),
+    )
+
+
+@given(st.integers(1, 37), st.integers(1, 40), st.sampled_from(["full", "singular", "negative"]), st.integers(0, 99))
+def test_triangles_of_any_shape(height, width, kind, seed):
+    rng = np.random.default_rng(seed)
+    start, rest = np.tril(rng.standard_normal((height, height))), rng.standard_normal((height, width))
+    np.fill_diagonal(start, np.abs(start.diagonal()) * (-1 if kind == "negative" else 1))
+    if kind == "singular":  # as when some outputs are missing
+        start[::3] = rest[::3] = 0
+    count = int(rng.integers(1, height + 1))
+    found = compiled(lambda a, b: linalg.leading_columns([b, linalg.lower(a)], count), start, rest)
+    covariance = start @ start.T + rest @ rest.T
+    assert_allclose(found @ found[:count].T, covariance[:, :count], atol=1e-12)
+    assert not np.triu(found, 1).any()
+    assert (found.diagonal() >= 0).all()
+    assert not found[:, found.diagonal() == 0].any()
+
+
+@given(st.tuples(*[st.integers(1, 27)] * 3), st.sampled_from(TARGETS))
+def test_products_and_solves_of_any_shape(shape, target):
+    (m, k, n), rng = shape, np.random.default_rng(0)
+    arrays = rng.standard_normal((m, k)), rng.standard_normal((k, n)), np.eye(k) + rng.random((k, k)) / k
+
+    def work(a, b, square):
+        factor = linalg.lower(square)
+        solved = [linalg.solve_lower(factor, b, transposed=each) for each in (False, True)]
+        results = [a @ b, a @ a.T, b.T @ b, a @ factor, factor @ factor.T, factor @ factor, *solved]
+        return np.concatenate([np.ravel(each) for each in [*results, linalg.cholesky(square @ square.T)[0]]])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PROBE_ESTIMATION_TARGET", target)
+        assert_allclose(compiled(work, *arrays), work(*arrays), atol=1e-12)
+
+
+@pytest.mark.parametrize("target", TARGETS)
 def test_a_linear_model_gives_the_kalman_filter_and_smoother(target, monkeypatch):
     monkeypatch.setenv("PROBE_ESTIMATION_TARGET", target)
-    rng, n = np.random.default_rng(1), 10
-    A, H, z = 0.25 * rng.standard_normal((n, n)), rng.standard_normal((3, n)), rng.standard_normal((5, 3))
-    Q, R, P = np.diag(rng.uniform(0.1, 1, n)), np.diag([0.5, 1, 2]), np.eye(n) + 0.3
+    rng, n = np.random.default_rng(1), 43
+    A, H, z = 0.1 * rng.standard_normal((n, n)), rng.standard_normal((11, n)), rng.standard_normal((5, 11))
+    Q, R, P = np.diag(rng.uniform(0.1, 1, n)) + 0.2, np.eye(11) + 0.5, np.eye(n) + 0.3
     z[2, 1] = np.nan
-    model = pe.Model(lambda x: A @ x, lambda x: H @ x, Q, R)
-    result = pe.Pipeline("ekf").run(model, z, pe.Gaussian(np.ones(n), P), engine="compiled", smooth=True)
+    model, pipeline = pe.Model(lambda x: A @ x, lambda x: H @ x, Q, R), pe.Pipeline.preset("F4")
+    result = pipeline.run(model, z, pe.Gaussian(np.ones(n), P), engine="compiled", smooth=True)
     for name, expected in kalman(A, H, Q, R, np.ones(n), P, z).items():
-        assert_allclose(result[name], expected, atol=1e-11, err_msg=name)
+        assert_allclose(result[name], expected, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("preset", ["F1", "IPLF"])
-def test_rows_in_lanes_inside_loops_and_gates(preset):
-    assert_engines_agree(pe.Pipeline.preset(preset, "ekf", gate=0.9), *ring(9))
+@pytest.mark.usefixtures("whole")
+@pytest.mark.filterwarnings("ignore:.*indefinite covariance")  # The negative weights of ckf5 need repairs here.
+@pytest.mark.parametrize(
+    ("preset", "rule"), [("F1", "ekf"), ("IPLF", "ekf"), ("F4", "ukf"), ("F3", "ckf5"), ("F4", "ekf2"), ("F2", "ekf3")]
+)
+def test_every_rule_inside_loops_and_gates(preset, rule):
+    assert_engines_agree(pe.Pipeline.preset(preset, rule, gate=0.9), *ring(9), tolerance=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("preset", "rule", "n", "q"), [("F4", "ckf", 24, 6), ("F0", "ekf", 70, 17), ("F4", "ckf", 6, 50)]
+)
+def test_dense_models_with_correlated_noise(preset, rule, n, q):
+    assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
+
+
+def test_a_batch_repeats_its_runs():
+    (model, z, prior), pipeline = ring(24), pe.Pipeline.preset("F4")
+    batch = pipeline.run(model, np.stack([z + 0.1 * k for k in range(5)]), prior)
+    assert_allclose(batch.covariance[3], pipeline.run(model, z + 0.3, prior).covariance, atol=1e-13)
+
+
+@pytest.mark.usefixtures("whole")
 def test_rows_without_variance():
     model, z, prior = ring(9, process_noise=[0, 0, 0.1, 0, 0, 0, 0, 0.1, 0])
     direction = np.arange(9.0) % 3
     prior = pe.Gaussian(prior.mean, 0.1 * np.outer(direction, direction))
     assert_engines_agree(pe.Pipeline("ekf"), model, z, prior, tolerance=1e-7)
+
+
+@pytest.mark.parametrize(("function", "reach"), [(np.exp, 750), (np.tanh, 25)])
+def test_inline_exponentials_are_libms(function, reach):
+    rng = np.random.default_rng(0)
+    special = [0, -0.0, np.inf, -np.inf, np.nan, 1e300, -1e300, 709.78, 709.79, -745.1, -745.2, 1e-310]
+    x = np.concatenate(
+        [special, rng.uniform(-reach, reach, 5000), rng.normal(size=5000) * 10 ** rng.uniform(-20, 1, 5000)]
+    )
+    with np.errstate(all="ignore"):
+        assert_allclose(compiled(function, x), function(x), rtol=7e-16, atol=5e-324)

@@ -6,6 +6,7 @@ from probe_estimation.engines.graph.nodes import View
 
 ALIGNMENT = 8  # numbers in the widest register
 COLUMNS_AT_ONCE = 4  # A row's sum is taken in so many parts, since each addition waits for the one before.
+PIVOTS_AT_ONCE = 2  # With one reflection to a pass, the stores would hold up the multipliers.
 
 
 class Product(NamedTuple):
@@ -32,6 +33,7 @@ class Triangle(NamedTuple):
     spare: int
     stride: int
     columns_at_once: int
+    pivots_at_once: int
     negligible: float
     tiny: float
 
@@ -39,10 +41,11 @@ class Triangle(NamedTuple):
     def of(cls, height: int, count: int, width: int, spare: int, limits: tuple[float, float], wide: bool) -> "Triangle":
         """Lay out the work, for `wide` registers or for single numbers."""
         if not wide:
-            return cls(height, count, width, spare, height, 1, *limits)
+            return cls(height, count, width, spare, height, 1, 1, *limits)
         stride = rounded_up(height, min(ALIGNMENT, 1 << (height - 1).bit_length()))
         # Columns that lie a power of two apart would crowd into a few sets of the cache.
-        return cls(height, count, width, spare, stride + ALIGNMENT * (stride % 32 == 0), COLUMNS_AT_ONCE, *limits)
+        stride, pivots = stride + ALIGNMENT * (stride % 32 == 0), min(count, PIVOTS_AT_ONCE)
+        return cls(height, rounded_up(count, pivots), width, spare, stride, COLUMNS_AT_ONCE, pivots, *limits)
 
     @property
     def columns(self) -> int:
@@ -56,28 +59,28 @@ class Triangle(NamedTuple):
 
     @property
     def shares(self) -> int:
-        """How much of the last pivot row each row loses."""
+        """How much of each of the last pass's pivot rows each row loses."""
         return self.lengths + self.stride
 
     @property
     def matrix(self) -> int:
         """A."""
-        return self.shares + self.stride
+        return self.shares + self.pivots_at_once * self.stride
 
     @property
     def pivot_rows(self) -> int:
-        """Each row of A as it is when its turn comes. A row of zeros comes before them."""
-        return self.matrix + (self.stride + 1) * self.columns
+        """Each row of A as it is when its turn comes. Zeros stand before them, for the first pass."""
+        return self.matrix + (self.stride + self.pivots_at_once) * self.columns
 
     @property
     def scales(self) -> int:
-        """Three numbers for each pivot."""
+        """Four numbers for each pivot."""
         return self.pivot_rows + self.count * self.columns
 
     @property
     def columns_in_use(self) -> int:
         """How many of A's columns have entries, if there are spare ones."""
-        return self.scales + 3 * self.count
+        return self.scales + 4 * self.count
 
     @property
     def size(self) -> int:

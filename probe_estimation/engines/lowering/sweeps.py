@@ -89,7 +89,7 @@ def sweep(names: Names, start: Address, puts: Sequence[Node], active: str | None
 
 
 def _nest(names: Names, start: Address, puts: list[Node], active: str | None) -> None:
-    printer, nodes = names.printer, varying(puts)
+    printer, nodes = names.printer, _frugal(varying(puts))
     *outer, (axis, length) = _loops(puts[0].detail, [node.detail for node in nodes if node.op in ("load", "put")])
     width = fitting(printer, length) if all(put.detail.strides[axis] == 1 for put in puts) else 1
     changing = set(puts)
@@ -110,6 +110,26 @@ def _nest(names: Names, start: Address, puts: list[Node], active: str | None) ->
                     here.write(start, node, active)
                 elif node in changing:
                     here.inner[node] = here.computed(node)
+
+
+def _frugal(nodes: list[Node]) -> list[Node]:
+    """Reorder a formula so that it holds few values at a time: whatever is the last to read one comes at once."""
+    readers: dict[Node, set[Node]] = {node: set() for node in nodes}
+    for node in nodes:
+        for operand in readers.keys() & node.operands:
+            readers[operand].add(node)
+    done: dict[Node, None] = {}
+    for first in nodes:
+        pending = [first]
+        while pending:
+            if (node := pending.pop()) in done:
+                continue
+            done[node] = None
+            for value in (node, *node.operands):
+                readers.get(value, set()).discard(node)
+                if len(readers.get(value, ())) == 1 and (last := next(iter(readers[value]))).op != "put":
+                    pending += [last] if all(each in done or not each.varies for each in last.operands) else []
+    return list(done)
 
 
 def _loops(target: View, views: list[View]) -> list[tuple[int, int]]:

@@ -53,6 +53,17 @@ class Formula:
         """Bytes that only equal formulas share."""
         return repr((self.steps, self.outputs, self.constants.shape)).encode() + self.constants.tobytes()
 
+    def is_affine(self, size: int) -> bool:
+        """Tell whether the formula only adds up multiples of its first `size` arguments."""
+        affected: list[bool] = []
+        for op, detail, operands in self.steps:
+            reads = [affected[k] for k in operands]
+            scales = (op == "multiply" and not all(reads)) or (op == "divide" and not reads[1])
+            if any(reads) and not scales and op not in ("add", "subtract", "negative", "matrix", "entry"):
+                return False
+            affected.append(detail < size if op == "argument" else any(reads))
+        return True
+
     def worked(self, arguments: Sequence[Any], compute: Callable[[str, Any, list[Any]], Any]) -> dict[int, Any]:
         """Return the outputs by position. `compute` is given each step's operation, detail and operands."""
         values: list[Any] = []

@@ -46,10 +46,12 @@ def _matrix_product(a: Whole, b: Whole) -> Whole:
     # Registers are filled along the result's rows, along its columns, or along the sums.
     registers = lambda length: -(-length // TYPICAL_WIDTH)
     copying = lambda each: 0 if _has_contiguous_rows(each) else each.size
+    # Only the first two ways skip the zeros of triangles, and only as far as their tiles allow.
+    share = min((~a.zeros).sum(axis=0) @ (~b.zeros).sum(axis=1) / (m * k * n) + 2 * TYPICAL_WIDTH / k, 1)
     symmetric = a.value is flipped[0].value
     costs = {
-        "rows": m * k * registers(n) + copying(b),
-        "columns": n * k * registers(m) + copying(flipped[1]),
+        "rows": share * m * k * registers(n) + copying(b),
+        "columns": share * n * k * registers(m) + copying(flipped[1]),
         "sums": (m * n * (registers(k) + 4) + copying(a) + copying(flipped[0])) / (1 + symmetric),
     }
     way = min(costs, key=costs.__getitem__) if active().along_axes else "rows"

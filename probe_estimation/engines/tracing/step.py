@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from probe_estimation.core.equation import Equation
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.graph.builder import GraphTooLargeError
 from probe_estimation.engines.graph.program import Program, ordered
@@ -79,12 +80,17 @@ def _traced(
             given = {name: array_in(rows[name], shape, zeros.get(name, False)) for name, shape in row.items()}
             evaluators = {name: _evaluator(name, bound, given) for name, bound in equations.items()}
             after = step(
-                {name: attrs.evolve(bound.equation, evaluator=evaluators[name]) for name, bound in equations.items()},
+                {name: _through(evaluators[name], bound.equation) for name, bound in equations.items()},
                 {name: array_in(states[name], shape) for name, shape in state.items()},
                 given,
             )
             following = {name: puts_of(_shaped(after[name], shape)) for name, shape in state.items()}
     return TracedStep(ordered(states, row, following), {name: each.order for name, each in evaluators.items()})
+
+
+def _through(evaluator: Inlining | Calling, equation: Equation) -> Equation:
+    affine = isinstance(evaluator, Inlining) and evaluator.trace.derivative(0).is_affine(evaluator.trace.size)
+    return attrs.evolve(equation, evaluator=evaluator, affine=affine)
 
 
 def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
