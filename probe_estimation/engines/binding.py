@@ -1,7 +1,12 @@
 """Binding a model to one problem: each equation evaluates on floats, and is traced when an engine asks for that."""
 
+import collections
 import functools
+import hashlib
 from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
@@ -12,10 +17,13 @@ from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.notices import Notices
 from probe_estimation.engines.plain import PlainEvaluator
 from probe_estimation.engines.samples import likely_points, typical_scale
-from probe_estimation.engines.slopes import check_slopes
-from probe_estimation.engines.sources import needs_inputs, source_of, state_space, wants_input  # noqa: F401
+from probe_estimation.engines.slopes import check_derivative
+from probe_estimation.engines.sources import source_of
 from probe_estimation.engines.tracing.checked import Untraceable, trace_source
 from probe_estimation.engines.tracing.equation import Trace
+
+# The latest cases whose derivatives were found right. Checking costs more than a short run, and a fit makes thousands.
+_passed: collections.deque[bytes] = collections.deque(maxlen=64)
 
 
 class BoundEquation(PlainEvaluator):
@@ -32,16 +40,17 @@ class BoundEquation(PlainEvaluator):
         super().__init__(source, typical_scale(source, prior, contexts[0]))
         self.equation, self.notices = source.equation(self), notices
         self._prior, self._contexts = prior, contexts
-        self._slopes_checked = self._discarded = False
+        self._checked_order, self._discarded = 0, False
 
+    @functools.cached_property
     def samples(self) -> list[tuple[Array, Context]]:
-        """Return a few points that the prior finds likely, each with one of the rows. The first is its mean."""
+        """A few points that the prior finds likely, each with one of the rows. The first is its mean."""
         return likely_points(self.source, self._prior, self._contexts, self.scale)
 
     @functools.cached_property
     def trace(self) -> Trace | Untraceable:
         """The equation's graphs. Each binding traces afresh, so a changed global is never missed."""
-        return trace_source(self.source, self.samples(), self.varying)
+        return trace_source(self.source, self.samples, self.varying)
 
     @property
     def may_be_traced(self) -> bool:
@@ -55,25 +64,36 @@ class BoundEquation(PlainEvaluator):
 
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return a derivative: from the trace, or else from the user's Jacobian or by finite differences."""
-        self.check_derivatives()
+        self.check_derivatives(order)
         if isinstance(self.trace, Trace):
             return self.trace.at(order, x, context)
         self.announce(order, in_kernel=False)
         return super().derivative(order, x, context)
 
-    def check_derivatives(self) -> bool:
-        """Compare the trace's slopes with the function's and the user's, once. Tell whether that discarded it."""
-        if self._slopes_checked or not isinstance(self.trace, Trace):
-            return False
-        self._slopes_checked = True
-        verdict = check_slopes(
-            functools.partial(self.derivative, 1), PlainEvaluator(self.source, self.scale), self.samples()
-        )
-        if verdict.against_jacobian:
-            self.notices.once(f"{self.source.name}_jacobian", verdict.against_jacobian)
-        if verdict.against_trace:
-            self.trace, self._discarded = Untraceable(verdict.against_trace), True
-        return self._discarded
+    def check_derivatives(self, order: int = 1) -> bool:
+        """Check the trace's derivatives up to this order, each once. Tell whether that discarded the trace."""
+        while self._checked_order < order and isinstance(self.trace, Trace):
+            self._checked_order += 1
+            if (case := self._case(self.trace)) in _passed:
+                continue
+            plain = PlainEvaluator(self.source, self.scale)
+            verdict = check_derivative(self._checked_order, self.trace.at, plain, self.samples)
+            if verdict.against_jacobian:
+                self.notices.once(f"{self.source.name}_jacobian", verdict.against_jacobian)
+            elif verdict.against_trace:
+                self.trace, self._discarded = Untraceable(verdict.against_trace), True
+                return True
+            elif case is not None:
+                _passed.append(case)
+        return False
+
+    def _case(self, trace: Trace) -> bytes | None:
+        """Name all that a check of derivatives depends on. A fit's values differ each time, and one of them will do."""
+        if self.source.own_jacobian:
+            return None
+        numbers: list[ArrayLike] = [np.ravel(part) for x, context in self.samples for part in (x, *context)]
+        numbers += [self.scale, [self._checked_order], [] if self.varying else trace.constants]
+        return hashlib.sha256(trace.key.encode() + np.concatenate(numbers).tobytes()).digest()
 
     def announce(self, order: int, *, in_kernel: bool = True) -> None:
         """Warn of what it costs if the equation does not trace, when derivatives up to this order are used."""

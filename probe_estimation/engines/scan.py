@@ -58,7 +58,7 @@ def prepare(
     outcome = compiled()
     orders = outcome.orders if isinstance(outcome, Compiled) else {}
     # A trace whose derivatives turn out to be wrong is discarded, and the model is called instead.
-    if sum(equations[name].check_derivatives() for name, order in orders.items() if order):
+    if sum(equations[name].check_derivatives(order) for name, order in orders.items()):
         outcome = compiled()
     if not isinstance(outcome, Compiled):
         # A step that fails on floats too has a real fault, and its own error says more than a warning.

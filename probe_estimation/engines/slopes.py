@@ -1,9 +1,10 @@
-"""Checking a trace's first derivatives against the plain function, and against the user's own Jacobian.
+"""Checking a trace's derivatives against the plain function, and against the user's own Jacobian.
 
 A graph's derivative is that of the branch which is taken. Where a guard such as ``np.where(abs(w) < 1e-9, a, b)``
 patches the value at one point, the values are right and the derivative at that point may not be.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from probe_estimation.engines.plain import PlainEvaluator
 # The steps of the secants, as shares of the states' scale. They are long enough to leave a guard such as `if x == 0`,
 # and short enough that they seldom cross a knot of a table.
 STEPS = np.array([-8e-5, -1e-5, 1e-5, 8e-5])
+HIGHER_ORDER_STRETCH = 300
 ROUNDING = 64 * np.finfo(float).eps
 JACOBIAN_TOLERANCE = 1e-4
 CURE = (
@@ -31,10 +33,37 @@ class Verdict(NamedTuple):
     against_jacobian: str | None = None
 
 
+Derivative = Callable[[int, Array, Context], Array]
+Sample = tuple[Array, Context]
+
+
 @np.errstate(all="ignore")
-def check_slopes(
-    traced_at: Callable[[Array, Context], Array], plain: PlainEvaluator, samples: Sequence[tuple[Array, Context]]
-) -> Verdict:
+def check_derivative(order: int, traced_at: Derivative, plain: PlainEvaluator, samples: Sequence[Sample]) -> Verdict:
+    """Check the trace's derivative of one order, given that those below it are right."""
+    if order == 1:
+        return _check_first(traced_at, plain, samples)
+    (x, context), direction = samples[0], _direction(plain)
+
+    def lower(point: Array) -> Array:
+        return functools.reduce(np.dot, [direction] * (order - 1), traced_at(order - 1, point, context))
+
+    # Just outside a guard, a derivative is a difference of large terms. These longer steps leave its rounding behind.
+    value, steps = lower(x), HIGHER_ORDER_STRETCH * STEPS
+    secants = _Secants.of(value, np.array([lower(x + step * direction) - value for step in steps]), x, direction, steps)
+    traced = functools.reduce(np.dot, [direction] * (order - 1), traced_at(order, x, context))
+    if not (wrong := secants.contradict(traced)).any():
+        return Verdict()
+    return Verdict(
+        f"the traced derivative of order {order} of the model's {plain.source.name} disagrees with its slopes nearby "
+        f"(for {plain.source.results.names[wrong.argmax()]} at x = {x}); {CURE.replace('slope', 'slope and curvature')}"
+    )
+
+
+def _direction(plain: PlainEvaluator) -> Array:
+    return plain.scale * (1 + np.sin(np.arange(len(plain.scale))) / 2)  # along no axis or diagonal
+
+
+def _check_first(traced_at: Derivative, plain: PlainEvaluator, samples: Sequence[Sample]) -> Verdict:
     """Compare first derivatives at some samples. The first is the prior's mean, which is often a special point."""
     name, outputs, differences = plain.source.name, plain.source.results.names, {}
     for k, (x, context) in enumerate(samples if plain.source.own_jacobian else samples[:2]):
@@ -42,7 +71,7 @@ def check_slopes(
             secants = _Secants.at(plain, x, context)
         except Exception:  # A sample may lie outside the model's domain.
             continue
-        traced = traced_at(x, context)
+        traced = traced_at(1, x, context)
         if (wrong := secants.contradict(traced)).any():
             place = f"for {outputs[wrong.argmax()]} at x = {x}"
             return Verdict(
@@ -65,7 +94,7 @@ def check_slopes(
 
 
 class _Secants(NamedTuple):
-    """The plain function's slopes along one direction, a row for each of the `STEPS`, and the rounding in them."""
+    """A function's slopes along one direction, a row for each of four steps, and the rounding in them."""
 
     direction: Array
     slopes: Array
@@ -73,11 +102,14 @@ class _Secants(NamedTuple):
 
     @classmethod
     def at(cls, plain: PlainEvaluator, x: Array, context: Context) -> "_Secants":
-        direction = plain.scale * (1 + np.sin(np.arange(len(x))) / 2)  # along no axis or diagonal
-        value = plain.values(x[None], context)[0]
-        slopes = plain.changes(value, context, x + STEPS[:, None] * direction) / STEPS[:, None]
+        direction, value = _direction(plain), plain.values(x[None], context)[0]
+        return cls.of(value, plain.changes(value, context, x + STEPS[:, None] * direction), x, direction, STEPS)
+
+    @classmethod
+    def of(cls, value: Array, changes: Array, x: Array, direction: Array, steps: Array) -> "_Secants":
+        slopes = changes / steps[:, None]
         size = np.abs(value) + np.abs(slopes).max(axis=0) * np.abs(x / direction).max()
-        return cls(direction, slopes, ROUNDING * size / np.abs(STEPS).min())
+        return cls(direction, slopes, ROUNDING * size / np.abs(steps).min())
 
     @property
     def smooth(self) -> Array:

@@ -50,7 +50,7 @@ def _equation(bound: BoundEquation) -> Iterator[str]:
         yield f"{trace.key} {trace.constants.tolist()}"
         return
     yield from _Description(bound.source).words()
-    for x, context in bound.samples():
+    for x, context in bound.samples:
         with np.errstate(all="ignore"):
             values = np.append(bound.values(x[None], context), bound.noise_factor(x, context))
         yield " ".join(f"{value:.9e}" for value in values)  # rounded, so that another libm gives the same

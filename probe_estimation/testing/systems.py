@@ -110,7 +110,7 @@ def _check_noise(system: Any, prior: Gaussian | None, inputs: Any) -> None:
         level = multiple * np.where(np.equal(system.measurement_std, 0), 1.0, system.measurement_std)
         scenario = _scenario(_changed(system, measurement_std=level.tolist()), prior, inputs)
         bound = next(each for each in Simulator(scenario).equations.values() if each.source.name == "measurement")
-        return np.linalg.norm(bound.noise_factor(*bound.samples()[0]), axis=1)
+        return np.linalg.norm(bound.noise_factor(*bound.samples[0]), axis=1)
 
     with claim(system, "measurement_std is a standard deviation") as scales:
         # So large a level drowns any other source of noise in the outputs that it governs.

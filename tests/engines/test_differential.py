@@ -38,7 +38,7 @@ few = settings(max_examples=max(settings.default.max_examples // 20, 1))
 def bound_to(text):
     model = pe.Model(lambda x: x, function_of(text), 0, 1)
     bound = BoundEquation(model, "measurement", Belief(MEAN, 0.3 * np.eye(3)), [ROW], Notices())
-    bound.check_derivatives()
+    bound.check_derivatives(2)
     assert isinstance(bound.trace, Trace), (text, bound.trace)
     return bound
 

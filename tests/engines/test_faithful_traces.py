@@ -106,6 +106,16 @@ def test_a_guard_that_loses_the_slope(guard, jacobian, engine):
     assert result.covariance[1, 1] == pytest.approx(25, rel=1e-6)
 
 
+def test_a_guard_that_keeps_the_slope_and_loses_the_curvature(engine):
+    def move(x):
+        return [x[0] + (100 * np.sin(x[1]) / x[1] if abs(x[1]) > 1e-9 else 100), x[1]]
+
+    assert moved(move, [0, 0], engine, [0, 0.01]).estimate[0] == 100
+    with pytest.warns(pe.EstimationWarning, match="order 2 .* slope and curvature"):
+        result = moved(move, [0, 0], engine, [0, 0.01], "ekf2")
+    assert result.estimate[0] == pytest.approx(100 * (1 - 0.01 / 6), abs=1e-4)
+
+
 def test_a_rule_without_derivatives_does_not_mind_the_guard():
     assert moved(turn(1e-9), [0, 0, 0], "auto", [0, 0, 0.01], "ckf").covariance[1, 1] == pytest.approx(25, rel=0.01)
 
@@ -137,7 +147,7 @@ def test_a_wrong_jacobian_is_named_and_a_right_one_passes(engine):
     ],
 )
 def test_kinks_jumps_and_ripples_raise_no_false_alarm(function):
-    assert np.isfinite(moved(function, 0, "numpy", 1.0).covariance).all()
+    assert np.isfinite(moved(function, 0, "numpy", 1.0, "ekf3").covariance).all()
 
 
 def test_a_fit_of_a_large_array_compiles_once(monkeypatch):
