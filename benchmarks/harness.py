@@ -9,9 +9,19 @@ from pathlib import Path
 
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
-# A virtual machine may hand idle memory back to its host, and the first call after another contender's
-# turn then pays to get it again. A second call in a row does not.
-CALLS_A_TURN = 2
+# A virtual machine may hand idle memory back to its host, and the first call after a pause then pays to get it
+# again. A second call in a row does not.
+CALLS_A_TURN, PAUSE = 2, 2.0
+
+
+def narrow_to_avx2():
+    """Keep every library that is about to be imported from using AVX-512."""
+    os.environ.update(
+        PROBE_ESTIMATION_TARGET="avx2",
+        XLA_FLAGS="--xla_cpu_max_isa=AVX2",
+        OPENBLAS_CORETYPE="Haswell",
+        NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR",
+    )
 
 
 def pin(cores=1):
@@ -36,6 +46,12 @@ def best(works, budget=1.0, least=3):
         for name in due:
             times[name] += [seconds(works[name]) for _ in range(CALLS_A_TURN)]
     return {name: min(each) for name, each in times.items()}
+
+
+def after_pause(work):
+    """Time one call of a warmed-up job, after the machine has stood idle."""
+    time.sleep(PAUSE)
+    return seconds(work)
 
 
 def isolated(function, *arguments, cores=1):

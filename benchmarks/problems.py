@@ -5,6 +5,7 @@ need Jacobians get them written out by hand.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import attrs
@@ -41,7 +42,9 @@ class Problem:
         inputs = np.resize(np.vstack([cycle, -cycle]), (steps, 2))
         start = pe.Gaussian(self.prior.mean, self.prior.covariance / 16)
         scenario = pe.Scenario(self.model, start, self.prior, inputs=inputs)
-        simulated = pe.Study(scenario, {"any": pe.Pipeline.preset("F4", rule="ekf")}, runs=runs).run()
+        # Only the readings are wanted, but a study has to filter them too, and warns if the filter fails.
+        with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
+            simulated = pe.Study(scenario, {"any": pe.Pipeline("ekf")}, runs=runs).run()
         return np.ascontiguousarray(simulated.measurement.values[0, :, 1:]), inputs
 
 

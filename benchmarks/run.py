@@ -6,9 +6,9 @@ import importlib
 import harness
 
 SECTIONS = {
-    **dict.fromkeys(("agreement", "batch", "long", "live", "large", "untraceable", "first"), "versus"),
+    **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
+    **dict.fromkeys(("large", "huge"), "sizes"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
-    "kernels": "kernel",
     "recorded": "recorded",
     "navigation": "navigation",
 }
@@ -16,13 +16,13 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--one-call", action="store_true", help="give each contender one call a turn instead of two")
+    parser.add_argument("--avx2", action="store_true", help="keep all contenders from using AVX-512")
     options = parser.parse_args()
     chosen = options.sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
-    if options.one_call:
-        harness.CALLS_A_TURN = 1
+    if options.avx2:
+        harness.narrow_to_avx2()
     harness.pin()
     for section in chosen:
         getattr(importlib.import_module(SECTIONS[section]), section)()

@@ -6,18 +6,18 @@ import warnings
 import attrs
 import numpy as np
 import peers
-from harness import at_least, best, heading, isolated, row, seconds
+from harness import after_pause, at_least, best, heading, isolated, row, seconds
 from peers import PEERS
 from problems import problem
 
 import probe_estimation as pe
 
-SMALL, RULES = ["battery", "terrain", 6, 15], ["ekf", "ukf"]
+SMALL, RULES = ["battery", "terrain", "ring 6", "ring 15"], ["ekf", "ukf"]
 
 
 def agreement():
     heading("Largest difference from our F0 estimate, in standard deviations", "Model", "Rule", *PEERS)
-    for name in [*SMALL, 40]:
+    for name in [*SMALL, "dense 40"]:
         for rule in RULES:
             case = problem(name)
             z, inputs = case.log(4, 60)
@@ -30,48 +30,45 @@ def agreement():
                 raise SystemExit("No peer gives our answer, so the timings would not compare like with like.")
 
 
-def _against_peers(case, rule, runs, steps, presets=("F0",)):
-    """Return microseconds a step. Peers that loop in Python get a slice of the work, and are scaled."""
+COLUMNS = ("Model", "Filter", "Ours", *PEERS, "Ratio", "After a pause", "Target")
+
+
+def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
+    """Print a row for each of our filters, against the fastest of the peers' conventional ones with this rule.
+
+    `targets` maps our (preset, rule) to the ratio that it should reach. Peers that loop in Python get a slice of
+    the work, and are scaled. Return our microseconds a step.
+    """
     z, inputs = case.log(runs, steps)
-    shares = {"FilterPy": z[:8, :480], "Stone Soup": z[:2, :120]} | ({"kalman-py": z[:100]} if rule == "ukf" else {})
-    logs = {name: shares.get(name, z) for name in PEERS}
-    jobs = {name: PEERS[name](case, rule, log, inputs[: log.shape[1]]) for name, log in logs.items()}
-    jobs |= {name: peers.ours(case, rule, z, inputs, name) for name in presets}
-    return {name: 1e6 * time / math.prod(logs.get(name, z).shape[:2]) for name, time in best(jobs, 1.0).items()}
-
-
-def _report(case, rule, times, target):
-    ratio = min(times[name] for name in PEERS) / times["F0"]
-    row(case.name, f"F0 {rule}", times["F0"], *(times[name] for name in PEERS), ratio, at_least(ratio, target))
+    few = max(min(480, 60_000 // len(case.Q) ** 2), 8)
+    shares = {"FilterPy": z[:8, : 4 * few if rule == "ekf" else few], "Stone Soup": z[:2, : few // 4]}
+    logs = dict.fromkeys([*rivals, *targets], z) | shares | ({"kalman-py": z[:100]} if rule == "ukf" else {})
+    jobs = {name: PEERS[name](case, rule, logs[name], inputs[: logs[name].shape[1]]) for name in rivals}
+    jobs |= {(preset, own): peers.ours(case, own, z, inputs, preset) for preset, own in targets}
+    per_step = lambda name, time: 1e6 * time / math.prod(logs[name].shape[:2])
+    times = {name: per_step(name, time) for name, time in best(jobs, 0.3, least=2).items()}
+    fastest = min(rivals, key=times.get)
+    paused = {name: per_step(name, after_pause(jobs[name])) for name in (fastest, *targets)}
+    for name, target in targets.items():
+        ratios = [each[fastest] / each[name] for each in (times, paused)]
+        theirs = (times.get(peer, "") for peer in PEERS)
+        row(case.name, " ".join(name), times[name], *theirs, *ratios, at_least(ratios[0], target))
+    return {name: times[name] for name in targets}
 
 
 def batch():
-    columns = ("Model", "Filter", "Ours", *PEERS, "Ratio", "Target")
-    heading("Batch of 8,000 runs of 60 steps, microseconds a step", *columns)
+    heading("Batch of 8,000 runs of 60 steps, microseconds a step", *COLUMNS)
     for name in SMALL:
         for rule in RULES:
-            case, probed = problem(name), rule == "ukf" and name in ("battery", "terrain")
-            times = _against_peers(case, rule, 8000, 60, ("F0", "F4") if probed else ("F0",))
-            _report(case, rule, times, 5)
-            if probed:
-                ratio = times["dynamax"] / times["F4"]
-                row(case.name, "F4 ukf", times["F4"], times["dynamax"], "", "", "", ratio, at_least(ratio, 8))
+            probed = {("F4", "ukf"): 8} if rule == "ukf" and name in ("battery", "terrain") else {}
+            race(problem(name), 8000, 60, rule, {("F0", rule): 5} | probed)
 
 
 def long():
-    heading("One run of 100,000 steps, microseconds a step", "Model", "Filter", "Ours", *PEERS, "Ratio", "Target")
+    heading("One run of 100,000 steps, microseconds a step", *COLUMNS)
     for name in SMALL:
         for rule in RULES:
-            _report(problem(name), rule, _against_peers(problem(name), rule, 1, 100_000), 2)
-
-
-def large():
-    heading("One run of 1,200 steps at 40 states, microseconds a step", "Filter", "Ours", *PEERS, "Ratio", "Target")
-    for rule in RULES:
-        times = _against_peers(problem(40), rule, 1, 1200)
-        ratio = times["FilterPy"] / times["F0"]
-        target = at_least(ratio, 1) if rule == "ukf" else "none"
-        row(f"F0 {rule}", times["F0"], *(times[name] for name in PEERS), ratio, target)
+            race(problem(name), 1, 100_000, rule, {("F0", rule): 2})
 
 
 def _live(case, preset, rule):
@@ -111,7 +108,7 @@ def _opaque(case):
 
 def untraceable():
     heading("F0 UKF on an untraceable model, microseconds a step", "Model", "Ours", "FilterPy", "Ratio", "Target")
-    for name in ("battery", "terrain", 6):
+    for name in ("battery", "terrain", "ring 6"):
         case = problem(name)
         log = case.log(1, 1200)
         jobs = {
@@ -134,7 +131,7 @@ def first_call(name, library, runs):
 
 def first():
     heading("First result in a new process, seconds", "Model", "Runs", "Our F4 UKF", "dynamax's UKF", "Ratio", "Target")
-    for name in ("battery", "terrain", 6, 9):
-        for runs in (1, 8000):
+    for name in ("battery", "terrain", "ring 6", "ring 9", "ring 15", "dense 24", "ring 40", "dense 40"):
+        for runs in (1, 8000) if len(problem(name).Q) < 15 else (1,):
             ours, theirs = (isolated(first_call, name, library, runs)[0] for library in ("ours", "dynamax"))
             row(problem(name).name, f"{runs:,}", ours, theirs, theirs / ours, at_least(theirs / ours, 1))

@@ -104,11 +104,13 @@ class Trace:
             self.noise = None
             if callable(source.noise):
                 self.noise = _formula_of(on_every_path(lambda: source.noise_factor(x, context), way))
-        self._formulas = {0: Formula.of(self._entries, (self.results,))}
+        function = Formula.of(self._entries, (self.results,))
         self.constants = np.array(self._constants, dtype=float)
         parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
-        parts += [formula.description for formula in (self._formulas[0], self.noise) if formula]
+        parts += [formula.description for formula in (function, self.noise) if formula]
         self.key = hashlib.sha256(b"\0".join(parts)).hexdigest()
+        self._formulas = _formulas_of(self.key)
+        self._formulas.setdefault(0, function)
 
     def is_current(self) -> bool:
         """Tell whether calling the function on symbols again gives the same graph."""
@@ -145,9 +147,8 @@ class Trace:
         pairs = zip(entries, found, strict=True)
         return {position * len(variables) + k: value for position, gradient in pairs for k, value in gradient.items()}
 
-    @functools.cached_property
     def _layers(self) -> tuple[list[Array], Formula]:
-        """The constant matrices, and the derivatives of what lies between them.
+        """Return the constant matrices, and the derivatives of what lies between them.
 
         Rows are the operands of each product and then the results. Columns are x and then the entries of each product.
         """
@@ -166,7 +167,9 @@ class Trace:
         """Return a derivative, given a way to evaluate formulas. A Jacobian keeps the model's products whole."""
         if order != 1:
             return evaluate(self.derivative(order))
-        matrices, formula = self._layers
+        if "layers" not in self._formulas:
+            self._formulas["layers"] = self._layers()
+        matrices, formula = self._formulas["layers"]
         partials, jacobians = evaluate(formula), list[Array]()
 
         def by_x(rows: Array) -> Array:
@@ -192,6 +195,12 @@ class Trace:
         arguments = self.arguments(x, context)
         with np.errstate(all="ignore"):
             return self.differentiate(order, lambda formula: formula(arguments))
+
+
+@functools.lru_cache(maxsize=32)
+def _formulas_of(key: str) -> dict[int | str, Any]:
+    """Return where all traces with this key keep their derivatives, which take longer to find than the trace."""
+    return {}
 
 
 def _formula_of(array: Array) -> Formula:
