@@ -132,7 +132,8 @@ def _simulated(scenario: Scenario) -> xr.Dataset:
 def system_job(name: str, prior: Gaussian | None, start_time: float | None = None) -> tomlkit.TOMLDocument:
     """Draft a job without its ``[log]``, for a system that needs no parameters. It lists their defaults."""
     system = build("system", name)
-    job = tomlkit.document().add("model", name)
+    job = tomlkit.document()
+    job["model"] = name
     if defaults := {key: value for key, value in plain(arguments_of(system)).items() if _fits_a_line(value)}:
         job["parameters"] = defaults
     if prior is not None:

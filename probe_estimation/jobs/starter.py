@@ -28,7 +28,8 @@ def level_job(surveys: Sequence[Survey], code_name: str) -> tuple[str, str]:
     """Return a job that runs as it is, and its model file, in which a few columns are wandering levels."""
     columns = [(k, column) for k, found in enumerate(surveys) for column in _varying(found)]
     names = [re.sub(r"\W+", "_", split_name(column)[0]).strip("_").lower() for _, column in columns]
-    names = [name if name and names.count(name) == 1 else f"{name or 'level'}_{k}" for k, name in enumerate(names)]
+    if "" in names or len(set(names)) < len(names):
+        names = [f"{name or 'level'}_{k}" for k, name in enumerate(names)]
     readings = [surveys[k].log[column].dropna("row").values for k, column in columns]
 
     # Neighbouring rows differ by the noise of two readings and by one step's wander. The guess shares that out.

@@ -12,6 +12,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.jobs.summary import printable
 from probe_estimation.logs import read_log
+from probe_estimation.logs.options import DAY
 from probe_estimation.logs.times import suspected_unit
 
 LIKE_A_TIME = re.compile(r"time|stamp|date|zeit|temps\b|clock|elapsed|^(t|sec(ond)?s?|millis|micros)(\b|_)", re.I)
@@ -78,7 +79,9 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
             chosen = chosen if unit == "s" else {"time": time, "time_unit": unit} | plain
         try:
             with warnings.catch_warnings(action="ignore"):
-                found.append((len(np.unique(read_log(path, [], **chosen).time)), chosen))
+                seconds = read_log(path, [], **chosen).time.values
+            # Of two columns that tell as many rows apart, one that holds only whole days is the coarser.
+            found.append((len(np.unique(seconds)), bool((seconds % DAY).any()), chosen))
         except ValueError as error:
             if "time" in options:
                 raise
@@ -88,6 +91,6 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
         for complaint in complaints[:1]:
             warn(f"No column serves as the time. {complaint}")
         return Survey(path, log, plain)
-    chosen = max(usable, key=lambda each: each[0])[1]
+    chosen = max(usable, key=lambda each: each[:2])[2]
     log = log.rename(time="time#1") if "time" in log.data_vars else log
     return Survey(path, log.assign_coords(time=read_log(path, [], **chosen).time.variable), chosen)

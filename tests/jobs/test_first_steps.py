@@ -78,6 +78,14 @@ def test_init_matches_a_ready_system_by_names_and_units(cli):
     }
 
 
+def test_init_prefers_stamps_to_dates_and_keeps_like_names_apart(cli):
+    rows = ["Date,Stamp,v_1,v,V", "2024-03-12,2024-03-12 10:00,1,2,3", "2024-03-13,2024-03-13 11:00,4,5,6"]
+    Path("log.csv").write_text("\n".join(rows))
+    cli("init", "log.csv")
+    log = load_job("log_job.toml").read([Path("log.csv")])
+    assert (log.times.tolist(), log.measurements.tolist()) == ([0, 25 * 3600], [[1, 2, 3], [4, 5, 6]])
+
+
 def test_init_takes_a_file_for_each_sensor(cli):
     *files, _, _ = suggested(cli("example", "robot"))[2:]
     cli("init", *files, "--model", "robot", "--out", "job.toml")
