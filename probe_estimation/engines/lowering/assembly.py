@@ -94,8 +94,9 @@ class Assembly:
     def text(self) -> str:
         """Return the module: ``kernel``, a function of the pointer ``%table`` that returns 1 if it finished."""
         header, ending = "define i32 @kernel(ptr %table) #0 {", ["ret i32 1", "failed:", "ret i32 0", "}"]
-        # Without these, LLVM splits 512-bit vectors in two on some processors.
-        attributes = 'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+        # Without these, LLVM splits 512-bit vectors in two on some processors, and spills them across cache lines.
+        widths = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
+        attributes = f'attributes #0 = {{ nounwind {widths} "frame-pointer"="all" }}'
         return "\n".join([header, *self._lines, *ending, attributes, *sorted(self.declarations)])
 
     @contextlib.contextmanager
