@@ -25,7 +25,7 @@ from probe_estimation.engines.tracing.step import TracedStep, model_constants, t
 
 KERNELS_KEPT = 96
 # A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
-DOUBLE_LANES_BELOW = 1400
+DOUBLE_LANES_BELOW = 1000
 
 
 class Compilation(NamedTuple):
