@@ -36,6 +36,9 @@ class Recorder(Protocol):
     def stacked(self, function: Callable[[State], State], items: State) -> State:
         """See `stacked`."""
 
+    def across(self, function: Callable[[State], State], items: State) -> State | None:
+        """See `across`. This may decline."""
+
     def take(self, array: Array, position: Any) -> Any:
         """See `item_of`."""
 
@@ -152,6 +155,20 @@ def stacked(function: Callable[[Any], Tree], items: Any) -> Tree:
 
     results = tracer.stacked(flat_function, flat)
     return rebuilt(found[0], results)
+
+
+def across(function: Callable[[Any], Tree], items: Any) -> Tree:
+    """Do as `stacked` does, with the items along every array's last axis. Compiled, neighbours share a register."""
+    found = []
+
+    def flat_function(item: State) -> State:
+        found.append(function(rebuilt(items, item)))
+        return leaves(found[0])
+
+    if (tracer := keeps_whole(*leaves(items).values())) and (results := tracer.across(flat_function, leaves(items))):
+        return rebuilt(found[0], results)
+    in_turn = stacked(function, mapped(lambda values: np.moveaxis(values, -1, 0), items))
+    return mapped(lambda values: np.moveaxis(values, 0, -1), in_turn)
 
 
 def item_of(items: Tree, index: Any) -> Tree:

@@ -115,11 +115,26 @@ def _cost(statements: Iterable[Statement]) -> int:
     total = 0
     for statement in statements:
         if isinstance(statement, Passes):
-            following = [put for each in statement.variables for put in each.following]
+            following = [put for each in statement.variables for put in each.following if not _copies_fill(put)]
             total += statement.loop.limit * (_cost([*statement.head, *statement.body, *following]) + 1)
         elif statement.op == "put":
             total += math.prod(statement.detail.shape)
+        elif statement.op == "fill":
+            total += 1 + _cost_of_filling(statement)
         else:
             # A matrix routine takes about n operations for each of its n^2 entries, several to an instruction.
             total += 1 + statement.size * (1 + math.isqrt(statement.size) // 8)
     return total
+
+
+def _copies_fill(put: Node) -> bool:
+    """Tell a put that costs no more than the fill that it copies, and nothing if that was done in place."""
+    return (value := put.operands[0]).op == "load" and value.operands[0].op == "fill"
+
+
+def _cost_of_filling(block: Node) -> int:
+    """Count each formula for each entry, several to an instruction. Changing a part of a block is done in place."""
+    first, *rest = block.operands
+    source = first.operands[0]
+    puts = rest if rest and source.op == "load" and source.operands[0].size == block.size else block.operands
+    return max(math.prod(put.detail.shape) for put in puts) * (1 + len(varying(puts)) // 4)

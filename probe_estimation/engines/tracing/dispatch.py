@@ -45,7 +45,7 @@ def _is_one_number(value: Any) -> bool:
 def _is_large(inputs: Any, *, products: bool = False, broadcasts: bool = False) -> bool:
     """Tell whether any of the inputs, or what they make together, is too large to unroll."""
     if any(type(each) is Whole for each in inputs):
-        return True
+        return not active().unrolls_all
     if (limit := active().largest_unrolled) == math.inf:
         return False
     shapes = [np.shape(each) for each in inputs]

@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.core.control import Array, recorder
 from probe_estimation.engines.graph.builder import Graph
 from probe_estimation.engines.graph.nodes import Node
-from probe_estimation.engines.tracing import dispatch, indexing, loops, matrices, triangles
+from probe_estimation.engines.tracing import across, dispatch, indexing, loops, matrices, triangles
 from probe_estimation.engines.tracing.array import traced
 from probe_estimation.engines.tracing.symbol import NeedsValueError, Symbol, refuse
 from probe_estimation.engines.tracing.whole import Whole, settled, whole
@@ -38,7 +38,7 @@ class Recorder:
         The floats in which the program will compute.
     """
 
-    in_model = False
+    in_model = unrolls_all = False
 
     def __init__(
         self,
@@ -68,6 +68,16 @@ class Recorder:
         if self.refusal is not None:
             raise self.refusal
 
+    @contextlib.contextmanager
+    def unrolled(self) -> Iterator[None]:
+        """Work entry by entry for a while, even on arrays that are whole."""
+        before, self.largest_unrolled, self.unrolls_all = (self.largest_unrolled, self.unrolls_all), math.inf, True
+        try:
+            yield
+        finally:
+            self.largest_unrolled, self.unrolls_all = before
+
+    across = staticmethod(across.across)
     apply_ufunc, apply_function = staticmethod(dispatch.apply_ufunc), staticmethod(dispatch.apply_function)
     index, assigned = staticmethod(indexing.index), staticmethod(indexing.assigned)
     take, replaced, read = staticmethod(indexing.take), staticmethod(indexing.replaced), staticmethod(indexing.read)
@@ -93,7 +103,8 @@ class Recorder:
 
     def keeps_whole(self, *arrays: Any) -> bool:
         """Tell whether any of these arrays is too large to unroll."""
-        return any(isinstance(array, Whole) or np.size(array) > self.largest_unrolled for array in arrays)
+        large = (isinstance(array, Whole) or np.size(array) > self.largest_unrolled for array in arrays)
+        return not self.unrolls_all and any(large)
 
     def leading_columns(self, blocks: Sequence[Array], count: int) -> Any:
         """Record `core.linalg.leading_columns` as one operation."""
