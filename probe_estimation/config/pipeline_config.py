@@ -16,7 +16,6 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.moments import MomentRule
 from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.filtering.adapter import from_parts
 from probe_estimation.filtering.aliasing import aliasing_notice
 from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.imm import InteractingModels
@@ -123,7 +122,7 @@ class PipelineConfig(FilterConfig):
         if isinstance(model, SwitchingModel):
             each_mode = attrs.evolve(self, gate=None)._estimator(None, engine)
             return InteractingModels(each_mode, model.switching, model.initial, self.gate)
-        return from_parts(self)
+        return kalman_of(self) if self.mixture is None else self.mixture._estimator(kalman_of(self))
 
     def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
         rules, notices = {"transition": self.prediction_rule, "measurement": self.rule}, {}

@@ -70,7 +70,8 @@ class Estimator(Protocol[S]):
     `transition` and `measurement` are each an `Equation`, or for a switching model a tuple with one
     for each mode.
 
-    An estimator that works only on numbers sets the attribute ``traces`` to False.
+    An estimator may name entries of its state as ``bulky``: too large to hold for all runs of a batch at once.
+    If it has a ``seed``, only `start` may read that.
     """
 
     def start(self, prior: Belief) -> S:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def traits_of(rule: Any, n: int) -> Traits:
     """Measure a rule for n states. The trial is made on a copy, so a rule that counts or draws is left as it was."""
     # A rule that cannot be copied, or that serves only its own model, has done its work and must not fail here.
     with contextlib.suppress(Exception):
-        return _measured(rule, n) if type(rule).__hash__ else _measured.__wrapped__(rule, n)
+        return _measured(rule, n) if isinstance(rule, Hashable) else _measured.__wrapped__(rule, n)
     return Traits()
 
 

@@ -11,10 +11,10 @@ from probe_estimation.core.control import State
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.switching import AnyModel, SwitchingModel
+from probe_estimation.filtering.likelihood import REASONS, Refusal
 from probe_estimation.filtering.particles import Particles
 from probe_estimation.filtering.recursion import state_space
 from probe_estimation.results.memory import check_memory
-from probe_estimation.running.lanes import EngineLanes
 from probe_estimation.running.pipeline import Filter
 
 MAX_PARTICLES = 10**8
@@ -67,9 +67,12 @@ class ParticleFilter(Filter):
         states = len(getattr(model, "states", None) or "x")
         check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
         chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else ()
-        return Particles(self.particles, self.seed, self.resample_below, EngineLanes(engine), *chain)
+        return Particles(self.particles, self.seed, self.resample_below, *chain)
 
     def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        if refusal := Refusal(state["refusal"].max()):
+            state["refusal"][...] = Refusal.NONE  # A live filter has left that reading out, and can go on.
+            raise ValueError(f"A particle filter cannot form a likelihood, because {REASONS[refusal]}")
         names, notices = state_space(equations).names, {}
         if collapsed := np.count_nonzero(state["fewest"] < COLLAPSED):
             runs = f" in {collapsed} of {state['fewest'].size} runs" * (state["fewest"].size > 1)

@@ -4,14 +4,15 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.product import ProductSpace
 from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.driver import Scanned
-from probe_estimation.engines.layout import Arrays, Step
-from probe_estimation.engines.scan import scan, usable_cores
+from probe_estimation.engines.driver import Job, Scanned, drive
+from probe_estimation.engines.layout import Arrays, Step, allocate
+from probe_estimation.engines.scan import prepare, scan, usable_cores
 from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.recursion import FilterStep, initial_state
 
@@ -23,7 +24,9 @@ def recursion(
     estimator: Estimator[Any], space: ProductSpace, prior: Belief, outputs: int, wanted: Iterable[str], **flags: bool
 ) -> tuple[FilterStep, Arrays]:
     """Return a step and its initial state. The prior has a last axis for the run, and the flags are the step's."""
-    step = FilterStep(estimator, watches_angles=traces(estimator) and bool(space.periodic.any()), **flags)
+    # A seed only sets the initial state. Left out of the step, it needs no kernel of its own.
+    unseeded = attrs.evolve(estimator, seed=0) if hasattr(estimator, "seed") else estimator  # type: ignore[misc]
+    step = FilterStep(unseeded, watches_angles=bool(space.periodic.any()), **flags)
     return step, initial_state(estimator, *prior, outputs, (*wanted, *("widest",) * step.watches_angles))
 
 
@@ -44,32 +47,38 @@ def scan_estimator(
 ) -> Scanned:
     """Run a step that holds this estimator. The options are those of `scan`.
 
-    An estimator that cannot be traced calls the engine itself. Its runs go one at a time on each thread, and
-    their final states leave out the entries that it names as `bulky`.
+    The runs of a bulky estimator go one at a time on each thread, and their final states leave out its bulky entries.
     """
-    if traces(estimator):
+    if not (bulky := bulky_entries(estimator)):
         return scan(step, equations, state, rows, record, **options)
-    bulky = getattr(estimator, "bulky", ())
+    steps, runs = options["steps"], options["runs"]
+
+    def own(run: int, arrays: Arrays) -> Arrays:
+        return {name: each[..., run % each.shape[-1], None] for name, each in arrays.items()}
+
+    engine, work = options["engine"], steps * runs
+    runner = prepare(step, equations, own(0, state), own(0, rows), record, engine=engine, work=work, vectors=False)
 
     def one_run(run: int) -> Scanned:
-        own = [{name: each[..., [run % each.shape[-1]]] for name, each in group.items()} for group in (state, rows)]
-        found = scan(step, equations, own[0], own[1], record, steps=options["steps"], runs=1, engine="numpy", workers=1)
+        buffers = allocate(own(run, state), own(run, rows), record, steps, width=1, lanes=1)
+        drive(job := Job(runner, buffers, steps, runs=1, width=1), workers=1)
+        found = job.result()
         return found._replace(state={name: values for name, values in found.state.items() if name not in bulky})
 
-    # The first run compiles, and gives any warning about the model from the caller's thread.
-    results, workers = [one_run(0)], options.get("workers") or usable_cores()
+    # A step that calls Python has no cost, and stays on the caller's thread.
+    workers = min(options.get("workers") or usable_cores(), runs) if runner.cost else 1
     pool = ThreadPoolExecutor(workers)
     try:
-        results += (pool.map if workers > 1 else map)(one_run, range(1, options["runs"]))
+        results = list((pool.map if workers > 1 else map)(one_run, range(runs)))
     finally:
         pool.shutdown(cancel_futures=True)
     final, history = (
         {name: np.concatenate([each[name] for each in group], axis=-1) for name in group[0]}
         for group in ([each.state for each in results], [each.history for each in results])
     )
-    return Scanned(final, history, "numpy" if options["engine"] == "numpy" else "compiled")
+    return Scanned(final, history, runner.name)
 
 
-def traces(estimator: Estimator[Any]) -> bool:
-    """Tell whether an estimator's step can be traced, as it can unless the estimator says otherwise."""
-    return getattr(estimator, "traces", True)
+def bulky_entries(estimator: Estimator[Any]) -> tuple[str, ...]:
+    """Name the entries of an estimator's state that are too large to hold for many runs at once."""
+    return getattr(estimator, "bulky", ())

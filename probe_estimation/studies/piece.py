@@ -16,7 +16,7 @@ from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.filtering.simulation import ScoredStep, normalized_error
 from probe_estimation.results.schema import FILTER_RECORD, VARIABLES
-from probe_estimation.running.recursions import own_reports, recursion, scan_estimator, traces
+from probe_estimation.running.recursions import bulky_entries, own_reports, recursion, scan_estimator
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.simulator import Simulator
 
@@ -96,7 +96,7 @@ class Piece:
             record = {entry: VARIABLES[FILTER_RECORD.get(entry, entry)].dtype for entry in kept}
             step, state = recursion(estimator, simulator.states, prior, len(simulator.outputs), kept, **flags)
             scored, state = ScoredStep(step, tuple(key)), state | scoring
-            if traces(estimator):
+            if not bulky_entries(estimator):
                 (jobs[k],) = make_jobs([(scored, state)], equations, rows, record, whole=self.whole, **options)
             else:
                 finished[k] = scan_estimator(estimator, scored, equations, state, rows, record, workers=1, **options)

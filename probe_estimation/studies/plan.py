@@ -16,7 +16,7 @@ from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
 from probe_estimation.results.blocks import describe_blocks
 from probe_estimation.results.memory import physical_memory
-from probe_estimation.running.recursions import own_reports, traces
+from probe_estimation.running.recursions import bulky_entries, own_reports
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
@@ -137,7 +137,7 @@ class Plan:
         simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
-        if not all(traces(estimator_of(pipeline)) for pipeline in self._pipelines.values()):
+        if any(bulky_entries(estimator_of(pipeline)) for pipeline in self._pipelines.values()):
             largest = min(largest, MAX_SLOW_RUNS_PER_PIECE)
         even = math.ceil(self._runs / math.ceil(self._runs / largest))
         if largest < 4 * RUNS_PER_STREAM:

@@ -5,14 +5,15 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
-from common import constant_velocity, identity_model, ranging
+from common import assert_engines_agree, constant_velocity, identity_model, ranging
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
-from probe_estimation.filtering import cloud
+from probe_estimation.filtering import cloud, random_numbers
 
 MANY, FEW = pe.ParticleFilter(particles=50_000), pe.ParticleFilter(particles=301)
 LINEAR, PRIOR = (
@@ -100,7 +101,6 @@ def test_the_numbers_depend_on_the_seed_alone():
     for workers in (1, 3):
         batch = FEW.run(LINEAR, np.stack([Z + 0.3, Z, Z - 0.3]), PRIOR, workers=workers)
         xr.testing.assert_equal(batch.isel(run=1, drop=True), single)
-    assert_allclose(FEW.run(LINEAR, Z[:3], PRIOR, engine="numpy").estimate, single.estimate[:4], rtol=1e-10)
     assert not np.allclose(pe.ParticleFilter(301, seed=1).run(LINEAR, Z, PRIOR).estimate, single.estimate)
 
     live = FEW.start(LINEAR, PRIOR)
@@ -111,6 +111,15 @@ def test_the_numbers_depend_on_the_seed_alone():
         live.update(z)
     assert_array_equal(live.mean, single.estimate[-1])
     assert live.effective_sample_size == single.effective_sample_size[-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*collapsed")
+@pytest.mark.parametrize("particles", [3, 50])
+def test_the_engines_draw_the_same_numbers(particles):
+    """The model reads a table, has a dense noise that is too large to unroll, and a noise that varies."""
+    table = pe.Table([-9, 0, 1, 9], [-5, 0, 2, 4])
+    model = pe.Model(lambda x: 0.9 * np.roll(x, 1), lambda x: table(x[:2]), np.eye(4) + 0.3, lambda x: 1 + x[2:] ** 2)
+    assert_engines_agree(pe.ParticleFilter(particles, resample_below=1), model, Z[2:5], pe.Gaussian(np.ones(4), 1))
 
 
 def test_a_reading_may_have_its_own_noise():
@@ -183,6 +192,17 @@ def test_without_a_likelihood_it_refuses(measurement, noise, reason):
         FEW.run(pe.Model(lambda x: x, measurement, 1, noise), [1.0], pe.Gaussian(0, 1))
 
 
+def test_a_live_filter_leaves_out_the_reading_that_it_refuses():
+    live = FEW.start(identity_model(0.1), pe.Gaussian(0, 1))
+    live.predict()
+    before = live.mean
+    with pytest.raises(ValueError, match="singular"):
+        live.update(5.0, noise=0)
+    assert live.mean == before
+    live.update(1.0)
+    assert live.mean == pytest.approx(1.1 / 2.1, abs=0.1)
+
+
 def test_bad_arguments_are_refused():
     for options in ({"particles": 1}, {"particles": 10**12}, {"seed": -1}, {"resample_below": 2}):
         with pytest.raises(ValueError, match=next(iter(options))):
@@ -196,5 +216,24 @@ def test_bad_arguments_are_refused():
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=40).filter(lambda w: sum(w) > 1e-3), st.floats(0.001, 0.999))
 def test_systematic_resampling_gives_each_sample_its_share_of_copies(weights, offset):
     shares = np.array(weights) / sum(weights)
-    copies = np.bincount(cloud.systematic(shares, offset), minlength=len(shares))
+    copies = np.bincount(cloud.systematic(shares, offset).astype(int), minlength=len(shares))
     assert (np.abs(copies - len(shares) * shares) < 1).all()
+
+
+def test_the_generator_is_its_recurrences_in_whole_numbers():
+    m1, m2 = 4294967087, 4294944443
+    streams = np.column_stack([random_numbers.seeded(0, 8), [m1 - 1] * 3 + [m2 - 1] * 3, [1, m1 - 1, 0, 1, 0, m2 - 1]])
+    for stream, drawn in zip(streams.T.astype(int).tolist(), random_numbers.uniforms(streams, 500)[1].T, strict=True):
+        x, y = stream[:3], stream[3:]
+        for number in drawn:
+            x.append((1403580 * x[-2] - 810728 * x[-3]) % m1)
+            y.append((527612 * y[-1] - 1370589 * y[-3]) % m2)
+            assert round(number * (m1 + 1)) == ((x[-1] - y[-1]) % m1 or m1)
+
+
+def test_the_draws_are_normal_and_independent():
+    draws = random_numbers.mirrored_normals(random_numbers.seeded(0, 400), 100, 400)[1]
+    assert_array_equal(draws[:, :200], -draws[:, 200:])
+    assert stats.kstest(draws[:, :200].ravel(), "norm").pvalue > 0.01
+    for a, b in ((draws[1:], draws[:-1]), (draws[:, :100] ** 2, draws[:, 100:200] ** 2)):
+        assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 0.03

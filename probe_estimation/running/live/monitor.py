@@ -8,7 +8,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.results.health import warn_of_status
 from probe_estimation.results.plausibility import warn_of_range
 from probe_estimation.running.live.stepper import Stepper
-from probe_estimation.running.recursions import traces
+from probe_estimation.running.recursions import bulky_entries
 
 SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 
@@ -20,7 +20,7 @@ class Monitor:
         self._stepper, self._given = stepper, set[str]()
         self.status = float(stepper.state["worst_status"][0])  # the worst that has been reported
         # Beside the step of a particle filter, a check costs nothing.
-        self.due = _thinning_out() if traces(stepper.estimator) else itertools.count(1)
+        self.due = itertools.count(1) if bulky_entries(stepper.estimator) else _thinning_out()
 
     def report_status(self) -> None:
         """Warn that the status has become worse than ever before."""

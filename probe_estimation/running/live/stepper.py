@@ -21,7 +21,7 @@ from probe_estimation.filtering.recursion import ExpectStep, FilterStep, Health
 from probe_estimation.running.data.log import component_names
 from probe_estimation.running.data.missing_inputs import used_input
 from probe_estimation.running.live.vector import Vector
-from probe_estimation.running.recursions import recursion, traces
+from probe_estimation.running.recursions import recursion
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3
@@ -244,7 +244,7 @@ class Stepper:
             state = state | (self._expected if task.only_expects else self.findings)
             rows |= {"z": self.z.array} | ({"noise": self._noise} if task.own_noise else {})
         step = ExpectStep(self.estimator) if task.only_expects else self._recursion()[0]
-        engine = engine_for(step, self.engine) if traces(self.estimator) else "numpy"
+        engine = engine_for(step, self.engine)
         runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS, vectors=False)
         watch = Watch(step, equations.values(), compiled=runner.name == "compiled")
         return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, equations)
