@@ -1,11 +1,13 @@
+import attrs
 import numpy as np
 import pytest
-from probe_tracking import BearingsOnly, Reentry
+from probe_tracking import BearingsOnly, Manoeuvring, Reentry, coordinated_turn
+from scipy.linalg import expm
 
 import probe_estimation as pe
 
 
-@pe.testing.parametrize("bearings_only", "reentry")
+@pe.testing.parametrize("bearings_only", "manoeuvring", "reentry")
 def test_conforms(check):
     check()
 
@@ -49,7 +51,33 @@ def test_the_turn_makes_the_range_observable():
     assert gain_from_the_prior(turn=1e-9) > 5
 
 
-@pytest.mark.parametrize("system", ["bearings_only", "reentry"])
+@pytest.mark.parametrize("rate", [0.0, 1e-14, 1e-7, -0.05, 2.0])
+def test_the_coordinated_turn_solves_its_differential_equation(rate):
+    motion, x = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, -rate], [0, 0, rate, 0]]), np.array([5.0, -7, 100, 30])
+    expected = [*(expm(2 * motion) @ x), rate]
+    np.testing.assert_allclose(coordinated_turn(np.append(x, rate), 2.0), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("rule", "along"), [("ekf", 100), ("ekf2", 100 * (1 - 0.01 / 6))])
+@pytest.mark.parametrize("rate", [0.0, 1e-12])
+def test_its_derivatives_are_exact_at_a_rate_of_zero(rule, along, rate):
+    """In one second at speed v and rate w, the target moves v (1 - w^2 / 6) ahead and v w / 2 aside."""
+    model, prior = pe.Model(coordinated_turn, lambda x: x[0], 0, 1), pe.Gaussian([0, 0, 100, 0, rate], [0] * 4 + [0.01])
+    result = pe.Pipeline(rule).run(model, [np.nan], prior)
+    assert result.estimate[1, 0] == pytest.approx(along, rel=1e-12)
+    assert result.covariance[1, 1, 1] == pytest.approx(25, rel=1e-12)
+
+
+def test_the_modes_together_beat_the_turn_model_alone():
+    both = Manoeuvring().scenario()
+    turning = attrs.evolve(both.model.modes["turn"], process_noise=[0, 0, 10, 10, 1e-4])
+    alone = attrs.evolve(both, model=turning, true_model=both.model)
+    imm, one = (pe.summarize(pe.Study(each, {"CKF": pe.Pipeline()}, runs=200).run()) for each in (both, alone))
+    assert imm.rmse_rms.item() < 0.9 * one.rmse_rms.item()
+    assert 0.7 < imm.anees.item() < 1.3
+
+
+@pytest.mark.parametrize("system", ["bearings_only", "manoeuvring", "reentry"])
 def test_sampled_setups_run_by_name_and_record_the_package(system):
     results = pe.Study(system, {"F4": pe.Pipeline.preset("F4")}, setups=5, runs=50).run(keep="scores")
     assert not pe.summarize(results).failed_runs.any()
