@@ -1,11 +1,13 @@
 """The paper's runtime comparison, on this machine and this library."""
 
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import xarray as xr
 
+from probe_estimation.core.errors import EstimationWarning
 from probe_estimation.core.gaussian import Gaussian
 from probe_estimation.engines.scan import usable_cores
 from probe_estimation.paper import experiments
@@ -30,7 +32,9 @@ def measure(runs: int, workers: int | None = None) -> xr.Dataset:
     """
     methods = {system: experiments.pipelines(system, controls=True) for system in experiments.APPLICATIONS}
     seconds: dict[str, dict[str, float]] = {system: {} for system in methods}
-    with progress_bar("runtime", 2 * sum(map(len, methods.values()))) as advance:
+    # Some of the paper's baselines diverge on these runs. The sweeps score that, so here it needs no warning.
+    quiet = warnings.catch_warnings(action="ignore", category=EstimationWarning)
+    with quiet, progress_bar("runtime", 2 * sum(map(len, methods.values()))) as advance:
         for system, pipelines in methods.items():
             seconds_per_step = _timer(system, runs)
             with ThreadPoolExecutor(workers or usable_cores()) as pool:
