@@ -129,7 +129,8 @@ class PipelineConfig(FilterConfig):
         if measurement := next((each for name, each in equations.items() if name.startswith("measurement")), None):
             present = Belief(state["mean"], state["factor"])
             notices["rounding"] = rounding_notice(rules.values(), measurement, prior.factor, present, context)
-        if "widest" in state and self.mixture is None:  # A mixture splits a wide angle.
+        # A mixture splits a wide angle into narrow ones, so only a single Gaussian needs this warning.
+        if "widest" in state and self.mixture is None:
             notices["aliasing"] = aliasing_notice(rules, equations, state["widest"], prior.mean, context)
         return notices
 

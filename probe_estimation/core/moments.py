@@ -75,7 +75,8 @@ class Moments:
         """
         if weights.min() >= 0:
             return cls(mean, slope, columns * np.sqrt(weights))
-        # The mean's term keeps the rounding error of a constant g from counting as a repair.
+        # A negative variance counts as a repair only if it is large against this scale. The scale includes the mean's
+        # rounding, since a constant g leaves no other term to compare with.
         scale = (columns * columns) @ np.abs(weights) + (slope * slope).sum(axis=1) + resolution() * mean * mean
         return _with_residual_variance(mean, slope, (columns * weights) @ columns.T, scale)
 

@@ -117,7 +117,8 @@ class Update:
 
 def joint_rows(slope: Array, *unexplained: Array) -> Array:
     """Stack a factor of the joint covariance of the outputs and, below them, the whitened state."""
-    # With the slope last, LAPACK's reflections give a small gain to full relative precision.
+    # The slope's columns come last. In that order, LAPACK's Householder reflections compute even a very small Kalman
+    # gain to full relative precision.
     outputs, n = np.concatenate([*unexplained, slope], axis=1), slope.shape[1]
     return np.concatenate([outputs, np.eye(n, outputs.shape[1], outputs.shape[1] - n)])
 

@@ -26,9 +26,11 @@ from probe_estimation.results.plausibility import unit_mismatch
 
 ROLES = {"measurements": "output", "inputs": "input", "std": "output"}
 KEYS = dict.fromkeys(ROLES, (str, list, dict)) | dict.fromkeys(("fill", "scale", "sign"), dict) | {"dt": object}
-SCALAR_PART = re.compile(r"(?i)w$")  # Numbered parts, such as q[0], may be in either order.
+# A quaternion's scalar part is known only by a name that ends in w. Numbered parts, such as q[0], may have it first or
+# last.
+SCALAR_PART = re.compile(r"(?i)w$")
 LIKE_A_MODE = re.compile(r"(?i)(step[ _]?)?(state|status|mode|md|type)(#\d)?")
-LARGEST_RADIANS = 7  # A turn, and room for noise.
+LARGEST_RADIANS = 7  # An angle in radians is taken to stay below this: a whole turn, with room for noise.
 
 
 class Feed(NamedTuple):

@@ -20,7 +20,7 @@ from probe_estimation.running.pipeline import Filter
 MAX_PARTICLES = 10**8
 COLLAPSED = 5  # With fewer effective particles than this, not even a variance can be estimated.
 TOLERATED_LOSS = 0.01
-COPIES = 12  # of the cloud that a step holds at once
+COPIES = 12  # A step holds about this many copies of the particles at once.
 
 
 def _particles(value: Any, name: str) -> int:

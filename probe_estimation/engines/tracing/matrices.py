@@ -14,7 +14,7 @@ from probe_estimation.engines.tracing.symbol import active
 from probe_estimation.engines.tracing.whole import Whole, stored, viewing, whole
 
 SPARSE_TERMS = 2  # A matrix with no more entries than this in each row is applied by picking rows.
-TYPICAL_WIDTH = 8  # of a vector register, for choosing among ways to lay out a product
+TYPICAL_WIDTH = 8  # The numbers in a typical vector register, for choosing among ways to lay out a product.
 
 
 def product(left: Whole, right: Whole) -> Whole:
@@ -120,7 +120,9 @@ def reduced(ufunc: Any, array: Whole, axes: tuple[int, ...]) -> Any:
         total = product(Whole(1.0, (count,)), rows)
     else:
         while len(rows) > 3:
-            half = (len(rows) + 1) // 2  # With an odd count the middle row meets itself, which only a product minds.
+            # The two halves are combined. With an odd count the middle row is in both. That does not change a minimum
+            # or a maximum, but a product is padded with ones instead.
+            half = (len(rows) + 1) // 2
             rest = concatenated([rows[half:], np.ones((len(rows) % 2, rows.shape[1]))]) if ufunc is np.multiply else 0
             folded = ufunc(rows[:half], rest if ufunc is np.multiply else rows[-half:])
             rows = stored(folded) if isinstance(folded, Whole) else folded
