@@ -1,4 +1,8 @@
-"""Gain stages that need no iteration."""
+"""Gain stages that need no iteration.
+
+A pair is what a moment rule gives about one state: the cross-covariance C of the state and the measurement, and the
+innovation covariance S. The probe gain is that of Jiang, Tao and Moura, "Probe Sets for Nonlinear Kalman Filtering".
+"""
 
 import attrs
 
@@ -8,7 +12,7 @@ from probe_estimation.stages.geometry import Geometry, Simplex, as_geometry, ave
 
 @attrs.frozen
 class CenterGain:
-    """The conventional gain, ``center``: C S^-1 from the pair at the predicted state."""
+    """The conventional gain, ``center``: K = C S^-1 from the pair at the predicted state."""
 
     def correct(self, update: Update) -> Correction:
         """Return the candidate correction."""
@@ -18,6 +22,9 @@ class CenterGain:
 @attrs.frozen
 class ProbeGain:
     """The probe-mean gain, ``probe``: it minimises the average report over a probe set.
+
+    The rule is repeated about each probe i, with the predicted covariance, and K = (mean of C_i) (mean of S_i)^-1.
+    The more the probes' slopes disagree, the more that S exceeds what the mean slope explains, and the smaller K is.
 
     Parameters
     ----------

@@ -53,7 +53,7 @@ Geometry = Simplex | tuple[tuple[float, ...], ...]
 
 
 def as_geometry(value: Any) -> Geometry:
-    """Accept a simplex, its dict form, or any centred set of points with unit covariance."""
+    """Accept a simplex, its dict form, or any centered set of points with unit covariance."""
     if isinstance(value, Simplex):
         return value
     if isinstance(value, Mapping):

@@ -1,4 +1,7 @@
-"""Recalibration stages: which moment pair reports the covariance of the gain that was applied."""
+"""Recalibration stages: which moment pair reports the covariance of the gain that was applied.
+
+With the predicted covariance P, a gain K and a pair (C, S), the report is P - K C' - C K' + K S K'.
+"""
 
 import attrs
 
@@ -28,6 +31,8 @@ class CenterRecalibration:
 @attrs.frozen
 class ProbeRecalibration:
     """``probe``: the average pair over a probe set about the updated state, with the predicted spread.
+
+    The report is P - K C' - C K' + K S K', in which the gain K stays, and C and S are the means over the probes.
 
     Parameters
     ----------

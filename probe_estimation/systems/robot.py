@@ -101,7 +101,7 @@ class Robot:
         of time. For odometry with errors of s in samples T seconds apart, it is s sqrt(T). Real wheels
         slip, so a `sideways_noise` of zero makes the filter overconfident.
     sensor_offset : float, optional
-        How far the sensor sits ahead of the robot's centre, in m.
+        How far the sensor sits ahead of the robot's center, in m.
     """
 
     landmarks: tuple[tuple[float, ...], ...] = checks.field(_landmarks)
