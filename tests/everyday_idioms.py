@@ -273,6 +273,9 @@ IDIOMS |= {
     "expm": lambda x, dt: expm(A * dt) @ x,
     "expm of a chain": lambda x, dt: scipy.linalg.expm(CHAIN * dt) @ x,
     "expm of the state": lambda x: expm(skew(x)) @ A[0],
+    "large expm": lambda x, dt: (
+        expm(dt * np.kron(A, [[1, 4, 0, 0], [-4, 1, 0, 0], [0, 1, 2, 0], [0, 0, 1, 0]]))[:, :3] @ x
+    ),
     "stiff expm": lambda x, dt: expm(np.array([[-1e4, 1.0], [0, -0.1]]) * dt) @ x[:2],
     "solve": lambda x: solve(A + np.diag(x / 3), x),
     "solve of a constant": lambda x: scipy.linalg.solve(A, x),
@@ -385,6 +388,33 @@ def masked_expression(x):
 def masked_in_place(x):
     x[x > 0.5] *= 0.5
     return x
+
+
+@idiom
+def masks_of_many_entries(x):
+    y, weights = np.outer(x, A).ravel(), np.arange(27.0)
+    y[y < -1] *= -0.9
+    large = y > 1
+    y[large] = x[0] * np.sqrt(y[large]) + weights[large] / y[y > 1]
+    y[~large] -= 1
+    return y
+
+
+@idiom
+def selections_put_to_other_uses(x):
+    y, picked = x.copy(), x[x > 0]
+    x[0] = 7.0
+    picked += np.arange(len(picked))
+    picked[:1] = -1.0
+    y[y > 0] = 2 * picked[::-1]
+    return [
+        *y,
+        np.sum(picked),
+        max([0, *picked]),
+        picked @ picked,
+        sum(v for v in y[y < 0] ** 2),
+        np.append(picked, 1)[0],
+    ]
 
 
 @idiom

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.linalg
-from everyday_idioms import BEACONS, IDIOMS, PARAMETERS, PLACES, RIG, VEHICLE, A
+from everyday_idioms import BEACONS, CHAIN, IDIOMS, PARAMETERS, PLACES, RIG, VEHICLE, A
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
@@ -134,7 +134,7 @@ def remembering(x):
         (overwriting, "write into a copy"),
         (remembering, "use a local variable"),
         (lambda x: math.gamma(x[1] ** 2), "plain number"),
-        (lambda x: scipy.linalg.expm(np.ones((11, 11)) * x[0])[0, 0], "too large"),
+        (lambda x: scipy.linalg.expm(np.ones((11, 11)) * x[0] + x[1])[0, 0], "too large"),
     ],
 )
 def test_what_cannot_be_traced_runs_correctly_with_a_warning(function, cause):
@@ -179,7 +179,7 @@ def test_where_python_would_raise_the_value_is_nan(function):
 
 @pytest.mark.parametrize("scale", [1e-8, 1e-2, 1, 30, 1e3])
 def test_the_exponential_of_a_matrix_at_any_scale(scale):
-    for matrix in (A, np.array([[0, 1, 0], [-1, 0, 0], [1e3, 0, 0]]), np.triu(A) * [1e-3, 1, 1e2]):
+    for matrix in (A, np.array([[0, 1, 0], [-1, 0, 0], [1e3, 0, 0]]), np.triu(A) * [1e-3, 1, 1e2], CHAIN - np.eye(3)):
         trace = bound_to(lambda x, matrix=matrix: scipy.linalg.expm(x[0] * matrix).ravel()).trace
         expected = scipy.linalg.expm(scale * matrix).ravel()
         assert_allclose(trace.at(0, np.array([scale, 0, 0]), ROWS[0]), expected, atol=1e-11 * max(1, *abs(expected)))

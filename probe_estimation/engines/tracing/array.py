@@ -8,6 +8,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.engines.graph.nodes import Value
 from probe_estimation.engines.tracing.paths import known_key
+from probe_estimation.engines.tracing.selection import Selection
 from probe_estimation.engines.tracing.symbol import (
     Symbol,
     Traced,
@@ -62,7 +63,9 @@ class TracedArray(Traced, np.ndarray):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         is_mask = isinstance(key, TracedArray) and key.shape == self.shape and key.size and is_truth(key.item(0))
-        if is_mask and np.ndim(value) == 0:
+        if is_mask and type(value) is Selection and value.is_by(key):
+            key, value = ..., np.where(key, value.entries, self)
+        elif is_mask and np.ndim(value) == 0:
             key, value = ..., np.where(key, value, self)  # y[y < 0] = 0
         if is_traced_key(key):
             key = known_key(key, self.shape)

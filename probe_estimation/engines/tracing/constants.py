@@ -12,6 +12,7 @@ import numpy as np
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.engines.tracing import scalars, special
 from probe_estimation.engines.tracing.array import TracedArray, is_traced_key, numbers, rewrapped, traced
+from probe_estimation.engines.tracing.selection import Selection
 from probe_estimation.engines.tracing.symbol import Symbol, active, is_truth
 
 MAX_FILLABLE = 20_000  # A larger array is a table, which is read and not filled in.
@@ -64,7 +65,7 @@ def holds_symbols(value: Any) -> bool:
         return any(map(holds_symbols, value))
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(map(holds_symbols, np.asarray(value).flat))
-    return type(value) is Symbol
+    return type(value) in (Symbol, Selection)
 
 
 class LibraryFunction:

@@ -9,6 +9,7 @@ from probe_estimation.core.rows import Rows
 from probe_estimation.engines.tracing.array import TracedArray, is_traced_key, plain_if_constant, rewrapped, traced
 from probe_estimation.engines.tracing.movement import Move, broadcast, concatenated, item_at, moved, with_item
 from probe_estimation.engines.tracing.paths import known_key
+from probe_estimation.engines.tracing.selection import Selection
 from probe_estimation.engines.tracing.symbol import Symbol, Traced, active, is_truth, refuse
 from probe_estimation.engines.tracing.whole import Whole, settled, whole
 
@@ -36,6 +37,8 @@ def index(array: Any, key: Any) -> Any:
     first = next(k for k, part in enumerate(parts) if isinstance(part, Traced))
     picked, before, after = parts[first], parts[:first], parts[first + 1 :]
     if is_truth(traced(picked).item(0)):
+        if len(parts) == 1 and picked.shape == array.shape and active().in_model:
+            return Selection(array, picked)
         return array[known_key(parts, array.shape)]
     if not all(isinstance(part, slice | int | np.integer) for part in before) or (picked.ndim and len(parts) > 1):
         refuse("it combines a traced index with other index arrays; index one axis at a time")

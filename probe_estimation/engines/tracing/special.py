@@ -9,12 +9,8 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.engines.tracing import elementwise
-from probe_estimation.engines.tracing.elimination import square
-from probe_estimation.engines.tracing.symbol import Symbol, refuse
-
-# exp(A) is the 2^30-th power of a series of 5 terms, which is exact to rounding while the norm of A is below 2.5e6.
-SQUARINGS, TERMS, LARGEST_NORM = 30, 5, 2.5e6
-MAX_PRODUCTS = 1000  # The most multiplications in one squaring of a matrix. A full 10 by 10 matrix takes this many.
+from probe_estimation.engines.tracing.exponential import expm
+from probe_estimation.engines.tracing.symbol import refuse
 
 
 def erf(x: Any) -> Any:
@@ -34,38 +30,6 @@ def expit(x: Any) -> Any:
     """Stand in for `scipy.special.expit`. Neither it nor its derivatives overflow."""
     small = np.exp(np.where(x < 0, x, -x))
     return (np.where(x < 0, small, 1.0) / (1 + small))[()]
-
-
-def expm(matrix: Any) -> Array:
-    """Stand in for `scipy.linalg.expm`, by scaling and squaring. Past `LARGEST_NORM`, the result is NaN."""
-    matrix = square(matrix)
-    identity = np.eye(n := len(matrix))
-    links = np.reshape([type(each) is Symbol or each != 0 for each in matrix.flat], (n, n))
-    if not np.linalg.matrix_power(links, n).any():  # A chain of integrators has a series that ends.
-        return identity + _series(matrix, n)
-    reach = np.linalg.matrix_power(links | (identity > 0), n).astype(int)
-    if (reach @ reach).sum() > MAX_PRODUCTS:
-        refuse(f"it takes the exponential of a full {n} by {n} matrix, which is too large; use pe.runge_kutta")
-    # Squaring exp - I, and not exp, keeps the digits that adding the identity would round away.
-    excess = _series(matrix / 2**SQUARINGS, TERMS)
-    for _ in range(SQUARINGS):
-        excess = _product(excess, excess + 2 * identity)
-    return np.where(abs(matrix).sum(axis=0).max() <= LARGEST_NORM, identity + excess, np.where(reach, np.nan, 0.0))
-
-
-def _series(matrix: Array, terms: int) -> Array:
-    """Sum A + A²/2! + ..., by Horner's rule."""
-    total = np.zeros(matrix.shape)
-    for k in range(terms, 0, -1):
-        total = _product(matrix, np.eye(len(matrix)) + total) / k
-    return total
-
-
-def _product(left: Array, right: Array) -> Array:
-    """Multiply matrices, leaving out the terms that have a constant zero, so that sparse matrices stay sparse."""
-    present = lambda value: type(value) is Symbol or value != 0
-    entry = lambda row, column: sum((a * b for a, b in zip(row, column, strict=True) if present(a) and present(b)), 0.0)
-    return as_array([[entry(row, column) for column in right.T] for row in left])
 
 
 def _solve(a: Any, b: Any, lower: bool = False, *, assume_a: str | None = None, check_finite: bool = True) -> Array:

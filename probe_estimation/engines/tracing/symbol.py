@@ -35,8 +35,12 @@ class Traced:
     """Takes part in NumPy's dispatch protocols, by handing each call to the active recorder."""
 
     __slots__ = ()
+    has_shape = True
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        for each in inputs:
+            if not getattr(each, "has_shape", True):
+                return NotImplemented  # NumPy then asks that operand, which is a `Selection`.
         return active().apply_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
