@@ -101,3 +101,35 @@ def test_an_angle_block_is_an_angle(engine):
     found, expected = (pe.Pipeline().run(m, [3, -3, -2.7], pe.Gaussian(2.7, 1), engine=engine) for m in (model, listed))
     assert_allclose(found.estimate, expected.estimate)
     assert_allclose(found.estimate[1:, 0], [3, -3, -2.7], atol=0.02)
+
+
+def driving(heading):
+    """A vehicle that moves along its heading, which is an angle or a rotation, beside states that only add size."""
+    forward = lambda a: a.apply([1, 0, 0])[:2] if heading == "rotation" else np.array([np.cos(a), np.sin(a)])
+    states = {"heading": heading, "position": 2, "others": 4}
+    return pe.Model(lambda x: {"position": x.position + forward(x.heading)}, lambda x: x.position, 1e-4, 0.01, states)
+
+
+def drive(pipeline, heading, std, **options):
+    start = np.zeros(3 if heading == "rotation" else 1)
+    prior = pe.Gaussian(
+        {"heading": start, "position": [0, 0], "others": np.zeros(4)},
+        std={"heading": [0.01, 0.01, std][-len(start) :], "position": 0.1, "others": 1},
+    )
+    return pipeline.run(driving(heading), np.outer([1, 2, 3, 4], [np.cos(1), np.sin(1)]), prior, **options)
+
+
+@pytest.mark.parametrize("heading", ["angle", "rotation"])
+def test_points_past_half_a_turn_give_one_warning_that_names_the_cure(heading, engine):
+    with pytest.warns(pe.EstimationWarning, match="half a turn in the angle 'heading.*'robust'.*'ekf'") as caught:
+        drive(pe.Pipeline("ckf"), heading, np.pi / 2, engine=engine)
+    assert sum("half a turn" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize("heading", ["angle", "rotation"])
+@pytest.mark.parametrize(
+    ("preset", "rule", "std"), [("robust", "ckf", np.pi / 2), ("F0", "ekf", np.pi / 2), ("F0", "ckf", 0.9)]
+)
+def test_each_cure_that_the_warning_names_works(preset, rule, std, heading):
+    result = drive(pe.Pipeline.preset(preset, rule), heading, std, engine="numpy")
+    assert pe.block(result, "heading").estimate.values[-1, -1] == pytest.approx(1, abs=0.1)
