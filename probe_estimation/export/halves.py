@@ -8,27 +8,30 @@ from numpy.typing import ArrayLike
 
 from probe_estimation.config.base import estimator_of
 from probe_estimation.core.checks import real_array
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, State
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
 from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.linalg import lower
 from probe_estimation.core.signature import NOISE_OF
-from probe_estimation.engines.binding import BoundEquation
+from probe_estimation.core.switching import AnyModel, SwitchingModel
+from probe_estimation.core.trees import leaves
+from probe_estimation.engines.binding import BoundEquation, bind
 from probe_estimation.engines.graph.builder import GraphTooLargeError
 from probe_estimation.engines.graph.program import Program
-from probe_estimation.engines.layout import Arrays
+from probe_estimation.engines.layout import Arrays, Step
 from probe_estimation.engines.notices import Notices
 from probe_estimation.engines.sources import needs_inputs, wants_input
 from probe_estimation.engines.tracing.checked import Untraceable, explain
 from probe_estimation.engines.tracing.recorder import Recorder
 from probe_estimation.engines.tracing.step import model_constants, trace_step
 from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
+from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.filtering.rounding import rounding_notice
 from probe_estimation.running.pipeline import Pipeline
 
-MAX_OPERATIONS = 500_000  # some 10 MB of source, which is more than firmware can hold
+MAX_OPERATIONS = 500_000  # several MB of source, which is more than firmware can hold
 # A half of so few operations is written out. Any other has a loop for each array of more than a few entries.
 UNROLLED_OPERATIONS, LARGEST_UNROLLED = 1200, 6
 REPORTS = ("covariance", "status")
@@ -41,55 +44,67 @@ class Half:
 
     program: Program
     constants: Arrays
-    wants_input: bool
 
 
 @attrs.frozen(eq=False)
 class Filter:
-    """All that the C files say. `names` lists the components of a ``state``, an ``output`` and an ``input``."""
+    """All that the C files say.
+
+    `names` lists each ``state``, ``output``, ``input`` and, if there are any, ``mode``. `reading_input` says which
+    of ``transition`` and ``measurement`` need the input.
+    """
 
     prediction: Half
     correction: Half
+    restart: Half | None
     initial: Arrays
     names: dict[str, tuple[str, ...]]
+    reading_input: set[str]
     start_time: float
     pipeline: dict[str, Any]
     precision: type
 
 
 def trace_filter(
-    pipeline: Pipeline, model: Model, prior: Gaussian, u: ArrayLike | None, start_time: float, precision: type
+    pipeline: Pipeline, model: AnyModel, prior: Gaussian, u: ArrayLike | None, start_time: float, precision: type
 ) -> Filter:
     """Trace both halves, or say why they cannot be exported."""
     if prior.mean.ndim != 1 or prior.factor.ndim != 2:
         raise ValueError("prior has a run axis. An exported filter is one run: give a mean of shape (state,).")
-    u, start = _typical_input(model, u), Belief(prior.mean, prior.factor)
-    contexts = {name: Context(u if wants_input(model, name) else u[:0], 1.0, start_time + 1.0) for name in NOISE_OF}
-    bound = {name: BoundEquation(model, name, start, [context], Notices()) for name, context in contexts.items()}
-
-    rules, single = (pipeline.prediction_rule, pipeline.rule), precision is np.float32
-    if single:
+    rules = (pipeline.prediction_rule, pipeline.rule)
+    if precision is np.float32:
         check_rules(rules, len(prior.mean))
+    context, start = Context(_typical_input(model, u), 1.0, start_time + 1.0), Belief(prior.mean, prior.factor)
+    bound = bind(model, start, [context], Notices())
+    transitions, measurements = (
+        {key: each for key, each in bound.items() if key.startswith(name)} for name in NOISE_OF
+    )
 
-    source, step = bound["measurement"].source, FilterStep(estimator_of(pipeline), gaps=True)
-    outputs = len(source.results)
+    step, sensor = FilterStep(estimator_of(pipeline, model), gaps=True), next(iter(measurements.values())).equation
+    outputs = len(sensor.results)
     state = initial_state(step.estimator, prior.mean[:, None], prior.factor, outputs, REPORTS + FINDINGS)
     state = {name: values[..., 0] for name, values in state.items()}
     belief = {name: values for name, values in state.items() if name not in FINDINGS}
-    prediction = _half(step, bound["transition"], belief, {}, precision)
-    correction = _half(step, bound["measurement"], state, {"z": (outputs,)}, precision)
-    if single:
-        programs, equation = (prediction.program, correction.program), bound["measurement"].equation
+    prediction = _half(step, transitions, belief, {}, precision)
+    correction = _half(step, measurements, state, {"z": (outputs,)}, precision)
+    if precision is np.float32:
+        programs = (prediction.program, correction.program)
         warn_of_range(programs, [*state.values(), *prediction.constants.values(), *correction.constants.values()])
         warn_of_clock(programs, start_time)
-        if notice := rounding_notice(rules, equation, prior.factor, start, contexts["measurement"], precision):
+        if notice := rounding_notice(rules, sensor, prior.factor, start, context, precision):
             warn(f"{notice} This is in single precision.")
-    inputs = model.inputs or tuple(f"u{k}" for k in range(len(u)))
-    names = {"state": source.states.names, "output": source.results.names, "input": inputs}
-    return Filter(prediction, correction, state, names, start_time, pipeline.to_dict(), precision)
+
+    inputs = model.inputs or tuple(f"u{k}" for k in range(len(context.u)))
+    names = {"state": sensor.states.names, "output": sensor.results.names, "input": inputs}
+    names |= {"mode": tuple(model.modes)} if isinstance(model, SwitchingModel) else {}
+    restart = _restart(step.estimator, start, state, precision)
+    reading_input = {name for name in NOISE_OF if wants_input(model, name)}
+    return Filter(
+        prediction, correction, restart, state, names, reading_input, start_time, pipeline.to_dict(), precision
+    )
 
 
-def _typical_input(model: Model, u: ArrayLike | None) -> Array:
+def _typical_input(model: AnyModel, u: ArrayLike | None) -> Array:
     if u is None:
         if not model.inputs and needs_inputs(model):
             raise ValueError(
@@ -103,11 +118,11 @@ def _typical_input(model: Model, u: ArrayLike | None) -> Array:
     return u
 
 
-def _half(step: FilterStep, bound: BoundEquation, state: Arrays, row: dict[str, Any], precision: type) -> Half:
-    name, equations = bound.source.name, {bound.source.name: bound}
-    _check_traces(bound)
+def _half(step: Step, equations: dict[str, BoundEquation], state: Arrays, row: dict[str, Any], precision: type) -> Half:
+    _check_traces(equations)
+    inputs = max((bound.source.inputs for bound in equations.values()), default=0)
     constants, shapes = model_constants(equations), {key: each.shape for key, each in state.items()}
-    row = row | {"u": (bound.source.inputs,), "dt": (), "t": ()} | {key: each.shape for key, each in constants.items()}
+    row = row | {"u": (inputs,), "dt": (), "t": ()} | {key: each.shape for key, each in constants.items()}
     recorders = (
         Recorder(UNROLLED_OPERATIONS, precision=precision),
         Recorder(MAX_OPERATIONS, LARGEST_UNROLLED, precision=precision),
@@ -116,17 +131,31 @@ def _half(step: FilterStep, bound: BoundEquation, state: Arrays, row: dict[str, 
         program, orders = trace_step(step, equations, shapes, row, (), *recorders)
     except GraphTooLargeError:
         raise ValueError(
-            f"Cannot export, because the step for the {name} has over {MAX_OPERATIONS:,} operations. "
+            f"Cannot export, because the step for the {next(iter(equations))} has over {MAX_OPERATIONS:,} operations. "
             "Use fewer states, a rule with fewer points, or the center stages."
         ) from None
     except Exception as error:
         raise ValueError(f"Cannot export, because a part of the pipeline cannot be traced {explain(error)}.") from error
-    if orders[name]:
-        bound.check_derivatives()
-        _check_traces(bound)
-    return Half(program, constants, bound.source.inputs > 0)
+    for name, bound in equations.items():
+        if orders[name]:
+            bound.check_derivatives()
+    _check_traces(equations)
+    return Half(program, constants)
 
 
-def _check_traces(bound: BoundEquation) -> None:
-    if isinstance(bound.trace, Untraceable):
-        raise ValueError(f"Cannot export, because {bound.trace.reason}.")
+def _restart(estimator: Estimator[Any], prior: Belief, state: Arrays, precision: type) -> Half | None:
+    """Trace an estimator's start, if it holds more than a mean and a factor."""
+    own = {*Belief._fields, *leaves(estimator.start(prior))}
+    if own == set(Belief._fields):
+        return None
+
+    def start(equations: Any, before: State, row: State) -> State:
+        return before | leaves(estimator.start(Belief(before["mean"], lower(before["factor"]))))
+
+    return _half(start, {}, {name: values for name, values in state.items() if name in own}, {}, precision)
+
+
+def _check_traces(equations: dict[str, BoundEquation]) -> None:
+    for bound in equations.values():
+        if isinstance(bound.trace, Untraceable):
+            raise ValueError(f"Cannot export, because {bound.trace.reason}.")

@@ -26,6 +26,7 @@ _MEANINGS = {
     "covariance": "row by row; written by each step, and never read",
     "status": "how the latest step went",
     "worst_status": "the worst since init",
+    "mode_probability": "of each mode",
     "streak": "updates withdrawn in a row",
     "longest_streak": "the most since init",
     "innovation": "of the latest update; NaN where a component was missing",
@@ -51,8 +52,9 @@ def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
         "definitions": "\n\n".join(_definitions(traced, name, init)),
         "take_input": templates.TAKE_INPUT.format(count=inputs) if inputs else "  (void)f, (void)u;",
         "init": init,
-        "predict_needs": " || !u" if traced.prediction.wants_input else "",
-        "update_needs": " || !(u || f->has_input)" if traced.correction.wants_input else "",
+        "restart": templates.RESTART.format(name=name) if traced.restart else "",
+        "predict_needs": " || !u" if "transition" in traced.reading_input else "",
+        "update_needs": " || !(u || f->has_input)" if "measurement" in traced.reading_input else "",
     }
     # Two files cannot be replaced in one move, so the compiler checks that they belong together.
     words["stamp"] = "0x" + hashlib.sha256(repr(words).encode()).hexdigest()[:7]
@@ -110,15 +112,16 @@ def _definitions(traced: Filter, name: str, init: str) -> list[str]:
     """Define the two halves, after whatever they or the statements of `init` use."""
     scalars = {f"f->{word(entry)}": _kind(entry) for entry, values in traced.initial.items() if not values.ndim}
     unit = Unit(traced.precision, scalars | {"f->dt": "real", "f->time": "real"})
-    prediction, correction = _body(traced, traced.prediction, unit), _body(traced, traced.correction, unit)
-    halves = [
-        f"static void run_prediction({name}_filter *f) {{\n{prediction}\n}}",
-        f"static void run_correction({name}_filter *f, const real *z) {{\n{correction}\n}}",
-    ]
+    heads = {
+        f"static void run_prediction({name}_filter *f)": traced.prediction,
+        f"static void run_correction({name}_filter *f, const real *z)": traced.correction,
+        f"void {name}_restart({name}_filter *f)": traced.restart,
+    }
+    halves = [f"{head} {{\n{_body(traced, half, unit)}\n}}" for head, half in heads.items() if half]
     arrays = {f"initial_{word(entry)}": values for entry, values in traced.initial.items()}
     arrays |= {word(key): each for key, each in (traced.prediction.constants | traced.correction.constants).items()}
     arrays |= {table: rows.values for rows, table in unit.tables.items()}
-    used = set(re.findall(r"\w+", " ".join([init, prediction, correction])))
+    used = set(re.findall(r"\w+", " ".join([init, *halves])))
     constants = [constant_array(array, values, traced.precision) for array, values in arrays.items() if array in used]
     copying = [templates.COPY] if "copy" in used or traced.names["input"] else []
     return copying + constants + unit.functions() + halves

@@ -25,7 +25,7 @@ $fields
 
 /* Start from the exported prior. To start from another, set mean and factor afterwards. */
 void ${name}_init(${name}_filter *f);
-
+$restart
 /* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */
 int ${name}_predict(${name}_filter *f, $real dt, const $real *u);
 
@@ -109,6 +109,11 @@ KAHAN_TICK = """\
   const float before = f->time, step = dt - f->time_error;
   f->time = before + step;
   f->time_error = (f->time - before) - step;"""
+
+RESTART = """
+/* This filter holds several Gaussians. After setting mean and factor, call this to replace them with that one. */
+void {name}_restart({name}_filter *f);
+"""
 
 TAKE_INPUT = """\
   if (!u) return 1;

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from probe_estimation.core.checks import number
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.export.halves import trace_filter
 from probe_estimation.export.render import BANNER, render
 from probe_estimation.export.text import prefix_for
@@ -24,7 +24,7 @@ PRECISIONS = {"double": np.float64, "single": np.float32}
 
 def export_c(
     pipeline: Pipeline,
-    model: Model,
+    model: AnyModel,
     prior: Gaussian,
     path: str | os.PathLike[str],
     *,
@@ -41,7 +41,7 @@ def export_c(
     Parameters
     ----------
     pipeline : Pipeline
-    model : Model
+    model : Model or SwitchingModel
         One that can be traced, as for the compiled engine.
     prior : Gaussian
         With a mean of shape (n,).
@@ -57,6 +57,7 @@ def export_c(
         takes ``u`` without naming its `inputs`.
     precision : {"double", "single"}, optional
         With ``single`` the filter takes, holds and computes floats, for a processor without 64-bit hardware.
+        What floats evidently cannot hold is refused or warned of.
 
     Returns
     -------
@@ -71,8 +72,6 @@ def export_c(
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a Pipeline, such as pe.Pipeline.preset('F4').")
     if not isinstance(name, str | None):
         raise TypeError(f"name is {name!r}. Give text, such as 'cell'.")
-    if not isinstance(model, Model):
-        raise TypeError(f"model is {type(model).__name__}. Only a pe.Model exports; a system makes one with .model().")
     if precision not in PRECISIONS:
         raise ValueError(unknown_name("precision", precision, PRECISIONS))
     check_problem(pipeline, model, prior, "compiled")

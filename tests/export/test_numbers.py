@@ -1,3 +1,5 @@
+import ctypes
+
 import attrs
 import inertial_flight as inertial
 import numpy as np
@@ -98,6 +100,12 @@ def test_statuses_and_bad_input(tmp_path):
     assert c.update(2.0) == c.worst_status == pe.Status.NON_FINITE
 
 
+def test_only_the_half_that_reads_the_input_needs_it(tmp_path):
+    c = CFilter(tmp_path, F4, pe.Model(lambda x, u: x + u, lambda x: x, 0, 1, inputs=["push"]), pe.Gaussian(0, 1))
+    assert (c.update(2.0), c.predict(1.0), c.predict(1.0, 3.0)) == (pe.Status.OK, -1, pe.Status.OK)
+    assert c.mean[0] == pytest.approx(4)
+
+
 def test_a_repair_is_reported(tmp_path):
     model = pe.Model(lambda x: x, lambda x: (x**4).sum(), 0.0, 1.0)
     with pytest.warns(pe.EstimationWarning, match="repaired"):
@@ -138,3 +146,28 @@ def test_a_measured_rotation_and_a_projected_bound(tmp_path):
     gap, found = largest_gap(tmp_path, F4, model, pe.Gaussian([0, 0, 2.5, 0.1], 0.04), z, engine="numpy")
     assert gap < 1e-9
     assert found["mean"][-1, 3] == pytest.approx(0.25)
+
+
+def test_switching_modes_and_a_restart(tmp_path):
+    drifting = pe.Model(lambda x, u: x + u, lambda x: np.hypot(x, 1), 0.1, 0.04, inputs=["push"])
+    model = pe.SwitchingModel(
+        {"still": attrs.evolve(drifting, transition=lambda x: x), "moving": drifting}, 0.9 * np.eye(2) + 0.05
+    )
+    assert_restarts(tmp_path, F4, model, [2.2, 2.9, np.nan, 4.6], [0.8] * 4)
+    assert "F_MODE_MOVING" in (tmp_path / "f.h").read_text()
+
+
+def test_a_mixture_restarts(tmp_path):
+    model = pe.Model(lambda x: x + 0.3, lambda x: np.hypot(x, 1), 1e-4, 0.01)
+    assert_restarts(tmp_path, pe.Pipeline.preset("robust", "ekf"), model, [3.0, 2.7])
+
+
+def assert_restarts(folder, pipeline, model, *log):
+    """Run a log, then set another belief, and run it again."""
+    first, second = pe.Gaussian(1.0, std=3.0), pe.Gaussian(-1.5, std=2.0)
+    c, live = CFilter(folder, pipeline, model, first), pipeline.start(model, first, engine="numpy")
+    for _ in range(2):
+        assert max(gaps(history(c, *log), history(live, *log)).values()) < 1e-8
+        c.struct.mean[0], c.struct.factor[0] = -1.5, 2.0
+        c.library.f_restart(ctypes.byref(c.struct))
+        live.reset(second)

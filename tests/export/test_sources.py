@@ -15,7 +15,6 @@ from typer.testing import CliRunner
 import probe_estimation as pe
 from probe_estimation.cli import app
 from probe_estimation.export.text import distinct_words, prefix_for, quoted
-from probe_estimation.jobs import load_job
 
 EKF, PRIOR = pe.Pipeline(rule="ekf"), pe.Gaussian([0.0], 1.0)
 LEVEL = pe.Model(lambda x: x, lambda x: x, 0.0, 1.0)
@@ -179,16 +178,21 @@ def test_a_systems_filter_starts_at_its_first_time(tmp_path):
     assert "f->time = 100.0;" in (tmp_path / "f.c").read_text()
 
 
-@needs_gcc
-def test_the_manuals_job_and_program(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
-    job, main = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("toml", "c"))
-    (tmp_path / "cell.toml").write_text(job)
-    (tmp_path / "ocv.csv").write_text("soc,ocv\n0,3.0\n0.2,3.5\n1,4.2\n")
-    assert command(tmp_path / "cell.toml", "--out", tmp_path / "cell").exit_code == 0
+def test_a_job_sets_the_name_and_precision_and_the_command_overrides_them(tmp_path):
+    (job := tmp_path / "job.toml").write_text(
+        'model = "terrain"\n[prior]\nmean = [5, 5]\nstd = 0.4\n[export]\nname = "nav"\nprecision = "single"\n'
+    )
+    command(job, "--out", tmp_path / "f")
+    assert "int nav_predict(nav_filter *f, float dt" in (tmp_path / "f.h").read_text()
+    command(job, "--out", tmp_path / "f", "--precision", "double", "--name", "map")
+    assert "int map_predict(map_filter *f, double dt" in (tmp_path / "f.h").read_text()
 
-    job = load_job(tmp_path / "cell.toml")
-    live = job.pipeline.start(job.model, job.prior)
-    live.predict(1.0, [-1.5])
-    live.update(3.9)
-    assert run_main(tmp_path, main, tmp_path / "cell.c") == f"SOC {live.mean[0]:.6f}\n"
+
+def test_no_static_initialiser_holds_nan(tmp_path):
+    """Some compilers do not take NAN for a constant."""
+    model = pe.Model(lambda x: x, lambda x: np.where(x > 0, x, [np.nan, np.inf] * 4), 0.1, 1)
+    source, _ = pe.export_c(EKF, model, pe.Gaussian(np.arange(1, 9), 0.01), tmp_path / "f")
+    initialisers = re.findall(r"^static const [^;]*;", source.read_text(), re.MULTILINE)
+    assert initialisers
+    assert "NAN" in source.read_text()
+    assert not any("NAN" in each or "INFINITY" in each for each in initialisers)
