@@ -92,8 +92,9 @@ def _copy_recorded(names):
 
 
 def _shell(commands, where):
-    if not shutil.which("bash") or ("gcc " in commands and not shutil.which("gcc")):
-        pytest.skip("the rest of this page needs bash and gcc")
+    for program in ("bash", *re.findall(r"^(\S*gcc) ", commands, re.MULTILINE)):
+        if not shutil.which(program):
+            pytest.skip(f"the rest of this page needs {program}")
     # What a page installs goes into its own folder, without the network, and not into the environment.
     installed = Path.cwd() / ".installed"
     environment = os.environ | {

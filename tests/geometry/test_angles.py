@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import recorded_navigation as recordings
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
@@ -133,3 +134,25 @@ def test_points_past_half_a_turn_give_one_warning_that_names_the_cure(heading, e
 def test_each_cure_that_the_warning_names_works(preset, rule, std, heading):
     result = drive(pe.Pipeline.preset(preset, rule), heading, std, engine="numpy")
     assert pe.block(result, "heading").estimate.values[-1, -1] == pytest.approx(1, abs=0.1)
+
+
+def test_euler_angles_on_the_recorded_drive(recorded):
+    """With 15 states, the cubature points of a heading that is uncertain by 90 degrees lie almost a whole turn out."""
+
+    def strapdown(x, u, dt):
+        attitude = pe.Rotation.from_euler("xyz", x[6:9])
+        gained = dt * (attitude.apply(u[3:] - x[9:12]) - [0, 0, recordings.GRAVITY])
+        turned = attitude * pe.Rotation.from_rotvec(dt * (u[:3] - x[12:]))
+        return np.concatenate([x[:3] + dt * (x[3:6] + gained / 2), x[3:6] + gained, turned.as_euler("xyz"), x[9:]])
+
+    angles, variances = ["roll", "pitch", "yaw"], np.repeat([0, 0.03, 0.003, 1e-3, 1e-5], 3) ** 2
+    states = [*"abcdef", *angles, *"ghijkl"]
+    model = pe.Model(strapdown, lambda x: x[:3], lambda dt: dt * variances, 0.03**2, states, angles=angles)
+    log = recordings.drive(recorded, 1)
+    mean = np.r_[recordings.drive_prior(log, 1).mean[:6], np.radians(recordings.START_ANGLES[1]), np.zeros(6)]
+    prior = lambda yaw: pe.Gaussian(
+        mean, std=np.r_[[0.03] * 3, [1] * 3, np.radians([2, 2, yaw]), [0.2] * 3, [5e-3] * 3]
+    )
+    with pytest.warns(pe.EstimationWarning, match="half a turn in the angle 'yaw'.*within 46 degrees"):
+        recordings.drive_error(pe.Pipeline("ckf"), log, prior(90), model)
+    assert recordings.drive_error(pe.Pipeline("ckf"), log, prior(45), model) < 0.75

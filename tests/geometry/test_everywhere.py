@@ -170,6 +170,21 @@ def test_batch_single_and_live_agree(engine):
     assert_allclose(seen.as_rotvec(), live.innovation[2:], atol=0.01)
 
 
+def test_a_late_reading_and_a_fixed_lag():
+    (z, prior, u), model = tumbling_log(AWAY), tumbling(AWAY)
+    expected, live = (
+        EKF.run(model, z, prior, inputs=u, smooth=True, **NUMPY),
+        EKF.start(model, prior, window=9, **NUMPY),
+    )
+    for k in range(4):
+        live.predict(1.0, u[k])
+        if k != 1:
+            live.update(z[k])
+    live.update(z[1], time=2.0)
+    assert_allclose(live.mean, expected.estimate[-1], atol=1e-9)
+    assert_allclose(live.smoothed(3).mean, expected.smoothed_estimate[1], atol=1e-9)
+
+
 def test_a_study_scores_on_the_space():
     """The truth starts at half a turn, where near rotations have opposite rotation vectors."""
     start = pe.Gaussian({"attitude": np.pi * UP, "bias": 0}, std={"attitude": 0.1, "bias": 0.02})
