@@ -11,7 +11,6 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.product import ProductSpace
 
-Space = ProductSpace
 _NOTHING = np.zeros(0)
 
 

@@ -66,8 +66,6 @@ class ProductSpace:
         curved = lambda block: block.minus(y[..., block.span], x[..., block.span])
         return wrap(self._with_curved(y - x, curved), self.angles)
 
-    difference = minus
-
     def nearest(self, difference: Array, *factors: Array) -> Array:
         """Give a difference's angles the whole turns that are likeliest, given factors of its covariance."""
         return difference if self.angles is None else likeliest(difference, factors, self.angles)
