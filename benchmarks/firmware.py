@@ -11,7 +11,7 @@ import numpy as np
 import probe_estimation as pe
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import inertial_flight  # noqa: E402
+import inertial_flight
 
 GCC = ["arm-none-eabi-gcc", "-std=c99", "-Os", "-mcpu=cortex-m4", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 

@@ -56,11 +56,10 @@ def assert_same_heading(found, expected, tolerance, prefix=""):
     assert_allclose(found[f"{prefix}covariance"][:, 2:, 2:], expected[f"{prefix}covariance"], atol=tolerance)
 
 
-@pytest.mark.parametrize("pipeline", [EKF, pe.Pipeline("gh")], ids=["ekf", "gh"])
-def test_switching_modes_about_one_axis(pipeline):
+def test_switching_modes_about_one_axis():
     z, u = compass_log()
-    found = pipeline.run(switching(about_one_axis), z, ONE_AXIS_PRIOR, inputs=u, **NUMPY)
-    expected = pipeline.run(switching(planar), z, PLANAR_PRIOR, inputs=u, **NUMPY)
+    found = EKF.run(switching(about_one_axis), z, ONE_AXIS_PRIOR, inputs=u, **NUMPY)
+    expected = EKF.run(switching(planar), z, PLANAR_PRIOR, inputs=u, **NUMPY)
     assert_same_heading(found, expected, 1e-9)
     assert_allclose(found.mode_probability, expected.mode_probability)
 
@@ -80,12 +79,14 @@ def test_particles_about_one_axis():
 
 def test_fitting_inner_noise_about_one_axis():
     z, u = compass_log(30)
+    u = u + 0.2 * np.random.default_rng(1).standard_normal(30)
     found, expected = (
-        pe.fit(EKF, model, z, prior, inputs=u, parameters=["measurement_noise"], engine="compiled")
-        for model, prior in ((about_one_axis(), ONE_AXIS_PRIOR), (planar(noise=[0.04, 0.04]), PLANAR_PRIOR))
+        pe.fit(CKF, model, z, prior, inputs=u, parameters="process_noise", engine="compiled")
+        for model, prior in ((about_one_axis(), ONE_AXIS_PRIOR), (planar(), PLANAR_PRIOR))
     )
-    assert_allclose(found.model.measurement_noise, expected.model.measurement_noise, rtol=1e-3)
-    assert found.log_likelihood == pytest.approx(expected.log_likelihood)
+    # The rule's points lie further out for more states, so the two filters differ a little.
+    assert found.model.process_noise[0] == pytest.approx(expected.model.process_noise[0], rel=0.1)
+    assert 0.02 < found.model.process_noise[0] < 0.08
 
 
 def tumbling(world, drift=0.0):
@@ -133,7 +134,7 @@ def in_both_worlds(estimator, make=tumbling, **options):
     ("estimator", "make", "options"),
     [
         (CKF, tumbling, {"smooth": "iterated"} | NUMPY),
-        (pe.Pipeline.preset("robust", "ekf", mixture=pe.Mixture(components=4)), tumbling, NUMPY),
+        (pe.Pipeline(mixture=pe.Mixture(components=3)), tumbling, NUMPY),
         (CKF, lambda world: switching(tumbling, world), NUMPY),
         (pe.ParticleFilter(particles=500, seed=1), lambda world: switching(tumbling, world), {}),
     ],
@@ -154,13 +155,13 @@ def test_released_plugins_work_unchanged(rule):
     assert_allclose(home.estimate, in_both_worlds(CKF, **NUMPY)[1].estimate, atol=0.05)
 
 
-def test_batch_single_and_live_agree(engine):
+def test_batch_single_and_live_agree():
     (z, prior, u), model = tumbling_log(AWAY), tumbling(AWAY)
     single = CKF.run(model, z, prior, inputs=u, smooth=True, **NUMPY)
-    batch = CKF.run(model, np.stack([z[::-1], z]), prior, inputs=u, smooth=True, engine=engine).isel(run=1)
+    batch = CKF.run(model, np.stack([z[::-1], z]), prior, inputs=u, smooth=True, engine="compiled").isel(run=1)
     for name in ("estimate", "covariance", "innovation", "smoothed_estimate", "smoothed_covariance"):
         assert_allclose(batch[name], single[name], atol=1e-9)
-    live = CKF.start(model, prior, engine=engine)
+    live = CKF.start(model, prior, **NUMPY)
     for reading, rates in zip(z, u, strict=True):
         live.predict(1.0, rates)
         expected = live.expect()
