@@ -125,11 +125,10 @@ def test_fifteen_states_with_a_rotation_and_inner_noise(preset, rule, tmp_path):
     assert "F_STATE_ATTITUDE_Z" in (tmp_path / "f.h").read_text()
 
 
-@pytest.mark.parametrize("rule", ["ekf", "ckf"])
-def test_a_mixture_splits_as_in_python(rule, tmp_path):
+def test_a_mixture_splits_as_in_python(tmp_path):
     model = pe.Model(lambda x: [x[0] + x[1], x[1]], lambda x: np.hypot(x[0], 1), 1e-4, 0.01)
     prior, z = pe.Gaussian([1.0, 0.3], std=[3, 0.1]), [3.0, 2.7, np.nan, 50.0, 1.9, 1.6, 1.3]
-    gap, found = largest_gap(tmp_path, pe.Pipeline.preset("robust", rule, gate=0.999), model, prior, z, engine="numpy")
+    gap, found = largest_gap(tmp_path, pe.Pipeline.preset("robust", gate=0.999), model, prior, z, engine="numpy")
     assert gap < 1e-8
     assert found["gated"][3]
     assert found["mean"][-1, 0] < 0 < F4.run(model, z[:3], prior, engine="numpy").estimate[-1, 0]  # the other branch

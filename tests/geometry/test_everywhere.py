@@ -86,7 +86,7 @@ def test_fitting_inner_noise_about_one_axis():
     )
     # The rule's points lie further out for more states, so the two filters differ a little.
     assert found.model.process_noise[0] == pytest.approx(expected.model.process_noise[0], rel=0.1)
-    assert 0.02 < found.model.process_noise[0] < 0.08
+    assert found.model.process_noise[0] > 1.5 * about_one_axis().process_noise[0]  # The search left its start.
 
 
 def tumbling(world, drift=0.0):

@@ -55,7 +55,8 @@ def test_noise_that_is_only_added_gives_the_additive_filter(rule):
 
 @pytest.mark.parametrize("preset", ["F4", "IPLF", "robust"])
 def test_stages_take_inner_noise_for_noise(preset):
-    assert_same_as_added(pe.Pipeline.preset(preset, "ekf"), lambda x: x + 0.2 * x**2, "auto")
+    few = {"mixture": pe.Mixture(components=3)} if preset == "robust" else {}
+    assert_same_as_added(pe.Pipeline.preset(preset, "ekf", **few), lambda x: x + 0.2 * x**2, "auto")
 
 
 def test_a_released_robust_gain_still_finds_the_noise():
