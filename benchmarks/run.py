@@ -11,6 +11,7 @@ SECTIONS = {
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
     "recorded": "recorded",
     "navigation": "navigation",
+    "particles": "particles",
 }
 
 if __name__ == "__main__":
