@@ -47,6 +47,11 @@ class ScoredStep:
     step: FilterStep
     key: tuple[int, ...]
 
+    @property
+    def effort(self) -> int:
+        """That of the filter's step."""
+        return self.step.effort
+
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Filter one row, and add its errors to the totals."""
         state = self.step(equations, before, row)
@@ -80,5 +85,7 @@ def apply_matrix(matrix: Array, columns: Array) -> Any:
 
 def normalized_error(factor_rows: Array, error: Array) -> Any:
     """Return e' P^-1 e from rows of a factor of P. The error may have a last axis for the run."""
-    whitened = apply_matrix(solve_lower(triangularize(factor_rows), identity(len(error))), error)
-    return sum(component * component for component in whitened)
+    factor = triangularize(factor_rows)
+    if error.ndim == 1:
+        return np.square(solve_lower(factor, error)).sum()
+    return sum(component * component for component in apply_matrix(solve_lower(factor, identity(len(error))), error))
