@@ -121,6 +121,13 @@ def test_what_a_forecast_lacks_is_named():
             FILTER.forecast(attrs.evolve(LINEAR, states=["x0", "x1"]), result, steps)
 
 
+def test_a_live_forecast_does_not_guess_the_step():
+    live = FILTER.start(LINEAR, PRIOR, engine="numpy")
+    live.predict(0.1)
+    with pytest.raises(ValueError, match="dt is not given"):
+        live.forecast(3)
+
+
 def test_a_forecast_goes_on_from_the_modes_that_the_log_ended_in():
     modes = {
         "up": pe.Model(lambda x: x + 1, lambda x: x, 0, 0.01),

@@ -1,6 +1,5 @@
 """The calls of a live filter."""
 
-import copy
 from collections.abc import Callable
 from math import inf
 from types import SimpleNamespace
@@ -18,6 +17,7 @@ from probe_estimation.running import forecast
 from probe_estimation.running.data.arguments import first_state
 from probe_estimation.running.data.clock import Epoch, duration
 from probe_estimation.running.data.schedule import step_without_times
+from probe_estimation.running.live import pickling
 from probe_estimation.running.live.calls import Calls
 from probe_estimation.running.live.monitor import Monitor
 from probe_estimation.running.live.readout import Readout
@@ -123,7 +123,8 @@ class LiveFilter(Readout):
         u, noise
             As for `update`.
         """
-        return _finite_gaussian(*self._the_long_way(self._calls.expect, u, noise), self._stepper.outputs)
+        mean, covariance = self._the_long_way(self._calls.expect, u, noise)
+        return _finite_gaussian(mean, covariance, self._stepper.outputs)
 
     def forecast(
         self,
@@ -139,9 +140,11 @@ class LiveFilter(Readout):
         Parameters
         ----------
         steps, inputs, times, dt, confidence
-            As for `Pipeline.forecast`.
+            As for `Pipeline.forecast`. A filter that is given its ``dt`` needs `dt` or `times` here too.
         """
         stepper, options = self._stepper, {"inputs": inputs, "times": times, "dt": dt, "confidence": confidence}
+        if times is None and dt is None and stepper.clock[0] not in (1.0, self._usual_step):
+            raise ValueError(f"dt is not given, and the latest step was {stepper.clock[0]:g} long. Give dt, or times.")
         state = stepper.state | {name: np.zeros(1) for name in ("streak", "longest_streak", "worst_status")}
         present = forecast.Present(state, self._calls.epoch.label(self.time), self.time)
         return forecast.forecast(stepper.pipeline, [stepper.model], present, steps, engine=stepper.engine, **options)
@@ -210,10 +213,10 @@ class LiveFilter(Readout):
             super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._stepper.saved() | {"epoch": self._calls.epoch, "window": copy.copy(self._calls.window)}
+        return pickling.saved(self._calls)
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._attach(Calls(Stepper.restored(saved), saved.get("epoch", Epoch.of(0.0)), saved.get("window")))
+    def __setstate__(self, entries: dict[str, Any]) -> None:
+        self._attach(pickling.restored(entries))
 
 
 def _finite_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Gaussian:

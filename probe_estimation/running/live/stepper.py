@@ -9,7 +9,7 @@ from probe_estimation.config.base import FilterConfig, estimator_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Belief, Gaussian
+from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.signature import NOISE_OF
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.binding import BoundEquation, Notices
@@ -17,7 +17,7 @@ from probe_estimation.engines.layout import Arrays, Buffers
 from probe_estimation.engines.scan import prepare
 from probe_estimation.engines.sources import state_space, wants_input
 from probe_estimation.engines.staleness import Watch, engine_for
-from probe_estimation.filtering.recursion import ExpectStep, FilterStep, Health
+from probe_estimation.filtering.recursion import ExpectStep, FilterStep
 from probe_estimation.running.data.log import component_names
 from probe_estimation.running.data.missing_inputs import used_input
 from probe_estimation.running.live.vector import Vector
@@ -49,7 +49,12 @@ class Prepared(NamedTuple):
 
 
 class Stepper:
-    """One run's state, advanced in place. Its methods take checked arrays."""
+    """One run's state, advanced in place. Its methods take checked arrays.
+
+    A prepared task holds the addresses of the buffers: `state` and `findings`, which it writes, and `clock`, `u` and
+    `z`, which it reads as its one row. So a step is to fill those and launch, and a buffer that a task uses is
+    written into but never replaced. The sizes of `u` and `z` are not known until the model has been called.
+    """
 
     def __init__(self, pipeline: FilterConfig, model: AnyModel, prior: Belief, engine: str, time: float) -> None:
         self.pipeline, self.model, self.prior, self.engine = pipeline, model, prior, engine
@@ -83,32 +88,6 @@ class Stepper:
             raise ValueError(f"prior has {len(prior.mean)} state(s). Give all {len(self.prior.mean)}.")
         self.prior = prior
         self.restore(self.blank(len(self.findings.get("innovation", ())), ("status", *FINDINGS)))
-
-    def saved(self) -> dict[str, Any]:
-        """Return what a pickle holds. Kernels are left out, and the first release's entries keep their form."""
-        prior = Gaussian(self.prior.mean, self.prior.factor @ self.prior.factor.T)
-        return {
-            "arguments": (self.pipeline, self.model, prior, self.engine, self.time),
-            "state": self.state | {"clock": self.clock},
-            "findings": self.findings,
-            "dt": self.clock[0],
-            "u": self.latest_input,
-        }
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "Stepper":
-        """Undo `saved`."""
-        (pipeline, model, prior, engine, time), state = saved["arguments"], saved["state"]
-        stepper = cls(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
-        if any(name not in state or state[name].shape != values.shape for name, values in stepper.state.items()):
-            # The first release laid this estimator out differently, so it starts again from its mean and covariance.
-            stepper.restart(Belief(state["mean"][:, 0], state["factor"][..., 0]))
-            state = {name: state[name] for name in ("status", *Health._fields)}
-        stepper.findings = {name: np.array(values) for name, values in saved["findings"].items() if name in FINDINGS}
-        stepper.restore(state)
-        stepper.clock[0] = saved["dt"]
-        stepper.set_input(np.zeros(0) if saved["u"] is None else saved["u"])
-        return stepper
 
     @property
     def time(self) -> float:

@@ -14,7 +14,8 @@ class Vector:
     def __init__(self, size: int, *, gaps: bool) -> None:
         self.array = zeros((1, size, 1))
         self.values = self.array.reshape(-1)
-        self._size, self._gaps, self._memory = size, gaps, self.values.data
+        self._size, self._gaps = size, gaps
+        self._memory: Any = self.values.data
         self._pack = struct.Struct(f"{size}d").pack_into
 
     def take(self, given: Any) -> bool:
