@@ -146,7 +146,7 @@ class Registry:
         A class with ``yields_name = True`` gives its name up to any other that claims it. So a package can add a
         part under a common name without breaking the programs that already register their own.
         """
-        claims = [entry for entry in self.entries if (entry.kind, entry.name) == (kind, name)]
+        claims = [entry for entry in self.entries if entry.name == name and entry.kind == kind]
         return [entry for entry in claims if not vars(entry.cls).get("yields_name", False)] or claims
 
     def find(self, kind: str, name: str) -> Entry:

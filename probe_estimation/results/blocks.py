@@ -10,9 +10,9 @@ from probe_estimation.config import parts
 from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.model import Model
 from probe_estimation.core.rotation import Rotation
 from probe_estimation.core.space import Block
+from probe_estimation.core.switching import AnyModel
 
 # The variables that hold points, by their dimension, each with the prefix of its other forms' names.
 POINTS = {
@@ -21,7 +21,7 @@ POINTS = {
 }
 
 
-def describe_blocks(model: Model) -> dict[str, Any]:
+def describe_blocks(model: AnyModel) -> dict[str, Any]:
     """Return the plain data for a result's attribute ``blocks``."""
     return {
         dim: {

@@ -59,11 +59,11 @@ def check_models(model: Any) -> None:
 
 def kept_variables(keep: Any) -> dict[str, str]:
     """Check ``keep``, and return each variable of the result with its entry in the recursion's state."""
-    names = checks.names(keep, "keep") or ()
+    always = {name: entry for entry, name in schema.FILTER_RECORD.items() if name not in schema.OPTIONAL}
+    names = [name for name in checks.names(keep, "keep") or () if name not in always]
     for name in names:
         if name not in schema.OPTIONAL:
             raise ValueError(f"keep: {unknown_name('optional variable', name, schema.OPTIONAL)}")
-    always = {name: entry for entry, name in schema.FILTER_RECORD.items() if name not in schema.OPTIONAL}
     return {"estimate": "mean"} | {name: schema.OPTIONAL[name] for name in names} | always
 
 

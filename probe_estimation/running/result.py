@@ -31,7 +31,7 @@ def labelled(
     along = {"state": states, "state_other": states, "output": outputs}
     along |= {"output_other": outputs} if "innovation_covariance" in found else {}
     along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
-    indexes = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
+    indexes: dict[str, xr.Index] = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
     indexes |= {dim: _index_of_names(dim, each) for dim, each in along.items()}
     if log.batched:
         own = log.run_labels is not None and len(log.run_labels) == log.runs

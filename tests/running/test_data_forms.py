@@ -191,3 +191,35 @@ BAD_INPUT = {
 def test_bad_input_names_the_argument(message):
     with pytest.raises(ValueError, match=message):
         run(CLOCK, [1, 2, 3], **BAD_INPUT[message])
+
+
+TWO = pe.Model(lambda x: x, lambda x: [x[0], 0 * x[0]], 0, 1, outputs=["near", "far"])
+SWAPPED = pd.DataFrame({"far": [50.0, 60.0], "near": [2.0, 4.0]})
+NAMED_ROWS = {
+    "Series": [row for _, row in SWAPPED.iterrows()],
+    "DataArrays": list(xr.DataArray(SWAPPED)),
+    "named tuples": list(SWAPPED.itertuples(index=False)),
+    "named tuples with an index": list(SWAPPED.itertuples()),
+    "dicts": SWAPPED.to_dict("records"),
+}
+
+
+@pytest.mark.parametrize("form", NAMED_ROWS)
+def test_labelled_rows_are_matched_by_name(form):
+    live = FILTER.start(TWO, PRIOR, engine="numpy")
+    for row in NAMED_ROWS[form]:
+        live.update(row)
+    assert live.mean == pytest.approx(2)
+    assert run(TWO, NAMED_ROWS[form]).estimate[-1] == pytest.approx(2)
+
+
+def test_labelled_columns_are_matched_by_name():
+    for table in (SWAPPED.to_records(index=False), SWAPPED.to_dict("list")):
+        assert run(TWO, table).estimate[-1] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("argument", ["inputs", "times", "noise"])
+def test_rows_in_another_order_are_warned_of(argument):
+    with pytest.warns(pe.EstimationWarning, match=f"{argument} has the index labels of measurements in another order"):
+        run(TWO, SWAPPED[::-1], **{argument: SWAPPED.near})
+    run(TWO, SWAPPED.set_axis([7, 8]), **{argument: SWAPPED.near})

@@ -109,7 +109,7 @@ BAD_TABLES = {
     "'speed' is in both": ({"gps": FIXES, "laser": SIGHTINGS}, {"left": WHEEL, "right": WHEEL}),
     "one clock": ({"gps": FIXES, "laser": SIGHTINGS}, WHEEL.assign(t=pd.to_datetime(WHEEL.t, unit="s"))),
     "inputs holds nan": ({"gps": FIXES, "laser": SIGHTINGS.assign(speed=1, t=3)}, None),
-    r"measurements\['gps'\] is list": ({"gps": [1, 2]}, WHEEL),
+    r"measurements\['gps'\] is list": ({"gps": [1, 2], "laser": SIGHTINGS}, WHEEL),
     "inputs has no rows": ({"gps": FIXES, "laser": SIGHTINGS}, WHEEL[:0]),
 }
 

@@ -17,7 +17,14 @@ from probe_estimation.engines.source import Source
 from probe_estimation.engines.sources import source_of
 from probe_estimation.results.plausibility import warn_of_units
 from probe_estimation.running.data.clock import labelled_columns, time_column, unused_times
-from probe_estimation.running.data.labels import column_labels, row_labels, runs_aligned, without
+from probe_estimation.running.data.labels import (
+    as_table,
+    column_labels,
+    row_labels,
+    runs_aligned,
+    warn_of_row_order,
+    without,
+)
 from probe_estimation.running.data.log import Log
 from probe_estimation.running.data.noise import merged_noise, noise_factors
 from probe_estimation.running.data.readings import readings
@@ -45,6 +52,7 @@ def as_list(given: Any) -> list[Any]:
 def checked_log(models: Sequence[AnyModel], prior: Gaussian | Sequence[Gaussian], data: Data) -> Log:
     """Check the data against the models and the prior, of which there is one or one for each run."""
     model = models[0]
+    data = _with_tables(model, data)
     warn_of_units(model, data.measurements, data.inputs)
     listed, start = len(models) > 1 or not isinstance(prior, Gaussian), first_state(model, prior)
     mean = start["mean"][:, 0]
@@ -62,6 +70,11 @@ def checked_log(models: Sequence[AnyModel], prior: Gaussian | Sequence[Gaussian]
         start["mean"] = np.broadcast_to(start["mean"], (len(start["mean"]), len(models)))
     by_run = listed or any(each.mean.ndim == 2 or each.factor.ndim == 3 for each in as_list(prior))
     return attrs.evolve(log, start=start, batched=log.batched or by_run)
+
+
+def _with_tables(model: AnyModel, data: Data) -> Data:
+    tables = {"measurements": model.outputs, "inputs": model.inputs}
+    return data._replace(**{name: as_table(getattr(data, name), names) for name, names in tables.items()})
 
 
 def first_state(model: AnyModel, prior: Gaussian | Sequence[Gaussian]) -> Arrays:
@@ -93,7 +106,7 @@ def _one_of_a_list(model: AnyModel, mean: Array, data: Data, k: int) -> Log:
     count = len(data.measurements)
     own = Data(*(one_of(given, name, k, count) for name, given in data._asdict().items()))
     try:
-        log = _regular_log(model, mean, own._replace(measurements=data.measurements[k]))
+        log = _regular_log(model, mean, _with_tables(model, own._replace(measurements=data.measurements[k])))
     except ValueError as error:
         raise ValueError(f"Log {k} of the list: {error}") from None
     if log.batched:
@@ -110,6 +123,7 @@ def _regular_log(model: AnyModel, mean: Array, data: Data) -> Log:
     else:
         measurements, inputs, times = _one_table(model, data)
         index = row_labels(measurements, inputs)
+        warn_of_row_order(measurements, inputs=inputs, times=times, noise=data.noise)
     z, batched = readings(measurements, model.outputs)
     z = z.transpose(1, 2, 0)
     timing = schedule(model, len(z), runs_aligned(inputs, measurements), times, data.start_time, data.dt)

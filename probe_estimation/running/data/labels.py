@@ -9,6 +9,7 @@ import xarray as xr
 
 from probe_estimation.core.checks import chosen_columns, real_array
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
 
 
 def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, ...] | None) -> tuple[Array, bool]:
@@ -29,6 +30,42 @@ def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, 
         )
     batched = array.ndim == 3
     return (array if batched else array.reshape(1, len(array), -1)), batched
+
+
+def as_table(data: Any, names: tuple[str, ...] | None) -> Any:
+    """Make a DataFrame of anything else that names its columns, so that they too are matched by name.
+
+    That is a structured array, a dict of plain columns, or a list of labelled rows. Other data is returned as it is.
+    """
+    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        return pd.DataFrame({name: data[name] for name in data.dtype.names})
+    if isinstance(data, dict) and data and all(isinstance(each, list | np.ndarray) for each in data.values()):
+        return pd.DataFrame(data)
+    if isinstance(data, list | tuple) and data and _is_labelled_row(data[0], names):
+        return pd.DataFrame([row.to_series() if isinstance(row, xr.DataArray) else row for row in data])
+    return data
+
+
+def _is_labelled_row(row: Any, names: tuple[str, ...] | None) -> bool:
+    if isinstance(row, dict):
+        return all(np.ndim(each) == 0 for each in row.values())
+    if isinstance(row, xr.DataArray) and row.ndim == 1:
+        row = row.to_series()
+    labels = row.index if isinstance(row, pd.Series) else getattr(row, "_fields", ())
+    return bool(names) and all(name in labels for name in names or ())
+
+
+def warn_of_row_order(measurements: Any, **others: Any) -> None:
+    """Rows are matched by position. Warn if a pandas index shows that another argument has them in another order."""
+    if (index := row_labels(measurements)) is None:
+        return
+    for argument, data in others.items():
+        own = row_labels(data)
+        if own is not None and len(own) == len(index) and not own.equals(index) and set(own) == set(index):
+            warn(
+                f"{argument} has the index labels of measurements in another order, and rows are matched by position. "
+                f"Pass {argument}.loc[measurements.index], or its .values if that order is meant."
+            )
 
 
 def frame_values(table: pd.DataFrame | pd.Series) -> Array:
@@ -69,6 +106,8 @@ def in_model_order(row: Any, names: tuple[str, ...] | None, argument: str) -> An
     """Pick the model's components out of one labelled row. Anything else is returned as it is."""
     if isinstance(row, xr.DataArray) and row.ndim == 1:
         row = row.to_series()
+    elif isinstance(row, tuple) and _is_labelled_row(row, names):
+        row = dict(zip(row._fields, row, strict=True))  # type: ignore[attr-defined]
     if isinstance(row, pd.Series | dict):
         return [row[label] for label in chosen_columns(list(row.keys()), names, argument)]
     return row

@@ -101,7 +101,7 @@ class Log:
         if "predicted_measurement" in found:
             np.copyto(found["predicted_measurement"][1:], np.nan, where=missing & filled)
         if "innovation_covariance" in found:
-            without_noise = False if self.noise is None else np.isnan(self.noise).any(axis=(1, 2))[:, None]
+            without_noise = False if self.noise is None else np.isnan(self.noise.sum(axis=(1, 2)))[:, None]
             unknown = missing & (filled | without_noise)
             np.copyto(found["innovation_covariance"][1:], np.nan, where=unknown[:, None] | unknown[:, :, None])
 

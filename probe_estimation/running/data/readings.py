@@ -51,7 +51,8 @@ def readings(measurements: Any, outputs: Outputs) -> tuple[Array, bool]:
         elif not isinstance(measurements, pd.DataFrame | xr.Dataset):
             measurements = real_array(measurements, "measurements", missing=True)
         width = measurements.sizes.get("output") if isinstance(measurements, xr.DataArray) else None
-        names = given_names(outputs, labels, width or (0, *getattr(measurements, "shape", ()))[-1])
+        shape = getattr(measurements, "shape", None) or (0,)
+        names = given_names(outputs, labels, width or shape[-1])
     else:
         names = outputs
     values, batched = by_run_and_step(measurements, "measurements", "output", names)

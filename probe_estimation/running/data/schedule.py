@@ -121,11 +121,13 @@ def _timed_steps(steps: int, start_time: Any, times: Any) -> tuple[Array, Array,
     labels = np.concatenate([np.broadcast_to(each, (*runs, each.shape[-1])) for each in (start, given)], axis=-1)
     if (backwards := labels[..., 1:] < labels[..., :-1]).any():
         *run, k = np.argwhere(backwards)[0]
-        earlier, later = labels[(*run, slice(k, k + 2))]
+        before, after = labels[(*run, slice(k, k + 2))]
         if k == 0:
-            raise ValueError(f"start_time is {earlier}, after the first of times, {later}. Give an earlier one.")
+            raise ValueError(
+                f"start_time is {before}, after the first of times, {after}. Start earlier, or give later times."
+            )
         place = f"index {k}" + "".join(f" of run {each}" for each in run)
-        raise ValueError(f"times runs backwards at {place}, from {earlier} to {later}. Sort the rows by time.")
+        raise ValueError(f"times runs backwards at {place}, from {before} to {after}. Sort the rows by time.")
     return in_seconds(np.diff(labels)), model_times(labels)[..., 1:], labels
 
 
