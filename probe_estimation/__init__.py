@@ -29,7 +29,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.filtering.mixture import Mixture as Mixture
     from probe_estimation.filtering.recursion import Status as Status
     from probe_estimation.logs import read_log as read_log
-    from probe_estimation.results.blocks import block as block
+    from probe_estimation.results.by_block import block as block
     from probe_estimation.results.files import save as save
     from probe_estimation.results.frames import to_frame as to_frame
     from probe_estimation.results.scores import paired_ratio as paired_ratio
@@ -63,7 +63,7 @@ _HOMES = {
     "Study": "studies.study",
     "SwitchingModel": "core.switching",
     "Table": "core.tables",
-    "block": "results.blocks",
+    "block": "results.by_block",
     "fit": "running.fitting",
     "export_c": "export",
     "hookimpl": "core.hookspecs",

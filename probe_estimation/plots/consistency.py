@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from probe_estimation.core.control import Array
 from probe_estimation.filtering.recursion import Status
 from probe_estimation.plots import canvas, selection
-from probe_estimation.results import blocks
+from probe_estimation.results import by_block
 from probe_estimation.results.scores import check_confidence
 
 # From one pipeline's runs to a chi-square statistic and its degrees of freedom, both (run, step).
@@ -85,7 +85,7 @@ def _recorded_nees(part: xr.Dataset) -> tuple[Array, Array]:
 
 def _nees_from_truth(part: xr.Dataset) -> tuple[Array, Array]:
     """Count only the states whose truth is known, and the directions that have any variance."""
-    errors = _by_run(blocks.errors(part).to_dataset(), "error", "state")
+    errors = _by_run(by_block.errors(part).to_dataset(), "error", "state")
     covariance = _by_run(part.sel(state_other=part["state"].values), "covariance", "state", "state_other")
     std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     # Correlations, so that the rank does not depend on the states' units.

@@ -13,7 +13,7 @@ from probe_estimation.core.rotation import Rotation
 from probe_estimation.core.rotation_space import Rotations
 from probe_estimation.core.space import Block
 from probe_estimation.plots import selection
-from probe_estimation.results.blocks import rebuilt_space
+from probe_estimation.results.by_block import rebuilt_space
 from probe_estimation.results.frames import UNCERTAINTIES
 
 EULER_ANGLES = ("roll", "pitch", "yaw")

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.control import Array
-from probe_estimation.results.blocks import rotation_columns
+from probe_estimation.results.by_block import rotation_columns
 from probe_estimation.results.index import row_index
 
 CELLS_PER_BLOCK = 200_000

@@ -18,8 +18,8 @@ from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import check_engine
 from probe_estimation.results import schema
+from probe_estimation.results.capacity import check_memory
 from probe_estimation.results.health import warn_of_first_fault, warn_of_streak
-from probe_estimation.results.memory import check_memory
 from probe_estimation.results.plausibility import warn_of_range
 from probe_estimation.running.data.arguments import as_list
 from probe_estimation.running.data.log import Log, component_names

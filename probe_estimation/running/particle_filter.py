@@ -14,7 +14,7 @@ from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.filtering.likelihood import REASONS, Refusal
 from probe_estimation.filtering.particles import Particles
 from probe_estimation.filtering.recursion import state_space
-from probe_estimation.results.memory import check_memory
+from probe_estimation.results.capacity import check_memory
 from probe_estimation.running.pipeline import Filter
 
 MAX_PARTICLES = 10**8

@@ -15,7 +15,7 @@ from probe_estimation.engines.layout import Arrays
 from probe_estimation.engines.scan import scan
 from probe_estimation.filtering.recursion import outputs_space, state_space
 from probe_estimation.filtering.simulation import SimulationStep, apply_matrix, markov_chain
-from probe_estimation.results.memory import check_memory
+from probe_estimation.results.capacity import check_memory
 from probe_estimation.running.data.schedule import schedule
 from probe_estimation.studies.draws import Seed, standard_normals
 

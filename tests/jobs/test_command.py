@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import probe_estimation as pe
-from probe_estimation.results import frames, memory
+from probe_estimation.results import capacity, frames
 
 CODE = """import probe_estimation as pe
 def make(state="level", bearing=False):
@@ -153,8 +153,8 @@ def test_no_input_is_overwritten(command, target):
 
 def test_limits(command, monkeypatch):
     write()
-    monkeypatch.setattr(memory, "physical_memory", lambda: 100)
-    monkeypatch.setattr(memory, "SURELY_FITS", 0)
+    monkeypatch.setattr(capacity, "physical_memory", lambda: 100)
+    monkeypatch.setattr(capacity, "SURELY_FITS", 0)
     with pytest.raises(MemoryError, match="first_row and last_row"):
         command("job.toml", "log.csv")
     Path("mine.py").write_text("import probe_estimation as pe\nmake = pe.Model(lambda x: x, lambda x: x, 1, 1)")

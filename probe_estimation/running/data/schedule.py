@@ -11,7 +11,7 @@ from probe_estimation.core.equation import Context
 from probe_estimation.core.signature import NOISE_OF, default_step, named_arguments
 from probe_estimation.core.switching import AnyModel, modes_of
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.results.memory import check_memory
+from probe_estimation.results.capacity import check_memory
 from probe_estimation.running.data.clock import as_times, duration, in_seconds, later, moment
 from probe_estimation.running.data.labels import by_run_and_step
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.engines.layout import Arrays
-from probe_estimation.results.memory import check_memory
+from probe_estimation.results.capacity import check_memory
 from probe_estimation.running.data.clock import kind_of
 from probe_estimation.running.data.labels import column_labels
 from probe_estimation.running.data.log import Log
