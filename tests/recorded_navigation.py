@@ -5,8 +5,10 @@ Tim Everett's (github.com/rtklibexplorer/GNSS_IMU).
 """
 
 import functools
+from types import SimpleNamespace
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -117,6 +119,19 @@ def drive_model():
         measurement_noise=FIX_STD**2,
         states={"position": 3, "velocity": 3, "attitude": "rotation", "accel_bias": 3, "gyro_bias": 3},
     )
+
+
+def invariant_drive_model():
+    """Return the same model with its position, velocity and attitude as one element of SE2(3)."""
+    from probe_navigation import ExtendedPose
+
+    def move(x, u, w, dt):
+        flat = SimpleNamespace(**attrs.asdict(x.pose, recurse=False), accel_bias=x.accel_bias, gyro_bias=x.gyro_bias)
+        moved = _strapdown(flat, u, w, dt)
+        return {"pose": ExtendedPose(moved.pop("position"), moved.pop("velocity"), moved.pop("attitude")), **moved}
+
+    states = {"pose": "se23", "accel_bias": 3, "gyro_bias": 3}
+    return pe.Model(move, lambda x: x.pose.position, drive_model().process_noise, FIX_STD**2, states=states)
 
 
 def drive_error(pipeline, log, prior, model=None):

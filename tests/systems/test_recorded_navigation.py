@@ -14,6 +14,7 @@ from recorded_navigation import (
     drive_prior,
     drive_tables,
     in_outage,
+    invariant_drive_model,
     trial,
 )
 from scipy.spatial.transform import Rotation
@@ -65,6 +66,12 @@ def test_the_attitude_system_beats_vqf(recorded, name):
     assert attitude_error(trial(recorded, name), EKF) < VQF[name]
 
 
+def test_the_attitude_system_is_as_good_with_cubature_points(recorded):
+    log = trial(recorded, TRIALS[1])
+    log = log.rows((log.times > 30) & (log.times < 60))
+    assert attitude_error(log, pe.Pipeline.preset("F4", "ckf")) == pytest.approx(attitude_error(log, EKF), rel=0.05)
+
+
 def test_the_attitude_system_starts_in_the_middle_of_fast_movement(recorded):
     log = trial(recorded, TRIALS[1])
     assert attitude_error(log.rows(log.times >= 60), EKF) < 13.2 / 2  # VQF has 13.2° from there.
@@ -75,6 +82,13 @@ def test_the_attitude_system_starts_in_the_middle_of_fast_movement(recorded):
 def test_the_textbook_navigation_model_matches_the_error_state_ekf(recorded, number, pipeline):
     log = drive(recorded, number)
     assert drive_error(pipeline, log, drive_prior(log, number)) < 1.05 * ERROR_STATE_EKF[number]
+
+
+def test_the_invariant_filter_recovers_from_a_reversed_heading(recorded):
+    log = drive(recorded, 2)
+    prior = drive_prior(log, 2, heading_error=170, heading_std=170)
+    assert drive_error(EKF, log, prior, invariant_drive_model()) < 1.05 * ERROR_STATE_EKF[2]
+    assert drive_error(EKF, log, prior) > 3 * ERROR_STATE_EKF[2]
 
 
 def test_the_error_state_ekf_has_the_error_quoted(recorded):

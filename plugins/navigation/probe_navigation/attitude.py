@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 import probe_estimation as pe
-from probe_navigation.alignment import levelled, read_sensors, steady_vector
-from probe_navigation.axes import ACCEL, GYRO, UP, XYZ
+from probe_navigation.alignment import attitude_covariance, levelled, read_sensors, steady_vector
+from probe_navigation.axes import ACCEL, GYRO, UP, XYZ, Axes
 from probe_navigation.fields import level, positive, switch
 
 GRAVITY = 9.81 * UP  # m/s^2, as an accelerometer at rest reads it
@@ -17,8 +17,9 @@ ATTACHING_TIME = 300.0  # s, in which the offset may change by as much as the pr
 REST_DELAY = 1.5  # s without turning, after which the sensor is at rest
 REST_MEMORY = 10.0  # s, the longest that the gyro is averaged at rest
 FIELD_WALK = 2e-4  # of the field's strength, in one second
+NORTH_WALK = 5e-4  # rad, in one second: that same change, across the level part of a field that dips by 65°
 START_STD = 0.05  # rad. A change of speed of 0.5 m/s in the first second tilts the start this far.
-NORTH_STD = 1e-3  # rad. It keeps the heading from being an exact function of the other states.
+WIDEST_HEADING_STD = 0.4  # rad. It keeps the points of the cubature rule within half a turn.
 UNITS = {"attitude": "rad", "gyro_bias": "rad/s", "velocity": "m/s", "acceleration": "m/s^2", "still": "s"}
 
 
@@ -44,12 +45,10 @@ def _move(x: Any, u: np.ndarray, w: np.ndarray, p: Any, dt: float) -> dict[str, 
     if "field" not in x:
         return moved
 
-    # North is wherever the field points. The sensors cannot tell, so this turn changes no prediction.
-    field = carried(x.field) + w[9:12]
-    east, north, _ = moved["attitude"].apply(field)
+    # North is wherever the field points, so a slow change of the field towards the east is a turn of the world.
     return moved | {
-        "attitude": pe.Rotation.from_rotvec((np.arctan2(east, north) + w[18]) * UP) * moved["attitude"],
-        "field": field,
+        "attitude": pe.Rotation.from_rotvec(w[9] * UP) * moved["attitude"],
+        "field": x.field + w[10:12],
         "disturbance": np.exp(-dt / DISTURBANCE_TIME) * carried(x.disturbance) + w[12:15],
         "mag_offset": x.mag_offset + w[15:18],
     }
@@ -65,11 +64,12 @@ def _process_noise(x: Any, u: np.ndarray, p: Any, dt: float) -> np.ndarray:
     # It also loosens the offset a little, since the magnet may have come to stay on the sensor.
     strength, growth = x.field @ x.field, p.disturbance_growth * (x.disturbance @ x.disturbance)
     variances += [
+        NORTH_WALK**2 * dt,
         FIELD_WALK**2 * strength * dt,
         (p.disturbance_std**2 * strength + growth) * (1 - np.exp(-2 * dt / DISTURBANCE_TIME)),
         (p.mag_offset_walk**2 * strength + growth / ATTACHING_TIME) * dt,
     ]
-    return np.concatenate([np.repeat(np.array(variances), 3), [NORTH_STD**2]])
+    return np.repeat(np.array(variances), [3, 3, 3, 1, 2, 3, 3])
 
 
 def _sense(x: Any, u: np.ndarray) -> dict[str, Any]:
@@ -77,7 +77,8 @@ def _sense(x: Any, u: np.ndarray) -> dict[str, Any]:
     if "field" not in x:
         return force
     since = pe.Rotation.from_rotvec(x.mag_delay * (u - x.gyro_bias))
-    return force | {"mag": since.apply(x.field + x.disturbance) + x.mag_offset}
+    field = x.attitude.apply(np.array([0.0, *x.field]), inverse=True)
+    return force | {"mag": since.apply(field + x.disturbance) + x.mag_offset}
 
 
 def _measurement_noise(x: Any, p: Any) -> np.ndarray:
@@ -91,9 +92,9 @@ class Attitude:
 
     The inputs are ``gyro_x``, ``_y`` and ``_z`` (rad/s). The outputs are ``accel_x`` and so on (m/s^2, +9.81
     upwards at rest), and ``mag_x`` and so on (any unit). The block ``attitude`` turns the sensor's frame into
-    east, magnetic north and up. The other blocks are in the sensor's frame: ``gyro_bias``, the ``velocity`` and
-    ``acceleration`` of its sway, the seconds that it has been ``still``, the earth's ``field``, a passing
-    ``disturbance`` of that, and the magnetometer's own ``mag_offset`` and ``mag_delay`` (s).
+    east, magnetic north and up. The earth's ``field`` is north and up. The other blocks are in the sensor's frame:
+    ``gyro_bias``, the ``velocity`` and ``acceleration`` of its sway, the seconds that it has been ``still``, a passing
+    magnetic ``disturbance``, and the magnetometer's own ``mag_offset`` and ``mag_delay`` (s).
 
     Parameters
     ----------
@@ -140,7 +141,7 @@ class Attitude:
         states = {"attitude": "rotation", "gyro_bias": XYZ, "velocity": XYZ, "acceleration": XYZ, "still": 1}
         outputs = {"accel": XYZ}
         if self.magnetometer:
-            states |= {"field": XYZ, "disturbance": XYZ, "mag_offset": XYZ, "mag_delay": 1}
+            states |= {"field": Axes(2, labels=("north", "up")), "disturbance": XYZ, "mag_offset": XYZ, "mag_delay": 1}
             outputs |= {"mag": XYZ}
         others = attrs.filters.exclude("magnetometer", "gyro_bias_std", "mag_offset_std", "mag_delay_std")
         return pe.Model(
@@ -168,20 +169,20 @@ class Attitude:
         sensors = read_sensors(self.model(), measurements, inputs=inputs, times=times, dt=dt, start_time=start_time)
         attitude = levelled(steady_vector(sensors["accel"], sensors["gyro"]), heading=0.0)
         if not self.magnetometer:
-            return self._around(attitude, np.zeros(3), START_STD)
-        field = steady_vector(sensors["mag"], sensors["gyro"])
-        east, north, _ = attitude.apply(field)
-        if not np.hypot(east, north) > 1e-6 * np.linalg.norm(field):
+            return self._around(attitude, np.zeros(2), START_STD)
+        east, north, up = attitude.apply(steady_vector(sensors["mag"], sensors["gyro"]))
+        if not np.hypot(east, north) > 1e-6 * abs(up):
             raise ValueError(
                 "mag is zero or vertical in its first second, so it shows no north. Set magnetometer=False."
             )
-        return self._around(pe.Rotation.from_rotvec(np.arctan2(east, north) * UP) * attitude, field, START_STD)
+        attitude = pe.Rotation.from_rotvec(np.arctan2(east, north) * UP) * attitude
+        return self._around(attitude, np.array([np.hypot(east, north), up]), START_STD)
 
     def scenario(self) -> pe.Scenario:
         """Return a simulation of 10 s at 100 Hz: the sensor tumbles and shakes in a field of 48 that dips by 65°."""
         times = 0.01 * np.arange(1, 1001)
         rates = [1.5, 1.0, 2.0] * np.sin(np.outer(times, [1.1, 1.7, 0.7]) + np.array([0.0, 1.0, 2.0]))
-        start = self._around(pe.Rotation.identity(), np.array([0.0, 20.0, -44.0]), 0.01)
+        start = self._around(pe.Rotation.identity(), np.array([20.0, -44.0]), 0.01)
         # The growth of a disturbance is the filter's caution. In a simulation it would feed on itself.
         truth = attrs.evolve(self, disturbance_growth=0.0).model()
         scored = [f"attitude_{axis}" for axis in "xyz"]
@@ -190,7 +191,7 @@ class Attitude:
         )
 
     def _around(self, attitude: pe.Rotation, field: np.ndarray, angle_std: float) -> pe.Gaussian:
-        """Return the prior about an attitude and a field in the sensor's frame, which both err by this angle."""
+        """Return the prior about an attitude and a field, which both err by this angle."""
         blocks = [
             (attitude.as_rotvec(), angle_std),
             (np.zeros(3), self.gyro_bias_std),
@@ -206,5 +207,8 @@ class Attitude:
                 (np.zeros(3), self.mag_offset_std * strength),
                 (np.zeros(1), self.mag_delay_std),
             ]
-        deviations = np.concatenate([np.full(len(mean), std) for mean, std in blocks])
-        return pe.Gaussian(np.concatenate([mean for mean, _ in blocks]), deviations**2)
+        covariance = np.diag(np.concatenate([np.full(len(mean), std) for mean, std in blocks]) ** 2)
+        if self.magnetometer:  # A tilt leaks the field's vertical part into the level one, which shows north.
+            heading_std = min(angle_std * strength / field[0], WIDEST_HEADING_STD)
+            covariance[:3, :3] = attitude_covariance(attitude, angle_std, heading_std)
+        return pe.Gaussian(np.concatenate([mean for mean, _ in blocks]), covariance)

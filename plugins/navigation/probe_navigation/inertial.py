@@ -146,7 +146,11 @@ class Inertial:
         return self._around(position, position_std, velocity, velocity_std, attitude, heading_std)
 
     def scenario(self) -> pe.Scenario:
-        """Return a simulated minute on a winding road at about 10 m/s, with the IMU and the fixes both at 10 Hz."""
+        """Return a simulated minute, with the IMU and the fixes both at 10 Hz.
+
+        The IMU's readings are those of a winding road at about 10 m/s. Each run draws its own tilt and biases, so
+        its true track strays far from that road.
+        """
         times = 0.1 * np.arange(1, 601)
         speed, turn_rate = 10 + 3 * np.sin(0.5 * times), 0.3 * np.sin(0.2 * times)
         imu = np.zeros((len(times), 6))

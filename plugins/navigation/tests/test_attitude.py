@@ -1,5 +1,6 @@
 """The attitude system on simulated motions that its own model does not describe."""
 
+import attrs
 import numpy as np
 import pytest
 from probe_navigation import Attitude
@@ -38,9 +39,9 @@ def simulate(moving=None, acceleration=0.0, disturbance=0.0, offset=0.0, delay=0
     return truth, gyro, np.hstack([rng.normal(accel, 0.05), rng.normal(mag, 0.7)])
 
 
-def follow(gyro, readings, pipeline=EKF, **fields):
+def follow(gyro, readings, **fields):
     system, times = Attitude(**fields), TIMES[: len(gyro)]
-    return pipeline.run(system.model(), readings, system.prior(readings, gyro, times), inputs=gyro, times=times)
+    return EKF.run(system.model(), readings, system.prior(readings, gyro, times), inputs=gyro, times=times)
 
 
 def errors(result, truth):
@@ -99,9 +100,11 @@ def test_a_slower_magnetometer_may_leave_gaps():
     assert worst(follow(gyro, readings), truth) < 2
 
 
-def test_the_cubature_probe_filter_follows_too():
-    truth, gyro, readings = (each[:1000] for each in simulate())
-    assert worst(follow(gyro, readings, pe.Pipeline.preset("F4", "ckf")), truth) < 1
+def test_the_scenario_gives_an_anees_near_one():
+    scenario = Attitude(disturbance_growth=0).scenario()
+    scenario = attrs.evolve(scenario, steps=100, times=scenario.times[:100], inputs=scenario.inputs[:100])
+    results = pe.Study(scenario, {"CKF": pe.Pipeline.preset("F0", "ckf")}, runs=200).run(workers=1)
+    assert 0.85 < pe.summarize(results).anees.item() < 1.2
 
 
 def test_a_magnetometer_that_shows_no_north_is_refused():
