@@ -1,6 +1,7 @@
 """Attitude and inertial navigation on recorded logs, against a hand-written NumPy filter and VQF."""
 
 import functools
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -21,30 +22,45 @@ def navigation():
         return
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     whole_drive(Path(folder))
+    wrong_headings(Path(folder))
     attitude(Path(folder))
 
 
 def whole_drive(folder):
-    """Time the same 15-state model both ways. Each keeps the covariance of every row."""
+    """Score both drives, and time the first, with the same 15-state model. All keep the covariance of every row."""
     from error_state_filter import error_state_filter
     from recorded_navigation import drive, drive_model, drive_prior
 
-    log, model = drive(folder, 1), drive_model()
-    prior = drive_prior(log, 1)
+    model = drive_model()
+    drives = [(log := drive(folder, number), drive_prior(log, number)) for number in (1, 2)]
 
-    def ours(pipeline):
+    def by_hand(log, prior):
+        return error_state_filter(log.times, log.imu, log.given, prior.mean, prior.covariance)[0]
+
+    def ours(pipeline, log, prior):
         return pipeline.run(model, log.given, prior, inputs=log.imu, times=log.times).estimate.values[1:, :3]
 
-    works = {
-        "NumPy, by hand": lambda: error_state_filter(log.times, log.imu, log.given, prior.mean, prior.covariance)[0]
-    }
-    works |= {label: functools.partial(ours, pipeline) for label, pipeline in PIPELINES.items()}
-    times = best(works, least=2)
-    heading(f"A drive of {len(log.times):,} rows", "Filter", "Error in outages, m", "µs a row", "Speed-up", "Target")
+    works = {"NumPy, by hand": by_hand} | {label: functools.partial(ours, each) for label, each in PIPELINES.items()}
+    times = best({label: functools.partial(work, *drives[0]) for label, work in works.items()}, least=2)
+    heading("Two drives: error in outages, in m", "Filter", "Drive 1", "Drive 2", "µs a row", "Speed-up", "Target")
     for label, work in works.items():
+        errors = [log.outage_error(work(log, prior)) for log, prior in drives]
         ratio = times["NumPy, by hand"] / times[label]
         target = at_least(ratio, TARGETS[label]) if label in TARGETS else ""
-        row(label, log.outage_error(work()), 1e6 * times[label] / len(log.times), ratio, target)
+        row(label, *errors, 1e6 * times[label] / len(drives[0][0].times), ratio, target)
+
+
+def wrong_headings(folder):
+    """Start the EKF from a wrong heading, with a deviation of that size, on two spaces."""
+    from recorded_navigation import drive, drive_error, drive_model, drive_prior, invariant_drive_model
+
+    turns = (90, -90, 170, -170)
+    heading("Error in outages, in m, by the first heading's error", "Drive", "Space", *(f"{turn:+}°" for turn in turns))
+    models = {"rotation": drive_model(), "se23": invariant_drive_model()}
+    for number, (space, model) in itertools.product((1, 2), models.items()):
+        log = drive(folder, number)
+        priors = [drive_prior(log, number, turn, abs(turn)) for turn in turns]
+        row(number, space, *(drive_error(PIPELINES["F0 EKF"], log, prior, model) for prior in priors))
 
 
 def attitude(folder):
