@@ -13,6 +13,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.equation import Context
 from probe_estimation.engines.binding import BoundEquation
+from probe_estimation.engines.graph.builder import GraphTooLargeError
 from probe_estimation.engines.graph.nodes import Node
 from probe_estimation.engines.layout import Arrays, Buffers, Step
 from probe_estimation.engines.lowering.kernel import Interface, Kernel, lower
@@ -24,6 +25,8 @@ from probe_estimation.engines.tracing.recorder import LARGEST_UNROLLED, Recorder
 from probe_estimation.engines.tracing.step import TracedStep, model_constants, trace_step
 
 KERNELS_KEPT = 96
+# LLVM's time grows faster than the program does.
+MOST_NODES = 150_000
 # A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
 DOUBLE_LANES_BELOW = 1000
 
@@ -97,6 +100,11 @@ def compile_step(
         if pure is None or (found := _recall(shortcut)) is None:
             try:
                 traced, lanes = _traced(step, equations, interface, machine, vectors, unroll)
+            except GraphTooLargeError:
+                return Untraceable(
+                    f"the filter's program has over {MOST_NODES:,} operations, and would take minutes to compile; "
+                    "work on whole arrays instead of entry by entry, or pass engine='numpy'"
+                )
             except Exception as error:
                 return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
             key = (traced.program.key, interface, lanes, machine) if pure is None else shortcut
@@ -130,7 +138,7 @@ def _traced(
     unroll: float,
 ) -> tuple[TracedStep, int]:
     """Trace in the quickest form that is small enough. Also return how many runs are to advance together."""
-    recorders = Recorder(unroll), Recorder(largest_unrolled=LARGEST_UNROLLED, along_axes=machine.width > 1)
+    recorders = Recorder(unroll), Recorder(MOST_NODES, LARGEST_UNROLLED, along_axes=machine.width > 1)
     traced = trace_step(step, equations, dict(interface.state), dict(interface.row), interface.by_step, *recorders)
     if recorders[1].graph.size:
         return traced, 1
