@@ -124,10 +124,14 @@ class Members(Sequence[Moments]):
         m, q, n = self.slopes.shape
         if m * (n + self.residuals.shape[2]) <= max(FEW_COLUMNS, 2 * q):
             return np.hstack([*self.residuals, *(self.slopes - slope)])
+
+        def square(member: tuple[Array, Array]) -> Array:
+            columns = np.concatenate([member[0], member[1] - slope], axis=1)
+            return columns @ columns.T
+
         # Many columns are compressed once, since each use of the pair would have to go through them. Squaring
         # them is several times quicker than reflecting, and blurs only what is below 1e-8 of a row's own error.
-        squares = lambda member: sum(each @ each.T for each in (member[0], member[1] - slope))
-        return cholesky(stacked(squares, (self.residuals, self.slopes)).sum(axis=0))[0]
+        return cholesky(stacked(square, (self.residuals, self.slopes)).sum(axis=0))[0]
 
 
 def _with_residual_variance(mean: Array, slope: Array, variance: Array, scale: Array) -> Moments:

@@ -15,6 +15,8 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
 from probe_estimation.core.moments import Members, Moments
 
+WIDE_RESIDUAL = 32  # columns
+
 
 @attrs.frozen(eq=False)
 class Correction:
@@ -89,12 +91,12 @@ class Update:
 
     def innovation_factor(self, moments: Moments) -> Array:
         """Return the lower-triangular factor of a pair's S, noise included, shape (q, q)."""
-        return triangularize(self.noise, moments.residual, moments.slope)
+        return triangularize(*self._unexplained(moments), moments.slope)
 
     def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
         """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
         q = len(self.noise)
-        gain = whitened_gain(leading_columns([joint_rows(moments.slope, self.noise, moments.residual)], q), q)
+        gain = whitened_gain(leading_columns([joint_rows(moments.slope, *self._unexplained(moments))], q), q)
         return Correction(gain, self.innovation if innovation is None else innovation, moments)
 
     def corrected_mean(self, correction: Correction) -> Array:
@@ -113,6 +115,11 @@ class Update:
         if back_out is not False:
             mean, factor = (np.where(back_out, self.prior.mean, mean), np.where(back_out, self.prior.factor, factor))
         return Outcome(Belief(mean, factor), back_out)
+
+    def _unexplained(self, moments: Moments) -> tuple[Array, ...]:
+        """Return the factors of S beside the slope. A wide residual is joined to the noise, as the report needs it."""
+        wide = moments.residual.shape[1] > WIDE_RESIDUAL
+        return (triangularize(moments.residual, self.noise),) if wide else (self.noise, moments.residual)
 
 
 def joint_rows(slope: Array, *unexplained: Array) -> Array:

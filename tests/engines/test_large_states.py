@@ -1,5 +1,6 @@
 """Real sizes, at which the compiled program keeps its matrices whole."""
 
+import attrs
 import numpy as np
 import pytest
 from common import assert_engines_agree, kalman
@@ -9,9 +10,10 @@ from numpy.testing import assert_allclose
 
 import probe_estimation as pe
 from probe_estimation.core import linalg
-from probe_estimation.engines import scan
-from probe_estimation.engines.compiler import compile_step
+from probe_estimation.engines import compiler, scan
 from probe_estimation.engines.layout import allocate
+from probe_estimation.engines.lowering import machine
+from probe_estimation.stages import geometry
 
 TARGETS = ["native", "avx2", "scalar"]
 
@@ -27,7 +29,7 @@ def compiled(function, *arrays):
     state = {"result": np.zeros_like(function(*arrays))[..., None]}
     rows = {str(k): array[None, ..., None] for k, array in enumerate(arrays)}
     step = lambda _, __, row: {"result": function(*(row[name] for name in rows))}
-    runner = compile_step(step, {}, state, rows, {}, vectors=False, unroll=0)
+    runner = compiler.compile_step(step, {}, state, rows, {}, vectors=False, unroll=0)
     runner.launcher(buffers := allocate(state, rows, {}, 1, 1, 1), range(1), range(1))()
     return buffers.state["result"][..., 0]
 
@@ -105,7 +107,7 @@ def test_a_linear_model_gives_the_kalman_filter_and_smoother(target, monkeypatch
 @pytest.mark.usefixtures("whole")
 @pytest.mark.filterwarnings("ignore:.*indefinite covariance")  # The negative weights of ckf5 need repairs here.
 @pytest.mark.parametrize(
-    ("preset", "rule"), [("F1", "ekf"), ("IPLF", "ekf"), ("F4", "ukf"), ("F3", "ckf5"), ("F4", "ekf2"), ("F2", "ekf3")]
+    ("preset", "rule"), [("F1", "ekf"), ("IPLF", "ekf"), ("F4", "ukf"), ("F3", "ckf5"), ("F4", "ekf2"), ("F0", "ekf3")]
 )
 def test_every_rule_inside_loops_and_gates(preset, rule):
     assert_engines_agree(pe.Pipeline.preset(preset, rule, gate=0.9), *ring(9), tolerance=1e-7)
@@ -141,3 +143,32 @@ def test_inline_exponentials_are_libms(function, reach):
     )
     with np.errstate(all="ignore"):
         assert_allclose(compiled(function, x), function(x), rtol=7e-16, atol=5e-324)
+
+
+@pytest.mark.parametrize(
+    ("measurement", "spared"), [(lambda x: x[:2] / 3 - 2 * x[5], True), (lambda x: x[:2] * x[5], False)]
+)
+def test_only_an_affine_measurement_is_not_probed(measurement, spared, monkeypatch):
+    centers = []
+    monkeypatch.setattr(geometry, "probe", lambda *given, probe=geometry.probe: centers.append(0) or probe(*given))
+    model, z, prior = ring(6)
+    model, pipeline = attrs.evolve(model, measurement=measurement), pe.Pipeline.preset("F4")
+    pipeline.run(model, z, prior, engine="compiled")
+    assert (not centers) == spared
+    assert_engines_agree(pipeline, model, z, prior)
+
+
+def test_a_program_too_large_to_compile_runs_on_numpy(monkeypatch):
+    monkeypatch.setattr(compiler, "MOST_NODES", 100)
+    with pytest.warns(pe.EstimationWarning, match="would take minutes to compile"):
+        found = pe.Pipeline("ekf").run(*ring(41))
+    assert_allclose(found.estimate, pe.Pipeline("ekf").run(*ring(41), engine="numpy").estimate)
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin23.0.0"])
+def test_arm_fuses_though_it_lists_no_such_feature(triple, monkeypatch):
+    features = machine.llvm.FeatureMap(neon=True)
+    monkeypatch.setattr(machine.llvm, "get_process_triple", lambda: triple)
+    monkeypatch.setattr(machine.llvm, "get_host_cpu_features", lambda: features)
+    found = machine._host.__wrapped__("native")
+    assert (found.fuses, found.width, found.vector_math) == (True, 2, False)

@@ -1,6 +1,7 @@
 """The loops of the matrix routines: two kinds of product, and a triangular solve."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -73,8 +74,9 @@ def product(printer: Printer, start: Address, a: Matrix, b: Matrix, bands: Produ
 def dots(printer: Printer, start: Address, a: Matrix, b: Matrix, _: Product) -> None:
     """Print A B', for long rows: each entry is the sum of a register. Of A A', only half is worked out."""
     (m, terms), n = a.shape, b.shape[0]
-    # A processor with the widest registers has twice as many of them.
-    height, across = (min(m, 4), min(n, 4 if printer.width > 4 else 2)) if printer.unrolls else (1, 1)
+    height, across = (min(m, 4), min(n, 2)) if printer.unrolls else (1, 1)
+    if printer.width > 4:  # A processor with the widest registers has twice as many of them.
+        height, across = (math.ceil(length / math.ceil(length / 5)) for length in (m, n))
     result = Matrix.dense(start, m, n)
     for column in tiles(printer, n, across):
         for first in span(printer, 0, column + across if a == b else m, height):
@@ -101,7 +103,7 @@ def _dot_products(printer: Printer, lefts: list[Address], rights: list[Address],
         for k, pair in enumerate(pairs, part * count):
             sums[k] = multiply_add(wide, sums[k], *pair)
 
-    for at in span(wide, 0, looped, parts * width, carried=sums, unroll=16 // count):
+    for at in span(wide, 0, looped, parts * width, carried=sums, unroll=max(16 // count, 1)):
         for part in range(parts):
             add(part, at + part * width)
     for part, first in enumerate(range(looped, length - rest, width)):

@@ -71,7 +71,7 @@ def _picked_rows(sparse: Whole, other: Whole) -> Whole:
     rows, terms = np.arange(len(sparse)), (~sparse.zeros).sum(axis=1).max()
     for columns in np.argsort(sparse.zeros, axis=1, kind="stable").T[:terms]:
         total = total + sparse[rows, columns][:, None] * other[columns]
-    return stored(whole(total))
+    return whole(total)
 
 
 def _has_contiguous_rows(matrix: Whole) -> bool:
