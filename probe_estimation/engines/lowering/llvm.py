@@ -10,7 +10,7 @@ from probe_estimation.core.rows import Rows
 from probe_estimation.engines.lowering.arithmetic import Arithmetic
 from probe_estimation.engines.lowering.assembly import Assembly
 from probe_estimation.engines.lowering.callback import ANSWERED
-from probe_estimation.engines.lowering.exponential import EXPONENTIALS
+from probe_estimation.engines.lowering.exp_and_tanh import EXPONENTIALS
 from probe_estimation.engines.lowering.machine import Machine
 from probe_estimation.engines.lowering.printer import Address, Index
 from probe_estimation.engines.lowering.sine import sine
