@@ -5,7 +5,9 @@ the maximum a posteriori track. With another rule it is that of the iterated pos
 Every run of a batch is damped, and stops, on its own.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -18,15 +20,19 @@ from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.kalman import Kalman
-from probe_estimation.filtering.misfit import Misfit
+from probe_estimation.filtering.misfit import Cost, Misfit
 from probe_estimation.filtering.recursion import FilterStep, initial_state
 from probe_estimation.filtering.relinearization import AffineModel, OnAffineModel, RelinearizeStep, Segment
 from probe_estimation.filtering.smoother import EPSILON, SmootherStep
 from probe_estimation.rules import Extended
+from probe_estimation.running.anderson import Anderson
 from probe_estimation.running.passes import Equations, Passes
 from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
 
-MAX_ITERATIONS, MAX_HALVINGS = 100, 14
+MAX_ITERATIONS, MAX_HALVINGS = 200, 14
+# Where the model bends and fits badly, Gauss-Newton steps zigzag. After so many, they are extrapolated.
+PATIENCE = 10
+LEEWAY = 9  # An extrapolated iteration converges unevenly, so its steps may grow by this much before they are damped.
 # Lengths of a step, in smoothed standard deviations. Below NEAR, the cost changes too little to judge a step by.
 CONVERGED, NEAR, UNSETTLED = 1e-8, 1e-2, 0.5
 SUFFICIENT = 0.25  # A step must bring this share of the fall in cost that the affine model promises.
@@ -97,18 +103,29 @@ def refined(
     problem = Problem(RelinearizeStep(pipeline.rule, pipeline.prediction_rule), equations, rows, prior, passes)
     runs = track.mean.shape[-1]
     active, share, length, penalty = np.ones(runs, bool), np.ones(runs), np.full(runs, np.inf), np.ones(runs)
-    for _ in range(MAX_ITERATIONS):
+    anderson = Anderson()
+    for iteration in range(MAX_ITERATIONS):
         scale = _scale(track)
         affine = problem.affine(track, scale)
         proposal = problem.proposal(*affine)
         previous, length = length, np.where(active, _length(problem, track.mean, proposal.steps, scale), length)
         far = active & (length >= NEAR)
-        share = np.where(far, 1.0, np.where(length < previous, share, share / 2))
+        share = np.where(
+            far, 1.0, np.where(length < (1 + (iteration > PATIENCE) * LEEWAY) * previous, share, share / 2)
+        )
+        misfit = Misfit.of(*affine, scale)
+        cost_after = functools.partial(_cost_after, problem, track, scale, misfit)
         if far.any():
-            misfit = Misfit.of(*affine, scale)
-            share, penalty = _line_search(problem, track, scale, proposal, misfit, misfit(*affine), far, share, penalty)
+            share, penalty = _line_search(cost_after, proposal, misfit(*affine), far, share, penalty)
+        steps = share * proposal.steps
+        if iteration >= PATIENCE:
+            leap = anderson.step(proposal.steps, share, scale)
+            short = _length(problem, track.mean, leap, scale) < 100 * length
+            better = far.any() and cost_after(leap, penalty) < cost_after(steps, penalty)
+            steps = np.where(np.where(far, better, short), leap, steps)
+        anderson.remember(proposal.steps, steps)
         active &= np.isfinite(length)
-        means = problem.moved(track.mean, share * proposal.steps)
+        means = problem.moved(track.mean, steps)
         track = Belief(np.where(active, means, track.mean), np.where(active, proposal.factors, track.factor))
         active &= (length > CONVERGED) & (share > 0.5**MAX_HALVINGS)
         if not active.any():
@@ -122,13 +139,16 @@ def refined(
     return track
 
 
+def _cost_after(problem: Problem, track: Belief, scale: Array, misfit: Misfit, steps: Array, penalty: Array) -> Array:
+    """Return each run's cost at the track that lies these steps away."""
+    found = misfit(*problem.affine(track._replace(mean=problem.moved(track.mean, steps)), scale))
+    return found.squares + penalty * found.violation
+
+
 def _line_search(
-    problem: Problem,
-    track: Belief,
-    scale: Array,
+    cost_after: Callable[[Array, Array], Array],
     proposal: Proposal,
-    misfit: Misfit,
-    now: Any,
+    now: Cost,
     searching: Array,
     share: Array,
     penalty: Array,
@@ -142,9 +162,8 @@ def _line_search(
     penalty = np.where(searching & (now.violation > CONVERGED), np.fmax(penalty, needed), penalty)
     cost = now.squares + penalty * now.violation
     for _ in range(MAX_HALVINGS):
-        trial = misfit(*problem.affine(track._replace(mean=problem.moved(track.mean, share * proposal.steps)), scale))
         promised = np.fmax(cost - proposal.cost, 0.0) * share
-        searching = searching & ~(trial.squares + penalty * trial.violation <= cost - SUFFICIENT * promised)
+        searching = searching & ~(cost_after(share * proposal.steps, penalty) <= cost - SUFFICIENT * promised)
         if not searching.any():
             break
         share = np.where(searching, share / 2, share)

@@ -55,6 +55,20 @@ def test_with_the_ekf_it_finds_the_most_probable_track(problem, engine):
     assert_allclose(result.estimate, once.estimate)
 
 
+def test_it_settles_where_plain_gauss_newton_steps_zigzag():
+    """The growth model leaves large residuals, whose curvature Gauss-Newton does not see."""
+    f, h = lambda x, t: x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * t), lambda x: x[0] ** 2 / 20
+    rng, prior = np.random.default_rng(0), pe.Gaussian(0.1, 5)
+    x, z = 0.1 + 5**0.5 * rng.normal(size=1), np.empty(30)
+    for k in range(30):
+        x = f(x, k + 1) + 10**0.5 * rng.normal()
+        z[k] = h(x) + rng.normal()
+    track = EKF.run(pe.Model(f, h, 10, 1), z, prior, smooth="iterated").smoothed_estimate.values.ravel()
+    of = residuals(lambda x: f(x, np.arange(1, 31)), h, 10, 1, prior, z)
+    gradient = [(of(track + step) @ of(track + step)).imag / 2e-20 for step in 1e-20j * np.eye(len(track))]
+    assert_allclose(gradient, 0, atol=1e-5)
+
+
 def test_without_process_noise_it_fits_the_start():
     _, h, _, r, prior, start = PROBLEMS["pendulum"]
     z = simulated(swing, h, 0, r, start, 30)
