@@ -1,6 +1,6 @@
 """Changes that must not matter do not.
 
-Each test draws a nonlinear problem and a pipeline, changes something that is only a matter of description, and
+Each test draws a nonlinear problem and an estimator, changes something that is only a matter of description, and
 compares the results. The exceptions, which follow from the methods themselves, are stated where they are left out.
 """
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import Phase, example, given, settings
+from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
@@ -17,7 +17,8 @@ from scipy.spatial.transform import Rotation
 import probe_estimation as pe
 
 # A draw may well make a rule repair a covariance. Both sides must then do so, which `status` shows.
-pytestmark = pytest.mark.filterwarnings("ignore:.*repaired:probe_estimation.EstimationWarning")
+# Few particles collapse, and do so alike on both sides.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(repaired|collapsed):probe_estimation.EstimationWarning")
 # A problem is drawn from a seed, so shrinking would take minutes and make it no simpler.
 some = settings(max_examples=max(settings.default.max_examples // 3, 1), phases=[Phase.explicit, Phase.generate])
 
@@ -56,16 +57,16 @@ TURNING = pe.Model(
     outputs={"attitude": "rotation", "tilt": 1},
     inputs=["push"],
 )
-SWITCHING = pe.SwitchingModel(
-    {"calm": MODEL, "rough": attrs.evolve(MODEL, process_noise=lambda dt: 9 * disturbance(dt))},
-    switching=[[0.9, 0.1], [0.3, 0.7]],
-    initial=[0.5, 0.5],
-)
+
+
+def with_rough_twin(model):
+    rough = attrs.evolve(model, process_noise=lambda dt: 9 * model.process_noise(dt))
+    return pe.SwitchingModel({"calm": model, "rough": rough}, [[0.9, 0.1], [0.3, 0.7]])
 
 
 @attrs.frozen
 class Problem:
-    pipeline: pe.Pipeline
+    pipeline: pe.Pipeline | pe.ParticleFilter
     z: np.ndarray
     u: np.ndarray
     times: np.ndarray
@@ -73,13 +74,15 @@ class Problem:
     covariance: np.ndarray
     engine: str = "numpy"
     model: pe.Model = MODEL
+    smoother: bool | str = True
+    switches: bool = False
 
     def run(self, *, start_time=0, **changes):
         options = {name: changes.pop(name) for name in ("noise", "smooth", "keep") if name in changes}
         own = attrs.evolve(self, **changes)
-        options = {"smooth": True, "start_time": start_time, "keep": KEEP, "engine": own.engine} | options
+        options = {"smooth": own.smoother, "start_time": start_time, "keep": KEEP, "engine": own.engine} | options
         options["smooth"] = own.smooths and options["smooth"]
-        return own.pipeline.run(own.model, own.z, own.prior, inputs=own.u, times=own.times, **options)
+        return own.pipeline.run(own.modes, own.z, own.prior, inputs=own.u, times=own.times, **options)
 
     @property
     def prior(self):
@@ -87,12 +90,17 @@ class Problem:
 
     @property
     def smooths(self):
-        return isinstance(self.model, pe.Model)
+        return isinstance(self.modes, pe.Model) and isinstance(self.pipeline, pe.Pipeline)
+
+    @property
+    def modes(self):
+        return with_rough_twin(self.model) if self.switches else self.model
 
     @property
     def tolerance(self):
         """The UKF's weights enlarge rounding a million times, and an iteration stops within its own tolerance."""
-        return 1e-5 if "ukf" in str(self.pipeline.to_dict()) or "iterated" in str(self.pipeline.to_dict()) else 1e-7
+        options = f"{self.pipeline.to_dict()} {self.smoother}"
+        return 1e-5 if "ukf" in options or "iterated" in options else 1e-7
 
 
 def pipelines(presets=("F0", "F1", "F2", "F3", "F4", "IPLF", "control", "robust")):
@@ -100,7 +108,7 @@ def pipelines(presets=("F0", "F1", "F2", "F3", "F4", "IPLF", "control", "robust"
     return st.builds(pe.Pipeline.preset, st.sampled_from(presets), rules, gate=st.sampled_from([None, 0.999]))
 
 
-def simulated(pipeline, seed, engine="numpy"):
+def simulated(pipeline, seed, engine="numpy", **options):
     """A short log with gaps, repeated times and an outlier. Its times are multiples of 1/8, which floats hold."""
     rng = np.random.default_rng(seed)
     steps, u = rng.integers(0, 5, ROWS) / 8, rng.normal(size=(ROWS, 1))
@@ -111,7 +119,7 @@ def simulated(pipeline, seed, engine="numpy"):
         z[k] = rng.multivariate_normal(sense(x), R)
     z[rng.integers(ROWS), 2] += rng.choice([0, 3])
     z[rng.random(z.shape) < 0.25] = np.nan
-    return Problem(pipeline, z, u, np.cumsum(steps), mean, factor @ factor.T, engine)
+    return Problem(pipeline, z, u, np.cumsum(steps), mean, factor @ factor.T, engine, **options)
 
 
 def on_model(model, pipeline, seed, engine="numpy"):
@@ -133,11 +141,18 @@ def on_model(model, pipeline, seed, engine="numpy"):
 SEEDS = st.integers(0, 2**32 - 1)
 # Compiling is dear, so most draws run on floats, and two pipelines stand for the compiled engine.
 COMPILED = st.sampled_from([pe.Pipeline.preset("F4", gate=0.999), pe.Pipeline("ekf")])
+PARTICLES = st.builds(pe.ParticleFilter, st.just(14), st.integers(0, 99))
 
 
 def problems(chosen=None):
-    compiled = st.builds(simulated, COMPILED, SEEDS, st.just("compiled"))
-    return st.builds(simulated, pipelines() if chosen is None else chosen, SEEDS) | compiled
+    """Draw a pipeline with either smoother, a pipeline on a switching model, or a particle filter."""
+    chosen = pipelines() if chosen is None else chosen
+    return st.one_of(
+        st.builds(simulated, chosen, SEEDS, smoother=st.sampled_from([True, "iterated"])),
+        st.builds(simulated, COMPILED, SEEDS, st.just("compiled")),
+        st.builds(simulated, chosen, SEEDS, switches=st.just(True)),
+        st.builds(simulated, PARTICLES, SEEDS, switches=st.booleans()),
+    )
 
 
 def few_points(presets):
@@ -145,9 +160,9 @@ def few_points(presets):
     return st.builds(pe.Pipeline.preset, st.sampled_from(presets), rules, gate=gates)
 
 
-TURNING_PROBLEMS = st.builds(on_model, st.just(TURNING), few_points(["F0", "F4", "IPLF"]), SEEDS)
+TURNING_PROBLEMS = st.builds(on_model, st.just(TURNING), few_points(["F0", "F4", "IPLF"]) | PARTICLES, SEEDS)
 # How the rows are handed over must not matter to any kind of model.
-ALL_KINDS = problems() | TURNING_PROBLEMS | st.builds(on_model, st.just(SWITCHING), few_points(["F0", "F4"]), SEEDS)
+ALL_KINDS = problems() | TURNING_PROBLEMS
 
 
 def assert_same(found, expected, problem, names=None):
@@ -159,10 +174,11 @@ def assert_same(found, expected, problem, names=None):
 def in_old_terms(result, origin=0.0, unit=(1.0, 1.0), output_origin=0.0, output_unit=(1.0, 1.0, 1.0)):
     """Undo x' = origin + unit x and the like for the outputs. The likelihood is a density, so it has units too."""
     result, unit, output_unit = result.copy(deep=True), np.array(unit), np.array(output_unit)
-    for prefix in ("", "smoothed_", "predicted_"):
-        result[f"{prefix}estimate"].values = (result[f"{prefix}estimate"].values - origin) / unit
+    for name in {"estimate", "smoothed_estimate", "predicted_estimate"} & set(result):
+        result[name].values = (result[name].values - origin) / unit
     for name, scale in (("covariance", unit), ("smoothed_covariance", unit), ("innovation_covariance", output_unit)):
-        result[name].values /= np.outer(scale, scale)
+        if name in result:
+            result[name].values /= np.outer(scale, scale)
     result["predicted_measurement"].values = (result["predicted_measurement"].values - output_origin) / output_unit
     result["innovation"].values /= output_unit
     result["log_likelihood"].values += result["innovation"].notnull().values @ np.log(output_unit)
@@ -256,6 +272,8 @@ def test_a_constant_as_a_number_a_parameter_or_an_input(problem, drag, variance)
             inputs=None,
         )
 
+    # Exception: particles have no likelihood under an exact sensor.
+    assume(variance or isinstance(problem.pipeline, pe.Pipeline))
     # An exact sensor cannot be read twice at one instant with different results.
     problem = attrs.evolve(problem, times=problem.times + np.arange(1, ROWS + 1) / 8)
     u = np.column_stack([problem.u, np.tile([drag, variance], (ROWS, 1))])
@@ -270,7 +288,8 @@ def test_a_constant_as_a_number_a_parameter_or_an_input(problem, drag, variance)
 @given(ALL_KINDS, st.integers(0, ROWS - 1), st.sampled_from([1e3, -1e6]))
 @example(simulated(pe.Pipeline.preset("robust"), 0), 1, 1e3)
 def test_a_gated_row_against_an_empty_one(problem, row, outlier):
-    # Exception: the row itself still reports its innovation, NIS and likelihood.
+    # Exception: the row itself still reports its innovation, NIS and likelihood. Particles have no gate.
+    assume(isinstance(problem.pipeline, pe.Pipeline))
     gated = attrs.evolve(problem, pipeline=attrs.evolve(problem.pipeline, gate=0.999))
     skipped, empty = (gated.run(z=np.where(np.arange(ROWS)[:, None] == row, z, problem.z)) for z in (outlier, np.nan))
     assert skipped.gated[row + 1]
@@ -304,9 +323,9 @@ def test_a_batch_against_its_runs(problem, others, place):
 @given(ALL_KINDS, st.booleans())
 def test_live_against_run(problem, with_window):
     # Exception: in a row that only updates, run gives the measurement dt = 0, and so does predict(0).
-    result = problem.run()
+    result = problem.run(smooth=True)  # A live filter smooths in one pass.
     live = problem.pipeline.start(
-        problem.model, problem.prior, engine=problem.engine, window=9 if with_window else None
+        problem.modes, problem.prior, engine=problem.engine, window=9 if with_window else None
     )
     for step, (z, u, dt) in enumerate(zip(problem.z, problem.u, np.diff(problem.times, prepend=0), strict=True), 1):
         live.predict(dt, u)
@@ -324,8 +343,8 @@ def test_live_against_run(problem, with_window):
 def test_the_order_in_which_readings_arrive(problem, order):
     # Exception: readings of one instant are taken as they come, so here each has a time of its own.
     problem = attrs.evolve(problem, times=problem.times + np.arange(1, ROWS + 1) / 8)
-    result = problem.run()
-    live = problem.pipeline.start(problem.model, problem.prior, engine=problem.engine, window=9)
+    result = problem.run(smooth=True)  # A live filter smooths in one pass.
+    live = problem.pipeline.start(problem.modes, problem.prior, engine=problem.engine, window=9)
     for k in order:
         live.update(problem.z[k], problem.u[k], time=problem.times[k])
     assert_same({"estimate": live.mean, "covariance": live.covariance}, result.isel(step=-1), problem, BELIEF)
@@ -363,7 +382,7 @@ def test_what_is_kept(problem, keep):
 @some
 @given(ALL_KINDS, st.integers(1, ROWS - 1))
 def test_a_live_forecast_against_empty_rows(problem, known):
-    live = problem.pipeline.start(problem.model, problem.prior, engine=problem.engine)
+    live = problem.pipeline.start(problem.modes, problem.prior, engine=problem.engine)
     for k in range(known):
         live.update(problem.z[k], problem.u[k], time=problem.times[k])
     ahead = live.forecast(inputs=problem.u[known:], times=problem.times[known:]).isel(step=slice(1, None))
