@@ -20,7 +20,7 @@ from probe_estimation.engines.samples import likely_points, typical_scale
 from probe_estimation.engines.slopes import check_derivative
 from probe_estimation.engines.sources import source_of
 from probe_estimation.engines.tracing.checked import Untraceable, trace_source
-from probe_estimation.engines.tracing.equation import Trace
+from probe_estimation.engines.tracing.trace import Trace
 
 # The latest cases whose derivatives were found right. Checking costs more than a short run, and a fit makes thousands.
 _passed: collections.deque[bytes] = collections.deque(maxlen=64)

@@ -20,7 +20,7 @@ from probe_estimation.core.model import Model
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.bytecode import module_of, package_of
 from probe_estimation.engines.purity import Snapshot
-from probe_estimation.engines.tracing.equation import Trace
+from probe_estimation.engines.tracing.trace import Trace
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 

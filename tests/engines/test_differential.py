@@ -24,7 +24,7 @@ from probe_estimation.core.gaussian import Belief
 from probe_estimation.engines import scan
 from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.notices import Notices
-from probe_estimation.engines.tracing.equation import Trace
+from probe_estimation.engines.tracing.trace import Trace
 
 ROW, MEAN = Context(np.zeros(0), np.float64(1), np.float64(0)), np.array([0.61, 0.37, 0.83])
 ORDINARY = 8

@@ -7,7 +7,7 @@ from typing import Any
 
 from probe_estimation.engines.graph.nodes import Node, View
 from probe_estimation.engines.graph.program import Passes, Program, Statement, blocks_read
-from probe_estimation.engines.lowering import routines
+from probe_estimation.engines.lowering import matrix_loops
 from probe_estimation.engines.lowering.printer import Address, Index, Printer
 from probe_estimation.engines.lowering.sweeps import Names, Position, sweep
 from probe_estimation.engines.lowering.triangle import triangle
@@ -97,15 +97,15 @@ class Emitter:
         elif node.op == "triangle":
             with self._printer.routine(node.op, (node.detail.height, node.detail.width), start) as (start,):
                 triangle(self._printer, start, node.detail)
-        elif node.op in routines.OF_TWO_MATRICES:
+        elif node.op in matrix_loops.OF_TWO_MATRICES:
             a, b = map(self._matrix, node.operands)
             with self._printer.routine(node.op, a.shape + b.shape, start, a.start, b.start) as (start, *operands):
                 a, b = a._replace(start=operands[0]), b._replace(start=operands[1])
-                routines.OF_TWO_MATRICES[node.op](self._printer, start, a, b, node.detail)  # type: ignore[operator]
+                matrix_loops.OF_TWO_MATRICES[node.op](self._printer, start, a, b, node.detail)  # type: ignore[operator]
 
-    def _matrix(self, load: Node) -> routines.Matrix:
+    def _matrix(self, load: Node) -> matrix_loops.Matrix:
         start, _ = Position(self._names, self._printer).place(self._names.address(load.operands[0]), load)
-        return routines.Matrix(start, load.detail.shape, load.detail.strides)
+        return matrix_loops.Matrix(start, load.detail.shape, load.detail.strides)
 
     def _loop(self, passes: Passes) -> None:
         printer, names, loop, outer = self._printer, self._names, passes.loop, self._active

@@ -13,8 +13,8 @@ import numpy as np
 
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph.routines import Triangle, rounded_up
+from probe_estimation.engines.lowering.matrix_loops import Matrix, added, multiply_add
 from probe_estimation.engines.lowering.printer import Address, Index, Printer, fitting, least, span
-from probe_estimation.engines.lowering.routines import Matrix, added, multiply_add
 
 
 def triangle(printer: Printer, start: Address, layout: Triangle) -> None:

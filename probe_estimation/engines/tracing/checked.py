@@ -16,10 +16,10 @@ from probe_estimation.engines.bytecode import is_raised_by_statement, references
 from probe_estimation.engines.finite_differences import is_single_precision
 from probe_estimation.engines.purity import constant_key
 from probe_estimation.engines.source import Source
-from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.engines.tracing.paths import MAX_PATHS, Way
 from probe_estimation.engines.tracing.stand_ins import LIBRARIES
 from probe_estimation.engines.tracing.symbol import NeedsValueError
+from probe_estimation.engines.tracing.trace import Trace
 
 Sample = tuple[Array, Context]
 

@@ -11,10 +11,10 @@ from probe_estimation.core.equation import Context
 from probe_estimation.engines.graph.nodes import Value
 from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.array import array_of, values_of
-from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.engines.tracing.inlining import columns_of, inlined, inlined_array, rows_of
 from probe_estimation.engines.tracing.loops import array_in, puts_of
 from probe_estimation.engines.tracing.symbol import active
+from probe_estimation.engines.tracing.trace import Trace
 from probe_estimation.engines.tracing.waves import about_a_center, has_sines_to_share
 from probe_estimation.engines.tracing.whole import settled
 

@@ -14,10 +14,10 @@ from probe_estimation.engines.graph.builder import GraphTooLargeError
 from probe_estimation.engines.graph.program import Program, ordered
 from probe_estimation.engines.layout import Arrays, Step
 from probe_estimation.engines.tracing.array import values_of
-from probe_estimation.engines.tracing.equation import Trace
 from probe_estimation.engines.tracing.evaluators import Calling, Inlining
 from probe_estimation.engines.tracing.loops import array_in, puts_of
 from probe_estimation.engines.tracing.recorder import Recorder
+from probe_estimation.engines.tracing.trace import Trace
 
 Shapes = Mapping[str, tuple[int, ...]]
 
