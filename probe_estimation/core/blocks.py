@@ -76,10 +76,26 @@ def by_component(values: Mapping[str, Any], *names: tuple[str, ...] | None) -> d
     return lent | {name: value for name, value in values.items() if name not in lenders}
 
 
-class BlockValues(Mapping[str, Any]):
+class Namespace(Mapping[str, Any]):
+    """A mapping whose entries are its attributes."""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.__dict__[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.__dict__)
+
+    def __len__(self) -> int:
+        return len(self.__dict__)
+
+    def __repr__(self) -> str:
+        return repr(self.__dict__)
+
+
+class BlockValues(Namespace):
     """The ``x`` of a model whose states are blocks: a read-only mapping whose entries are also attributes."""
 
-    __slots__ = ("__blocks__", "__dict__")
+    __slots__ = ("__blocks__",)
     __blocks__: tuple[Block, ...]
 
     def __init__(self, blocks: tuple[Block, ...], values: Iterable[Any]) -> None:
@@ -96,15 +112,6 @@ class BlockValues(Mapping[str, Any]):
         if not isinstance(name, str):
             raise TypeError(f"x holds blocks, so it has no x[{name}]; read them by name, as in x.{next(iter(self))}")
         return self.__dict__[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.__dict__)
-
-    def __len__(self) -> int:
-        return len(self.__dict__)
-
-    def __repr__(self) -> str:
-        return repr(self.__dict__)
 
 
 def block_values(blocks: tuple[Block, ...], elements: Iterable[Any]) -> BlockValues:

@@ -1,20 +1,20 @@
 """The state-space model, as its author writes it."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from probe_estimation.core import checks, display
-from probe_estimation.core.blocks import BlockValues, block_values, blocks_of, declared, is_attribute_name
+from probe_estimation.core.blocks import BlockValues, Namespace, block_values, blocks_of, declared, is_attribute_name
 from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.model_checks import checked_components, checked_functions
 
 
-class Parameters(Mapping[str, Any]):
+class Parameters(Namespace):
     """A read-only mapping whose entries are also attributes: the ``p`` of a model's functions."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -25,18 +25,6 @@ class Parameters(Mapping[str, Any]):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Parameters are read-only. Use model.with_parameters(...) for a changed copy.")
-
-    def __getitem__(self, name: str) -> Any:
-        return self.__dict__[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.__dict__)
-
-    def __len__(self) -> int:
-        return len(self.__dict__)
-
-    def __repr__(self) -> str:
-        return repr(self.__dict__)
 
 
 def _parameters(values: Mapping[str, Any] | None) -> Parameters:
