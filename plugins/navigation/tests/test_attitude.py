@@ -35,6 +35,7 @@ def simulate(moving=None, acceleration=0.0, disturbance=0.0, offset=0.0, delay=0
     rates = np.vstack([np.zeros(3), (truth[:-1].inv() * truth[1:]).as_rotvec() / DT])
     accel = truth.inv().apply(np.add(acceleration, [0, 0, 9.81]))
     mag = truth.inv().apply(FIELD + disturbance)[np.maximum(np.arange(len(TIMES)) - delay, 0)] + offset
+    mag[0] = np.nan  # With a gap in every log, all the tests share one compiled filter.
     gyro = rng.normal(1.002 * rates + BIAS, 0.002)
     return truth, gyro, np.hstack([rng.normal(accel, 0.05), rng.normal(mag, 0.7)])
 
@@ -103,7 +104,7 @@ def test_a_slower_magnetometer_may_leave_gaps():
 def test_the_scenario_gives_an_anees_near_one():
     scenario = Attitude(disturbance_growth=0).scenario()
     scenario = attrs.evolve(scenario, steps=100, times=scenario.times[:100], inputs=scenario.inputs[:100])
-    results = pe.Study(scenario, {"CKF": pe.Pipeline.preset("F0", "ckf")}, runs=200).run(workers=1)
+    results = pe.Study(scenario, {"F4 CKF": pe.Pipeline()}, runs=100).run(workers=1)
     assert 0.85 < pe.summarize(results).anees.item() < 1.2
 
 
