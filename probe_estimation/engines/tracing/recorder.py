@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array, recorder
-from probe_estimation.engines.graph.builder import Graph
+from probe_estimation.engines.graph.builder import Graph, GraphTooLargeError
 from probe_estimation.engines.graph.nodes import Node
 from probe_estimation.engines.tracing import across, dispatch, indexing, loops, matrices, triangles
 from probe_estimation.engines.tracing.array import traced
@@ -60,6 +60,8 @@ class Recorder:
             try:
                 yield
             except Exception as error:
+                if self.graph.size > self.graph.budget:  # Some of NumPy's loops turn that error into another.
+                    raise GraphTooLargeError from None
                 if self.refusal is None or self.refusal is error:
                     raise
                 raise self.refusal.with_traceback(error.__traceback__) from None
