@@ -129,8 +129,8 @@ def covariance_factor(values: Array, size: int, name: str) -> Array:
             f"Give a number, a diagonal of length {size} or a ({size}, {size}) matrix."
         )
     factor, indefinite = cholesky(values)
-    factor[0, 0] = np.where(indefinite, np.nan, factor[0, 0])[()]
-    return factor
+    corner = np.eye(size, 1, dtype=bool) & np.eye(1, size, dtype=bool)
+    return factor + np.where(corner, np.where(indefinite, np.nan, 0.0), 0.0)
 
 
 def names(values: Iterable[str] | None, name: str) -> tuple[str, ...] | None:

@@ -172,3 +172,20 @@ def test_arm_fuses_though_it_lists_no_such_feature(triple, monkeypatch):
     monkeypatch.setattr(machine.llvm, "get_host_cpu_features", lambda: features)
     found = machine._host.__wrapped__("native")
     assert (found.fuses, found.width, found.vector_math) == (True, 2, False)
+
+
+@pytest.mark.parametrize("n", [2, 20])
+def test_a_noise_function_may_return_a_dense_matrix_or_a_wrong_one(n):
+    model, z, prior = dense(n, 2)
+    varying = attrs.evolve(model, process_noise=lambda t: (2.5 - t) * model.process_noise)
+    assert_engines_agree(pe.Pipeline("ekf"), varying, z[:2], prior)
+    with pytest.warns(pe.EstimationWarning, match="non-finite"):
+        assert pe.Pipeline("ekf").run(varying, z, prior).status.values.tolist() == [0, 0, 0, 2, 2]
+
+
+def test_a_study_of_many_states_scores_its_own_errors():
+    model, _, prior = ring(60)
+    result = pe.Study(pe.Scenario(model, prior, prior, steps=3), {"ekf": pe.Pipeline("ekf")}, runs=2).run()
+    last = result.isel(step=-1, run=1).squeeze()
+    error = (last.truth - last.estimate).values
+    assert last.nees.item() == pytest.approx(error @ np.linalg.solve(last.covariance.values, error))

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 
 from probe_estimation.engines.lowering.printer import Index
 
+STORES_BETWEEN_FENCES = 48
+
 
 class Assembly:
     """A function under construction. Values are LLVM names or literals, held as strings."""
 
     def __init__(self) -> None:
         self.declarations: set[str] = set()
-        self._lines, self._block = ["entry:"], "entry"
+        self._lines, self._block, self._stores = ["entry:"], "entry", 0
         self._known: dict[str, str] = {}
         self._exits: list[str] = []
         self._counter = itertools.count()
@@ -36,6 +38,13 @@ class Assembly:
     def write(self, *lines: str) -> None:
         """Emit instructions that have no value."""
         self._lines.extend(lines)
+
+    def store(self, kind: str, value: str, pointer: str) -> None:
+        """Store a value. A fence, which costs no instruction, keeps LLVM from comparing all stores with each other."""
+        self.write(f"store {kind} {value}, ptr {pointer}, align 8")
+        self._stores += 1
+        if self._stores % STORES_BETWEEN_FENCES == 0:
+            self.write('fence syncscope("singlethread") seq_cst')
 
     def call(self, returns: str, function: str, *arguments: tuple[str, str]) -> str:
         """Call a function without side effects. Each argument is a type and a value."""
@@ -111,7 +120,7 @@ class Assembly:
         return f"b{next(self._counter)}"
 
     def _begin(self, label: str) -> None:
-        self._block = label
+        self._block, self._stores = label, 0
         self.write(f"{label}:")
 
     def _jump(self, label: str) -> None:

@@ -65,7 +65,7 @@ class LLVMPrinter:
     def store(self, address: Address, value: str, shift: str | None = None) -> None:
         numbers = self.arithmetic
         if shift is None:
-            self.code.write(f"store {numbers.kind} {value}, ptr {self._pointer(address)}, align 8")
+            self.code.store(numbers.kind, value, self._pointer(address))
             return
         pointers, function = numbers.vector_of("ptr"), f"@llvm.masked.scatter.{numbers.suffix}.v{numbers.lanes}p0"
         self.code.declarations.add(f"declare void {function}({numbers.kind}, {pointers}, i32, {numbers.bits})")

@@ -78,7 +78,7 @@ def _may_test_types(key: Any) -> bool:
 
 @np.errstate(all="ignore")
 def _disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
-    pairs = [(trace.derivative(0), source.value), *([(trace.noise, source.noise_factor)] if trace.noise else [])]
+    pairs = [(trace.derivative(0), source.value), *([(trace.noise, source.noise_covariance)] if trace.noise else [])]
     for formula, plain in pairs:
         checked = [(x, context, value) for x, context in samples if (value := _tried(plain, x, context)) is not None]
         sizes = np.abs([np.where(np.isfinite(value), value, 0.0) for _, _, value in checked])

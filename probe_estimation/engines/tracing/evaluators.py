@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from probe_estimation.core.checks import covariance_factor
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context
 from probe_estimation.engines.graph.nodes import Value
@@ -25,6 +26,7 @@ FEW_POINTS = 2  # Up to this many points are evaluated one by one, without a loo
 class Inlining:
     """Copies the formulas in. `noise` is the factor of a constant noise, and otherwise None."""
 
+    source: Source
     trace: Trace
     constants: list[Value]
     noise: Any
@@ -53,7 +55,8 @@ class Inlining:
         """Return the factor of the noise covariance."""
         if self.trace.noise is None:
             return self.noise.copy()
-        return inlined_array(self.trace.noise, [*values_of(x), *self._others(context)])
+        covariance = inlined_array(self.trace.noise, [*values_of(x), *self._others(context)])
+        return covariance_factor(covariance, self.source.noise_size, self.source.noise_name)
 
     def _others(self, context: Context) -> list[Value]:
         return [*(value for part in context for value in values_of(part)), *self.constants]

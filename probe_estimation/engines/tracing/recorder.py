@@ -87,7 +87,9 @@ class Recorder:
     padded = staticmethod(loops.padded)
 
     def product(self, left: Array, right: Array) -> Any:
-        """Multiply unrolled matrices."""
+        """Multiply unrolled matrices. A product with zero adds no node, but too many would still take long."""
+        if left.size * math.prod(right.shape[1:]) > 10 * self.graph.budget:
+            raise GraphTooLargeError
         return dispatch.unrolled_product(left, right)
 
     def may_be_nan(self, node: Node) -> bool:

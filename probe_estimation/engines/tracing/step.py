@@ -100,5 +100,5 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
 def _evaluator(name: str, bound: BoundEquation, row: dict[str, Any]) -> Inlining | Calling:
     noise = row.pop(f"{name} noise", None)
     if isinstance(bound.trace, Trace):
-        return Inlining(bound.trace, values_of(row.pop(f"{name} parameters")), noise)
+        return Inlining(bound.source, bound.trace, values_of(row.pop(f"{name} parameters")), noise)
     return Calling(name, bound.source, noise)

@@ -74,7 +74,7 @@ class Trace:
     """The formulas of one equation. Their arguments are x, the arrays of the context, then the `constants`.
 
     Free parameters are among the constants, so models that differ only in those have the same `key`, and
-    share their compiled code. A constant noise is no part of the trace.
+    share their compiled code. `noise` is the formula of the noise's covariance, and None if that is constant.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ class Trace:
             self._entries = dict(enumerate(values_of(on_every_path(lambda: source.value(x, context), way))))
             self.noise = None
             if callable(source.noise):
-                self.noise = _formula_of(on_every_path(lambda: source.noise_factor(x, context), way))
+                self.noise = _formula_of(on_every_path(lambda: source.noise_covariance(x, context), way))
         function = Formula.of(self._entries, (self.results,))
         self.constants = np.array(self._constants, dtype=float)
         parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
