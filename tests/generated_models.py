@@ -112,6 +112,13 @@ def value_at(function, x):
         return None
 
 
+def passes_through_infinity(text, x):
+    """Tell whether a term is infinite, as in erf(x / 0). The slope is then NaN, which marks the run."""
+    terms = []
+    value_at(function_of(text, lambda term: terms.append(term) or term), x)
+    return np.isinf(np.array(terms, float)).any()
+
+
 def is_right(found, text, x):
     """Tell whether a value is Python's, or one that other rounding or another sign of a zero could have given."""
     expected = value_at(function_of(text), x)

@@ -70,7 +70,7 @@ class BoundEquation(PlainEvaluator):
         self.announce(order, in_kernel=False)
         return super().derivative(order, x, context)
 
-    def check_derivatives(self, order: int = 1) -> bool:
+    def check_derivatives(self, order: int) -> bool:
         """Check the trace's derivatives up to this order, each once. Tell whether that discarded the trace."""
         while self._checked_order < order and isinstance(self.trace, Trace):
             self._checked_order += 1

@@ -137,8 +137,7 @@ def _half(step: Step, equations: dict[str, BoundEquation], state: Arrays, row: d
     except Exception as error:
         raise ValueError(f"Cannot export, because a part of the pipeline cannot be traced {explain(error)}.") from error
     for name, bound in equations.items():
-        if orders[name]:
-            bound.check_derivatives()
+        bound.check_derivatives(orders[name])
     _check_traces(equations)
     return Half(program, constants)
 

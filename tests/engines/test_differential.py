@@ -13,7 +13,18 @@ import shutil
 import numpy as np
 import pytest
 from c_filter import CFilter, needs_gcc
-from generated_models import AWKWARD, ELEMENTWISE, EXTREME, SMOOTH, along, expression, function_of, is_right, value_at
+from generated_models import (
+    AWKWARD,
+    ELEMENTWISE,
+    EXTREME,
+    SMOOTH,
+    along,
+    expression,
+    function_of,
+    is_right,
+    passes_through_infinity,
+    value_at,
+)
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -38,7 +49,8 @@ few = settings(max_examples=max(settings.default.max_examples // 20, 1))
 def bound_to(text):
     model = pe.Model(lambda x: x, function_of(text), 0, 1)
     bound = BoundEquation(model, "measurement", Belief(MEAN, 0.3 * np.eye(3)), [ROW], Notices())
-    bound.check_derivatives(2)
+    if not any(passes_through_infinity(text, x) for x, _ in bound.samples):
+        bound.check_derivatives(2)
     assert isinstance(bound.trace, Trace), (text, bound.trace)
     return bound
 
@@ -65,7 +77,9 @@ def assert_derivatives(text, points, *derivatives):
         expected, errors = along(function, x, DIRECTION)
         for order, each in enumerate(found if errors.max() < 1e-2 else ()):
             value = each @ DIRECTION @ DIRECTION if order else each @ DIRECTION
-            assert abs(value - expected[order]) <= errors[order] or has_a_kink(function, x), (text, x.tolist(), order)
+            if not abs(value - expected[order]) <= errors[order]:
+                excused = has_a_kink(function, x) or (np.isnan(value) and passes_through_infinity(text, x))
+                assert excused, (text, x.tolist(), order + 1, value, expected[order])
 
 
 def has_a_kink(function, x):
