@@ -95,8 +95,8 @@ class Moments:
                 *(attrs.astuple(each, recurse=False) for each in members), strict=True
             )
             widest = max(each.shape[1] for each in residuals)
-            residuals = [np.hstack([each, np.zeros((len(each), widest - each.shape[1]))]) for each in residuals]
-            members = Members(*map(as_array, (means, slopes, residuals, repairs)))
+            padded = [np.hstack([each, np.zeros((len(each), widest - each.shape[1]))]) for each in residuals]
+            members = Members(*map(as_array, (means, slopes, padded, repairs)))
         share = 1 / len(members)
         slope = members.slopes.sum(axis=0) * share
         residual = members.unexplained(slope)

@@ -126,7 +126,8 @@ def _identity(named: tuple[str, BoundEquation]) -> Hashable:
     """Describe all that tracing a step takes from one equation."""
     name, bound = named
     pattern = None if callable(noise := bound.source.noise) else (noise != 0).tobytes()
-    return name, getattr(bound.trace, "key", None), pattern, attrs.evolve(bound.equation, evaluator=None)
+    fields = attrs.astuple(bound.equation, recurse=False, filter=lambda field, _: field.name != "evaluator")
+    return name, getattr(bound.trace, "key", None), pattern, fields
 
 
 def _traced(

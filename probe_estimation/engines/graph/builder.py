@@ -89,7 +89,7 @@ class Graph:
     def apply(self, op: str, *values: Value) -> Value:
         """Apply one of the `PRIMITIVES`."""
         if Node not in map(type, values):
-            return float(PRIMITIVES[op](*map(np.float64, values)))
+            return float(PRIMITIVES[op](*np.array(values, float)))
         if op in _SHORTCUTS and (found := _SHORTCUTS[op](self, *values)) is not None:
             return found
         operands = [value if type(value) is Node else self.operand(value) for value in values]

@@ -84,7 +84,8 @@ def ordered(state: dict[str, Node], rows: Iterable[str], following: Mapping[str,
         return passes
 
     visit(roots)
-    return Program(state, tuple(rows), *scopes, {name: tuple(puts) for name, puts in following.items()}, nodes)
+    setup, step = scopes
+    return Program(state, tuple(rows), setup, step, {name: tuple(puts) for name, puts in following.items()}, nodes)
 
 
 def _needed(roots: list[Node]) -> set[Variable]:

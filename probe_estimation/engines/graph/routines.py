@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import attrs
+
 from probe_estimation.engines.graph.nodes import View
 
 ALIGNMENT = 8  # numbers in the widest register
@@ -18,7 +20,8 @@ class Product(NamedTuple):
     right_above: int
 
 
-class Triangle(NamedTuple):
+@attrs.frozen
+class Triangle:
     """The block in which [T, A] is turned into the first `count` columns of [L, 0].
 
     T is lower triangular, and starts out in the place of L. A is `height` by `width`, and has room for `spare`

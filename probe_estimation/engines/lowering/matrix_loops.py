@@ -61,11 +61,10 @@ def product(printer: Printer, start: Address, a: Matrix, b: Matrix, bands: Produ
                 first = greatest(printer, first, corner + -before) if before < length - size else first
                 stop = least(printer, stop, corner + (size + after)) if size + after < terms else stop
             sums = [wide.number(0.0)] * (height * len(columns))
-            for k in span(wide, first, stop, carried=sums, unroll=2):
-                rights = [wide.load(b.at(k, column), b.strides[1]) for column in columns]
-                pairs = [
-                    (left, right) for left in (wide.load(a.at(row + i, k)) for i in range(height)) for right in rights
-                ]
+            for term in span(wide, first, stop, carried=sums, unroll=2):
+                rights = [wide.load(b.at(term, column), b.strides[1]) for column in columns]
+                lefts = (wide.load(a.at(row + i, term)) for i in range(height))
+                pairs = [(left, right) for left in lefts for right in rights]
                 sums[:] = [multiply_add(wide, total, *pair) for total, pair in zip(sums, pairs, strict=True)]
             for k, total in enumerate(sums):
                 wide.store(result.at(row + k // len(columns), columns[k % len(columns)]), total)

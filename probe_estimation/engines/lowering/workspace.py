@@ -39,7 +39,7 @@ class Lifetimes:
 
     def _repeated(self, depth: int, body: list[Statement], following: list[Node]) -> None:
         """Walk through a body. A block from outside a loop has to last until the loop ends."""
-        self._loops.append((depth, outer := set()))
+        self._loops.append((depth, outer := set[Node]()))
         self._statements(body)
         self._read(following, next(self._clock))
         self._loops.pop()

@@ -68,7 +68,7 @@ def _entry_by_entry(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], optio
     return getattr(elementwise, method)(*(bare(traced(each)) for each in inputs), **options)
 
 
-def _unrolled_sum(array: Array, axis: Any = 0, keepdims: bool = False) -> Any:
+def _unrolled_sum(array: Array, axis: Any = 0, keepdims: Any = False) -> Any:
     """Add along some axes. A long sum is split, because each addition of a single sum waits for the one before."""
     along = 0 if axis is None else np.ravel(axis)[0] if np.size(axis) else None
     terms = array.shape[along] if array.ndim and along is not None else 0

@@ -23,7 +23,8 @@ def leading_columns(blocks: Sequence[Whole], count: int) -> Whole:
     Columns that are triangular already, as a noise's factor is, start off the result and cost nothing more.
     """
     graph, height = active().graph, len(blocks[0])
-    used, steps, taken = [~block.zeros.all(axis=0) for block in blocks], [], np.zeros(count, bool)
+    used: list[Any] = [~block.zeros.all(axis=0) for block in blocks]
+    steps, taken = [], np.zeros(count, bool)
     staircases = [(k, *_staircase(block.zeros, count)) for k, block in enumerate(blocks)]
     for k, corner, columns in sorted(staircases, key=lambda each: each[2].start - each[2].stop):
         part = _part(blocks[k], np.s_[corner:, columns])

@@ -85,6 +85,10 @@ def _diag(v: Any) -> Any:
     return np.diagonal(v) if v.ndim == 2 else _where(np.eye(len(v), dtype=bool), v, 0.0)
 
 
+def _lower_part(m: Any, k: int) -> Any:
+    return np.tri(m.shape[-2], m.shape[-1], k, dtype=bool)
+
+
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = a_min if min is None else min, a_max if max is None else max
     a = a if low is None else np.where(a < low, low, a)
@@ -136,8 +140,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.mean: _mean,
     np.diag: _diag,
-    np.tril: lambda m, k=0: _where(np.tri(*m.shape[-2:], k, dtype=bool), m, 0.0),
-    np.triu: lambda m, k=0: _where(~np.tri(*m.shape[-2:], k - 1, dtype=bool), m, 0.0),
+    np.tril: lambda m, k=0: _where(_lower_part(m, k), m, 0.0),
+    np.triu: lambda m, k=0: _where(~_lower_part(m, k - 1), m, 0.0),
     np.trace: lambda a, offset=0, axis1=0, axis2=1: np.sum(np.diagonal(a, offset, axis1, axis2), axis=-1),
     np.zeros_like: _filled(0.0),
     np.empty_like: _filled(0.0),
