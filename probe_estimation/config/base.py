@@ -24,7 +24,7 @@ class FilterConfig(abc.ABC):
         """Describe the filter in plain data that JSON and TOML can hold."""
 
     @abc.abstractmethod
-    def _estimator(self, model: AnyModel | None, engine: str) -> Estimator[Any]: ...
+    def _estimator(self, model: AnyModel | None) -> Estimator[Any]: ...
 
     @abc.abstractmethod
     def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State: ...
@@ -34,9 +34,9 @@ class FilterConfig(abc.ABC):
         return []
 
 
-def estimator_of(config: FilterConfig, model: AnyModel | None = None, engine: str = "auto") -> Estimator[Any]:
+def estimator_of(config: FilterConfig, model: AnyModel | None = None) -> Estimator[Any]:
     """Assemble the estimator that a configuration describes for a model."""
-    return config._estimator(model, engine)
+    return config._estimator(model)
 
 
 def notices_of(

@@ -118,9 +118,9 @@ class PipelineConfig(FilterConfig):
         found = [(name, kind, getattr(self, name)) for name, kind in KIND_OF_FIELD.items()]
         return [each for each in found if each[2] is not None]
 
-    def _estimator(self, model: AnyModel | None, engine: str) -> Estimator[Any]:
+    def _estimator(self, model: AnyModel | None) -> Estimator[Any]:
         if isinstance(model, SwitchingModel):
-            each_mode = attrs.evolve(self, gate=None)._estimator(None, engine)
+            each_mode = attrs.evolve(self, gate=None)._estimator(None)
             return InteractingModels(each_mode, model.switching, model.initial, self.gate)
         return kalman_of(self) if self.mixture is None else self.mixture._estimator(kalman_of(self))
 

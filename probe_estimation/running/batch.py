@@ -85,7 +85,7 @@ def run(
             "components=True needs a pipeline with a mixture. Use the 'robust' preset, or mixture=pe.Mixture()."
         )
     smoother = smoothable(pipeline, models[0]) if smooth else None
-    estimators = [estimator_of(pipeline, model, options["engine"]) for model in models]
+    estimators = [estimator_of(pipeline, model) for model in models]
     variables, notices = kept_variables(keep) | {name: name for name in own_reports(estimators[0])}, Notices()
     record = {entry: schema.VARIABLES[name].dtype for name, entry in variables.items()}
     record |= dict.fromkeys(("factor",) * bool(smooth) + COMPONENT_ENTRIES * components, float)

@@ -17,7 +17,7 @@ from probe_estimation.filtering.recursion import state_space
 from probe_estimation.results.capacity import check_memory
 from probe_estimation.running.pipeline import Filter
 
-MAX_PARTICLES = 10**8
+MAX_PARTICLES = 10**7
 COLLAPSED = 5  # With fewer effective particles than this, not even a variance can be estimated.
 TOLERATED_LOSS = 0.01
 COPIES = 12  # A step holds about this many copies of the particles at once.
@@ -63,7 +63,7 @@ class ParticleFilter(Filter):
         """Describe the filter in plain data: its arguments."""
         return attrs.asdict(self)
 
-    def _estimator(self, model: AnyModel | None, engine: str) -> Particles:
+    def _estimator(self, model: AnyModel | None) -> Particles:
         states = len(getattr(model, "states", None) or "x")
         check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
         chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else ()

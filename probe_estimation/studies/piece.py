@@ -53,7 +53,7 @@ class Piece:
         notices: list[str] = []
         simulator = Simulator(self.scenario, notices.append)
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, self.engine, self.whole)
-        estimators = [estimator_of(pipeline, self.scenario.model, self.engine) for pipeline in self.pipelines]
+        estimators = [estimator_of(pipeline, self.scenario.model) for pipeline in self.pipelines]
         prior = Belief(estimates, simulator.prior.factor)
         filtered = self._filter(simulator, estimators, simulated, prior)
 

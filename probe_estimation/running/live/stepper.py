@@ -59,7 +59,7 @@ class Stepper:
     def __init__(self, pipeline: FilterConfig, model: AnyModel, prior: Belief, engine: str, time: float) -> None:
         self.pipeline, self.model, self.prior, self.engine = pipeline, model, prior, engine
         self.states = state_space(model, len(prior.mean))
-        self.estimator, self.notices = estimator_of(pipeline, model, engine), Notices()
+        self.estimator, self.notices = estimator_of(pipeline, model), Notices()
         self.state = self.blank(0, ("status",))
         self.findings: Arrays = {}
         self.clock = np.array([1.0, time, 0.0])  # dt, t, and what rounding has left out of t
@@ -172,7 +172,7 @@ class Stepper:
         if model is self.model:
             return
         before = self.model, self.estimator, self.wants_input, self.prepared
-        self.estimator = estimator_of(self.pipeline, model, self.engine)
+        self.estimator = estimator_of(self.pipeline, model)
         self.model, self.wants_input = model, {name: wants_input(model, name) for name in NOISE_OF}
         self.prepared, self._allowed_gaps = {}, set()
         try:
