@@ -135,7 +135,7 @@ def covariance(
         return _along(_along(spread, dim, left.sources), other, right.sources).transpose("step", dim, other).values
 
     entries = [[np.einsum("ki,kij,kj->k", g, between(a, b), h) for b, h in gradients] for a, g in gradients]
-    return np.moveaxis(entries, -1, 0)
+    return np.moveaxis(np.array(entries), -1, 0)
 
 
 def _along(variable: xr.DataArray, dim: str, names: list[str]) -> xr.DataArray:
