@@ -124,12 +124,12 @@ class Model:
     outputs: Any = checks.field(declared, None)
     inputs: Any = checks.field(checks.names, None)
     angles: Any = checks.field(checks.names, None)
-    bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
+    bounds: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
     transition_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     measurement_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     bounding: str = checks.field(_bounding, "clip", kw_only=True)
     units: dict[str, str] = checks.field(_units, None, kw_only=True)
-    ranges: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
+    ranges: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
 
     if TYPE_CHECKING:  # The fields above have the types that they are converted to, and these are what callers pass.
 

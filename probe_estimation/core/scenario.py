@@ -95,7 +95,7 @@ class Scenario:
         default=None, kw_only=True, validator=attrs.validators.optional(_IS_MODEL)
     )
     key_states: Any = checks.field(checks.names, None, kw_only=True)
-    initial_bounds: dict[str, tuple[float, float]] = checks.field(as_bounds, None, kw_only=True)
+    initial_bounds: dict[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         names = self.model.states

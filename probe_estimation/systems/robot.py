@@ -104,7 +104,7 @@ class Robot:
         How far the sensor sits ahead of the robot's center, in m.
     """
 
-    landmarks: tuple[tuple[float, ...], ...] = checks.field(_landmarks)
+    landmarks: Any = checks.field(_landmarks)
     range_std: float = checks.field(checks.number, minimum=0)
     bearing_std: float = checks.field(checks.number, minimum=0)
     forward_noise: float = checks.field(checks.number, minimum=0)

@@ -51,7 +51,7 @@ def readings(measurements: Any, outputs: Outputs) -> tuple[Array, bool]:
         elif not isinstance(measurements, pd.DataFrame | xr.Dataset):
             measurements = real_array(measurements, "measurements", missing=True)
         width = measurements.sizes.get("output") if isinstance(measurements, xr.DataArray) else None
-        shape = getattr(measurements, "shape", None) or (0,)
+        shape: tuple[int, ...] = getattr(measurements, "shape", ()) or (0,)
         names = given_names(outputs, labels, width or shape[-1])
     else:
         names = outputs

@@ -9,7 +9,6 @@ from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.switching import AnyModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.scan import Engine
 from probe_estimation.running.batch import check_problem
@@ -17,7 +16,7 @@ from probe_estimation.running.data.arguments import Data, as_list, checked_log
 from probe_estimation.running.fitting.maximum import LEVEL, Peak, Surface
 from probe_estimation.running.fitting.objective import Likelihood
 from probe_estimation.running.fitting.unknowns import Unknowns
-from probe_estimation.running.fitting.verdict import Fit, verdict
+from probe_estimation.running.fitting.verdict import Fit, M, verdict
 
 GATE_PASSES = 8
 RESCALINGS = 4
@@ -25,7 +24,7 @@ RESCALINGS = 4
 
 def fit(
     pipeline: PipelineConfig,
-    model: AnyModel | Sequence[AnyModel],
+    model: M | Sequence[M],
     measurements: Any,
     prior: Gaussian | Sequence[Gaussian],
     *,
@@ -37,7 +36,7 @@ def fit(
     start_time: Any = None,
     noise: Any = None,
     engine: Engine = "auto",
-) -> Fit:
+) -> Fit[M]:
     """Find the values that maximise a pipeline's log-likelihood of a log, starting from the model's own.
 
     Parameters

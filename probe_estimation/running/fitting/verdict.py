@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import attrs
 import numpy as np
@@ -11,12 +11,15 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.core.display import Listing
 from probe_estimation.core.errors import warn
+from probe_estimation.core.switching import AnyModel
 from probe_estimation.running.fitting.maximum import Peak, Surface
 from probe_estimation.running.fitting.unknowns import Unknowns
 
+M = TypeVar("M", bound=AnyModel)
+
 
 @attrs.frozen(eq=False, repr=False)
-class Fit:
+class Fit(Generic[M]):
     """What `fit` found. Printing it gives a table.
 
     Attributes
@@ -37,7 +40,7 @@ class Fit:
         How many rows the pipeline's gate left out.
     """
 
-    model: Any
+    model: M
     values: dict[str, Any]
     standard_errors: dict[str, Any]
     covariance: xr.DataArray
@@ -62,7 +65,7 @@ class Fit:
         return self._listing().html() + "".join(f"<p>{html.escape(text)}</p>" for text in self.problems)
 
 
-def verdict(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gated: int) -> Fit:
+def verdict(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gated: int) -> Fit[Any]:
     """Express a peak in the parameters' own units, and warn of each doubt. `settled` is the gate's choice of rows."""
     labels, slopes = np.array(unknowns.labels), unknowns.slopes(peak.point)
     covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
