@@ -16,7 +16,7 @@ from probe_estimation.engines.tracing.masks import Selection
 from probe_estimation.engines.tracing.symbol import Symbol, active, is_truth
 
 MAX_FILLABLE = 20_000  # A larger array is a table, which is read and not filled in.
-_CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+_CONVERSIONS: tuple[Callable[..., Any], ...] = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 
 
 class Constant(np.ndarray):

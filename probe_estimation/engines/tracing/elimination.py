@@ -20,7 +20,8 @@ def square(matrix: Any) -> Array:
 
 def _eliminate(matrix: Any, right: Array) -> tuple[list[Array], Any]:
     """Make [matrix, right] upper triangular with partial pivoting. Also return the swaps' sign."""
-    rows, sign = list(as_array(np.column_stack([square(matrix), right]))), 1.0
+    rows = list(as_array(np.column_stack([square(matrix), right])))
+    sign: Any = 1.0
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
             swap = abs(rows[j][i]) > abs(rows[i][i])

@@ -74,7 +74,8 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
 
 def sinc(x: Any) -> Any:
     """Stand in for `np.sinc`. Near zero the derivatives of sin(y) / y cancel to nothing, so there it is a series."""
-    y, series = np.pi * as_array(x), 1.0
+    y = np.pi * as_array(x)
+    series: Any = 1.0
     for k in range(16, 0, -2):
         series = 1 - series * (y * y) / (k * (k + 1))
     return where(abs(y) < 0.5, series, np.sin(y) / y)

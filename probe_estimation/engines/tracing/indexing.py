@@ -62,7 +62,8 @@ def take(array: Any, position: Any) -> Any:
         return array[int(position)]
     if position.node.op == "counter":
         return settled(item_at(whole(array), position))
-    position, array = np.where(position < 0, position + len(array), position), plain_if_constant(array)
+    given: Any = position
+    position, array = np.where(given < 0, given + len(array), given), plain_if_constant(array)
     if not active().in_model:
         return settled(item_at(whole(array), _held(position, len(array))))
     # NumPy raises for a model's index that is out of range. A compiled run cannot, so it turns non-finite.

@@ -64,7 +64,8 @@ class _ClassProxy(Proxy):
 
 def proxy_of(real: Any, see: See, *, local: bool = False) -> Any:
     """Return a proxy that has just the operators of the real object."""
-    return (_ClassProxy if isinstance(real, type) else _proxy_type(type(real)))(real, see, local)
+    kind: Any = type(real)
+    return (_ClassProxy if isinstance(real, type) else _proxy_type(kind))(real, see, local)
 
 
 @functools.lru_cache(maxsize=256)
@@ -91,7 +92,7 @@ def _proxy_type(kind: type) -> type:
 
 def _item_of_sequence(self: Any, key: Any) -> Any:
     if type(key) is not Symbol:
-        return type(self).__base__.__getitem__(self, key)
+        return type(self.original).__getitem__(self, key)
     if all(isinstance(item, float | int) for item in self):
         return active().index(np.array(self, float), key)
     return self[known_position(key, len(self))]
@@ -123,7 +124,7 @@ def _container_type(kind: type, item: Any, changes: str) -> type:
     )
 
 
-CONTAINERS = {
+CONTAINERS: dict[type, type] = {
     tuple: _container_type(tuple, _item_of_sequence, ""),
     list: _container_type(list, _item_of_sequence, "__setitem__ __delitem__ __iadd__ append extend insert pop clear"),
     dict: _container_type(dict, _item_of_dict, "__setitem__ __delitem__ __ior__ update setdefault pop clear"),

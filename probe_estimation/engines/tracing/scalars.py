@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from probe_estimation.engines.tracing import functions
 from probe_estimation.engines.tracing.elementwise import erf
 from probe_estimation.engines.tracing.paths import raises_if
 from probe_estimation.engines.tracing.special import erfc
@@ -64,7 +65,7 @@ def _extreme(function: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> 
         items: Any = list(args[0]) if len(args) == 1 else args
         if options or not items or not all(type(each) is Symbol or np.isscalar(each) for each in items):
             return function(items, **options)
-        choose = lambda best, each: np.where(beats(each, best), each, best)[()]
+        choose = lambda best, each: functions.where(beats(each, best), each, best)
         return functools.reduce(choose, items) if Symbol in map(type, items) else function(items)
 
     return stand_in
