@@ -10,7 +10,7 @@ import xarray as xr
 from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array
-from probe_estimation.core.space import is_numbers
+from probe_estimation.core.space import Block, is_numbers
 from probe_estimation.running.data.labels import by_run_and_step, column_labels, in_model_order, read_vector
 
 Outputs = tuple[str, ...] | None
@@ -61,7 +61,7 @@ def readings(measurements: Any, outputs: Outputs) -> tuple[Array, bool]:
 
 def reading(z: Any, size: int, outputs: Outputs) -> Array:
     """Check one measurement. A dict may give it by block, and leave out the blocks that are missing."""
-    blocks = getattr(outputs, "blocks", ())
+    blocks: tuple[Block, ...] = getattr(outputs, "blocks", ())
     if len(blocks) == 1 and not isinstance(z, Mapping) and not is_numbers(z) and z is not None:
         z = {blocks[0].name: z}
     if blocks and isinstance(z, Mapping) and z and set(z) <= {block.name for block in blocks}:
