@@ -42,8 +42,8 @@ class Formula:
         nodes = {position: value for position, value in entries.items() if isinstance(value, Node)}
         numbers = {node: k for k, node in enumerate(in_order(nodes.values(), set()))}
         constants = np.zeros(math.prod(shape))
-        for position in entries.keys() - nodes:
-            constants[position] = entries[position]
+        for position, value in entries.items():
+            constants[position] = 0.0 if isinstance(value, Node) else value
         steps = tuple((node.op, node.detail, tuple(numbers[each] for each in node.operands)) for node in numbers)
         return cls(steps, {position: numbers[node] for position, node in nodes.items()}, constants.reshape(shape))
 
