@@ -5,8 +5,8 @@ from harness import at_least, at_most, best, heading, isolated, row
 from problems import problem
 from versus import COLUMNS, race
 
-STEPS = {15: 20_000, 24: 10_000, 40: 3000, 100: 400}
-RUNS = 10  # in a batch, which shares the steps of the single run
+STEPS = {15: 20_000, 24: 10_000, 40: 3000, 100: 1000}
+RUNS = 40  # in a batch, which shares the steps of the single run
 RIVALS = ("dynamax", "kalman-py", "FilterPy")  # Stone Soup takes several times as long as FilterPy.
 
 

@@ -29,6 +29,8 @@ KERNELS_KEPT = 96
 MOST_NODES = 150_000
 # A small graph waits on its own square roots and divisions. Two registers of runs fill those gaps.
 DOUBLE_LANES_BELOW = 1000
+# With larger arrays than this in its state, a register's worth of runs no longer fits in the cache.
+LARGEST_IN_LANES = 400
 
 
 class Compilation(NamedTuple):
@@ -78,11 +80,13 @@ def compile_step(
     *,
     vectors: bool,
     unroll: float,
+    many: bool = False,
 ) -> Compiled | Untraceable:
     """Compile a step for arrays laid out like these.
 
     The step is unrolled if that takes no more than `unroll` operations, and otherwise keeps its matrices whole.
-    With `vectors`, an unrolled step advances a register's worth of runs at once.
+    With `vectors`, an unrolled step advances a register's worth of runs at once. With `many` runs, so does a small
+    one that keeps its matrices whole.
     """
     constants = {name: values[None, ..., None] for name, values in model_constants(equations).items()}
     rows, machine = rows | constants, host()
@@ -94,12 +98,13 @@ def compile_step(
         record=tuple((name, np.dtype(dtype).itemsize == 1) for name, dtype in record.items()),
     )
     vectors = vectors and not any(isinstance(bound.trace, Untraceable) for bound in equations.values())
+    many = many and vectors and all(math.prod(shape) <= LARGEST_IN_LANES for _, shape in interface.state)
     pure = constant_key(step)
-    shortcut = (pure, *map(_identity, equations.items()), interface, vectors, unroll, machine)
+    shortcut = (pure, *map(_identity, equations.items()), interface, vectors, unroll, many, machine)
     with _lock:
         if pure is None or (found := _recall(shortcut)) is None:
             try:
-                traced, lanes = _traced(step, equations, interface, machine, vectors, unroll)
+                traced, lanes = _traced(step, equations, interface, machine, vectors, unroll, many)
             except GraphTooLargeError:
                 return Untraceable(
                     f"the filter's program has over {MOST_NODES:,} operations, and would take minutes to compile; "
@@ -137,12 +142,14 @@ def _traced(
     machine: Machine,
     vectors: bool,
     unroll: float,
+    many: bool,
 ) -> tuple[TracedStep, int]:
     """Trace in the quickest form that is small enough. Also return how many runs are to advance together."""
-    recorders = Recorder(unroll), Recorder(MOST_NODES, LARGEST_UNROLLED, along_axes=machine.width > 1)
-    traced = trace_step(step, equations, dict(interface.state), dict(interface.row), interface.by_step, *recorders)
-    if recorders[1].graph.size:
-        return traced, 1
+    unrolled = Recorder(unroll, lanes="runs")
+    whole = Recorder(MOST_NODES, LARGEST_UNROLLED, "runs" if many or machine.width == 1 else "entries")
+    traced = trace_step(step, equations, dict(interface.state), dict(interface.row), interface.by_step, unrolled, whole)
+    if whole.graph.size:
+        return traced, machine.width if many else 1
     lanes, statements = machine.width if vectors else 1, traced.program.step
     straight = len(statements) < DOUBLE_LANES_BELOW and all(isinstance(each, Node) for each in statements)
     return traced, 2 * lanes if lanes > 1 and straight else lanes

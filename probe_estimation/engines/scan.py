@@ -20,7 +20,8 @@ Engine = Literal["auto", "compiled", "numpy"]
 # for every PER_STEP operations to repay the wait. Any other step keeps its matrices whole.
 ALWAYS, PER_STEP, MOST = 8_000, 0.25, 60_000
 
-MIN_VECTOR_RUNS = 4
+# From so many runs on, it pays to give each a vector lane: for an unrolled step, and for one that is not.
+MIN_VECTOR_RUNS, MANY_RUNS = 4, 32
 
 
 def check_engine(engine: str) -> None:
@@ -43,9 +44,9 @@ def prepare(
     *,
     engine: str,
     work: float,
-    vectors: bool,
+    runs: int = 1,
 ) -> Runner:
-    """Make a step ready for an engine. `work` is how many steps it is expected to take in all."""
+    """Make a step ready for an engine. `work` is how many steps it is expected to take in all its `runs`."""
     check_engine(engine)
     interpreter = Interpreter(step, {name: bound.equation for name, bound in equations.items()})
     if engine == "numpy":
@@ -53,8 +54,11 @@ def prepare(
     from probe_estimation.engines.compiler import Compiled, compile_step
 
     # There are only two budgets for unrolling, so that runs of different lengths share their kernels.
+    vectors, many = runs >= MIN_VECTOR_RUNS, runs >= MANY_RUNS
     unroll = MOST if vectors and PER_STEP * work * getattr(step, "effort", 1) >= MOST else ALWAYS
-    compiled = functools.partial(compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll)
+    compiled = functools.partial(
+        compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll, many=many
+    )
     outcome = compiled()
     orders = outcome.orders if isinstance(outcome, Compiled) else {}
     # A trace whose derivatives turn out to be wrong is discarded, and the model is called instead.
@@ -106,11 +110,11 @@ def make_jobs(
     task, so that the numbers do not depend on how it was cut.
     """
     task_steps, task_runs = whole or (steps, runs)
-    work, vectors = task_steps * task_runs, task_runs >= MIN_VECTOR_RUNS
-
     jobs = []
     for step, state in recursions:
-        runner = prepare(step, equations, state, rows, record, engine=engine, work=work, vectors=vectors)
+        runner = prepare(
+            step, equations, state, rows, record, engine=engine, work=task_steps * task_runs, runs=task_runs
+        )
         width = -(-runs // runner.lanes) * runner.lanes
         jobs.append(Job(runner, allocate(state, rows, record, steps, width, runner.lanes), steps, runs, width))
     return jobs

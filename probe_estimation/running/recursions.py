@@ -57,7 +57,7 @@ def scan_estimator(
         return {name: each[..., run % each.shape[-1], None] for name, each in arrays.items()}
 
     engine, work = options["engine"], steps * runs
-    runner = prepare(step, equations, own(0, state), own(0, rows), record, engine=engine, work=work, vectors=False)
+    runner = prepare(step, equations, own(0, state), own(0, rows), record, engine=engine, work=work)
 
     def one_run(run: int) -> Scanned:
         buffers = allocate(own(run, state), own(run, rows), record, steps, width=1, lanes=1)

@@ -50,7 +50,7 @@ def dense(n, q):
     rng = np.random.default_rng(n)
     A, C = rng.standard_normal((n, n)) / (2 * np.sqrt(n)), rng.standard_normal((q, n)) / np.sqrt(n)
     noises = 0.01 * (np.eye(n) + 0.3), 0.1 * (np.eye(q) + 0.5)
-    z = 0.3 * rng.standard_normal((4, q))
+    z = np.tanh(C.sum(axis=1)) + 0.3 * rng.standard_normal((4, q))
     z[1, ::3] = np.nan
     return (
         pe.Model(lambda x: A @ x + np.exp(-x * x), lambda x: np.tanh(C @ x), *noises),
@@ -120,10 +120,17 @@ def test_dense_models_with_correlated_noise(preset, rule, n, q):
     assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
 
 
-def test_a_batch_repeats_its_runs():
-    (model, z, prior), pipeline = ring(24), pe.Pipeline.preset("F4")
-    batch = pipeline.run(model, np.stack([z + 0.1 * k for k in range(5)]), prior)
-    assert_allclose(batch.covariance[3], pipeline.run(model, z + 0.3, prior).covariance, atol=1e-13)
+@pytest.mark.parametrize(("preset", "n"), [("F4", 16), ("IPLF", 13), ("F1", 24)])
+def test_a_batch_repeats_its_runs(preset, n):
+    (model, z, prior), pipeline = dense(n, 9), pe.Pipeline.preset(preset, gate=0.9)
+    logs = z + 0.03 * np.arange(35)[:, None, None] * (-1) ** np.arange(9)
+    logs[::2, 2, 1] = logs[3, 0] = np.nan
+    batch = pipeline.run(model, logs, prior)
+    assert (batch.gated.any("run") & ~batch.gated.all("run")).any()  # so the runs in a register take different paths
+    for run in (2, 3, 34):
+        single = pipeline.run(model, logs[run], prior, engine="numpy")
+        for name in ("estimate", "covariance", "nis"):
+            assert_allclose(batch[name][run], single[name], atol=1e-11, err_msg=name)
 
 
 @pytest.mark.usefixtures("whole")

@@ -1,10 +1,13 @@
 """What the nodes of the matrix routines say about their blocks."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import attrs
 
 from probe_estimation.engines.graph.nodes import View
+
+# What the lanes of a vector register hold: several runs, or neighbouring entries of one run's array. C has none.
+Lanes = Literal["runs", "entries"] | None
 
 ALIGNMENT = 8  # numbers in the widest register
 COLUMNS_AT_ONCE = 4  # A row's sum is taken in so many parts, since each addition waits for the one before.
@@ -41,12 +44,16 @@ class Triangle:
     tiny: float
 
     @classmethod
-    def of(cls, height: int, count: int, width: int, spare: int, limits: tuple[float, float], wide: bool) -> "Triangle":
-        """Lay out the work, for `wide` registers or for single numbers."""
-        if not wide:
+    def of(
+        cls, height: int, count: int, width: int, spare: int, limits: tuple[float, float], lanes: Lanes
+    ) -> "Triangle":
+        """Lay out the work for what the registers will hold."""
+        if lanes is None:
             return cls(height, count, width, spare, height, 1, 1, *limits)
-        stride = rounded_up(height, min(ALIGNMENT, 1 << (height - 1).bit_length()))
         # Columns that lie a power of two apart would crowd into a few sets of the cache.
+        if lanes == "runs":
+            return cls(height, count, width, spare, height | 1, COLUMNS_AT_ONCE, 1, *limits)
+        stride = rounded_up(height, min(ALIGNMENT, 1 << (height - 1).bit_length()))
         stride, pivots = stride + ALIGNMENT * (stride % 32 == 0), min(count, PIVOTS_AT_ONCE)
         return cls(height, rounded_up(count, pivots), width, spare, stride, COLUMNS_AT_ONCE, pivots, *limits)
 

@@ -84,7 +84,7 @@ def columns_of(points: Any) -> list[Value]:
         offset, _, (down, across), steps = load.detail
         return graph.load(operands[0], View(offset + k * across, (count,), (down,), steps), *operands[1:])
 
-    if active().along_axes:
+    if active().lanes == "entries":
         points = points.reloaded(along_points, points.shape, points.zeros)
     return [
         0.0 if points.zeros[:, k].all() else points.reloaded(functools.partial(column, k), (count,), False).value

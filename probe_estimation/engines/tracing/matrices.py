@@ -54,7 +54,7 @@ def _matrix_product(a: Whole, b: Whole) -> Whole:
         "columns": share * n * k * registers(m) + copying(flipped[1]),
         "sums": (m * n * (registers(k) + 4) + copying(a) + copying(flipped[0])) / (1 + symmetric),
     }
-    way = min(costs, key=costs.__getitem__) if active().along_axes else "rows"
+    way = min(costs, key=costs.__getitem__) if active().lanes == "entries" else "rows"
     if way == "columns" or (way == "sums" and m < n):
         return moved(_routine("dots" if way == "sums" else "product", *flipped), np.transpose)
     return _routine("dots" if way == "sums" else "product", a, b)
@@ -82,7 +82,7 @@ def _has_contiguous_rows(matrix: Whole) -> bool:
 
 def _operand(matrix: Whole, *, contiguous_rows: bool = False) -> Node:
     """Return the load through which a routine reads a matrix."""
-    graph, order = active().graph, range(2) if contiguous_rows and active().along_axes else None
+    graph, order = active().graph, range(2) if contiguous_rows and active().lanes == "entries" else None
     # Runs that share a register may each have picked another matrix, which no one address can stand for.
     picked = any(index.op != "counter" for load in matrix.loads for index in load.operands[1:])
     if matrix.is_stored and not picked and (order is None or _has_contiguous_rows(matrix)):

@@ -10,6 +10,7 @@ import numpy as np
 from probe_estimation.core.control import Array, recorder
 from probe_estimation.engines.graph.builder import Graph, GraphTooLargeError
 from probe_estimation.engines.graph.nodes import Node
+from probe_estimation.engines.graph.routines import Lanes
 from probe_estimation.engines.tracing import across, dispatch, indexing, loops, matrices, triangles
 from probe_estimation.engines.tracing.array import traced
 from probe_estimation.engines.tracing.symbol import NeedsValueError, Symbol, refuse
@@ -32,8 +33,8 @@ class Recorder:
         The most nodes that the graph may have.
     largest_unrolled : float
         An array with more entries than this is kept whole.
-    along_axes : bool
-        Whether vector registers will be filled along the axes of whole arrays, so that their layout matters.
+    lanes : {"runs", "entries", None}
+        What vector registers will hold. If that is entries, the layout of whole arrays matters.
     precision : type
         The floats in which the program will compute.
     """
@@ -44,10 +45,10 @@ class Recorder:
         self,
         budget: float = math.inf,
         largest_unrolled: float = math.inf,
-        along_axes: bool = False,
+        lanes: Lanes = None,
         precision: type = np.float64,
     ) -> None:
-        self.graph, self.largest_unrolled, self.along_axes = Graph(budget), largest_unrolled, along_axes
+        self.graph, self.largest_unrolled, self.lanes = Graph(budget), largest_unrolled, lanes
         self.precision = precision
         self.refusal: NeedsValueError | None = None
         self.decide: Callable[[Symbol], bool] = _refuse_to_decide

@@ -35,7 +35,7 @@ def leading_columns(blocks: Sequence[Whole], count: int) -> Whole:
     rest = [_part(block, np.s_[:, run]) for block, marks in zip(blocks, used, strict=True) for run in _runs(marks)]
 
     width, spare = sum(each.shape[1] for each in rest), sum(p.shape[1] for _, p in steps if not _is_diagonal(p))
-    layout = Triangle.of(height, count, width, spare, (negligible(), tiny()), active().along_axes)
+    layout = Triangle.of(height, count, width, spare, (negligible(), tiny()), active().lanes)
     puts, column = [graph.put(0.0, View(0, (layout.pivot_rows,), (1,)))], 0
     for block in rest:
         puts.append(graph.put(block.value, layout.part_of_matrix(0, column, block.shape)))

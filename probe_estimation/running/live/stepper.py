@@ -224,7 +224,7 @@ class Stepper:
             rows |= {"z": self.z.array} | ({"noise": self._noise} if task.own_noise else {})
         step = ExpectStep(self.estimator) if task.only_expects else self._recursion()[0]
         engine = engine_for(step, self.engine)
-        runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS, vectors=False)
+        runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS)
         watch = Watch(step, equations.values(), compiled=runner.name == "compiled")
         return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, equations)
 
