@@ -43,10 +43,7 @@ def labelled(
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
     attributes = _attributes(log, pipeline, model, engine)
-    try:  # These fit together already. Having xarray copy and align them would take a fifth of a short run's time.
-        return xr.Dataset._construct_direct(variables | labels, set(labels), attrs=attributes, indexes=indexes)
-    except (AttributeError, TypeError):  # That method is not public, so a later xarray may lack it.
-        return xr.Dataset(variables, xr.Coordinates(labels, indexes), attributes)
+    return xr.Dataset(variables, xr.Coordinates(labels, indexes), attributes)
 
 
 @functools.lru_cache(maxsize=64)
