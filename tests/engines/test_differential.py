@@ -49,10 +49,15 @@ few = settings(max_examples=max(settings.default.max_examples // 20, 1))
 def bound_to(text):
     model = pe.Model(lambda x: x, function_of(text), 0, 1)
     bound = BoundEquation(model, "measurement", Belief(MEAN, 0.3 * np.eye(3)), [ROW], Notices())
-    if not any(passes_through_infinity(text, x) for x, _ in bound.samples):
+    if has_finite_terms(text, bound):
         bound.check_derivatives(2)
     assert isinstance(bound.trace, Trace), (text, bound.trace)
     return bound
+
+
+def has_finite_terms(text, bound):
+    """Otherwise the check of derivatives rightly finds NaN, and discards the trace."""
+    return not any(passes_through_infinity(text, x) for x, _ in bound.samples)
 
 
 def runs_at_the_mean(text):
@@ -197,7 +202,8 @@ def test_expressions_in_the_graph(text, seed):
 @pytest.mark.parametrize("form", FORMS)
 def test_expressions_in_compiled_code(form, tmp_path_factory, seed):
     random, points = standard_random.Random(seed), points_for(seed)
-    texts = list(filter(runs_at_the_mean, [expression(random) for _ in range(12)]))
+    texts = [expression(random) for _ in range(12)]
+    texts = [text for text in texts if runs_at_the_mean(text) and has_finite_terms(text, bound_to(text))]
     for text, (values, *derivatives) in from_compiled_code(texts, points, form, 3, tmp_path_factory).items():
         assert_values(text, points, values)
         assert_derivatives(text, points[:ORDINARY], *derivatives)
