@@ -20,8 +20,10 @@ from probe_estimation.filtering.kalman import Kalman, fit
 from probe_estimation.filtering.splitting import Bend, disagreement, or_wide_angle, yardstick
 
 ABRUPT = 0.2  # A prediction is abrupt if it changes a variance by this share.
-STALE_WITHIN = 8.0  # A reading is stale if its variance is within this factor of the error absorbed before.
-STALE_TRUST = 0.1  # The share of its NIS by which even a stale reading counts against a component.
+STALE_WITHIN = 100.0  # A reading is stale if its variance is within this factor of the error absorbed before.
+STALE_TRUST = 0.3  # The share of its NIS by which even a stale reading counts against a component.
+# Components are weighed as if, with this probability, the variance of their innovation were so many times larger.
+DOUBT, WIDER = 0.1, 2.5
 MEMORY = 0.5  # The share of an absorbed error that is still remembered one update later.
 
 
@@ -64,9 +66,9 @@ class Predicting:
         before, variances = (np.square(each).sum(axis=1) for each in (chart.prior.factor, factor))
         abrupt = (np.abs(variances - before) > ABRUPT * variances).any()
         bend = when(np.logical_or(self.span > 0, abrupt), probed, Bend.none(len(mean)))
-        # Process noise renews the uncertainty, and with it what the next reading can tell.
+        # Process noise renews the uncertainty, and with it what the next reading can tell. So does a bend.
         renewed = np.square(noise).sum(axis=1) * reciprocal(variances)
-        absorbed = component.absorbed * np.square(1 - renewed.mean())
+        absorbed = np.where(bend.misfit > 0, 0.0, component.absorbed * np.square(1 - renewed.mean()))
         after = Component(_unless_lost(component.weight, mean, factor), mean, factor, absorbed)
         bend = or_wide_angle(self.transition.states, component.belief.factor, bend)
         return Attempt(component, after, bend, 0.0, np.where(center.repaired, 1.0, 0.0))
@@ -134,10 +136,17 @@ class Conditioning:
         return Evidence(Findings.blank(n, q), np.zeros(q), np.zeros((q, q)))
 
     def weights(self, attempts: Attempt) -> Array:
-        """Apply Bayes' rule, discounting the likelihoods as far as the reading is stale."""
+        """Apply Bayes' rule, discounting the likelihoods as far as the reading is stale.
+
+        A fresh likelihood is given heavier tails. A Gaussian's are too thin to stand for a piece of a bent
+        distribution, and would now and then rule out the one candidate that is right.
+        """
         prior, findings = _normalized(attempts.after.weight), attempts.found.findings
         stale = _average(prior, attempts.staleness)
-        return posterior(prior, (1 - stale) * findings.log_likelihood - stale * STALE_TRUST * findings.nis / 2)[0]
+        outputs = self.reading.masked(np.ones(len(self.reading.values))).sum()
+        widened = np.log(DOUBT) - outputs / 2 * np.log(WIDER) + findings.nis / 2 * (1 - 1 / WIDER)
+        fresh = findings.log_likelihood + np.maximum(widened, 0.0)
+        return posterior(prior, (1 - stale) * fresh - stale * STALE_TRUST * findings.nis / 2)[0]
 
     def report_one(self, attempt: Attempt) -> Findings:
         """Return the findings of a mixture that is one Gaussian."""

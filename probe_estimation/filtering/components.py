@@ -14,6 +14,7 @@ from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import mapped
 from probe_estimation.filtering.gaussian_sum import matched
 
+LIGHT = 0.25  # See `_losses`.
 LARGEST_LOSS = 1e300  # The loss of merging a pair is capped at this, because infinity marks a pair that does not exist.
 
 
@@ -94,14 +95,16 @@ def _losses(space: ProductSpace, components: Component, host: Component, slot: A
     With weights a and b, and means that lie d standard deviations of the host apart, that is a b d^2 / (2 (a + b)).
     It is the leading term of Runnalls' bound on the Kullback-Leibler divergence, for equal covariances. The bound
     is far too high for a pair with d < 2, whose sum has a single hump. There the loss falls as d^6, like the
-    square of that hump's skewness.
+    square of that hump's skewness. And it is too low for a light component, which later readings may yet prove
+    right. So the factor a b / (a + b), which is at most `LIGHT`, is replaced by its geometric mean with that.
     """
     weights, whitening = components.weight, solve_lower(host.belief.factor, identity(len(space)))
 
     def loss(guest: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
         weight, mean, _ = guest
         squared = np.square(whitening @ space.minus(mean, host.mean)).sum()
-        bound = host.weight * weight / (host.weight + weight) * squared / 2
+        shared = host.weight * weight / (host.weight + weight)
+        bound = np.sqrt(LIGHT * shared) * squared / 2
         return weight, mean, np.fmin(bound * np.square(np.minimum(squared / 4, 1.0)), LARGEST_LOSS)
 
     possible = (weights > 0) & (weights <= host.weight) & (np.arange(len(weights)) != slot)

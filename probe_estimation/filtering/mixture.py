@@ -32,8 +32,9 @@ class Mixture:
         The most that are kept from one step to the next, whatever the size of the state. An unknown
         heading needs nine.
     split_above : float, optional
-        Split a component when its weight times log(1 + d) exceeds this. d is the probes' slope
-        disagreement, as a share of the sensor's variance or of the predicted covariance.
+        Split a component when its weight times log(1 + d) / 2 exceeds this. d is the probes' slope
+        disagreement, as a share of the sensor's variance or of the predicted covariance. The
+        threshold rises while a bend in the measurement stays slight.
     prune_below : float, optional
         Drop a component whose weight falls below this.
     """

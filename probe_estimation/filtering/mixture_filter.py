@@ -4,7 +4,7 @@ Gaussian-sum filtering with adaptive splitting and merging is prior work. Here t
 transition and in the measurement, decides which component to split and along which direction.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -22,18 +22,20 @@ from probe_estimation.filtering.gaussian_sum import matched
 from probe_estimation.filtering.kalman import Kalman
 from probe_estimation.filtering.splitting import PIECES, Bend, split
 
-SPLITS = 3  # The most in half a step, for each 16 components that are kept.
-PROBE_EVERY = 16  # The transition is due to be probed after each update, and then once in this many predictions.
-HYSTERESIS = 0.25  # A pair is merged unasked if that loses less than this share of what calls for a split.
-DOMINANT = 0.25  # A component with more of the weight than this may be split even for a stale reading.
+SPLITS = 3  # A full mixture has room for so many in half a step, for each 16 components that are kept.
+PROBE_EVERY = 32  # The transition is due to be probed after each update, and then once in this many predictions.
+HYSTERESIS = 0.5  # A pair is merged unasked if that loses less than this share of what calls for a split.
+STALE_NEED = 0.5  # A stale reading calls for a split only above this need.
+PATIENCE, URGENT_NEED = 25.0, 2.0  # See `MixtureFilter._threshold`.
 
 Half = Predicting | Conditioning
 
 
 class Sum(NamedTuple):
-    """A mixture's state. `mean` and `factor` summarise the components or, unless it is `mixed`, stand in for them.
+    """A mixture's state. It is the components if it is `mixed`, and otherwise the Gaussian of `mean` and `factor`.
 
     `unprobed` counts the predictions since the transition was last probed, and `updated` is 1 until the next one.
+    `calm` counts the updates for `MixtureFilter._threshold`.
     """
 
     mean: Array
@@ -45,6 +47,7 @@ class Sum(NamedTuple):
     absorbed: Array
     unprobed: Any
     updated: Any
+    calm: Any
 
     @property
     def single(self) -> Belief:
@@ -61,7 +64,7 @@ class Sum(NamedTuple):
         weights, means, factors, _ = components
         count = count_of(weights)
         lost = np.where(count == 0, np.nan, 0.0)
-        return Sum(means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated)
+        return Sum(means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated, self.calm)
 
 
 @attrs.frozen
@@ -72,6 +75,7 @@ class MixtureFilter:
     kept: int
     split_above: float
     prune_below: float
+    splits_angles: ClassVar[bool] = True  # So none grows too wide for a rule's points.
 
     @property
     def effort(self) -> int:
@@ -81,7 +85,7 @@ class MixtureFilter:
     def start(self, prior: Belief) -> Sum:
         """Begin with one Gaussian."""
         slots, n = self.kept, len(prior.mean)
-        return Sum(*prior, 0.0, *(np.zeros((slots, *shape)) for shape in ((), (n,), (n, n), ())), 0.0, 1.0)
+        return Sum(*prior, 0.0, *(np.zeros((slots, *shape)) for shape in ((), (n,), (n, n), ())), 0.0, 1.0, 0.0)
 
     def predict(self, transition: Equation, state: Sum, context: Context) -> tuple[Sum, Any]:
         """Predict each component, after splitting those across which the transition bends."""
@@ -95,7 +99,7 @@ class MixtureFilter:
         """Update each component, after splitting those across which the measurement bends."""
         half = Conditioning(self.kalman, measurement, reading, self.split_above)
         state, found = self._advance(measurement.states, half, state, half.nothing_found().findings)
-        return state._replace(updated=1.0), found
+        return state._replace(updated=1.0, calm=state.calm + 1), found
 
     def summarize(self, space: ProductSpace, state: Sum) -> Belief:
         """Return the mean and the covariance's factor of the whole sum."""
@@ -114,32 +118,45 @@ class MixtureFilter:
         only = Component(np.ones(1), state.mean[None], state.factor[None], np.zeros(1))
         return when(np.logical_not(state.mixed), lambda _: padded(only, self.kept), padded(state.components, self.kept))
 
+    def _threshold(self, calm: Any) -> Any:
+        """Return the need that calls for a split, after so many updates without an urgent one or a bent transition.
+
+        It doubles in `PATIENCE` updates, and goes on growing as their square. A slight bend that hundreds of
+        readings have not resolved, such as a table's kinks, is not worth a mixture for the rest of a log.
+        """
+        return np.minimum(self.split_above * (1 + np.square(calm / PATIENCE)), URGENT_NEED)
+
     def _advance(self, space: ProductSpace, half: Half, state: Sum, blank: Any) -> tuple[Sum, Any]:
         """Take half a step. One Gaussian that needs no split is spared all the work of a mixture."""
+        updating = isinstance(half, Conditioning)
+        threshold = self._threshold(state.calm)
 
         def alone(_: tuple[Belief, Any, Any]) -> tuple[Belief, Any, Any]:
             attempt = half.attempt(Component(1.0, *state.single, 0.0))
-            return attempt.after.belief, half.report_one(attempt), _need(attempt, 1.0) > self.split_above
+            return attempt.after.belief, half.report_one(attempt), _need(attempt, 1.0) > threshold
 
         def together(_: tuple[Sum, Any]) -> tuple[Sum, Any]:
             components = self._components(state)
-            attempts, weights = self._refined(space, half, components)
-            merging = isinstance(half, Conditioning) or count_of(attempts.before.weight) > count_of(components.weight)
-            after = self._thinned(space, attempts.after._replace(weight=weights), merging)
-            return state.holding(after), half.report(attempts, weights)
+            attempts, weights, greatest_need = self._refined(space, half, components, threshold)
+            merging = updating or count_of(attempts.before.weight) > count_of(components.weight)
+            after = self._thinned(space, attempts.after._replace(weight=weights), merging, HYSTERESIS * threshold)
+            calm = np.where(greatest_need > (URGENT_NEED if updating else threshold), 0.0, state.calm)
+            return state.holding(after)._replace(calm=calm), half.report(attempts, weights)
 
         (mean, factor), report, several = when(np.logical_not(state.mixed), alone, (state.single, blank, True))
         return when(several, together, (state._replace(mean=mean, factor=factor), report))
 
-    def _refined(self, space: ProductSpace, half: Half, components: Component) -> tuple[Attempt, Array]:
+    def _refined(
+        self, space: ProductSpace, half: Half, components: Component, threshold: Any
+    ) -> tuple[Attempt, Array, Any]:
         """Try every component, then split the one in greatest need and try its pieces, for as long as there is room.
 
-        Return the attempts that stand, and their weights.
+        Return the attempts that stand, their weights, and the greatest need that was met on the way.
         """
         slots = np.arange(self.kept + max(SPLITS, SPLITS * self.kept // 16) * (PIECES - 1))
 
         def try_and_split(state: tuple[Attempt, Array, Array]) -> tuple[tuple[Attempt, Array, Array], Any]:
-            attempts, untried, _ = state
+            attempts, untried, _, greatest_need = state
             attempts = each(lambda slot: half.attempt(slot.before), attempts, untried > 0)
             weights, count = half.weights(attempts), count_of(attempts.before.weight)
             need = _need(attempts, weights)
@@ -158,30 +175,34 @@ class MixtureFilter:
                 chosen = (slots == neediest) | ((numbers > 0) & (numbers < PIECES))
                 return each(piece, (state[0], numbers), chosen)[0], np.where(chosen, 1.0, 0.0)
 
-            goes_on = np.logical_and(need.max() > self.split_above, count + PIECES - 1 <= len(slots))
+            goes_on = np.logical_and(need.max() > threshold, count + PIECES - 1 <= len(slots))
             before, untried = when(goes_on, split_neediest, (attempts.before, np.zeros(len(slots))))
-            return (attempts._replace(before=before), untried, weights), np.logical_not(goes_on)
+            return (
+                attempts._replace(before=before),
+                untried,
+                weights,
+                np.maximum(greatest_need, need.max()),
+            ), np.logical_not(goes_on)
 
         blank = (Component.blank(len(space)), Bend.none(len(space)), 0.0, half.nothing_found())
         nothing = mapped(lambda leaf: np.zeros((0, *np.shape(leaf))), blank)
         start = padded((Attempt(components, *nothing), components.weight, np.zeros(0)), len(slots))
-        attempts, _, weights = iterate(try_and_split, start, limit=len(slots))
-        return attempts, weights
+        attempts, _, weights, greatest_need = iterate(try_and_split, (*start, 0.0), limit=len(slots))
+        return attempts, weights, greatest_need
 
-    def _thinned(self, space: ProductSpace, components: Component, merging: Any) -> Component:
+    def _thinned(self, space: ProductSpace, components: Component, merging: Any, negligible: Any) -> Component:
         """Drop the light components, and merge others. Only a reading or a split gives a reason to merge."""
         weights = np.where(components.weight > self.prune_below, components.weight, 0.0)
-        merge = lambda each: reduced(space, each, self.kept, HYSTERESIS * self.split_above)
+        merge = lambda each: reduced(space, each, self.kept, negligible)
         after = packed(when(merging, merge, components._replace(weight=weights * reciprocal(weights.sum()))))
         return mapped(lambda values: values[: self.kept], after)
 
 
 def _need(attempts: Attempt, weights: Any) -> Any:
-    """Return how much each component's misfit matters: its new weight times log(1 + strength), about twice the nats.
+    """Return how much each component's misfit matters: its new weight times that misfit, in nats.
 
-    A stale reading does not call for a split. The component is thin only because it took the same error for noise
+    A stale reading seldom calls for a split. The component is thin only because it took the same error for noise
     again and again, and its pieces would be judged by that error.
     """
-    allowed = np.logical_or(attempts.staleness < 1, weights > DOMINANT)
     need = weights * attempts.bend.misfit
-    return np.where(np.logical_and(allowed, need > 0), need, 0.0)
+    return np.where(need > np.where(attempts.staleness < 1, 0.0, STALE_NEED), need, 0.0)

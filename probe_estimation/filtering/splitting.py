@@ -35,9 +35,9 @@ class Bend(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, threshold: float) -> "Bend":
-        """Measure a matrix D by log(1 + tr(D'D)), about twice the nats that it costs. Up to a threshold, by 0."""
+        """Measure a matrix D by log(1 + tr(D'D)) / 2, about the nats that it costs. Up to a threshold, by 0."""
         strength = np.square(rows).sum()
-        measured = lambda _: cls(np.log(1 + np.minimum(strength, 1e300)), _leading_direction(rows.T @ rows))
+        measured = lambda _: cls(np.log(1 + np.minimum(strength, 1e300)) / 2, _leading_direction(rows.T @ rows))
         return when(strength > threshold, measured, cls.none(rows.shape[1]))
 
 

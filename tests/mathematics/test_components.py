@@ -73,7 +73,7 @@ def test_the_pair_that_loses_least_is_merged(seed):
     def loss(pair):
         guest, host = sorted(pair, key=lambda k: weights[k])
         squared = np.square(np.linalg.solve(factors[host], means[guest] - means[host])).sum()
-        return squared * min(squared / 4, 1) ** 2 / (1 / weights[host] + 1 / weights[guest])
+        return squared * min(squared / 4, 1) ** 2 / np.sqrt(1 / weights[host] + 1 / weights[guest])
 
     changed = np.flatnonzero(reduced(flat(2), before, 5, negligible=0.0).weight != weights)
     assert tuple(changed) == min(itertools.combinations(range(6), 2), key=loss)

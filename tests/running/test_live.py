@@ -154,8 +154,11 @@ def test_a_filter_that_the_first_release_pickled_goes_on(name):
         new.predict(0.5, u=[0.1])
         new.update(z)
     assert old.time == 6
-    if name == "robust":  # Its components are not carried over, only their mean and covariance.
+    if name == "robust":  # The method has changed, but the stored components still make up the stored belief.
         assert_allclose(old.mean, new.mean, atol=0.3)
+        stored = old.covariance.copy()
+        old.update(np.nan)
+        assert_allclose(old.covariance, stored, rtol=1e-9)
         return
     assert old.nis == pytest.approx(new.nis)
     for live in (old, new):

@@ -29,4 +29,4 @@ def test_robust_keeps_up_with_the_conventional_filter(recorded, name):
     robust, plain = (
         soc_errors(recorded, name, pe.Pipeline.preset(each), TEN_PRIORS).max() for each in ("robust", "F0")
     )
-    assert robust <= 1.1 * plain
+    assert robust <= plain

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.filtering.recursion import Health
 from probe_estimation.running.data.clock import Epoch
 from probe_estimation.running.live.calls import Calls
 from probe_estimation.running.live.stepper import FINDINGS, Stepper
@@ -31,12 +30,8 @@ def restored(entries: dict[str, Any]) -> Calls:
     """Undo `saved`."""
     (pipeline, model, prior, engine, time), state = entries["arguments"], entries["state"]
     stepper = Stepper(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
-    if any(name not in state or state[name].shape != values.shape for name, values in stepper.state.items()):
-        # An earlier release laid this estimator out differently, so it starts again from its mean and covariance.
-        stepper.restart(Belief(state["mean"][:, 0], state["factor"][..., 0]))
-        state = {name: state[name] for name in ("status", *Health._fields)}
     stepper.findings = {name: np.array(values) for name, values in entries["findings"].items() if name in FINDINGS}
-    stepper.restore(state)
+    stepper.restore(state)  # What an earlier release did not store keeps its initial value.
     stepper.clock[0] = entries["dt"]
     stepper.set_input(np.zeros(0) if entries["u"] is None else entries["u"])
     return Calls(stepper, entries.get("epoch", Epoch.of(0.0)), entries.get("window"))
