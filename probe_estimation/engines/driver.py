@@ -1,6 +1,7 @@
 """Cutting a prepared recursion into calls that are short enough to interrupt, and long enough to share the GIL."""
 
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -10,6 +11,9 @@ from probe_estimation.engines.layout import Arrays, Buffers, Runner
 # Machine code cannot be interrupted, so each call gets about this many operations: some 20 ms.
 OPERATIONS_PER_CALL = 50_000_000
 CALLS_PER_CHAIN = 20
+# A step's cost counts every pass that its loops may make, and a mixture makes few of them. So calls are made
+# longer for as long as they take less than this many seconds.
+BRIEF_CALL = 0.005
 
 
 class Scanned(NamedTuple):
@@ -51,10 +55,12 @@ def drive(job: Job, workers: int) -> None:
     stop = threading.Event()
 
     def advance(first: int) -> None:
-        for start in range(0, steps, steps_per_call):
-            if not stop.is_set():
-                runs = range(first, min(first + span, width))
-                runner.launcher(buffers, runs, range(start, min(start + steps_per_call, steps)))()
+        runs, start, length = range(first, min(first + span, width)), 0, steps_per_call
+        while start < steps and not stop.is_set():
+            began = time.perf_counter()
+            runner.launcher(buffers, runs, range(start, min(start + length, steps)))()
+            start += length
+            length = 4 * length if time.perf_counter() - began < BRIEF_CALL else max(length // 2, steps_per_call)
 
     if workers == 1:
         for first in range(0, width, span):
