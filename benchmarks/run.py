@@ -8,8 +8,9 @@ import harness
 SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
     **dict.fromkeys(("large", "huge"), "sizes"),
-    **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin", "robust"), "scale"),
-    "recorded": "recorded",
+    **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
+    **dict.fromkeys(("bending", "choosing", "robust"), "estimators"),
+    **dict.fromkeys(("recorded", "headings"), "recorded"),
     "navigation": "navigation",
     "particles": "particles",
 }

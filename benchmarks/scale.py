@@ -134,23 +134,3 @@ def plugin():
         jobs = {rule: peers.ours(problem(name), rule, *log, "F4") for rule in ("ckf", namespace["Graded"](), Turned())}
         ckf, tutorial, dense = (1e6 * time / log[0].size for time in best(jobs).values())
         row(name, ckf, tutorial, tutorial / ckf, at_most(tutorial / ckf, 1.2), dense, dense / ckf)
-
-
-def robust():
-    """Score on the paper's setups and seeds; the plugin's systems on 60 setups of 500 runs, seed 0."""
-    columns = ("RMS", "Median", "95th percentile", "ANEES", "Failed runs", "Bound", "Seconds")
-    heading("F4 and robust with EKF2: geometric means over the setups", "System", "Pipeline", *columns)
-    sizes = {"battery": (300, 1000, "paper"), "terrain": (300, 1000, "paper")}
-    for system in ("battery", "terrain", "bearings_only", "reentry"):
-        study = pe.Study(system, {"F4": pe.Pipeline.preset("F4", "ekf2")}, *sizes.get(system, (60, 500, 0)))
-        with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
-            bound = _geometric_mean(attrs.evolve(study, runs=1).run(keep="scores", bound=True).bound_rmse)
-            for preset in ("F4", "robust"):
-                each, found = attrs.evolve(study, pipelines={preset: pe.Pipeline.preset(preset, "ekf2")}), []
-                time = seconds(lambda each=each, found=found: found.append(pe.summarize(each.run(keep="scores"))))
-                scores = [_geometric_mean(found[0][name]) for name in ("rmse_rms", "rmse_median", "rmse_p95", "anees")]
-                row(system, preset, *scores, int(found[0].failed_runs.sum()), bound, time)
-
-
-def _geometric_mean(values):
-    return float(np.exp(np.log(values.values).mean()))

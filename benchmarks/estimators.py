@@ -1,0 +1,111 @@
+"""Every estimator on every shipped system, and `robust` against its references. All runs here are simulated."""
+
+import functools
+import math
+import time
+import warnings
+
+import attrs
+import numpy as np
+from harness import heading, row
+
+import probe_estimation as pe
+
+BENDING = ("growth", "pendulum", "lorenz63")
+# The number of runs and of particles. The last two systems have many states and many steps.
+SIZES = {
+    **dict.fromkeys(BENDING, (200, 10_000)),
+    **dict.fromkeys(("battery", "terrain", "bearings_only", "reentry", "manoeuvring"), (200, 2_000)),
+    **dict.fromkeys(("attitude", "inertial"), (8, 2_000)),
+}
+PIPELINES = {"F0 EKF": pe.Pipeline.preset("F0", "ekf")} | {
+    name: pe.Pipeline.preset(name) for name in ("F0", "F1", "F2", "F3", "F4", "IPLF", "robust")
+}
+
+
+def quietly(work, *arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning), np.errstate(all="ignore"):
+        return work(*arguments, **options)
+
+
+@functools.cache
+def studied(system, estimator):
+    """Return a study of a system's default setup with seed 0, and the microseconds that a step took once compiled."""
+    name, _, mode = system.partition(", ")
+    subject = pe.Study(name, PIPELINES).system
+    if mode:
+        scenario = subject.scenario()
+        subject = attrs.evolve(scenario, model=scenario.model.modes[mode], true_model=scenario.model)
+    study = pe.Study(subject, {"only": estimator}, runs=SIZES[name][0])
+    # A particle filter compiles the same code for any number of runs, and is too slow to run twice.
+    quietly((attrs.evolve(study, runs=1) if isinstance(estimator, pe.ParticleFilter) else study).run, workers=1)
+    result, seconds = _timed(study)
+    return result, 1e6 * seconds / study.runs / (result.sizes["step"] - 1)
+
+
+def _timed(study, **options):
+    """Run a study on one thread. Return its result, and the processor time that it took."""
+    start = time.process_time()
+    return quietly(study.run, workers=1, **options), time.process_time() - start
+
+
+def particles(system):
+    return pe.ParticleFilter(SIZES[system][1])
+
+
+def choosing():
+    heading("RMS error / ANEES / microseconds a step", "System", *PIPELINES, "Particles")
+    for system in SIZES:
+        row(system, *(_scores(system, each) for each in (*PIPELINES.values(), particles(system))))
+        if system == "manoeuvring":
+            for mode in pe.Study(system, PIPELINES).system.model().modes:
+                row(f"{system}, {mode}", *(_scores(f"{system}, {mode}", each) for each in PIPELINES.values()), "")
+
+
+def _scores(system, estimator):
+    result, micro = studied(system, estimator)
+    summary = quietly(pe.summarize, result)
+    if failed := summary.failed_runs.item():
+        return f"{failed} failed<br>{_short(micro)} µs"
+    return f"{_short(summary.rmse_rms.item(), 3)}<br>{_short(summary.anees.item())}<br>{_short(micro)} µs"
+
+
+def _short(value, digits=2):
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= rounded < 1e6 else f"{rounded:.{digits}g}"
+
+
+def bending():
+    columns = ("RMSE", "Against particles", "ANEES", "Worst run's RMSE")
+    heading("Over all 200 runs, steps and states", "System", "Filter", *columns)
+    filters = {"F0": PIPELINES["F0"], "F4": PIPELINES["F4"], "robust": PIPELINES["robust"]}
+    for system in BENDING:
+        reference = math.sqrt(_mean_squares(system, particles(system)).mean())
+        for label, each in (filters | {"robust, gh": pe.Pipeline.preset("robust", "gh")}).items():
+            squares, anees = _mean_squares(system, each), studied(system, each)[0].nees[..., 1:].values.mean()
+            error = math.sqrt(squares.mean())
+            row(system, label, error, error / reference, float(anees), math.sqrt(squares.max()))
+        row(system, "particles", reference, 1, "", math.sqrt(_mean_squares(system, particles(system)).max()))
+
+
+def _mean_squares(system, estimator):
+    result = studied(system, estimator)[0].isel(step=slice(1, None))
+    return np.square(result.estimate - result.truth).mean(["step", "state"], skipna=False).values
+
+
+def robust():
+    columns = ("RMS error", "Median", "95th percentile", "ANEES", "Failed runs", "Seconds")
+    heading("The paper's 300 setups of 1,000 runs with EKF2: geometric means", "System", "Pipeline", *columns)
+    for system in ("battery", "terrain"):
+        for preset in ("F4", "robust"):
+            study = pe.Study(system, {preset: pe.Pipeline.preset(preset, "ekf2")}, 300, 1000, "paper")
+            result, seconds = _timed(study, keep="scores")
+            summary = pe.summarize(result)
+            scores = [summary[name].values for name in ("rmse_rms", "rmse_median", "rmse_p95", "anees")]
+            row(
+                system,
+                preset,
+                *(math.exp(np.log(each).mean()) for each in scores),
+                summary.failed_runs.sum().item(),
+                seconds,
+            )
