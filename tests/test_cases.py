@@ -167,5 +167,5 @@ def test_large_states(engine):
     result = pe.Pipeline.preset("F4", rule="ukf").run(model, [1.0], prior, engine=engine)
     variance = 1.01**2 + 0.01
     assert_allclose(result.estimate[1], np.eye(40)[0] * variance / (variance + 1), atol=1e-7)
-    with pytest.raises(ValueError, match=r"GaussHermite.*12,157,665,459,056,928,801 points.*'ckf'"):
+    with pytest.raises(ValueError, match=r"GaussHermite.*about 1e19 points for 40 states.*'ckf'"):
         pe.Pipeline("gh").start(model, prior, engine=engine)

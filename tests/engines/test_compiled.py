@@ -34,7 +34,7 @@ def test_the_engines_agree(preset, rule):
     )
 
 
-@pytest.mark.parametrize("target", ["avx2", "scalar", "no-libmvec"])
+@pytest.mark.parametrize("target", ["avx2", "two-lanes", "scalar", "no-libmvec"])
 @pytest.mark.parametrize("preset", ["F4", "IPLF", "robust"])
 def test_other_processors(target, preset, monkeypatch):
     monkeypatch.setenv("PROBE_ESTIMATION_TARGET", target)

@@ -15,7 +15,7 @@ from probe_estimation.engines.layout import allocate
 from probe_estimation.engines.lowering import machine
 from probe_estimation.stages import geometry
 
-TARGETS = ["native", "avx2", "scalar"]
+TARGETS = ["native", "avx2", "two-lanes", "scalar"]
 
 
 @pytest.fixture

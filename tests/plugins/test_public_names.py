@@ -17,7 +17,7 @@ PUBLIC = {*pe.__all__, *(f"{package}.{name}" for package in SUBPACKAGES for name
 
 
 def private_uses(source):
-    """List what a module takes from the library beyond its public names, and any attribute with an underscore."""
+    """List what a module takes from the library beyond its public names, and others' attributes with an underscore."""
     nodes, found = list(ast.walk(ast.parse(source))), []
     for node in nodes:
         if isinstance(node, ast.Import | ast.ImportFrom):
@@ -26,7 +26,8 @@ def private_uses(source):
         elif isinstance(node, ast.Attribute):
             root, *path = ast.unparse(node).split(".")
             name = ".".join(path[: 2 if path[0] in SUBPACKAGES else 1]).partition("(")[0]
-            found += [ast.unparse(node)] * (node.attr.startswith("_") or (root == "pe" and name not in PUBLIC))
+            private = node.attr.startswith("_") and ast.unparse(node.value) != "self"
+            found += [ast.unparse(node)] * (private or (root == "pe" and name not in PUBLIC))
     return found
 
 

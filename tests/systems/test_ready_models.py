@@ -47,8 +47,8 @@ def test_how_time_is_cut_changes_no_prediction(cuts):
     mean, covariance = coast(CELL, [1, 0], [-3.6], times)
     np.testing.assert_allclose(mean, [0.95, -0.18 * (1 - np.exp(-1))])
     np.testing.assert_allclose(covariance, np.diag([1e-8, 5e-5 * (1 - np.exp(-2))]), atol=1e-18)
-    mean, covariance = coast(PLANE, [1, 2], [3, -1], times)
-    np.testing.assert_allclose([*mean, *covariance.ravel()], [301, -98, 25, 0, 0, 25], atol=1e-12)
+    mean, covariance = coast(PLANE, [1, 2], [0.03, -0.01], times)
+    np.testing.assert_allclose([*mean, *covariance.ravel()], [4, 1, 25, 0, 0, 25], atol=1e-12)
     mean, covariance = coast(ROBOT, [0, 0, np.pi / 2], [2, 0, 0], times)
     np.testing.assert_allclose(mean, [0, 200, np.pi / 2], atol=1e-12)
     np.testing.assert_allclose(covariance, np.diag([0.25, 4, 0]), atol=1e-12)
@@ -60,9 +60,9 @@ def test_the_robot_drives_round_a_circle():
 
 
 def test_outputs_of_the_cell_and_the_map(engine):
-    cell = EKF.run(CELL.model(), [0.0], pe.Gaussian([0.5, -0.1], 1), inputs=[-2.0], times=[0], engine=engine)
+    cell = EKF.run(CELL.model(), [3.5], pe.Gaussian([0.5, -0.1], 1), inputs=[-2.0], times=[0], engine=engine)
     plane = EKF.run(PLANE.model(), [0.0], pe.Gaussian([1, 2], 1), inputs=[[0, 0]], times=[0], engine=engine)
-    assert -cell.innovation[1, 0] == pytest.approx(3.6 - 0.1 - 0.06)
+    assert 3.5 - cell.innovation[1, 0] == pytest.approx(3.6 - 0.1 - 0.06)
     assert -plane.innovation[1, 0] == pytest.approx(2 + 6)
 
 

@@ -89,7 +89,7 @@ class Triangle:
 
     @property
     def columns_in_use(self) -> int:
-        """How many of A's columns have entries, if there are spare ones."""
+        """How many of A's columns to work through, if there are spare ones. It is padded, as `columns` is."""
         return self.scales + 4 * self.count
 
     @property

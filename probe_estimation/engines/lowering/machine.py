@@ -13,7 +13,7 @@ from probe_estimation.core.errors import unknown_name
 
 # PROBE_ESTIMATION_TARGET narrows the host to what another machine would offer.
 TARGET_VARIABLE = "PROBE_ESTIMATION_TARGET"
-TARGETS = ("native", "avx2", "scalar", "no-libmvec")
+TARGETS = ("native", "avx2", "two-lanes", "scalar", "no-libmvec")
 
 # The letter by which the x86 vector ABI names each register width, in doubles.
 _ISA_LETTER = {8: "e", 4: "d", 2: "b"}
@@ -61,6 +61,8 @@ def _host(target: str) -> Machine:
     if target == "avx2" and found.get("avx2"):
         return Machine("haswell", "", 4, vector_math, fuses=True)
     width = 8 if found.get("avx512f") else 4 if found.get("avx2") else 2
+    if target == "two-lanes":
+        width, vector_math = 2, False
     return Machine(cpu, found.flatten(), width, vector_math, fuses=arm or bool(found.get("fma")))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import negligible, tiny
 from probe_estimation.engines.graph.nodes import Node, View
-from probe_estimation.engines.graph.routines import Triangle
+from probe_estimation.engines.graph.routines import Triangle, rounded_up
 from probe_estimation.engines.tracing.movement import moved
 from probe_estimation.engines.tracing.symbol import active, value_of
 from probe_estimation.engines.tracing.whole import Whole, viewing, whole
@@ -57,7 +57,7 @@ def _starting(layout: Triangle, steps: list[tuple[int, Whole]]) -> list[Node]:
     a part goes to the spare columns instead.
     """
     graph, puts, column = active().graph, [], layout.width
-    in_use: Any = layout.width
+    in_use: Any = rounded_up(column, layout.columns_at_once)
     for corner, part in steps:
         pivots = np.diagonal(part)
         if _is_diagonal(part):
@@ -68,7 +68,7 @@ def _starting(layout: Triangle, steps: list[tuple[int, Whole]]) -> list[Node]:
         puts.append(graph.put(graph.apply("where", value_of(unfit), 0.0, part.value), inside))
         puts.append(graph.put(graph.apply("where", value_of(unfit), part.value, 0.0), aside))
         column += part.shape[1]
-        in_use = np.where(unfit, column, in_use)
+        in_use = np.where(unfit, rounded_up(column, layout.columns_at_once), in_use)
     return [*puts, graph.put(value_of(in_use), View(layout.columns_in_use))] if layout.spare else puts
 
 
