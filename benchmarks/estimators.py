@@ -82,9 +82,9 @@ def bending():
     for system in BENDING:
         reference = math.sqrt(_mean_squares(system, particles(system)).mean())
         for label, each in (filters | {"robust, gh": pe.Pipeline.preset("robust", "gh")}).items():
-            squares, anees = _mean_squares(system, each), studied(system, each)[0].nees[..., 1:].values.mean()
+            squares, anees = _mean_squares(system, each), quietly(pe.summarize, studied(system, each)[0]).anees.item()
             error = math.sqrt(squares.mean())
-            row(system, label, error, error / reference, float(anees), math.sqrt(squares.max()))
+            row(system, label, error, error / reference, anees, math.sqrt(squares.max()))
         row(system, "particles", reference, 1, "", math.sqrt(_mean_squares(system, particles(system)).max()))
 
 

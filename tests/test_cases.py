@@ -1,5 +1,6 @@
 """Small cases that break other Kalman filter libraries."""
 
+import gc
 import pickle
 import subprocess
 import sys
@@ -149,6 +150,7 @@ def test_long_streams_do_not_grow(engine, steps):
         for _ in range(count):
             live.predict()
             live.update(1.0)
+        gc.collect()  # This empties Python's own stock of spare tuples.
         return tracemalloc.get_traced_memory()[0], len(pickle.dumps(live))
 
     tracemalloc.start()

@@ -46,4 +46,6 @@ class Monitor:
 def _thinning_out() -> Iterator[int]:
     """Check often at first, and then seldom enough that it does not slow the filter."""
     due = itertools.chain((0, 1, 4, 16, 32, 64, 128, 256, 512), itertools.count(1024, 4096))
-    return itertools.chain.from_iterable([0] * (later - last - 1) + [later] for last, later in itertools.pairwise(due))
+    return itertools.chain.from_iterable(
+        itertools.chain(itertools.repeat(0, later - last - 1), [later]) for last, later in itertools.pairwise(due)
+    )
