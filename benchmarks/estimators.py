@@ -30,17 +30,24 @@ def quietly(work, *arguments, **options):
 
 @functools.cache
 def studied(system, estimator):
-    """Return a study of a system's default setup with seed 0, and the microseconds that a step took once compiled."""
+    """Return a study of a system's default setup with seed 0, and its result."""
     name, _, mode = system.partition(", ")
     subject = pe.Study(name, PIPELINES).system
     if mode:
         scenario = subject.scenario()
         subject = attrs.evolve(scenario, model=scenario.model.modes[mode], true_model=scenario.model)
     study = pe.Study(subject, {"only": estimator}, runs=SIZES[name][0])
-    # A particle filter compiles the same code for any number of runs, and is too slow to run twice.
-    quietly((attrs.evolve(study, runs=1) if isinstance(estimator, pe.ParticleFilter) else study).run, workers=1)
-    result, seconds = _timed(study)
-    return result, 1e6 * seconds / study.runs / (result.sizes["step"] - 1)
+    return study, quietly(study.run, workers=1)
+
+
+def _microseconds(study, result):
+    """Time a step, simulating and scoring included, on enough runs to hide the study's fixed cost."""
+    quietly(attrs.evolve(study, runs=min(study.runs, 32)).run, workers=1, keep="scores")  # This compiles.
+    _, seconds = _timed(study, keep="scores")
+    while seconds < 0.5:
+        study = attrs.evolve(study, runs=4 * study.runs)
+        seconds = min(_timed(study, keep="scores")[1] for _ in range(2))  # The first may compile another kernel.
+    return 1e6 * seconds / study.runs / (result.sizes["step"] - 1)
 
 
 def _timed(study, **options):
@@ -63,8 +70,8 @@ def choosing():
 
 
 def _scores(system, estimator):
-    result, micro = studied(system, estimator)
-    summary = quietly(pe.summarize, result)
+    study, result = studied(system, estimator)
+    summary, micro = quietly(pe.summarize, result), _microseconds(study, result)
     if failed := summary.failed_runs.item():
         return f"{failed} failed<br>{_short(micro)} µs"
     return f"{_short(summary.rmse_rms.item(), 3)}<br>{_short(summary.anees.item())}<br>{_short(micro)} µs"
@@ -72,7 +79,9 @@ def _scores(system, estimator):
 
 def _short(value, digits=2):
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= rounded < 1e6 else f"{rounded:.{digits}g}"
+    if rounded >= 1e6:
+        return "over 1e6"
+    return f"{rounded:,.0f}" if rounded >= 10 ** (digits - 1) else f"{rounded:.{digits}g}"
 
 
 def bending():
@@ -82,14 +91,14 @@ def bending():
     for system in BENDING:
         reference = math.sqrt(_mean_squares(system, particles(system)).mean())
         for label, each in (filters | {"robust, gh": pe.Pipeline.preset("robust", "gh")}).items():
-            squares, anees = _mean_squares(system, each), quietly(pe.summarize, studied(system, each)[0]).anees.item()
+            squares, anees = _mean_squares(system, each), quietly(pe.summarize, studied(system, each)[1]).anees.item()
             error = math.sqrt(squares.mean())
             row(system, label, error, error / reference, anees, math.sqrt(squares.max()))
         row(system, "particles", reference, 1, "", math.sqrt(_mean_squares(system, particles(system)).max()))
 
 
 def _mean_squares(system, estimator):
-    result = studied(system, estimator)[0].isel(step=slice(1, None))
+    result = studied(system, estimator)[1].isel(step=slice(1, None))
     return np.square(result.estimate - result.truth).mean(["step", "state"], skipna=False).values
 
 

@@ -21,7 +21,6 @@ from probe_estimation.filtering.splitting import Bend, disagreement, or_wide_ang
 
 ABRUPT = 0.2  # A prediction is abrupt if it changes a variance by this share.
 STALE_WITHIN = 100.0  # A reading is stale if its variance is within this factor of the error absorbed before.
-STALE_TRUST = 0.3  # The share of its NIS by which even a stale reading counts against a component.
 # Components are weighed as if, with this probability, the variance of their innovation were so many times larger.
 DOUBT, WIDER = 0.1, 2.5
 MEMORY = 0.5  # The share of an absorbed error that is still remembered one update later.
@@ -104,8 +103,8 @@ class Conditioning:
 
     The probes' disagreement is measured against the sensor's noise. An update takes its linearisation error for
     noise too. But if the next reading is much the same measurement, as from a precise sensor on a system at rest,
-    the error is the same again. Such a reading is *stale*: its likelihood tells only how much the measurement bends
-    at each component, and multiplying by it row after row would drain the weight to wherever it bends least.
+    the error is the same again. Such a reading is *stale*: its variance tells only how much the measurement bends
+    at each component, and counting that row after row would drain the weight to wherever it bends least.
     A component's staleness is the share of its innovation variance that the error it has absorbed accounts for.
     """
 
@@ -136,7 +135,7 @@ class Conditioning:
         return Evidence(Findings.blank(n, q), np.zeros(q), np.zeros((q, q)))
 
     def weights(self, attempts: Attempt) -> Array:
-        """Apply Bayes' rule, discounting the likelihoods as far as the reading is stale.
+        """Apply Bayes' rule. As far as the reading is stale, only its NIS counts, and not the innovation's variance.
 
         A fresh likelihood is given heavier tails. A Gaussian's are too thin to stand for a piece of a bent
         distribution, and would now and then rule out the one candidate that is right.
@@ -146,7 +145,7 @@ class Conditioning:
         outputs = self.reading.masked(np.ones(len(self.reading.values))).sum()
         widened = np.log(DOUBT) - outputs / 2 * np.log(WIDER) + findings.nis / 2 * (1 - 1 / WIDER)
         fresh = findings.log_likelihood + np.maximum(widened, 0.0)
-        return posterior(prior, (1 - stale) * fresh - stale * STALE_TRUST * findings.nis / 2)[0]
+        return posterior(prior, (1 - stale) * fresh - stale * findings.nis / 2)[0]
 
     def report_one(self, attempt: Attempt) -> Findings:
         """Return the findings of a mixture that is one Gaussian."""

@@ -14,7 +14,7 @@ from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import mapped
 from probe_estimation.filtering.gaussian_sum import matched
 
-LIGHT = 0.25  # See `_losses`.
+LIGHT = 0.25  # The most that a b / (a + b) can be, for two weights. See `_losses`.
 LARGEST_LOSS = 1e300  # The loss of merging a pair is capped at this, because infinity marks a pair that does not exist.
 
 

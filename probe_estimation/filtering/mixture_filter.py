@@ -24,8 +24,11 @@ from probe_estimation.filtering.splitting import PIECES, Bend, split
 
 SPLITS = 3  # A full mixture has room for so many in half a step, for each 16 components that are kept.
 PROBE_EVERY = 32  # The transition is due to be probed after each update, and then once in this many predictions.
-HYSTERESIS = 0.5  # A pair is merged unasked if that loses less than this share of what calls for a split.
+HYSTERESIS = 0.25  # A pair is merged unasked if that loses less than this share of what calls for a split.
 STALE_NEED = 0.5  # A stale reading calls for a split only above this need.
+# A stale component is too thin, since it took one error for noise again and again. Its pieces would have to slide far
+# along it to fit the reading. So each of their variances is raised by this share of the parent's.
+STALE_SLACK = 0.1
 PATIENCE, URGENT_NEED = 25.0, 2.0  # See `MixtureFilter._threshold`.
 
 Half = Predicting | Conditioning
@@ -67,6 +70,15 @@ class Sum(NamedTuple):
         return Sum(means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated, self.calm)
 
 
+class Progress(NamedTuple):
+    """How far the splitting within half a step has come. `untried` is positive in the slots of new pieces."""
+
+    attempts: Attempt
+    untried: Array
+    weights: Array
+    greatest_need: Any
+
+
 @attrs.frozen
 class MixtureFilter:
     """A Kalman filter for each of up to `kept` components. `Mixture` documents the options."""
@@ -84,8 +96,8 @@ class MixtureFilter:
 
     def start(self, prior: Belief) -> Sum:
         """Begin with one Gaussian."""
-        slots, n = self.kept, len(prior.mean)
-        return Sum(*prior, 0.0, *(np.zeros((slots, *shape)) for shape in ((), (n,), (n, n), ())), 0.0, 1.0, 0.0)
+        free: Component = mapped(lambda leaf: np.zeros((self.kept, *np.shape(leaf))), Component.blank(len(prior.mean)))
+        return Sum(*prior, 0.0, *free, unprobed=0.0, updated=1.0, calm=0.0)
 
     def predict(self, transition: Equation, state: Sum, context: Context) -> tuple[Sum, Any]:
         """Predict each component, after splitting those across which the transition bends."""
@@ -135,9 +147,9 @@ class MixtureFilter:
             attempt = half.attempt(Component(1.0, *state.single, 0.0))
             return attempt.after.belief, half.report_one(attempt), _need(attempt, 1.0) > threshold
 
-        def together(_: tuple[Sum, Any]) -> tuple[Sum, Any]:
+        def together(_: Any) -> tuple[Sum, Any]:
             components = self._components(state)
-            attempts, weights, greatest_need = self._refined(space, half, components, threshold)
+            attempts, _, weights, greatest_need = self._refined(space, half, components, threshold)
             merging = updating or count_of(attempts.before.weight) > count_of(components.weight)
             after = self._thinned(space, attempts.after._replace(weight=weights), merging, HYSTERESIS * threshold)
             calm = np.where(greatest_need > (URGENT_NEED if updating else threshold), 0.0, state.calm)
@@ -146,25 +158,19 @@ class MixtureFilter:
         (mean, factor), report, several = when(np.logical_not(state.mixed), alone, (state.single, blank, True))
         return when(several, together, (state._replace(mean=mean, factor=factor), report))
 
-    def _refined(
-        self, space: ProductSpace, half: Half, components: Component, threshold: Any
-    ) -> tuple[Attempt, Array, Any]:
-        """Try every component, then split the one in greatest need and try its pieces, for as long as there is room.
-
-        Return the attempts that stand, their weights, and the greatest need that was met on the way.
-        """
+    def _refined(self, space: ProductSpace, half: Half, components: Component, threshold: Any) -> Progress:
+        """Try every component, then split the one in greatest need and try its pieces, while there is room."""
         slots = np.arange(self.kept + max(SPLITS, SPLITS * self.kept // 16) * (PIECES - 1))
 
-        def try_and_split(state: tuple[Attempt, Array, Array]) -> tuple[tuple[Attempt, Array, Array], Any]:
-            attempts, untried, _, greatest_need = state
-            attempts = each(lambda slot: half.attempt(slot.before), attempts, untried > 0)
+        def try_and_split(progress: Progress) -> tuple[Progress, Any]:
+            attempts = each(lambda slot: half.attempt(slot.before), progress.attempts, progress.untried > 0)
             weights, count = half.weights(attempts), count_of(attempts.before.weight)
             need = _need(attempts, weights)
 
             def split_neediest(state: tuple[Component, Array]) -> tuple[Component, Array]:
                 neediest = np.argmax(need)
-                parent, direction = item_of((state[0], attempts.bend.direction), neediest)
-                shares, means, factor = split(space, parent.belief, direction)
+                parent, direction, stale = item_of((state[0], attempts.bend.direction, attempts.staleness), neediest)
+                shares, means, factor = split(space, parent.belief, direction, STALE_SLACK * stale)
 
                 def piece(slot: tuple[Component, Any]) -> tuple[Component, Any]:
                     share, mean = item_of((shares, means), slot[1])
@@ -177,18 +183,13 @@ class MixtureFilter:
 
             goes_on = np.logical_and(need.max() > threshold, count + PIECES - 1 <= len(slots))
             before, untried = when(goes_on, split_neediest, (attempts.before, np.zeros(len(slots))))
-            return (
-                attempts._replace(before=before),
-                untried,
-                weights,
-                np.maximum(greatest_need, need.max()),
-            ), np.logical_not(goes_on)
+            greatest_need = np.maximum(progress.greatest_need, need.max())
+            return Progress(attempts._replace(before=before), untried, weights, greatest_need), np.logical_not(goes_on)
 
         blank = (Component.blank(len(space)), Bend.none(len(space)), 0.0, half.nothing_found())
         nothing = mapped(lambda leaf: np.zeros((0, *np.shape(leaf))), blank)
         start = padded((Attempt(components, *nothing), components.weight, np.zeros(0)), len(slots))
-        attempts, _, weights, greatest_need = iterate(try_and_split, (*start, 0.0), limit=len(slots))
-        return attempts, weights, greatest_need
+        return iterate(try_and_split, Progress(*start, greatest_need=0.0), limit=len(slots))
 
     def _thinned(self, space: ProductSpace, components: Component, merging: Any, negligible: Any) -> Component:
         """Drop the light components, and merge others. Only a reading or a split gives a reason to merge."""

@@ -69,11 +69,12 @@ def or_wide_angle(space: ProductSpace, factor: Array, bend: Bend) -> Bend:
     return when(wide, lambda _: Bend(WIDE_ANGLE_MISFIT, _leading_direction(rows.T @ rows)), bend)
 
 
-def split(space: ProductSpace, belief: Belief, direction: Array) -> tuple[Array, Array, Array]:
+def split(space: ProductSpace, belief: Belief, direction: Array, slack: Any = 0.0) -> tuple[Array, Array, Array]:
     """Return the weights, the means and the one shared factor of the pieces of a Gaussian.
 
     They lie evenly along the direction, and keep the mean and the covariance. If that would take an angle more than
-    once round its circle, they cover the circle instead, with the weights of the wrapped Gaussian.
+    once round its circle, they cover the circle instead, with the weights of the wrapped Gaussian. `slack` is a share
+    of each variance to add to every piece.
     """
     stride, spacing = belief.factor @ direction, SPACING
     places, laps = np.arange(PIECES) - (PIECES - 1) / 2, np.zeros(1)
@@ -90,7 +91,8 @@ def split(space: ProductSpace, belief: Belief, direction: Array) -> tuple[Array,
     shared = np.minimum(left, np.square(0.55 * spacing))
     rest = np.where(space.periodic, 0.0, stride) * np.sqrt(left - shared)
     across = belief.factor - np.outer(stride, direction)
-    factor = triangularize(across, (stride * np.sqrt(shared))[:, None], rest[:, None])
+    thickening = np.diag(np.sqrt(slack * np.square(belief.factor).sum(axis=1)))
+    factor = triangularize(thickening, across, (stride * np.sqrt(shared))[:, None], rest[:, None])
     return weights, space.plus(belief.mean, np.outer(offsets, stride)), lower(factor)
 
 

@@ -30,3 +30,9 @@ def test_robust_keeps_up_with_the_conventional_filter(recorded, name):
         soc_errors(recorded, name, pe.Pipeline.preset(each), TEN_PRIORS).max() for each in ("robust", "F0")
     )
     assert robust <= plain
+
+
+@pytest.mark.filterwarnings("ignore::probe_estimation.EstimationWarning")  # The model is approximate.
+@pytest.mark.parametrize("name", LOGS)
+def test_robust_copes_with_a_precise_voltage_and_a_third_state(recorded, name):
+    assert soc_errors(recorded, name, pe.Pipeline.preset("robust"), TEN_PRIORS, states=3).max() <= 0.035

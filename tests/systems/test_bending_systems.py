@@ -43,3 +43,13 @@ def test_growth_follows_its_recursion():
 def test_the_flows_follow_their_differential_equations(system, rate, start, end, steps, tolerance):
     expected = solve_ivp(rate, (0, end), start, rtol=1e-10).y[:, -1]
     assert_allclose(noiseless_run(system).truth[steps], expected, atol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:.*particle")
+@pytest.mark.parametrize(("system", "margin"), [("growth", 1.15), ("pendulum", 1.05), ("lorenz63", 1.25)])
+def test_robust_comes_close_to_a_particle_filter(system, margin):
+    filters = {"robust": pe.Pipeline.preset("robust"), "particles": pe.ParticleFilter(3000)}
+    result = pe.Study(system, filters, runs=40, seed=2).run()
+    squares = np.square(result.estimate - result.truth).mean(["setup", "run", "step", "state"], skipna=False)
+    assert np.sqrt(squares.sel(pipeline="robust") / squares.sel(pipeline="particles")) < margin
+    assert 0.75 < pe.summarize(result).anees.sel(pipeline="robust").item() < 1.35

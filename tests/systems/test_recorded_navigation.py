@@ -91,6 +91,13 @@ def test_the_invariant_filter_recovers_from_a_reversed_heading(recorded):
     assert drive_error(EKF, log, prior) > 3 * ERROR_STATE_EKF[2]
 
 
+@pytest.mark.parametrize(("number", "rule"), [(1, "ekf"), (2, "ckf")])
+def test_robust_finds_an_unknown_heading(recorded, number, rule):
+    log, robust = drive(recorded, number), pe.Pipeline.preset("robust", rule)
+    for wrong_by in (90, 180):
+        assert drive_error(robust, log, drive_prior(log, number, wrong_by, 104)) < 1.1 * ERROR_STATE_EKF[number]
+
+
 def test_the_error_state_ekf_has_the_error_quoted(recorded):
     log = drive(recorded, 1)
     prior = drive_prior(log, 1)
