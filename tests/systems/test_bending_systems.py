@@ -48,8 +48,9 @@ def test_the_flows_follow_their_differential_equations(system, rate, start, end,
 @pytest.mark.filterwarnings("ignore:.*particle")
 @pytest.mark.parametrize(("system", "margin"), [("growth", 1.15), ("pendulum", 1.05), ("lorenz63", 1.25)])
 def test_robust_comes_close_to_a_particle_filter(system, margin):
-    filters = {"robust": pe.Pipeline.preset("robust"), "particles": pe.ParticleFilter(3000)}
-    result = pe.Study(system, filters, runs=40, seed=2).run()
+    """ANEES has a heavy tail, so it needs many runs. In one dimension, two cubature points would see no curvature."""
+    filters = {"robust": pe.Pipeline.preset("robust", "gh"), "particles": pe.ParticleFilter(2000)}
+    result = pe.Study(system, filters, runs=200).run()
     squares = np.square(result.estimate - result.truth).mean(["setup", "run", "step", "state"], skipna=False)
     assert np.sqrt(squares.sel(pipeline="robust") / squares.sel(pipeline="particles")) < margin
     assert 0.75 < pe.summarize(result).anees.sel(pipeline="robust").item() < 1.35
