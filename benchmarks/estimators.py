@@ -41,13 +41,14 @@ def studied(system, estimator):
 
 
 def _microseconds(study, result):
-    """Time a step, simulating and scoring included, on enough runs to hide the study's fixed cost."""
-    quietly(attrs.evolve(study, runs=min(study.runs, 32)).run, workers=1, keep="scores")  # This compiles.
-    _, seconds = _timed(study, keep="scores")
-    while seconds < 0.5:
-        study = attrs.evolve(study, runs=4 * study.runs)
-        seconds = min(_timed(study, keep="scores")[1] for _ in range(2))  # The first may compile another kernel.
-    return 1e6 * seconds / study.runs / (result.sizes["step"] - 1)
+    """Time a step, simulating and scoring included, on enough runs to hide a study's fixed cost."""
+    steps = result.sizes["step"] - 1
+    for work in (10_000, 200_000, 4_000_000):
+        study = attrs.evolve(study, runs=max(work // steps, 1))
+        seconds = min(_timed(study, keep="scores")[1] for _ in range(2))  # The first compiles.
+        if seconds > 0.2:
+            break
+    return 1e6 * seconds / study.runs / steps
 
 
 def _timed(study, **options):

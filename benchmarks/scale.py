@@ -127,7 +127,7 @@ class Turned(pe.SigmaPointRule):
 def plugin():
     columns = ("Model", "ckf", "Tutorial", "Ratio", "Target", "Dense points", "Ratio")
     heading("F4 with a plugin's rule, 8,000 runs, microseconds a step", *columns)
-    source = re.search(r"^```python\n(.*?)^```", (ROOT / "docs/tutorials/rule.md").read_text(), re.M | re.S)[1]
+    source = re.search(r"^```python [^\n]*\n(.*?)^```", (ROOT / "docs/tutorials/rule.md").read_text(), re.M | re.S)[1]
     exec(source, namespace := {"__name__": "tutorial"})
     for name in ("battery", "terrain"):
         log = problem(name).log(8000, 60)
