@@ -9,10 +9,10 @@ import numpy as np
 
 from probe_estimation.core.control import State
 from probe_estimation.engines.graph.nodes import PRIMITIVES, Node, Value, in_order
-from probe_estimation.engines.tracing.array import array_of, values_of
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, values_of
+from probe_estimation.engines.tracing.arrays.whole import whole
 from probe_estimation.engines.tracing.inlining import columns_of, rows_of
 from probe_estimation.engines.tracing.symbol import active
-from probe_estimation.engines.tracing.whole import whole
 
 LARGEST_ITEM = 64  # numbers. Beyond that, an item's own matrices are better kept whole.
 

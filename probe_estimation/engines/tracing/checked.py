@@ -17,7 +17,7 @@ from probe_estimation.engines.finite_differences import is_single_precision
 from probe_estimation.engines.purity import constant_key
 from probe_estimation.engines.source import Source
 from probe_estimation.engines.tracing.paths import MAX_PATHS, Way
-from probe_estimation.engines.tracing.stand_ins import LIBRARIES
+from probe_estimation.engines.tracing.stand_ins.namespaces import LIBRARIES
 from probe_estimation.engines.tracing.symbol import NeedsValueError
 from probe_estimation.engines.tracing.trace import Trace
 

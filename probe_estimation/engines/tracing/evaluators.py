@@ -11,13 +11,13 @@ from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.equation import Context
 from probe_estimation.engines.graph.nodes import Value
 from probe_estimation.engines.source import Source
-from probe_estimation.engines.tracing.array import array_of, values_of
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, values_of
+from probe_estimation.engines.tracing.arrays.whole import settled
 from probe_estimation.engines.tracing.inlining import columns_of, inlined, inlined_array, rows_of
 from probe_estimation.engines.tracing.loops import array_in, puts_of
 from probe_estimation.engines.tracing.symbol import active
 from probe_estimation.engines.tracing.trace import Trace
 from probe_estimation.engines.tracing.waves import about_a_center, has_sines_to_share
-from probe_estimation.engines.tracing.whole import settled
 
 FEW_POINTS = 2  # Up to this many points are evaluated one by one, without a loop.
 

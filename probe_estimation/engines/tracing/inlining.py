@@ -8,10 +8,10 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.engines.graph.nodes import Node, Value, View
-from probe_estimation.engines.tracing.array import array_of, bare, plain_if_constant, values_of
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
+from probe_estimation.engines.tracing.arrays.whole import Whole, stored, table, viewing, whole
 from probe_estimation.engines.tracing.formula import Formula
 from probe_estimation.engines.tracing.symbol import active, element_of
-from probe_estimation.engines.tracing.whole import Whole, stored, table, viewing, whole
 
 
 def inlined(formula: Formula, arguments: Sequence[Value], points: int = 0) -> dict[int, Value]:

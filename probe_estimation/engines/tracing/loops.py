@@ -8,10 +8,10 @@ import numpy as np
 
 from probe_estimation.core.control import State
 from probe_estimation.engines.graph.nodes import Loop, Node, Value, Variable, View
-from probe_estimation.engines.tracing.array import array_of, plain_if_constant, values_of
-from probe_estimation.engines.tracing.movement import concatenated, item_at
+from probe_estimation.engines.tracing.arrays.movement import concatenated, item_at
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
+from probe_estimation.engines.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
 from probe_estimation.engines.tracing.symbol import Symbol, active, value_of
-from probe_estimation.engines.tracing.whole import Whole, one_expression, settled, viewing, whole
 
 FEW = 16  # Up to this many numbers are written one by one, even if a loop could do it.
 

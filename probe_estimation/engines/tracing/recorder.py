@@ -11,10 +11,11 @@ from probe_estimation.core.control import Array, recorder
 from probe_estimation.engines.graph.builder import Graph, GraphTooLargeError
 from probe_estimation.engines.graph.nodes import Node
 from probe_estimation.engines.graph.routines import Lanes
-from probe_estimation.engines.tracing import across, dispatch, indexing, loops, matrices, triangles
-from probe_estimation.engines.tracing.array import traced
+from probe_estimation.engines.tracing import across, loops
+from probe_estimation.engines.tracing.arrays import dispatch, indexing, matrices, triangles
+from probe_estimation.engines.tracing.arrays.unrolled import traced
+from probe_estimation.engines.tracing.arrays.whole import Whole, settled, whole
 from probe_estimation.engines.tracing.symbol import NeedsValueError, Symbol, refuse
-from probe_estimation.engines.tracing.whole import Whole, settled, whole
 
 # Where matrices are kept whole, an array of up to so many entries is still quicker as separate numbers.
 LARGEST_UNROLLED = 12

@@ -13,7 +13,7 @@ from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.engines.graph.builder import GraphTooLargeError
 from probe_estimation.engines.graph.program import Program, ordered
 from probe_estimation.engines.layout import Arrays, Step
-from probe_estimation.engines.tracing.array import values_of
+from probe_estimation.engines.tracing.arrays.unrolled import values_of
 from probe_estimation.engines.tracing.evaluators import Calling, Inlining
 from probe_estimation.engines.tracing.loops import array_in, puts_of
 from probe_estimation.engines.tracing.recorder import Recorder

@@ -16,13 +16,13 @@ from probe_estimation.core.model import Parameters
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph.nodes import TRUTHS, Node, Value, in_order
 from probe_estimation.engines.source import Source
-from probe_estimation.engines.tracing.array import array_of, bare, plain_if_constant, values_of
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
 from probe_estimation.engines.tracing.derivatives import gradients
 from probe_estimation.engines.tracing.formula import Formula
 from probe_estimation.engines.tracing.inlining import inlined
 from probe_estimation.engines.tracing.paths import Way, on_every_path
 from probe_estimation.engines.tracing.recorder import Recorder
-from probe_estimation.engines.tracing.stand_ins import among_stand_ins
+from probe_estimation.engines.tracing.stand_ins.namespaces import among_stand_ins
 from probe_estimation.engines.tracing.symbol import refuse
 
 # A constant matrix with this many entries, and at least this share of them not zero, stays one product.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
-from probe_estimation.engines.tracing import whole_functions
-from probe_estimation.engines.tracing.array import bare, numbers, rewrapped, traced
+from probe_estimation.engines.tracing.arrays import whole_functions
+from probe_estimation.engines.tracing.arrays.unrolled import bare, numbers, rewrapped, traced
+from probe_estimation.engines.tracing.arrays.whole import Whole
 from probe_estimation.engines.tracing.elementwise import NUMBERS, OPERATIONS
-from probe_estimation.engines.tracing.functions import REPLACEMENTS
+from probe_estimation.engines.tracing.stand_ins.functions import REPLACEMENTS
 from probe_estimation.engines.tracing.symbol import Symbol, active, refuse
-from probe_estimation.engines.tracing.whole import Whole
 
 MAX_PARTIAL_SUMS = 4
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.engines.tracing import scalars, special
-from probe_estimation.engines.tracing.array import TracedArray, is_traced_key, numbers, rewrapped, traced
-from probe_estimation.engines.tracing.masks import Selection
+from probe_estimation.engines.tracing.arrays.masks import Selection
+from probe_estimation.engines.tracing.arrays.unrolled import TracedArray, is_traced_key, numbers, rewrapped, traced
+from probe_estimation.engines.tracing.stand_ins import scalars, special
 from probe_estimation.engines.tracing.symbol import Symbol, active, is_truth
 
 MAX_FILLABLE = 20_000  # A larger array is a table, which is read and not filled in.

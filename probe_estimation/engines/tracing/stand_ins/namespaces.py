@@ -17,9 +17,9 @@ import numpy as np
 
 from probe_estimation.core.model import Parameters
 from probe_estimation.engines.bytecode import package_of
-from probe_estimation.engines.tracing import scalars
-from probe_estimation.engines.tracing.constants import LibraryFunction, holds_symbols, read_only
-from probe_estimation.engines.tracing.proxies import CONTAINERS, Proxy, container_like, proxy_of
+from probe_estimation.engines.tracing.stand_ins import scalars
+from probe_estimation.engines.tracing.stand_ins.constants import LibraryFunction, holds_symbols, read_only
+from probe_estimation.engines.tracing.stand_ins.proxies import CONTAINERS, Proxy, container_like, proxy_of
 
 MATHEMATICS = frozenset({"numpy", "scipy", "math"})
 LIBRARIES = frozenset({*MATHEMATICS, "pandas", "xarray", "attr", "probe_estimation", *sys.stdlib_module_names})

@@ -8,8 +8,8 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.engines.graph.nodes import Node, View
+from probe_estimation.engines.tracing.arrays.whole import Whole, memory_order, stored, view_of, viewing, whole
 from probe_estimation.engines.tracing.symbol import Symbol, active, is_truth
-from probe_estimation.engines.tracing.whole import Whole, memory_order, stored, view_of, viewing, whole
 
 Move = Callable[[Array], Array]
 Box = tuple[slice, ...]

@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.engines.graph.nodes import Value
-from probe_estimation.engines.tracing.masks import Selection
+from probe_estimation.engines.tracing.arrays.masks import Selection
 from probe_estimation.engines.tracing.paths import known_key
 from probe_estimation.engines.tracing.symbol import (
     Symbol,

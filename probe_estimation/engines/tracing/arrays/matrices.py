@@ -9,9 +9,9 @@ import numpy as np
 from probe_estimation.core.control import stacked
 from probe_estimation.engines.graph.nodes import Node, View
 from probe_estimation.engines.graph.routines import Product
-from probe_estimation.engines.tracing.movement import concatenated, moved
+from probe_estimation.engines.tracing.arrays.movement import concatenated, moved
+from probe_estimation.engines.tracing.arrays.whole import Whole, stored, viewing, whole
 from probe_estimation.engines.tracing.symbol import active
-from probe_estimation.engines.tracing.whole import Whole, stored, viewing, whole
 
 SPARSE_TERMS = 2  # A matrix with no more entries than this in each row is applied by picking rows.
 TYPICAL_WIDTH = 8  # The numbers in a typical vector register, for choosing among ways to lay out a product.

@@ -6,12 +6,18 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.rows import Rows
-from probe_estimation.engines.tracing.array import TracedArray, is_traced_key, plain_if_constant, rewrapped, traced
-from probe_estimation.engines.tracing.masks import Selection
-from probe_estimation.engines.tracing.movement import Move, broadcast, concatenated, item_at, moved, with_item
+from probe_estimation.engines.tracing.arrays.masks import Selection
+from probe_estimation.engines.tracing.arrays.movement import Move, broadcast, concatenated, item_at, moved, with_item
+from probe_estimation.engines.tracing.arrays.unrolled import (
+    TracedArray,
+    is_traced_key,
+    plain_if_constant,
+    rewrapped,
+    traced,
+)
+from probe_estimation.engines.tracing.arrays.whole import Whole, settled, whole
 from probe_estimation.engines.tracing.paths import known_key
 from probe_estimation.engines.tracing.symbol import Symbol, Traced, active, is_truth, refuse
-from probe_estimation.engines.tracing.whole import Whole, settled, whole
 
 
 def rearranged(array: Whole, move: Move) -> Any:

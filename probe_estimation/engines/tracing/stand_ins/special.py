@@ -9,7 +9,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.engines.tracing import elementwise
-from probe_estimation.engines.tracing.exponential import expm
+from probe_estimation.engines.tracing.stand_ins.exponential import expm
 from probe_estimation.engines.tracing.symbol import refuse
 
 

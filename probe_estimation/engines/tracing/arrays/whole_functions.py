@@ -7,12 +7,12 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from probe_estimation.engines.tracing import elementwise
-from probe_estimation.engines.tracing.array import plain_if_constant
-from probe_estimation.engines.tracing.indexing import rearranged
-from probe_estimation.engines.tracing.matrices import product, reduced
-from probe_estimation.engines.tracing.movement import broadcast, concatenated, moved
+from probe_estimation.engines.tracing.arrays.indexing import rearranged
+from probe_estimation.engines.tracing.arrays.matrices import product, reduced
+from probe_estimation.engines.tracing.arrays.movement import broadcast, concatenated, moved
+from probe_estimation.engines.tracing.arrays.unrolled import plain_if_constant
+from probe_estimation.engines.tracing.arrays.whole import Whole, settled, stored, whole
 from probe_estimation.engines.tracing.symbol import Traced
-from probe_estimation.engines.tracing.whole import Whole, settled, stored, whole
 
 _FOLDS = (np.add, np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logical_and, np.logical_or)
 

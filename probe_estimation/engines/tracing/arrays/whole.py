@@ -11,7 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from probe_estimation.core.control import Array
 from probe_estimation.core.rows import Rows
 from probe_estimation.engines.graph.nodes import Node, Value, View, varying
-from probe_estimation.engines.tracing.array import array_of, bare, traced, values_of
+from probe_estimation.engines.tracing.arrays.unrolled import array_of, bare, traced, values_of
 from probe_estimation.engines.tracing.symbol import Symbol, Traced, active, is_truth, refuse, value_of
 
 _FUNCTION_METHODS = frozenset(

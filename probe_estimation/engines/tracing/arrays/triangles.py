@@ -9,9 +9,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import negligible, tiny
 from probe_estimation.engines.graph.nodes import Node, View
 from probe_estimation.engines.graph.routines import Triangle, rounded_up
-from probe_estimation.engines.tracing.movement import moved
+from probe_estimation.engines.tracing.arrays.movement import moved
+from probe_estimation.engines.tracing.arrays.whole import Whole, viewing, whole
 from probe_estimation.engines.tracing.symbol import active, value_of
-from probe_estimation.engines.tracing.whole import Whole, viewing, whole
 
 # Fewer columns than this are not worth the test of whether they can start off the triangle.
 SHORTEST_STAIRCASE = 8

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.engines.tracing import functions
 from probe_estimation.engines.tracing.elementwise import erf
 from probe_estimation.engines.tracing.paths import raises_if
-from probe_estimation.engines.tracing.special import erfc
+from probe_estimation.engines.tracing.stand_ins import functions
+from probe_estimation.engines.tracing.stand_ins.special import erfc
 from probe_estimation.engines.tracing.symbol import Symbol, as_number
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
-from probe_estimation.engines.tracing import elementwise, ordering
-from probe_estimation.engines.tracing.elimination import cholesky, det, solve
+from probe_estimation.engines.tracing import elementwise
+from probe_estimation.engines.tracing.stand_ins import ordering
+from probe_estimation.engines.tracing.stand_ins.elimination import cholesky, det, solve
 from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 LARGEST = float(np.finfo(float).max)

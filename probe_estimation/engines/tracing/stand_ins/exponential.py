@@ -6,7 +6,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.engines.graph.nodes import Node
-from probe_estimation.engines.tracing.elimination import square
+from probe_estimation.engines.tracing.stand_ins.elimination import square
 from probe_estimation.engines.tracing.symbol import Symbol, refuse
 
 # exp(A) is the 2^30-th power of a series of 5 terms, which is exact to rounding while the norm of A is below 2.5e6.

@@ -1,0 +1,1 @@
+"""Traced arrays: unrolled into a symbol for each entry, or kept whole as one expression or block."""
