@@ -82,7 +82,3 @@ def particles():
     for system in VECTORISED:
         for count in PARTICLES:
             compare(system, count)
-
-
-if __name__ == "__main__":
-    particles()
