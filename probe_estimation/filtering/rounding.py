@@ -86,5 +86,6 @@ def _described(what: str, value: Any, error: Any, spread: Any, gain: float) -> s
     rule = " Or use a rule that does not enlarge it, such as 'ckf', or 'ukf' with alpha=1." if gain > 10 else ""
     return (
         f"Rounding error swamps the moment rule: {what} is near {value:.3g}, and errs by about {error:.1g} against "
-        f"a standard deviation of {spread:.1g}. Move the origin nearer, by subtracting a constant.{rule}"
+        f"a standard deviation of {spread:.1g}. If no such value is expected, the filter has diverged. "
+        f"Otherwise move the origin nearer, by subtracting a constant.{rule}"
     )

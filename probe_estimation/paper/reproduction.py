@@ -1,11 +1,13 @@
 """Running every experiment of the paper into one folder."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from probe_estimation.core.errors import EstimationWarning
 from probe_estimation.paper import experiments, figures, illustration, page, runtime, score_tables, scoring
 from probe_estimation.results.files import replacing, save
 from probe_estimation.studies.study import Study
@@ -36,7 +38,10 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
 
     def summary_of(name: str, study: Study, bound: bool) -> xr.Dataset:
         # Only the summary outlives this call, so that memory holds one study's scores at a time.
-        results = study.run(keep="scores", store=out / "stores" / name, bound=bound, **options)
+        with warnings.catch_warnings():
+            # Some runs of the conventional filters diverge to huge values. That is a finding, and the tables show it.
+            warnings.filterwarnings("ignore", ".*Rounding error swamps", EstimationWarning)
+            results = study.run(keep="scores", store=out / "stores" / name, bound=bound, **options)
         save(results.assign_attrs(label), out / "results" / f"{name}.nc")
         return scoring.summary(results)
 

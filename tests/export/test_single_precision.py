@@ -95,7 +95,7 @@ def test_a_rule_that_enlarges_rounding_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "mean", "start_time", "complaint"),
     [
-        ({"measurement_noise": 0.03**2}, 6.4e6, 0, "output 'z0' is near 6.4e\\+06.*Move the origin"),
+        ({"measurement_noise": 0.03**2}, 6.4e6, 0, "output 'z0' is near 6.4e\\+06.*move the origin"),
         ({"measurement": lambda x: 1e-50 * x}, 0, 0, "constant of size 1e-50"),
         ({"measurement": lambda x, p: x / p.mass, "parameters": {"mass": 2e40}}, 0, 0, "constant of size 2e\\+40"),
         ({"measurement": lambda x, t: x + np.sin(t)}, 0, 1.7e9, "reads t.*steps of 1.3e\\+02"),
