@@ -6,7 +6,10 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 PACKAGE_FOLDER = str(Path(__file__).parents[1])
+NUMPY_FOLDER = str(Path(np.__file__).parent)  # Its frames lie between ours wherever `np.errstate` decorates a function.
 
 
 class EstimationWarning(UserWarning):
@@ -16,7 +19,7 @@ class EstimationWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `EstimationWarning` that points at the first caller outside the library."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((PACKAGE_FOLDER, NUMPY_FOLDER)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EstimationWarning, stacklevel=level)
 

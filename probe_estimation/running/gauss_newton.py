@@ -133,8 +133,8 @@ def refined(
     if unsettled := np.count_nonzero(~(length < UNSETTLED) & np.isfinite(track.mean).all(axis=(0, 1))):
         warn(
             f"The iterated smoother did not settle in {unsettled} of {runs} run(s), and gives the best track that "
-            "it reached. The model may not be smooth there, or the filter may have lost the track: "
-            "try the 'robust' preset."
+            "it reached. The track may lie on a bound, the model may not be smooth there, or the filter may have "
+            "lost the track." + " Try the 'robust' preset." * (pipeline.mixture is None)
         )
     return track
 

@@ -49,7 +49,7 @@ def smoothed(
     informed = np.logical_or.accumulate(used[::-1])[::-1]
     backwards = functools.partial(
         passes.backwards,
-        SmootherStep(pipeline.prediction_rule),
+        SmootherStep(pipeline.prediction_rule, after_mixture=pipeline.mixture is not None),
         {"transition": equations["transition"]},
         beliefs,
         {name: rows[name] for name in ("u", "dt", "t")} | {"informed": informed},

@@ -118,3 +118,23 @@ def test_a_model_that_fails_everywhere_is_reported(engine):
     with pytest.warns(pe.EstimationWarning):
         result = ROBUST.run(model, [2.25] * 4, pe.Gaussian(-1.2, 1), times=[1, 2, 3, 4], start_time=0, engine=engine)
     assert np.isnan(result.estimate[:, 0]).values.tolist() == [False] * 3 + [True] * 2
+
+
+@pytest.mark.parametrize("empty_rows", [0, 3])
+def test_smoothing_carries_a_rotation_back_to_where_it_was_unknown(engine, empty_rows):
+    truth = Rotation.from_euler("z", 120, degrees=True)
+    north = lambda x: x.attitude.inv().apply([0, 1.0, 0])
+    model = pe.Model(lambda x: {}, north, 1e-8, 0.02**2, states={"attitude": "rotation"})
+    readings = [[np.nan] * 3] * empty_rows + [truth.inv().apply([0, 1, 0])] * 3
+    result = ROBUST.run(model, readings, pe.Gaussian([0, 0, 0], std=[0.02, 0.02, np.pi]), smooth=True, engine=engine)
+    assert (Rotation.from_rotvec(result.smoothed_estimate.values) * truth.inv()).magnitude().max() < 0.01
+    assert_allclose(result.smoothed_covariance[:, 2, 2], result.covariance[-1, 2, 2], rtol=0.01)
+
+
+def test_smoothing_straightens_the_track_from_before_a_heading_was_found():
+    drive = lambda x: [x[0] + np.cos(x[2]), x[1] + np.sin(x[2]), x[2]]
+    model = pe.Model(drive, lambda x: x[:2], [1e-4, 1e-4, 1e-5], 0.01, states=["x", "y", "heading"], angles=["heading"])
+    truth = np.arange(16)[:, None] * [np.cos(2), np.sin(2)]
+    readings = np.where(np.arange(1, 16)[:, None] < 4, np.nan, truth[1:])
+    result = ROBUST.run(model, readings, pe.Gaussian([0, 0, 0], std=[0.1, 0.1, np.pi]), smooth=True)
+    assert_allclose(result.smoothed_estimate[:, :2], truth, atol=0.02)
