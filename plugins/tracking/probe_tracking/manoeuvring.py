@@ -64,6 +64,10 @@ def _turn_noise(p: Any, dt: float) -> np.ndarray:
     return _noise(p.acceleration_density, dt, TURN_DRIFT * dt)
 
 
+def _radar_noise(p: Any) -> list[Any]:
+    return [p.measurement_std**2, p.bearing_std**2]
+
+
 @attrs.frozen
 class Manoeuvring:
     """The system ``manoeuvring``: a switching model with the modes ``straight`` and ``turn``.
@@ -100,11 +104,11 @@ class Manoeuvring:
             transition=coordinated_turn,
             measurement=_range_and_bearing,
             process_noise=_turn_noise,
-            measurement_noise=[self.measurement_std**2, self.bearing_std**2],
+            measurement_noise=_radar_noise,
             states=["east", "north", "east_rate", "north_rate", "turn_rate"],
             outputs=["range", "bearing"],
             angles=["bearing"],
-            parameters={"acceleration_density": self.acceleration_density, "turn_std": self.turn_std},
+            parameters=attrs.asdict(self, filter=attrs.filters.exclude("leg_steps", "turn_steps")),
         )
         straight = attrs.evolve(turning, transition=_straight, process_noise=_straight_noise)
         begins, ends = 1 / (1 + self.leg_steps), 1 / (1 + self.turn_steps)

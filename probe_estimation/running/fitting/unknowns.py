@@ -137,7 +137,11 @@ def _original(model: AnyModel, name: str) -> Array:
             raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
         return np.array(value, dtype=float)
     if name not in NOISE_OF.values():
-        raise ValueError(f"parameters: {unknown_name('parameter', name, [*model.parameters, *NOISE_OF.values()])}")
+        known = [*model.parameters, *(NOISE_OF.values() if isinstance(model, Model) else ())]
+        raise ValueError(
+            f"parameters: {unknown_name('parameter', name, known)} Any other number can be fitted once the model has "
+            "it in its parameters, and reads it from p."
+        )
     if not isinstance(model, Model):
         raise ValueError(f"parameters: each mode has its own {name}. Make it a function of p, and fit that parameter.")
     if callable(noise := getattr(model, name)):
