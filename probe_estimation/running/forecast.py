@@ -13,7 +13,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import cholesky
 from probe_estimation.core.product import ProductSpace
-from probe_estimation.core.switching import AnyModel, SwitchingModel
+from probe_estimation.core.signature import named_arguments
+from probe_estimation.core.switching import AnyModel, SwitchingModel, modes_of
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.recursion import outputs_space, state_space
@@ -63,7 +64,22 @@ def end_of(result: xr.Dataset, model: AnyModel) -> Present:
         time = last["step"].values * step_without_times(model) + result.attrs.get("start_time", 0.0)
         return Present(state, time, time, runs)
     times = result["time"].transpose(..., "step")
+    if times.dtype.kind == "M" and result["step"].values[0] != 0 and _reads_time(model):
+        raise ValueError(
+            "result lacks step 0, from whose date the model counts t. "
+            "Keep that step, as in result.isel(step=[0, -1]) or result.sel(step=slice(k))."
+        )
     return Present(state, last["time"].values, times.copy(data=model_times(times.values)).isel(at_end).values, runs)
+
+
+def _reads_time(model: AnyModel) -> bool:
+    functions = ("transition", "measurement", "process_noise", "measurement_noise")
+    return any(
+        "t" in named_arguments(function, name, state_first=not name.endswith("noise"))
+        for mode in modes_of(model).values()
+        for name in functions
+        if callable(function := getattr(mode, name))
+    )
 
 
 def forecast(

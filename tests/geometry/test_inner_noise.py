@@ -97,3 +97,17 @@ def test_noise_of_the_wrong_size_is_named():
         run(inertial.model().with_parameters(process_noise=np.ones(15)))
     with pytest.warns(pe.EstimationWarning, match=r"does not read v\[3\]"):
         run(pe.Model(lambda x: x, lambda x, v: x[:3] * (1 + v[:3]), 0, np.ones(4)))
+
+
+def test_a_missing_output_leaves_a_noise_unknown_only_if_no_other_uses_it():
+    def run_and_live(measurement):
+        model, ekf, prior = pe.Model(lambda x: x, measurement, 0.0, [1.0, 1.0]), pe.Pipeline("ekf"), pe.Gaussian(0, 1.0)
+        live = ekf.start(model, prior)
+        yield lambda: ekf.run(model, [[np.nan, 2.0]], prior, noise=[[np.nan, 0.25]]).estimate[-1].item()
+        yield lambda: (live.update([np.nan, 2.0], noise=[np.nan, 0.25]), live.mean.item())[1]
+
+    for estimate in run_and_live(lambda x, v: [x[0] + v[0], x[0] + 2 * v[1]]):
+        assert estimate() == pytest.approx(1.0)
+    for estimate in run_and_live(lambda x, v: [x[0] + v[0], x[0] + v[0] + v[1]]):
+        with pytest.raises(ValueError, match="holds NaN for a component of v that the output 'z1' uses"):
+            estimate()

@@ -192,3 +192,14 @@ def test_nothing_is_predicted_from_a_noise_or_an_input_that_is_missing(engine):
     assert_allclose(without_noise.predicted_measurement[1:], [[0, 3], [1, 6]], atol=1e-12)
     for result in (without_input, without_noise):
         assert_allclose(result.innovation_covariance[1:], [[[2, np.nan], [np.nan] * 2], [[1.5, 0.5], [0.5, 1.5]]])
+
+
+def test_a_forecast_counts_t_from_the_priors_date_or_refuses():
+    timed, ekf = pe.Model(lambda x: x, lambda x, t: x[0] + t, 0.0, 1.0), pe.Pipeline("ekf")
+    dates = np.datetime64("2024-01-01T00:00:00") + np.arange(0, 40, 10).astype("timedelta64[s]")
+    result = ekf.run(timed, [0.0, 10, 20, 30], pe.Gaussian(0.0, 1.0), times=dates)
+    ahead = lambda model, steps: ekf.forecast(model, result.isel(step=steps), 1, dt=10.0).predicted_measurement[-1]
+    assert ahead(timed, [0, -1]) == pytest.approx(40)
+    assert ahead(pe.Model(lambda x: x, lambda x: x + 5, 0.0, 1.0), [-1]) == pytest.approx(5)
+    with pytest.raises(ValueError, match="lacks step 0"):
+        ahead(timed, [-1])

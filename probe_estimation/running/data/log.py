@@ -16,6 +16,7 @@ from probe_estimation.engines.driver import Scanned
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.estimator import Estimator
 from probe_estimation.running.data.missing_inputs import settled_inputs
+from probe_estimation.running.data.noise import refuse_needed_gaps
 from probe_estimation.running.data.schedule import Schedule
 from probe_estimation.running.recursions import recursion, scan_estimator
 
@@ -82,9 +83,11 @@ class Log:
         return equations
 
     def settled(self, equations: Mapping[str, BoundEquation]) -> "Log":
-        """Refuse a NaN input that its row uses, and put numbers where any other NaN would spread."""
+        """Refuse a NaN input or noise that its row uses, and put numbers where any other NaN would spread."""
         rows, log = self.schedule.rows, self
         if self.noise is not None and np.isnan(self.noise).any():
+            context = self.schedule.contexts()[0]
+            refuse_needed_gaps(equations, self.prior.mean, context, self.noise, np.isnan(self.measurements))
             log = attrs.evolve(self, noise=np.nan_to_num(self.noise))
         if not np.isnan(rows["u"]).any():
             return log

@@ -9,7 +9,9 @@ import xarray as xr
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
+from probe_estimation.core.equation import Context
 from probe_estimation.core.labelled import covariance_in_order, is_labelled, named_blocks
+from probe_estimation.engines.binding import BoundEquation
 from probe_estimation.running.data.labels import by_run_and_step, in_model_order
 from probe_estimation.running.data.sensors import Merged
 
@@ -30,6 +32,29 @@ def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] 
     unknown = unused & np.isnan(matrices).any(axis=(2, 3), keepdims=True)
     factors = _factors(np.where(unknown, np.eye(size), matrices))
     return np.where(unknown & np.eye(size, dtype=bool), np.nan, factors).transpose(1, 2, 3, 0)
+
+
+def refuse_needed_gaps(
+    equations: Mapping[str, BoundEquation], x: Array, context: Context, factors: Array, missing: Array
+) -> None:
+    """Refuse a NaN variance of a noise v that reaches a present output. The arrays are those of `noise_factors`."""
+    unknown = np.isnan(factors.diagonal(0, 1, 2))  # (step, run, v)
+    for name, bound in equations.items():
+        if not name.startswith("measurement") or (equation := bound.equation).additive:
+            continue
+        # Zeros are nudged, since a noise that multiplies one would seem to reach nothing.
+        point, at = equation.anchored(np.where(x == 0, 0.1, x), context._replace(u=np.nan_to_num(context.u) + 0.1))
+        nudges = 1e-3 * np.eye(len(point))[len(x) :]
+        with np.errstate(all="ignore"):
+            values = equation.evaluator.values(np.vstack([point, point + nudges]), at)
+        needed = (unknown @ (np.abs(values[1:] - values[0]) > 0)) & ~missing.mT
+        if needed.any():
+            step, _, output = np.argwhere(needed)[0]
+            row = f" of row {step}" * (len(missing) > 1)
+            raise ValueError(
+                f"noise{row} holds NaN for a component of v that the output {equation.results.names[output]!r} uses, "
+                "and that output is not missing. Give a number there."
+            )
 
 
 def noise_matrices(noise: Any, steps: int, runs: int, size: int, names: tuple[str, ...] | None) -> Array:
@@ -104,7 +129,7 @@ def _factors(matrices: Array) -> Array:
 
 
 def reading_noise(noise: Any, z: Array, size: int, names: tuple[str, ...] | None) -> Array:
-    """Check the covariance of one reading, and return its factor."""
+    """Check the covariance of one reading, and return its factor, with NaN as in `noise_factors`."""
     if isinstance(noise, float) and 0 <= noise < np.inf:
         return noise**0.5 * np.eye(size)
     if isinstance(noise, Mapping) and names:  # An output that is left out, or NaN, must be missing from z.
@@ -115,7 +140,7 @@ def reading_noise(noise: Any, z: Array, size: int, names: tuple[str, ...] | None
         noise = covariance_in_order(noise, names, "noise")
     values = checks.real_array(in_model_order(noise, names, "noise"), "noise", missing=True)
     if np.isnan(values).any() and values.shape in ((), (size,), (size, size)):
-        return np.nan_to_num(noise_factors(values[None], np.isnan(z)[None, :, None], size, names)[0, ..., 0])
+        return noise_factors(values[None], np.isnan(z)[None, :, None], size, names)[0, ..., 0]
     return _factor(values, size, "noise")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.running.data.clock import Epoch
 from probe_estimation.running.data.labels import read_vector
-from probe_estimation.running.data.noise import reading_noise
+from probe_estimation.running.data.noise import reading_noise, refuse_needed_gaps
 from probe_estimation.running.data.readings import reading
 from probe_estimation.running.live.stepper import UPDATE, Stepper
 from probe_estimation.running.live.window import Call, Window, is_later
@@ -34,7 +34,7 @@ class Calls:
         t, inputs = now if time is None else self._within_reach(time), self._input(u, "measurement", "update(z, u=...)")
         stepper.ready(UPDATE, inputs)
         z = reading(z, len(stepper.outputs), stepper.model.outputs)
-        call = Call(stepper.model, t, inputs, z=z, noise=self._noise(noise, z))
+        call = Call(stepper.model, t, inputs, z=z, noise=self._noise(noise, z, inputs))
         if t > now:
             stepper.check_gaps(UPDATE, inputs, ~np.isnan(z))
             self._make(Call(stepper.model, t, self._input(u, "transition", "update(z, u=..., time=...)"), dt=t - now))
@@ -49,7 +49,7 @@ class Calls:
         """Return the mean and the covariance of a reading."""
         stepper, inputs = self.stepper, self._input(u, "measurement", "expect(u=...)")
         stepper.ready(UPDATE, inputs)
-        return stepper.expect(inputs, self._noise(noise, np.zeros(len(stepper.outputs))))
+        return stepper.expect(inputs, self._noise(noise, np.zeros(len(stepper.outputs)), inputs))
 
     def _make(self, call: Call) -> None:
         if self.window is None:
@@ -82,7 +82,13 @@ class Calls:
         fixed = any(stepper.wants_input[task.equation] for task in stepper.prepared)
         return read_vector(u, "u", len(names) if names else len(stepper.u.values) if fixed else None, names)
 
-    def _noise(self, noise: Any, z: Array) -> Array | None:
-        size = self.stepper.noise_size  # This is the size of v if the measurement names it, and else of z.
-        names = self.stepper.model.outputs if size == len(z) else None
-        return None if noise is None else reading_noise(noise, z, size, names)
+    def _noise(self, noise: Any, z: Array, u: Array) -> Array | None:
+        if noise is None:
+            return None
+        stepper, size = self.stepper, self.stepper.noise_size  # That of v if the measurement names it, and else of z.
+        factor = reading_noise(noise, z, size, stepper.model.outputs if size == len(z) else None)
+        if not np.isnan(factor).any():
+            return factor
+        equations, context = stepper.prepared[UPDATE].equations, stepper.context(UPDATE, u)
+        refuse_needed_gaps(equations, stepper.prior.mean, context, factor[None, ..., None], np.isnan(z)[None, :, None])
+        return np.nan_to_num(factor)
