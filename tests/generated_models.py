@@ -112,17 +112,24 @@ def value_at(function, x):
         return None
 
 
-def passes_through_infinity(text, x):
-    """Tell whether a term is infinite, as in erf(x / 0). The slope is then NaN, which marks the run."""
+def terms_of(text, x):
     terms = []
     value_at(function_of(text, lambda term: terms.append(term) or term), x)
-    return np.isinf(np.array(terms, float)).any()
+    return np.array(terms, float)
+
+
+def passes_through_infinity(text, x):
+    """Tell whether a term is infinite, as in erf(x / 0). The slope is then NaN, which marks the run."""
+    return np.isinf(terms_of(text, x)).any()
 
 
 def is_right(found, text, x):
     """Tell whether a value is Python's, or one that other rounding or another sign of a zero could have given."""
     expected = value_at(function_of(text), x)
     if expected is None or np.isclose(found, expected, rtol=1e-12, atol=0, equal_nan=True):
+        return True
+    # Exception: LAPACK stops at a pivot of zero, and so may give a determinant of 0 for a matrix that holds NaN.
+    if np.isnan(found) and "linalg.det" in text and np.isnan(terms_of(text, x)).any():
         return True
     rng = np.random.default_rng(0)
     shaken = function_of(text, lambda value: value * (1 + 1e-14 * rng.normal() if value else int(rng.choice([-1, 1]))))
