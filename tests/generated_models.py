@@ -128,8 +128,8 @@ def is_right(found, text, x):
     expected = value_at(function_of(text), x)
     if expected is None or np.isclose(found, expected, rtol=1e-12, atol=0, equal_nan=True):
         return True
-    # Exception: LAPACK stops at a pivot of zero, and so may give a determinant of 0 for a matrix that holds NaN.
-    if np.isnan(found) and "linalg.det" in text and np.isnan(terms_of(text, x)).any():
+    # Exception: LAPACK stops at a pivot of zero, and so may give a determinant of 0 for a matrix that is not finite.
+    if np.isnan(found) and "linalg.det" in text and not np.isfinite(terms_of(text, x)).all():
         return True
     rng = np.random.default_rng(0)
     shaken = function_of(text, lambda value: value * (1 + 1e-14 * rng.normal() if value else int(rng.choice([-1, 1]))))

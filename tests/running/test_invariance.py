@@ -340,6 +340,7 @@ def test_live_against_run(problem, with_window):
 
 @some
 @given(ALL_KINDS, st.permutations(range(ROWS)))
+@example(simulated(pe.Pipeline.preset("F2", "ukf", gate=0.999), 1370589), [2, 3, 5, 0, 1, 4])  # The last is gated.
 def test_the_order_in_which_readings_arrive(problem, order):
     # Exception: readings of one instant are taken as they come, so here each has a time of its own.
     problem = attrs.evolve(problem, times=problem.times + np.arange(1, ROWS + 1) / 8)

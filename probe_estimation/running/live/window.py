@@ -25,6 +25,7 @@ class Call(NamedTuple):
     dt: float = 0.0
     z: Array | None = None
     noise: Array | None = None
+    gated: bool = False  # What became of the reading when the call was last made.
 
     def make(self, stepper: Stepper) -> None:
         """Make the call, or make it again."""
@@ -59,7 +60,8 @@ class Window:
         """Make a call and remember it, and forget those that no late reading can precede."""
         before = stepper.snapshot()
         call.make(stepper)
-        self.calls.append((call, before))
+        gated = call.z is not None and bool(stepper.findings["gated"][0])
+        self.calls.append((call._replace(gated=gated), before))
         while is_later(call.t, self.calls[0][0].t + self.span):
             self.calls.popleft()
 
@@ -102,15 +104,14 @@ class Window:
         if is_later(lag, self.span):
             raise ValueError(f"lag is {lag:g}, but the window is {self.span:g}. Start with a longer window.")
         belief, informed = Belief(stepper.state["mean"][:, 0], stepper.state["factor"][..., 0]), False
-        steps, after = [], stepper.findings
+        steps = []
         for call, before in reversed(self.calls):
             if not is_later(call.t + lag, stepper.time, call.dt):
                 break
             if call.z is not None:
-                informed |= not (np.isnan(call.z).all() or after["gated"][0])
+                informed |= not (np.isnan(call.z).all() or call.gated)
             elif call.dt:
                 steps.append(_Step(call, before, informed))
-            after = before
         for model, stretch in itertools.groupby(steps, lambda step: step.call.model):
             belief = _smoothed_back(stepper, model, list(stretch)[::-1], belief)
         return belief
