@@ -1,5 +1,6 @@
 """A model's function as a flat function of numbers, on floats or on symbols. Engines see nothing else of it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,14 @@ class Source:
         """The number of the noise's components."""
         return self.inner_noise or len(self.results)
 
+    @functools.cached_property
+    def _takes_point(self) -> bool:
+        return not (self.inner_noise or elements.has_blocks(self.states))
+
+    @functools.cached_property
+    def _flat_shape(self) -> tuple[int] | None:
+        return None if self.results.curved else (len(self.results),)
+
     def equation(self, evaluator: Evaluator) -> Equation:
         """Return the equation that an engine's evaluator of this source makes."""
         inner, constant = bool(self.inner_noise), isinstance(self.noise, np.ndarray)
@@ -61,6 +70,9 @@ class Source:
     def value(self, x: Array, context: Context) -> Array:
         """Evaluate at one point."""
         returned = self.call(self.function, self.wants, x, context)
+        # A model that cannot be traced is called for every point, and the checks below would cost as much as it does.
+        if type(returned) is np.ndarray and returned.dtype == float and returned.shape == self._flat_shape:
+            return returned
         given = elements.returned_blocks(self.name, self.results.blocks, returned)
         if given is None:
             return self.checked(returned)
@@ -102,7 +114,8 @@ class Source:
 
     def call(self, function: Any, wants: tuple[str, ...], x: Array, context: Context) -> Any:
         """Call a function that takes the state first, and return whatever it does."""
-        return function(self._argument("x", context, x), **self.arguments(wants, context, x))
+        state = x.copy() if self._takes_point else self._argument("x", context, x)
+        return function(state, **self.arguments(wants, context, x)) if wants else function(state)
 
     def arguments(self, names: tuple[str, ...], context: Context, x: Array | None = None) -> dict[str, Any]:
         """Pick the named arguments. Arrays are copied, because a model may write into them."""
