@@ -9,7 +9,7 @@ from probe_estimation.core.chart import Chart
 from probe_estimation.core.control import Array, State, iterate, when
 from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.linalg import RESOLUTION, identity, lower, triangularize
+from probe_estimation.core.linalg import RESOLUTION, lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import joint_rows, whitened_gain
 from probe_estimation.filtering.recursion import row_context, spreads
@@ -65,12 +65,10 @@ class SmootherStep:
 
 def _about(point: Array, transition: Equation, filtered: Belief, later: Belief, context: Context) -> Belief:
     """Smooth with the transition's tangent at any point."""
-    space = transition.states
-    step, factor = space.to_tangent(point, filtered)
+    step, factor = transition.states.to_tangent(point, filtered)
     chart = transition.chart(Belief(point, factor), context)
     moments, noise = chart.linearize(Extended())
-    jacobian = chart.moments(Extended(), chart.prior.mean, identity(len(space))).slope
-    moments = attrs.evolve(moments, mean=moments.mean + jacobian @ step)
+    moments = attrs.evolve(moments, mean=moments.mean + transition.jacobian(point, context) @ step)
     return _conditioned(chart, Belief(chart.prior.mean + step, factor), moments, noise, later)
 
 

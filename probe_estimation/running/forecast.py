@@ -13,8 +13,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import cholesky
 from probe_estimation.core.product import ProductSpace
-from probe_estimation.core.signature import named_arguments
-from probe_estimation.core.switching import AnyModel, SwitchingModel, modes_of
+from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.engines.binding import Notices
 from probe_estimation.engines.layout import Arrays
 from probe_estimation.filtering.recursion import outputs_space, state_space
@@ -24,7 +23,7 @@ from probe_estimation.running import batch
 from probe_estimation.running.data.clock import time_column
 from probe_estimation.running.data.labels import by_run_and_step, row_labels, without
 from probe_estimation.running.data.log import Log
-from probe_estimation.running.data.schedule import model_times, schedule, step_without_times
+from probe_estimation.running.data.schedule import model_times, names_argument, schedule, step_without_times
 
 KEPT = ("covariance", "predicted_measurement", "innovation_covariance")
 STEP = 1e-5  # The step of the central differences on a curved block.
@@ -64,22 +63,12 @@ def end_of(result: xr.Dataset, model: AnyModel) -> Present:
         time = last["step"].values * step_without_times(model) + result.attrs.get("start_time", 0.0)
         return Present(state, time, time, runs)
     times = result["time"].transpose(..., "step")
-    if times.dtype.kind == "M" and result["step"].values[0] != 0 and _reads_time(model):
+    if times.dtype.kind == "M" and result["step"].values[0] != 0 and names_argument(model, "t"):
         raise ValueError(
             "result lacks step 0, from whose date the model counts t. "
             "Keep that step, as in result.isel(step=[0, -1]) or result.sel(step=slice(k))."
         )
     return Present(state, last["time"].values, times.copy(data=model_times(times.values)).isel(at_end).values, runs)
-
-
-def _reads_time(model: AnyModel) -> bool:
-    functions = ("transition", "measurement", "process_noise", "measurement_noise")
-    return any(
-        "t" in named_arguments(function, name, state_first=not name.endswith("noise"))
-        for mode in modes_of(model).values()
-        for name in functions
-        if callable(function := getattr(mode, name))
-    )
 
 
 def forecast(
