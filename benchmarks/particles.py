@@ -1,10 +1,6 @@
-"""The particle filter against a vectorised NumPy bootstrap filter: python benchmarks/particles.py."""
+"""The particle filter against a vectorised NumPy bootstrap filter."""
 
 import harness
-
-if __name__ == "__main__":
-    harness.pin()
-
 import numpy as np
 
 import probe_estimation as pe
