@@ -2,19 +2,22 @@
 
 import contextlib
 import json
+import pickle
 import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
-import programs
-from surface import surface
+from release import later_programs, programs
+from release.surface import surface
 
 import probe_estimation as pe
 
 HERE = Path(__file__).resolve().parent
-RECORD = HERE / "0.1.0"
+RECORD = HERE / sys.argv[1]
+FIRST = RECORD.name == "0.1.0"
 
 
 def write(name, entries):
@@ -32,6 +35,10 @@ def store_results(folder):
         "study.nc": programs.cart_study().run(bound=True),
     }
     results["summary.nc"] = pe.summarize(results["study.nc"])
+    if not FIRST:
+        ekf, later = pe.Pipeline("ekf"), later_programs
+        results["rotation.nc"] = ekf.run(later.gyro(), later.GRAVITIES, later.gyro_prior(), inputs=later.TURNS)
+        results["modes.nc"] = ekf.run(later.switching(), programs.RANGES, programs.cart_prior(), times=later.DATES)
     for name, result in results.items():
         pe.save(result, folder / name)
     programs.command(f"filter rover.toml rover.csv --out {folder / 'job.nc'}")
@@ -44,6 +51,15 @@ def store_results(folder):
     return {name: programs.contents(result) for name, result in results.items()}
 
 
+def store_live_filters(folder):
+    """Pickle one of each kind of live filter, and return what each then gave for one more row."""
+    following = {}
+    for name, live in later_programs.live_filters().items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(live))
+        following[name] = {key: programs.plain(each) for key, each in later_programs.carry_on(name, live, 3).items()}
+    return following
+
+
 if __name__ == "__main__":
     if HERE.parents[1] in Path(pe.__file__).resolve().parents:
         raise SystemExit("This would record the present code. Put the release on PYTHONPATH.")
@@ -51,8 +67,11 @@ if __name__ == "__main__":
     write("surface.json", surface())
     with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
         shutil.copytree(HERE / "user", work, dirs_exist_ok=True)
-        numbers = {name: program() for name, program in programs.PROGRAMS.items()}
+        numbers = {name: program() for name, program in (programs if FIRST else later_programs).PROGRAMS.items()}
         write("numbers.json", {name: {k: programs.plain(v) for k, v in each.items()} for name, each in numbers.items()})
         if not (RECORD / "stored").exists():
             (RECORD / "stored").mkdir()
             write("stored.json", store_results(RECORD / "stored"))
+        if not FIRST and not (RECORD / "live").exists():
+            (RECORD / "live").mkdir()
+            write("live.json", store_live_filters(RECORD / "live"))

@@ -1,4 +1,4 @@
-"""The first promise: a program written against the release keeps working, and gives the release's numbers."""
+"""The first promise: a program written against a release keeps working, and gives the release's numbers."""
 
 import copy
 import json
@@ -8,18 +8,25 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from release.programs import PROGRAMS, plain
+from release import later_programs, programs
+from release.programs import plain
 from release.surface import breaks, surface
 
 HERE = Path(__file__).parent
-SURFACE, NUMBERS = (json.loads((HERE / "0.1.0" / name).read_text()) for name in ("surface.json", "numbers.json"))
+SURFACES, RECORDS = (
+    {release: json.loads((HERE / release / name).read_text()) for release in ("0.1.0", "f0047fc")}
+    for name in ("surface.json", "numbers.json")
+)
+SURFACE, NUMBERS = SURFACES["0.1.0"], RECORDS["0.1.0"] | RECORDS["f0047fc"]
+PROGRAMS = programs.PROGRAMS | later_programs.PROGRAMS
 ROUNDING = 1e-8
 # A fit ends wherever its optimiser stops, and its standard errors come from finite differences.
 TOLERANCES = {"fitting": 1e-2}
 
 
-def test_no_name_argument_or_flag_has_changed():
-    assert breaks(SURFACE, surface()) == []
+@pytest.mark.parametrize("release", SURFACES)
+def test_no_name_argument_or_flag_has_changed(release):
+    assert breaks(SURFACES[release], surface()) == []
 
 
 @pytest.mark.parametrize(
@@ -41,7 +48,7 @@ def test_a_change_would_be_noticed(name, change, fault):
 
 @pytest.mark.parametrize("name", NUMBERS)
 def test_a_program_gives_the_numbers_that_it_gave(name, tmp_path, monkeypatch):
-    if name == "c_caller" and not shutil.which("gcc"):
+    if name.startswith("c_caller") and not shutil.which("gcc"):
         pytest.skip("needs gcc")
     monkeypatch.chdir(shutil.copytree(HERE / "user", tmp_path / "user"))
     numbers = PROGRAMS[name]()
