@@ -6,6 +6,8 @@ Names are imported on first use, so that importing the package stays quick.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from probe_estimation import former_modules
+
 if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import is public.
     from probe_estimation import plots as plots
     from probe_estimation import rules as rules
@@ -13,33 +15,33 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation import stages as stages
     from probe_estimation import systems as systems
     from probe_estimation import testing as testing
-    from probe_estimation.config.plugins import register as register
-    from probe_estimation.config.plugins import unregister as unregister
     from probe_estimation.core.errors import EstimationWarning as EstimationWarning
-    from probe_estimation.core.gaussian import Gaussian as Gaussian
-    from probe_estimation.core.hookspecs import hookimpl as hookimpl
-    from probe_estimation.core.model import Model as Model
     from probe_estimation.core.moments import Moments as Moments
-    from probe_estimation.core.rotation import Rotation as Rotation
-    from probe_estimation.core.runge_kutta import runge_kutta as runge_kutta
-    from probe_estimation.core.scenario import Scenario as Scenario
-    from probe_estimation.core.switching import SwitchingModel as SwitchingModel
     from probe_estimation.core.tables import Table as Table
+    from probe_estimation.estimators.mixture.filter import Mixture as Mixture
+    from probe_estimation.estimators.recursion import Status as Status
     from probe_estimation.export import export_c as export_c
-    from probe_estimation.filtering.mixture import Mixture as Mixture
-    from probe_estimation.filtering.recursion import Status as Status
+    from probe_estimation.fitting import Fit as Fit
+    from probe_estimation.fitting import fit as fit
     from probe_estimation.logs import read_log as read_log
+    from probe_estimation.model.gaussian import Gaussian as Gaussian
+    from probe_estimation.model.model import Model as Model
+    from probe_estimation.model.runge_kutta import runge_kutta as runge_kutta
+    from probe_estimation.model.scenario import Scenario as Scenario
+    from probe_estimation.model.switching import SwitchingModel as SwitchingModel
+    from probe_estimation.registry.hookspecs import hookimpl as hookimpl
+    from probe_estimation.registry.plugins import register as register
+    from probe_estimation.registry.plugins import unregister as unregister
     from probe_estimation.results.by_block import block as block
     from probe_estimation.results.files import save as save
     from probe_estimation.results.frames import to_frame as to_frame
     from probe_estimation.results.scores import paired_ratio as paired_ratio
     from probe_estimation.results.scores import summarize as summarize
     from probe_estimation.rules.sigma_points import SigmaPointRule as SigmaPointRule
-    from probe_estimation.running.fitting import Fit as Fit
-    from probe_estimation.running.fitting import fit as fit
     from probe_estimation.running.live import LiveFilter as LiveFilter
     from probe_estimation.running.particle_filter import ParticleFilter as ParticleFilter
     from probe_estimation.running.pipeline import Pipeline as Pipeline
+    from probe_estimation.spaces.rotation import Rotation as Rotation
     from probe_estimation.studies.store import load as load
     from probe_estimation.studies.study import Study as Study
 
@@ -48,32 +50,32 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
 # Each public name, and the module that defines it; None for a subpackage.
 _HOMES = {
     "EstimationWarning": "core.errors",
-    "Fit": "running.fitting",
-    "Gaussian": "core.gaussian",
+    "Fit": "fitting",
+    "Gaussian": "model.gaussian",
     "LiveFilter": "running.live",
-    "Mixture": "filtering.mixture",
-    "Model": "core.model",
+    "Mixture": "estimators.mixture.filter",
+    "Model": "model.model",
     "Moments": "core.moments",
     "ParticleFilter": "running.particle_filter",
     "Pipeline": "running.pipeline",
-    "Rotation": "core.rotation",
-    "Scenario": "core.scenario",
+    "Rotation": "spaces.rotation",
+    "Scenario": "model.scenario",
     "SigmaPointRule": "rules.sigma_points",
-    "Status": "filtering.recursion",
+    "Status": "estimators.recursion",
     "Study": "studies.study",
-    "SwitchingModel": "core.switching",
+    "SwitchingModel": "model.switching",
     "Table": "core.tables",
     "block": "results.by_block",
-    "fit": "running.fitting",
+    "fit": "fitting",
     "export_c": "export",
-    "hookimpl": "core.hookspecs",
+    "hookimpl": "registry.hookspecs",
     "load": "studies.store",
     "paired_ratio": "results.scores",
     "plots": None,
     "read_log": "logs",
-    "register": "config.plugins",
+    "register": "registry.plugins",
     "rules": None,
-    "runge_kutta": "core.runge_kutta",
+    "runge_kutta": "model.runge_kutta",
     "save": "results.files",
     "spaces": None,
     "stages": None,
@@ -81,7 +83,7 @@ _HOMES = {
     "systems": None,
     "testing": None,
     "to_frame": "results.frames",
-    "unregister": "config.plugins",
+    "unregister": "registry.plugins",
 }
 
 if not TYPE_CHECKING:  # A type checker would take __getattr__ to allow every name, misspelt ones too.
@@ -89,7 +91,7 @@ if not TYPE_CHECKING:  # A type checker would take __getattr__ to allow every na
 
     def __getattr__(name: str) -> Any:
         if name == "__version__":
-            return importlib.import_module(f"{__name__}.config.registry").library_version()
+            return importlib.import_module(f"{__name__}.registry.plugins").library_version()
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(f"{__name__}.{_HOMES[name] or name}")

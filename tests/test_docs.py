@@ -10,7 +10,7 @@ import pages
 import pytest
 
 import probe_estimation as pe
-from probe_estimation.config import plugins
+from probe_estimation.registry import plugins
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))] if pages.blocks(page)]

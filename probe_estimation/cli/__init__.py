@@ -29,7 +29,7 @@ app.command()(export)
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from probe_estimation.config.registry import library_version
+        from probe_estimation.registry.plugins import library_version
 
         typer.echo(f"probe-estimation {library_version()}")
         raise typer.Exit

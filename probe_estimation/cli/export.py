@@ -46,10 +46,10 @@ def _job(path: str) -> dict[str, Any]:
 
 def _system(name: str) -> dict[str, Any]:
     """Take a system's fixed setup, with the prior about its true start."""
-    from probe_estimation.config import parts
-    from probe_estimation.config.plugins import registry
-    from probe_estimation.core.scenario import starts
-    from probe_estimation.running.data.schedule import schedule
+    from probe_estimation.data.schedule import schedule
+    from probe_estimation.model.scenario import starts
+    from probe_estimation.registry import parts
+    from probe_estimation.registry.plugins import registry
     from probe_estimation.running.pipeline import Pipeline
 
     if not hasattr(registry().find("system", name).cls, "scenario"):

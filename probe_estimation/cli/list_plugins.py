@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from probe_estimation.config.registry import Entry
+    from probe_estimation.registry.plugins import Entry
 
 HEADINGS = ("Kind", "Name", "Class", "From")
 
@@ -19,8 +19,7 @@ def plugins(
     numpy_only: Annotated[bool, typer.Option("--numpy-only", help="Let parts that cannot compile pass.")] = False,
 ) -> None:
     """List the registered parts, and where each came from."""
-    from probe_estimation.config.plugins import registry
-    from probe_estimation.config.registry import KINDS
+    from probe_estimation.registry.plugins import KINDS, registry
     from probe_estimation.testing.suite import entries_named
 
     if numpy_only and not check:
@@ -52,7 +51,7 @@ def plugins(
 
 def _judge(entry: "Entry", *, check: bool, compiled: bool) -> tuple[str, str]:
     """Return the verdict on one part, and the remark to show beside it."""
-    from probe_estimation.config.plugins import registry
+    from probe_estimation.registry.plugins import registry
     from probe_estimation.testing.suite import CHECKS, why_unchecked
 
     if rivals := [rival.origin for rival in registry().claims(entry.kind, entry.name) if rival is not entry]:

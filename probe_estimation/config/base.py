@@ -4,12 +4,12 @@ import abc
 from collections.abc import Mapping
 from typing import Any
 
-from probe_estimation.config import parts
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State
-from probe_estimation.core.equation import Context, Equation
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.filtering.estimator import Estimator
+from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.registry import parts
 
 
 class FilterConfig(abc.ABC):

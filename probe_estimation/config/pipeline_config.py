@@ -1,4 +1,4 @@
-"""The configuration half of a pipeline: which parts it has. Running it belongs to a later layer."""
+"""The configuration half of a pipeline: which parts it has, and the presets. Running it belongs to a later layer."""
 
 import functools
 from collections.abc import Mapping
@@ -7,21 +7,34 @@ from typing import Any, Self
 
 import attrs
 
-from probe_estimation.config import parts
 from probe_estimation.config.base import FilterConfig
-from probe_estimation.config.presets import PAIRED_PREDICTOR, PRESETS
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State
-from probe_estimation.core.equation import Context, Equation
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.moments import MomentRule
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.filtering.aliasing import aliasing_notice
-from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.filtering.imm import InteractingModels
-from probe_estimation.filtering.kalman import Kalman
-from probe_estimation.filtering.mixture import Mixture
-from probe_estimation.filtering.rounding import rounding_notice
+from probe_estimation.estimators.imm import InteractingModels
+from probe_estimation.estimators.kalman import Kalman
+from probe_estimation.estimators.mixture.filter import Mixture
+from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.estimators.rule_limits import aliasing_notice, rounding_notice
+from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.registry import parts
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "F0": {"gain": "center", "recalibration": "none", "back_out": "none"},
+    "F1": {"gain": "center", "recalibration": "center", "back_out": "trace"},
+    "F2": {"gain": "center", "recalibration": "probe", "back_out": "normalized_trace"},
+    "F3": {"gain": "probe", "recalibration": "center", "back_out": "normalized_trace"},
+    "F4": {"gain": "probe", "recalibration": "probe", "back_out": "normalized_trace"},
+    "IPLF": {"gain": "iterated", "recalibration": "none", "back_out": "none"},
+    "control": {"gain": "center", "recalibration": "center", "back_out": "normalized_trace"},
+    "robust": {"gain": "probe", "recalibration": "probe", "back_out": "normalized_trace", "mixture": {}},
+}
+
+# These predict with the lower-order rule that their measurement rule names.
+PAIRED_PREDICTOR = frozenset({"control"})
+
 
 KIND_OF_FIELD = {
     "rule": "rule",

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import attrs
 import numpy as np
 
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, stacked
-from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
 from probe_estimation.core.moments import Members, Moments
 

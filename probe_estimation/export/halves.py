@@ -6,29 +6,29 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from probe_estimation.compiler.graph.builder import GraphTooLargeError
+from probe_estimation.compiler.graph.program import Program
+from probe_estimation.compiler.layout import Arrays
+from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.config.base import estimator_of
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array, State
-from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Belief, Gaussian
 from probe_estimation.core.linalg import lower
-from probe_estimation.core.signature import NOISE_OF
-from probe_estimation.core.switching import AnyModel, SwitchingModel
 from probe_estimation.core.trees import leaves
-from probe_estimation.engines.binding import BoundEquation, bind
-from probe_estimation.engines.graph.builder import GraphTooLargeError
-from probe_estimation.engines.graph.program import Program
-from probe_estimation.engines.layout import Arrays, Step
-from probe_estimation.engines.notices import Notices
-from probe_estimation.engines.sources import needs_inputs, wants_input
-from probe_estimation.engines.tracing.checked import Untraceable, explain
-from probe_estimation.engines.tracing.recorder import Recorder
-from probe_estimation.engines.tracing.step import model_constants, trace_step
+from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.rule_limits import rounding_notice
 from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
-from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.filtering.recursion import FilterStep, initial_state
-from probe_estimation.filtering.rounding import rounding_notice
+from probe_estimation.model.equation import Context, Step
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.signature import NOISE_OF
+from probe_estimation.model.source import needs_inputs, wants_input
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.problem.binding import BoundEquation, Notices, bind
+from probe_estimation.problem.program import model_constants, trace_step
+from probe_estimation.problem.traces.checked import Untraceable, explain
 from probe_estimation.running.pipeline import Pipeline
 
 MAX_OPERATIONS = 500_000  # several MB of source, which is more than firmware can hold

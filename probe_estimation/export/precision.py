@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from probe_estimation.compiler.graph.program import Program
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.moments import MomentRule
-from probe_estimation.engines.graph.program import Program
-from probe_estimation.filtering.rule_traits import traits_of
+from probe_estimation.estimators.rule_limits import traits_of
 
 SINGLE = np.finfo(np.float32)
 # A rule that enlarges rounding to more than this share of each value leaves too few digits for any filter.

@@ -5,14 +5,14 @@ import re
 
 import numpy as np
 
-from probe_estimation.config.registry import library_version
-from probe_estimation.engines.lowering.c import CPrinter, Unit, literal
-from probe_estimation.engines.lowering.emitter import Emitter
-from probe_estimation.engines.lowering.printer import Address
+from probe_estimation.compiler.lowering.c import CPrinter, Unit, literal
+from probe_estimation.compiler.lowering.emitter import Emitter
+from probe_estimation.compiler.lowering.printer import Address
+from probe_estimation.estimators.recursion import Status
 from probe_estimation.export import templates
 from probe_estimation.export.halves import Filter, Half
 from probe_estimation.export.text import constant_array, distinct_words, indented, quoted, word
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.registry.plugins import library_version
 
 BANNER = "/* Written by probe_estimation"
 _FLAGS, _CODES = ("backed_out", "gated"), ("status", "worst_status")

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from probe_estimation.compiler.lowering.c import literal
 from probe_estimation.core.control import Array
-from probe_estimation.engines.lowering.c import literal
 
 LONGEST_NAME = 32  # With a prefix, that stays within the 63 characters that C99 tells apart.
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from probe_estimation.core.checks import number
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.switching import AnyModel
 from probe_estimation.export.halves import trace_filter
 from probe_estimation.export.render import BANNER, render
 from probe_estimation.export.text import prefix_for
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.files import replacing
 from probe_estimation.running.batch import check_problem
 from probe_estimation.running.pipeline import Pipeline

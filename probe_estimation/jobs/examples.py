@@ -11,15 +11,15 @@ import pandas as pd
 import tomlkit
 import xarray as xr
 
-from probe_estimation.config.parts import arguments_of, build, plain
-from probe_estimation.config.plugins import registry
-from probe_estimation.core.blocks import blocks_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.scenario import Scenario
 from probe_estimation.jobs.job import Job, load_job
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.registry.parts import arguments_of, build, plain
+from probe_estimation.registry.plugins import registry
 from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.studies.study import Study
 
 TEMPLATES = Path(__file__).with_name("templates")

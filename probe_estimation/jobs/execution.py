@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
 from probe_estimation.jobs.job import Job
 from probe_estimation.jobs.recording import Recording
 

@@ -9,20 +9,20 @@ import attrs
 
 from probe_estimation.config.base import check_size
 from probe_estimation.core import checks
-from probe_estimation.core.bounds import as_bounds
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.signature import default_step, named_arguments
-from probe_estimation.core.switching import AnyModel, modes_of
-from probe_estimation.engines.scan import Engine, check_engine
 from probe_estimation.jobs.columns import ROLES, Columns
 from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
 from probe_estimation.jobs.parameters import load_parameter
 from probe_estimation.jobs.prior import read_prior
 from probe_estimation.jobs.recording import Recording, read_recording
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.signature import default_step, named_arguments
+from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.problem.scan import Engine, check_engine
 from probe_estimation.running.particle_filter import ParticleFilter
 from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.spaces.bounds import as_bounds
 
 PIPELINE_KEYS = dict.fromkeys(("preset", *attrs.fields_dict(Pipeline)), object)
 PARTICLE_KEYS = dict.fromkeys(attrs.fields_dict(ParticleFilter), object)

@@ -15,12 +15,12 @@ from typing import Any
 
 import attrs
 
-from probe_estimation.config.parts import arguments_of, instantiate
-from probe_estimation.config.plugins import registry
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.model import is_numeric
-from probe_estimation.core.switching import AnyModel
+from probe_estimation.core.namespace import is_numeric
 from probe_estimation.jobs.document import inside
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.registry.parts import arguments_of, instantiate
+from probe_estimation.registry.plugins import registry
 
 
 @contextlib.contextmanager

@@ -15,8 +15,8 @@ from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.decoding import first_bytes
 from probe_estimation.logs.formats import NETCDF_SIGNATURES
+from probe_estimation.logs.netcdf import read_dataset
 from probe_estimation.logs.options import as_names
-from probe_estimation.results.netcdf import read_dataset
 
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core import checks, labelled
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.rotation import Rotation
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.engines.sources import state_space
 from probe_estimation.jobs.document import check_keys, in_order, inside
+from probe_estimation.model import labelled
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.source import state_space
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.spaces.rotation import Rotation
 
 KEYS = dict.fromkeys(("mean", "std", "covariance", "time"), object)
 

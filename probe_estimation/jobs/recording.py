@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.engines.sources import needs_inputs
+from probe_estimation.data.sensors import REACH, merge, on_one_clock
 from probe_estimation.jobs.columns import Columns, Contents
-from probe_estimation.running.data.origins import on_one_clock
-from probe_estimation.running.data.sensors import REACH, merge
+from probe_estimation.model.source import needs_inputs
+from probe_estimation.model.switching import AnyModel
 
 
 @attrs.frozen(eq=False)

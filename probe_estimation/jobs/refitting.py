@@ -9,12 +9,12 @@ import numpy as np
 import tomlkit
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import is_numeric
+from probe_estimation.core.namespace import is_numeric
+from probe_estimation.fitting import Fit, fit
 from probe_estimation.jobs.document import read_text
 from probe_estimation.jobs.job import Job, load_job
 from probe_estimation.jobs.models import code_file
 from probe_estimation.jobs.recording import Recording
-from probe_estimation.running.fitting import Fit, fit
 from probe_estimation.running.pipeline import Pipeline
 
 NOISES = ("process_noise", "measurement_noise")

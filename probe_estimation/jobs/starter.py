@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from probe_estimation.config.parts import build
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.scenario import starts
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.core.units import conversion, split_name
 from probe_estimation.jobs.columns import groups_of
 from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_names, inline, prepare, system_job
 from probe_estimation.jobs.survey import Survey
+from probe_estimation.model.scenario import starts
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.model.units import conversion, split_name
+from probe_estimation.registry.parts import build
 
 MOST_SIGNALS = 6  # from each file
 UNMATCHED = "PUT THE COLUMN OF {} HERE"

@@ -5,9 +5,9 @@ import xarray as xr
 from scipy.special import chdtri
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
 from probe_estimation.jobs.recording import Recording
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.frames import deviations
 from probe_estimation.results.plausibility import out_of_range
 

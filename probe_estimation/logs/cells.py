@@ -2,7 +2,7 @@
 
 import re
 
-from probe_estimation.core.units import parse_unit
+from probe_estimation.model.units import parse_unit
 
 # NUL and Ctrl-Z are the padding and the end-of-file mark of older loggers.
 PADDING = " \t\n\u00a0\u202f\u3000\ufeff\0\x1a"

@@ -21,8 +21,8 @@ from probe_estimation.logs.cells import is_value
 from probe_estimation.logs.dataset import Selection
 from probe_estimation.logs.decoding import first_bytes, unpacked
 from probe_estimation.logs.delimited import read_delimited
+from probe_estimation.logs.netcdf import opened
 from probe_estimation.logs.options import Options
-from probe_estimation.results.netcdf import opened
 
 NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
 NOT_A_TIME = np.iinfo(np.int64).min  # This is how xarray stores NaT.

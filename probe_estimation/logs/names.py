@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.units import split_name
+from probe_estimation.model.units import split_name
 
 
 def fold(name: str) -> str:

@@ -10,10 +10,10 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.core.units import conversion
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import DAY, SECONDS_PER_UNIT, Options
 from probe_estimation.logs.stamps import MISSING_TIME
+from probe_estimation.model.units import conversion
 
 HOUR = 3600
 SAMPLE = 10_000  # This many rows are enough to judge the steps by.

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config import parts
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.paper import scoring
 from probe_estimation.paper.experiments import FRAMEWORKS, OURS, SCORE_TITLES
 from probe_estimation.plots import selection
 from probe_estimation.plots.canvas import with_unit
+from probe_estimation.registry import parts
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.study import Study

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.model import Model
 from probe_estimation.paper.style import COLORS
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.stages.geometry import Simplex

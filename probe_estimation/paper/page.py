@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from pathlib import Path
 
-from probe_estimation.config.registry import library_version
 from probe_estimation.paper import published
 from probe_estimation.paper.experiments import APPLICATIONS, QUICK_NOTICE, SCORE_TITLES, Size
 from probe_estimation.paper.score_tables import COLUMNS, Rows, Table, agreement, conclusion
+from probe_estimation.registry.plugins import library_version
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 76rem; margin: 2rem auto;

@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import xarray as xr
 
 from probe_estimation.core.errors import EstimationWarning
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.engines.scan import usable_cores
+from probe_estimation.core.progress import progress_bar
+from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.paper import experiments
+from probe_estimation.problem.scan import usable_cores
 from probe_estimation.results import schema
 from probe_estimation.running.pipeline import Pipeline
-from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.study import Study
 
 REPEATS = 3  # Each method is timed this many times, and its shortest time is reported.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.special import chdtri
 
 from probe_estimation.core.control import Array
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
 from probe_estimation.plots import canvas, selection
 from probe_estimation.results import by_block
 from probe_estimation.results.scores import check_confidence

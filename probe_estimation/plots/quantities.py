@@ -6,15 +6,14 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.rotation import Rotation
-from probe_estimation.core.rotation_space import Rotations
-from probe_estimation.core.space import Block
 from probe_estimation.plots import selection
 from probe_estimation.results.by_block import rebuilt_space
 from probe_estimation.results.frames import UNCERTAINTIES
+from probe_estimation.spaces.angles import wrap
+from probe_estimation.spaces.rotation import Rotation, Rotations
+from probe_estimation.spaces.space import Block
 
 EULER_ANGLES = ("roll", "pitch", "yaw")
 DIFFERENCE_STEP = 1e-6

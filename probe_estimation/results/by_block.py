@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config import parts
-from probe_estimation.core.angles import wrap
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.rotation import Rotation
-from probe_estimation.core.space import Block
-from probe_estimation.core.switching import AnyModel
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.registry import parts
+from probe_estimation.spaces.angles import wrap
+from probe_estimation.spaces.rotation import Rotation
+from probe_estimation.spaces.space import Block
 
 # The variables that hold points, by their dimension, each with the prefix of its other forms' names.
 POINTS = {

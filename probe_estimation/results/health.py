@@ -4,7 +4,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
 
 # Longer than the paper's simulations, in which shorter streaks are part of the method.
 LONG_STREAK = 64

@@ -10,8 +10,8 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.core.units import conversion, parse_unit, split_name
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.model.units import conversion, parse_unit, split_name
 
 MARGIN = 0.25  # An estimate is far outside its range when it is past an end by this share of the width.
 SETTLING = 0.05  # The share of a log for which a filter may overshoot while it recovers from a poor prior.

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.config.registry import library_version
 from probe_estimation.core.control import Array
-from probe_estimation.core.switching import SwitchingModel
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
+from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.registry.plugins import library_version
 
 FORMAT_VERSION = 1
 

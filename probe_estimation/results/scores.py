@@ -10,7 +10,7 @@ import xarray as xr
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.estimators.recursion import Status
 
 
 def _percentile(values: Array, percent: float, axis: int) -> Array:

@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig, check_size, estimator_of, notices_of
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.core.model import Model
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.engines.binding import Notices
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import check_engine
+from probe_estimation.data.arguments import as_list
+from probe_estimation.data.log import Log, component_names
+from probe_estimation.data.several_logs import blank_padding
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.model import Model
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.problem.binding import Notices
+from probe_estimation.problem.scan import check_engine
 from probe_estimation.results import schema
-from probe_estimation.results.capacity import check_memory
 from probe_estimation.results.health import warn_of_first_fault, warn_of_streak
 from probe_estimation.results.plausibility import warn_of_range
-from probe_estimation.running.data.arguments import as_list
-from probe_estimation.running.data.log import Log, component_names
-from probe_estimation.running.data.several_logs import blank_padding
 from probe_estimation.running.passes import Equations
 from probe_estimation.running.recursions import own_reports
 from probe_estimation.running.result import labelled

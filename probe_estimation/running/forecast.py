@@ -8,22 +8,22 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import cholesky
-from probe_estimation.core.product import ProductSpace
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.engines.binding import Notices
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.filtering.recursion import outputs_space, state_space
+from probe_estimation.data.clock import time_column
+from probe_estimation.data.labels import by_run_and_step, row_labels, without
+from probe_estimation.data.log import Log
+from probe_estimation.data.schedule import model_times, names_argument, schedule, step_without_times
+from probe_estimation.estimators.recursion import outputs_space, state_space
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.problem.binding import Notices
 from probe_estimation.results import schema
 from probe_estimation.results.scores import check_confidence
 from probe_estimation.running import batch
-from probe_estimation.running.data.clock import time_column
-from probe_estimation.running.data.labels import by_run_and_step, row_labels, without
-from probe_estimation.running.data.log import Log
-from probe_estimation.running.data.schedule import model_times, names_argument, schedule, step_without_times
+from probe_estimation.spaces.product import ProductSpace
 
 KEPT = ("covariance", "predicted_measurement", "innovation_covariance")
 STEP = 1e-5  # The step of the central differences on a curved block.

@@ -5,6 +5,7 @@ the maximum a posteriori track. With another rule it is that of the iterated pos
 Every run of a batch is damped, and stops, on its own.
 """
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,21 +13,26 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.pipeline_config import PipelineConfig
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.product import ProductSpace
 from probe_estimation.core.trees import leaves, mapped, rebuilt
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.filtering.kalman import Kalman
-from probe_estimation.filtering.misfit import Cost, Misfit
-from probe_estimation.filtering.recursion import FilterStep, initial_state
-from probe_estimation.filtering.relinearization import AffineModel, OnAffineModel, RelinearizeStep, Segment
-from probe_estimation.filtering.smoother import EPSILON, SmootherStep
+from probe_estimation.estimators.kalman import Kalman
+from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.smoothing.relinearization import (
+    AffineModel,
+    Cost,
+    Misfit,
+    OnAffineModel,
+    RelinearizeStep,
+    Segment,
+)
+from probe_estimation.estimators.smoothing.rts import EPSILON, SmootherStep
 from probe_estimation.rules import Extended
-from probe_estimation.running.anderson import Anderson
 from probe_estimation.running.passes import Equations, Passes
+from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
 
 MAX_ITERATIONS, MAX_HALVINGS = 200, 14
@@ -181,3 +187,26 @@ def _length(problem: Problem, means: Array, steps: Array, scale: Array) -> Array
     """Return each run's largest step in standard deviations, less what the bounds or rounding would undo."""
     taken = np.abs(problem.space.minus(problem.moved(means, steps).mT, means.mT)).mT
     return (np.maximum(taken - 4 * EPSILON * np.abs(means), 0.0) / scale).max(axis=(0, 1))
+
+
+MEMORY = 8
+
+
+class Anderson:
+    """Remembers the latest steps that were proposed, and those that were taken."""
+
+    def __init__(self) -> None:
+        self._history = collections.deque[tuple[Array, Array]](maxlen=MEMORY)
+
+    def remember(self, proposed: Array, taken: Array) -> None:
+        """Note one iteration."""
+        self._history.append((proposed, taken))
+
+    def step(self, proposed: Array, share: Array, scale: Array) -> Array:
+        """Return the step to the blend of the latest tracks whose proposal would be least, plus a share of that."""
+        earlier, taken = (np.array(each) for each in zip(*self._history, strict=True))
+        changes = np.diff([*earlier, proposed], axis=0)
+        columns = np.nan_to_num(changes / scale).reshape(len(changes), -1, len(share)).T
+        target = np.nan_to_num(proposed / scale).reshape(-1, len(share)).T
+        weights = (np.linalg.pinv(columns, rtol=1e-8) @ target[..., None])[..., 0]
+        return share * proposed - np.einsum("rm,msnr->snr", weights, taken + share * changes)

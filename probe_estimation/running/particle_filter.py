@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import State
-from probe_estimation.core.equation import Context, Equation
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.filtering.likelihood import REASONS, Refusal
-from probe_estimation.filtering.particles import Particles
-from probe_estimation.filtering.recursion import state_space
-from probe_estimation.results.capacity import check_memory
+from probe_estimation.estimators.particles.filter import Particles
+from probe_estimation.estimators.particles.likelihood import REASONS, Refusal
+from probe_estimation.estimators.recursion import state_space
+from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.running.pipeline import Filter
 
 MAX_PARTICLES = 10**7

@@ -6,10 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.layout import Arrays, Step
-from probe_estimation.engines.scan import scan
+from probe_estimation.compiler.layout import Arrays
+from probe_estimation.core.belief import Belief
+from probe_estimation.model.equation import Step
+from probe_estimation.problem.binding import BoundEquation
+from probe_estimation.problem.scan import scan
 
 Equations = Mapping[str, BoundEquation]
 

@@ -6,17 +6,16 @@ from typing import Any, Literal
 import attrs
 import xarray as xr
 
-from probe_estimation.config import parts
 from probe_estimation.config.base import FilterConfig
-from probe_estimation.config.pipeline_config import PipelineConfig
-from probe_estimation.config.presets import PRESETS
+from probe_estimation.config.pipeline_config import PRESETS, PipelineConfig
 from probe_estimation.core import checks
-from probe_estimation.core.display import Listing
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.engines.scan import Engine
+from probe_estimation.core.listing import Listing
+from probe_estimation.data.arguments import Data, as_list, checked_log
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.problem.scan import Engine
+from probe_estimation.registry import parts
 from probe_estimation.running import batch, forecast
-from probe_estimation.running.data.arguments import Data, as_list, checked_log
 from probe_estimation.running.live import LiveFilter
 
 

@@ -7,14 +7,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.product import ProductSpace
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.driver import Job, Scanned, drive
-from probe_estimation.engines.layout import Arrays, Step, allocate
-from probe_estimation.engines.scan import prepare, scan, usable_cores
-from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.filtering.recursion import FilterStep, initial_state
+from probe_estimation.compiler.layout import Arrays, allocate
+from probe_estimation.core.belief import Belief
+from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.model.equation import Step
+from probe_estimation.problem.binding import BoundEquation
+from probe_estimation.problem.driver import Job, Scanned, drive
+from probe_estimation.problem.scan import prepare, scan, usable_cores
+from probe_estimation.spaces.product import ProductSpace
 
 # The entries of an estimator's own state that results show, if it has them.
 OWN_REPORTS = ("mode_probability", "effective_sample_size")

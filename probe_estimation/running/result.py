@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig, origins
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.engines.layout import Arrays
+from probe_estimation.data.log import Log
+from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.results import schema
 from probe_estimation.results.by_block import describe_blocks
 from probe_estimation.results.index import row_coordinates
-from probe_estimation.running.data.log import Log
 
 Names = tuple[str, ...]
 

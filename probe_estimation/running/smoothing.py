@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PipelineConfig, kalman_of
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.switching import AnyModel, SwitchingModel
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.filtering.recursion import FilterStep, initial_state
-from probe_estimation.filtering.smoother import SmootherStep
+from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.smoothing.rts import SmootherStep
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.running.gauss_newton import refined
 from probe_estimation.running.passes import Passes
 

@@ -1,8 +1,8 @@
 """Spaces: where a block of the state or of the outputs lives, and what a new one is written with."""
 
-from probe_estimation.core.hookspecs import hookimpl
-from probe_estimation.core.rotation_space import Rotations, right_jacobian
-from probe_estimation.core.space import Angles, Space, Vectors
+from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.spaces.rotation import Rotations, right_jacobian
+from probe_estimation.spaces.space import Angles, Space, Vectors
 
 __all__ = ["Angles", "Rotations", "Space", "Vectors", "right_jacobian"]
 

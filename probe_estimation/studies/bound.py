@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.scenario import Scenario
-from probe_estimation.core.switching import SwitchingModel
 from probe_estimation.core.trees import leaves, mapped, rebuilt
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import scan
-from probe_estimation.filtering.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
+from probe_estimation.estimators.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.problem.scan import scan
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.simulator import Simulator
 

@@ -16,11 +16,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.bytecode import module_of, package_of
-from probe_estimation.engines.purity import Snapshot
-from probe_estimation.engines.tracing.trace import Trace
+from probe_estimation.compiler.bytecode import module_of, package_of
+from probe_estimation.compiler.purity import Snapshot
+from probe_estimation.model.model import Model
+from probe_estimation.problem.binding import BoundEquation
+from probe_estimation.problem.traces.trace import Trace
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig, estimator_of, notices_of
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.scenario import Scenario
-from probe_estimation.engines.driver import Scanned, drive_together
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import make_jobs
-from probe_estimation.filtering.estimator import Estimator
-from probe_estimation.filtering.recursion import Status
-from probe_estimation.filtering.simulation import ScoredStep, normalized_error
+from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.estimators.recursion import Status
+from probe_estimation.estimators.simulation import ScoredStep, normalized_error
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.problem.driver import Scanned, drive_together
+from probe_estimation.problem.scan import make_jobs
 from probe_estimation.results.schema import FILTER_RECORD, VARIABLES
 from probe_estimation.running.recursions import bulky_entries, own_reports, recursion, scan_estimator
 from probe_estimation.studies.draws import Seed

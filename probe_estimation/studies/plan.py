@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config import parts
 from probe_estimation.config.base import FilterConfig, check_size, estimator_of, origins
-from probe_estimation.core.scenario import Scenario, starts
-from probe_estimation.core.switching import SwitchingModel
-from probe_estimation.engines.scan import check_engine
+from probe_estimation.core.capacity import physical_memory
+from probe_estimation.model.scenario import Scenario, starts
+from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.problem.scan import check_engine
+from probe_estimation.registry import parts
 from probe_estimation.results import schema
 from probe_estimation.results.by_block import describe_blocks
-from probe_estimation.results.capacity import physical_memory
 from probe_estimation.running.recursions import bulky_entries, own_reports
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest

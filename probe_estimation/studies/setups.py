@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.config import parts
-from probe_estimation.core.model import is_numeric
-from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.namespace import is_numeric
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.registry import parts
 from probe_estimation.results.scores import STATISTICS
 from probe_estimation.studies.draws import Seed, setup_generator
 from probe_estimation.studies.piece import SCORES, TRAJECTORIES

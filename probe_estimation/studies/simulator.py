@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.core.product import ProductSpace
-from probe_estimation.core.scenario import Scenario, starts
-from probe_estimation.core.switching import SwitchingModel
-from probe_estimation.engines.binding import BoundEquation, Notices, bind
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import scan
-from probe_estimation.filtering.recursion import outputs_space, state_space
-from probe_estimation.filtering.simulation import SimulationStep, apply_matrix, markov_chain
-from probe_estimation.results.capacity import check_memory
-from probe_estimation.running.data.schedule import schedule
+from probe_estimation.data.schedule import schedule
+from probe_estimation.estimators.recursion import outputs_space, state_space
+from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, markov_chain
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.scenario import Scenario, starts
+from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.problem.binding import BoundEquation, Notices, bind
+from probe_estimation.problem.scan import scan
+from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.studies.draws import Seed, standard_normals
 
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
+from probe_estimation.logs.netcdf import opened
 from probe_estimation.results.files import UNFINISHED, read_file, save
-from probe_estimation.results.netcdf import opened
 from probe_estimation.studies.digest import MARK
 from probe_estimation.studies.lazy import Pieces
 from probe_estimation.studies.outline import Outline, blank, place

@@ -10,18 +10,18 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config import parts
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.scenario import Scenario
-from probe_estimation.engines.scan import Engine
+from probe_estimation.core.listing import Listing
+from probe_estimation.core.progress import progress_bar
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.problem.scan import Engine
+from probe_estimation.registry import parts
 from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.studies.draws import Seed
-from probe_estimation.studies.listing import listing
 from probe_estimation.studies.outline import blank, place
 from probe_estimation.studies.plan import Plan
-from probe_estimation.studies.progress import progress_bar
 from probe_estimation.studies.setups import Setups
 from probe_estimation.studies.store import Store
 from probe_estimation.studies.workers import completed
@@ -182,3 +182,21 @@ class Study:
             warn_of_status(status, f" in the pipeline {label!r}")
             warn_of_streak(streak, self.pipelines[label].gate, f" in the pipeline {label!r}")
         return result
+
+
+def listing(study: Any) -> Listing:
+    """List what a study compares, on what, and how often."""
+    system, setups = study.system, study.setups
+    if isinstance(system, Scenario):
+        name = f"a scenario of {system.steps:,} steps"
+        described = f"{name}, with the states {', '.join(system.model.states)}" if system.model.states else name
+    else:
+        name, described = parts.name_of("system", system), repr(system)
+    if isinstance(setups, tuple):
+        varied = ", ".join(dict.fromkeys(name for overrides in setups for name in overrides))
+        setups = f"{len(setups):,}" + f", varying {varied}" * bool(varied)
+    else:
+        setups = "1" if setups is None else f"{setups:,}, drawn"
+    rows = {"system": described, "setups": setups, "runs": f"{study.runs:,} for each setup", "seed": str(study.seed)}
+    pipelines = [(f"pipeline {label}", " ".join(repr(each).split())) for label, each in study.pipelines.items()]
+    return Listing(f"Study of {name}", [*rows.items(), *pipelines])

@@ -8,7 +8,7 @@ from typing import Any
 
 import cloudpickle
 
-from probe_estimation.engines.scan import usable_cores
+from probe_estimation.problem.scan import usable_cores
 from probe_estimation.studies.piece import Finished, Piece
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model, Parameters
+from probe_estimation.core.namespace import Parameters
 from probe_estimation.core.tables import Table
+from probe_estimation.model.model import Model
 from probe_estimation.systems.fields import table
 
 SECONDS_PER_HOUR = 3600

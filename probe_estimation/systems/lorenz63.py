@@ -7,10 +7,10 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.model import Model
-from probe_estimation.core.runge_kutta import runge_kutta
-from probe_estimation.core.scenario import Scenario
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.model import Model
+from probe_estimation.model.runge_kutta import runge_kutta
+from probe_estimation.model.scenario import Scenario
 from probe_estimation.systems.sampling import log_uniform
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3

@@ -7,9 +7,10 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model, Parameters
+from probe_estimation.core.namespace import Parameters
 from probe_estimation.core.rows import Rows
 from probe_estimation.core.tables import Table
+from probe_estimation.model.model import Model
 
 
 @attrs.frozen(eq=False, repr=False)

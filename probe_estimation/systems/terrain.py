@@ -7,8 +7,9 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.model import Model, Parameters
-from probe_estimation.core.scenario import Scenario
+from probe_estimation.core.namespace import Parameters
+from probe_estimation.model.model import Model
+from probe_estimation.model.scenario import Scenario
 from probe_estimation.systems.sampling import log_uniform
 
 WAVELENGTHS = np.array([20, 10, 5, 2.5])  # km

@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 
 from probe_estimation.core import checks
-from probe_estimation.core.model import Model
 from probe_estimation.core.tables import Table
+from probe_estimation.model.model import Model
 from probe_estimation.systems.fields import table
 
 

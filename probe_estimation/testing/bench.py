@@ -6,14 +6,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.layout import Buffers
 from probe_estimation.core import checks
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State
-from probe_estimation.core.equation import Context, Equation
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.model import Model
-from probe_estimation.engines.binding import BoundEquation, Notices
-from probe_estimation.engines.layout import Buffers
-from probe_estimation.engines.scan import ALWAYS
+from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.model import Model
+from probe_estimation.problem.binding import BoundEquation, Notices
+from probe_estimation.problem.scan import ALWAYS
 from probe_estimation.testing.claims import Claim
 
 CONTEXT = Context(np.zeros(0), 1.0, 0.0)
@@ -67,7 +67,7 @@ class Bench:
 
     def compare_engines(self, claim: Claim, calculation: Calculation, cases: Sequence[State]) -> None:
         """Compile once, and require NumPy's answer in each case."""
-        from probe_estimation.engines.compiler import Compiled, compile_step
+        from probe_estimation.problem.compiled import Compiled, compile_step
 
         expected = [self.run(calculation, case) for case in cases]
         state = {name: np.zeros((*np.shape(value), 1)) for name, value in expected[0].items()}

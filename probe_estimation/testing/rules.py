@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.config import parts
 from probe_estimation.core import checks
-from probe_estimation.core.chart import Chart, LocalFunction
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, as_array
-from probe_estimation.core.equation import Equation
-from probe_estimation.core.gaussian import Belief
 from probe_estimation.core.linalg import lower
+from probe_estimation.model.chart import Chart, LocalFunction
+from probe_estimation.model.equation import Equation
+from probe_estimation.registry import parts
 from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, curved, random_factor, singular
 from probe_estimation.testing.claims import claim
 

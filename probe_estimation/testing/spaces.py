@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.config import parts
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, State, as_array
-from probe_estimation.core.equation import Equation
-from probe_estimation.core.space import Block, differenced_transport
+from probe_estimation.model.equation import Equation
+from probe_estimation.registry import parts
+from probe_estimation.spaces.space import Block, differenced_transport
 from probe_estimation.testing.bench import CONTEXT, Bench
 from probe_estimation.testing.claims import TOLERANCE, claim
 

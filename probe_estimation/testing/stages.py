@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.config import parts
 from probe_estimation.core.control import State
+from probe_estimation.registry import parts
 from probe_estimation.testing.bench import Bench, checked_dimensions
 from probe_estimation.testing.claims import TOLERANCE, Claim, claim
 from probe_estimation.testing.updates import GAIN_SCALES, Problem, Trial

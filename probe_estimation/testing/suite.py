@@ -5,9 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from probe_estimation.config.plugins import registry
-from probe_estimation.config.registry import KINDS, Entry, Registry
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.registry.plugins import KINDS, Entry, Registry, registry
 from probe_estimation.testing.rules import check_rule
 from probe_estimation.testing.spaces import check_space
 from probe_estimation.testing.stages import check_back_out_stage, check_gain_stage, check_recalibration_stage

@@ -6,14 +6,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.config import parts
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import EstimationWarning
-from probe_estimation.core.gaussian import Gaussian
-from probe_estimation.core.scenario import Scenario
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.engines.scan import Engine
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.scenario import Scenario
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.problem.scan import Engine
+from probe_estimation.registry import parts
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.simulator import Simulator
 from probe_estimation.studies.study import Study

@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State
-from probe_estimation.core.equation import Equation
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.filtering.estimator import Reading
-from probe_estimation.filtering.kalman import linearize
+from probe_estimation.estimators.kalman import linearize
+from probe_estimation.estimators.protocol import Reading
+from probe_estimation.model.equation import Equation
 from probe_estimation.rules import Cubature
 from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
 from probe_estimation.testing.bench import CONTEXT, Bench, curved, random_factor, singular

@@ -14,7 +14,8 @@ from common import PRESETS, RULES, assert_engines_agree, ranging
 from numpy.testing import assert_allclose, assert_array_equal
 
 import probe_estimation as pe
-from probe_estimation.engines import compiler, driver
+from probe_estimation.problem import compiled as compiler
+from probe_estimation.problem import driver
 
 
 def batch(runs=5):

@@ -15,7 +15,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import probe_estimation as pe
-from probe_estimation.engines.purity import Snapshot, constant_key
+from probe_estimation.compiler.purity import Snapshot, constant_key
 
 LEVEL = 1.0
 

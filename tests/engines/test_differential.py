@@ -30,12 +30,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.core.equation import Context
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.engines import scan
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.notices import Notices
-from probe_estimation.engines.tracing.trace import Trace
+from probe_estimation.core.belief import Belief
+from probe_estimation.model.equation import Context
+from probe_estimation.problem import scan
+from probe_estimation.problem.binding import BoundEquation, Notices
+from probe_estimation.problem.traces.trace import Trace
 
 ROW, MEAN = Context(np.zeros(0), np.float64(1), np.float64(0)), np.array([0.61, 0.37, 0.83])
 ORDINARY = 8

@@ -14,10 +14,9 @@ from everyday_idioms import BEACONS, CHAIN, IDIOMS, PARAMETERS, PLACES, RIG, VEH
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.core.equation import Context
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.engines.binding import BoundEquation
-from probe_estimation.engines.notices import Notices
+from probe_estimation.core.belief import Belief
+from probe_estimation.model.equation import Context
+from probe_estimation.problem.binding import BoundEquation, Notices
 
 POINTS = np.array([[0.7, -0.4, 1.3], [-1.2, 0.9, 0.45], [0.2, 2.6, -0.8], [2.4, -1.7, -2.2], [-0.3, 0.15, 0.6]])
 ROWS = [Context(np.array([k % 3, 1.5 - k]), np.float64(0.1 + k / 4), np.float64(0.9 * k)) for k in range(len(POINTS))]

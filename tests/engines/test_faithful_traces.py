@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.engines import compiler
+from probe_estimation.problem import compiled as compiler
 
 
 def moved(function, mean, engine, variance=0.0, rule="ekf", **options):

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
+from probe_estimation.compiler.layout import allocate
+from probe_estimation.compiler.lowering import machine
 from probe_estimation.core import linalg
-from probe_estimation.engines import compiler, scan
-from probe_estimation.engines.layout import allocate
-from probe_estimation.engines.lowering import machine
+from probe_estimation.problem import compiled as compiler
+from probe_estimation.problem import scan
 from probe_estimation.stages import geometry
 
 TARGETS = ["native", "avx2", "two-lanes", "scalar"]

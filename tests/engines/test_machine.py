@@ -3,7 +3,7 @@
 import llvmlite.binding as llvm
 import pytest
 
-from probe_estimation.engines.lowering import machine
+from probe_estimation.compiler.lowering import machine
 
 
 @pytest.mark.parametrize(

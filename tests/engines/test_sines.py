@@ -9,8 +9,8 @@ from common import assert_engines_agree
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
-from probe_estimation.engines import compiler
-from probe_estimation.engines.lowering import kernel
+from probe_estimation.compiler.lowering import kernel
+from probe_estimation.problem import compiled as compiler
 
 
 def compiled_sine_and_cosine(angles):

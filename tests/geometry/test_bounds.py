@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 import probe_estimation as pe
-from probe_estimation.core.product import ProductSpace
+from probe_estimation.spaces.product import ProductSpace
 
 
 @pytest.mark.parametrize(("bounding", "expected"), [("project", [0, 1]), ("clip", [0, 1.95])])

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation as Reference
 
 import probe_estimation as pe
-from probe_estimation.core.rotation import Rotation
 from probe_estimation.spaces import right_jacobian
+from probe_estimation.spaces.rotation import Rotation
 
 ANGLES = [0, 1e-200, 1e-12, 1e-6, 0.0883, 0.0885, 0.2499, 0.2501, 1, 3, np.pi - 1e-9, np.pi, np.pi + 1e-9, 7]
 AXES = np.vstack([np.eye(3), -np.eye(3), [[0.6, -0.8, 0], [2 / 7, -3 / 7, 6 / 7]]])

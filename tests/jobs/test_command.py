@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import probe_estimation as pe
-from probe_estimation.results import capacity, frames
+from probe_estimation.core import capacity
+from probe_estimation.results import frames
 
 CODE = """import probe_estimation as pe
 def make(state="level", bearing=False):

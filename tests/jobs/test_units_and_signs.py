@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import probe_estimation as pe
-from probe_estimation.core.units import conversion
 from probe_estimation.jobs import load_job
 from probe_estimation.jobs.examples import write_example
+from probe_estimation.model.units import conversion
 
 
 @pytest.fixture(scope="module")

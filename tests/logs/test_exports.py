@@ -9,7 +9,7 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from probe_estimation import EstimationWarning, read_log
-from probe_estimation.running.data.origins import on_one_clock
+from probe_estimation.data.sensors import on_one_clock
 
 
 def table(times, name="t"):

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.product import ProductSpace
-from probe_estimation.filtering.components import Component, packed, reduced
-from probe_estimation.filtering.splitting import split
+from probe_estimation.core.belief import Belief
+from probe_estimation.estimators.mixture.components import Component, packed, reduced
+from probe_estimation.estimators.mixture.splitting import split
+from probe_estimation.spaces.product import ProductSpace
 
 
 def flat(n, angles=()):

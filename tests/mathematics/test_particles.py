@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
-from probe_estimation.filtering import cloud, random_numbers
+from probe_estimation.estimators.particles import cloud, random_numbers
 
 MANY, FEW = pe.ParticleFilter(particles=50_000), pe.ParticleFilter(particles=301)
 LINEAR, PRIOR = (

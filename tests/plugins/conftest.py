@@ -3,7 +3,7 @@ import textwrap
 
 import pytest
 
-from probe_estimation.config import plugins
+from probe_estimation.registry import plugins
 
 
 @pytest.fixture(autouse=True)

@@ -84,7 +84,8 @@ def single_precision_export():
     source, header = pe.export_c(pe.Pipeline("ekf"), sled(), cart_prior(), "sled", precision="single")
     source.with_name("drive.c").write_text(
         f'#include <stdio.h>\n#include "{header.name}"\n'
-        "int main(void) { sled_filter f; float z = 51.2f; sled_init(&f); sled_predict(&f, 1, 0); sled_update(&f, &z, 0);"
+        "int main(void) { sled_filter f; float z = 51.2f; sled_init(&f);"
+        " sled_predict(&f, 1, 0); sled_update(&f, &z, 0);"
         ' printf("%.3f %.3f %d", f.mean[SLED_STATE_POSITION], f.nis, f.gated); return 0; }\n'
     )
     subprocess.run(["gcc", "-std=c99", "drive.c", source.name, "-lm", "-o", "drive"], check=True)

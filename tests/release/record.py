@@ -38,7 +38,7 @@ def store_results(folder):
     if not FIRST:
         ekf, later = pe.Pipeline("ekf"), later_programs
         results["rotation.nc"] = ekf.run(later.gyro(), later.GRAVITIES, later.gyro_prior(), inputs=later.TURNS)
-        results["modes.nc"] = ekf.run(later.switching(), programs.RANGES, programs.cart_prior(), times=later.DATES)
+        results["modes.nc"] = ekf.run(later.switching(), programs.RANGES, programs.cart_prior(), times=dates)
     for name, result in results.items():
         pe.save(result, folder / name)
     programs.command(f"filter rover.toml rover.csv --out {folder / 'job.nc'}")

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from probe_estimation.running.data.labels import by_run_and_step
+from probe_estimation.data.labels import by_run_and_step
 
 # Square, so that taking one dimension for the other raises no error.
 ROWS = np.array([[1.0, 2.0], [3.0, 4.0]])

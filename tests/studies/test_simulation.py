@@ -192,6 +192,6 @@ def test_too_many_steps_are_refused_before_any_memory_is_taken(monkeypatch):
     model = pe.Model(lambda x: x, lambda x: x, 1, 1)
     with pytest.raises(ValueError, match="steps is 10,000,000,000, and the limit"):
         pe.Scenario(model, [0], 1, steps=10**10)
-    monkeypatch.setattr("probe_estimation.results.capacity.physical_memory", lambda: 8e9)
+    monkeypatch.setattr("probe_estimation.core.capacity.physical_memory", lambda: 8e9)
     with pytest.raises(MemoryError, match=r"1,000,000,000 steps.*Use fewer steps"):
         pe.Study(pe.Scenario(model, [0], 1, steps=10**9), {"F0": pe.Pipeline()}).run(keep="scores")

@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief, Gaussian, named_gaussian
-from probe_estimation.core.switching import AnyModel
+from probe_estimation.data.arguments import first_state
+from probe_estimation.data.clock import Epoch, duration
+from probe_estimation.data.schedule import step_without_times
+from probe_estimation.model.gaussian import Gaussian, named_gaussian
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_streak
 from probe_estimation.running import forecast
-from probe_estimation.running.data.arguments import first_state
-from probe_estimation.running.data.clock import Epoch, duration
-from probe_estimation.running.data.schedule import step_without_times
 from probe_estimation.running.live import pickling
 from probe_estimation.running.live.calls import Calls
 from probe_estimation.running.live.monitor import Monitor

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.core.gaussian import Belief, Gaussian
-from probe_estimation.running.data.clock import Epoch
+from probe_estimation.core.belief import Belief
+from probe_estimation.data.clock import Epoch
+from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.running.live.calls import Calls
 from probe_estimation.running.live.stepper import FINDINGS, Stepper
 

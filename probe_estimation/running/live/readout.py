@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
-from probe_estimation.core.display import MAX_ROWS, Listing
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.filtering.estimator import Findings
-from probe_estimation.filtering.recursion import Status
+from probe_estimation.core.listing import MAX_ROWS, Listing
+from probe_estimation.estimators.protocol import Findings
+from probe_estimation.estimators.recursion import Status
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.running.live.stepper import Stepper
 
 

@@ -1,27 +1,61 @@
 """The machinery of a live filter: its buffers, and the two halves of a step prepared on them."""
 
+import struct
 from collections.abc import Callable, Sequence
+from math import inf, isfinite, isnan
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray, zeros  # Looking these up in numpy at each call would slow a step measurably.
+from numpy.ma import masked
 
+from probe_estimation.compiler.layout import Arrays, Buffers
 from probe_estimation.config.base import FilterConfig, estimator_of
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.equation import Context
 from probe_estimation.core.errors import warn
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.signature import NOISE_OF
-from probe_estimation.core.switching import AnyModel, modes_of
-from probe_estimation.engines.binding import BoundEquation, Notices
-from probe_estimation.engines.layout import Arrays, Buffers
-from probe_estimation.engines.scan import prepare
-from probe_estimation.engines.sources import state_space, wants_input
-from probe_estimation.engines.staleness import Watch, engine_for
-from probe_estimation.filtering.recursion import ExpectStep, FilterStep
-from probe_estimation.running.data.log import component_names
-from probe_estimation.running.data.missing_inputs import used_input
-from probe_estimation.running.live.vector import Vector
+from probe_estimation.data.log import component_names
+from probe_estimation.data.missing_inputs import used_input
+from probe_estimation.estimators.recursion import ExpectStep, FilterStep
+from probe_estimation.model.equation import Context
+from probe_estimation.model.signature import NOISE_OF
+from probe_estimation.model.source import state_space, wants_input
+from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.problem.binding import BoundEquation, Notices
+from probe_estimation.problem.scan import prepare
+from probe_estimation.problem.traces.staleness import Watch, engine_for
 from probe_estimation.running.recursions import recursion
+
+
+class Vector:
+    """A row entry that takes the usual forms of a vector without the cost of a NumPy call."""
+
+    def __init__(self, size: int, *, gaps: bool) -> None:
+        self.array = zeros((1, size, 1))
+        self.values = self.array.reshape(-1)
+        self._size, self._gaps = size, gaps
+        self._memory: Any = self.values.data
+        self._pack = struct.Struct(f"{size}d").pack_into
+
+    def take(self, given: Any) -> bool:
+        """Store a float, list or array that is plainly right, and say whether it was. `read_vector` reads the rest."""
+        kind = type(given)
+        if kind is ndarray:
+            given = given.tolist()
+            kind = list
+        elif isinstance(given, float) and self._size == 1 and (isfinite(given) or (self._gaps and isnan(given))):
+            self._memory[0] = given
+            return True
+        try:
+            if (kind is not list and kind is not tuple) or len(given) != self._size or (total := sum(given)) is masked:
+                return False
+            if isfinite(total) or (self._gaps and inf not in given and -inf not in given):
+                self._pack(self._memory, 0, *given)
+                return True
+        except (TypeError, OverflowError, struct.error):
+            pass
+        return False
+
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.gaussian import Belief
-from probe_estimation.core.switching import AnyModel
-from probe_estimation.engines.layout import Arrays
-from probe_estimation.running.data.schedule import Schedule
+from probe_estimation.data.schedule import Schedule
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.running.live.stepper import EXPECTED_STEPS, FINDINGS, Stepper
 from probe_estimation.running.smoothing import smoothable, smoothed
 

@@ -1,0 +1,277 @@
+"""Proving that some code will do again what it did before, so that it need not be traced again.
+
+A `Snapshot` accounts for everything that a value can reach: the whole of each object, each member of its class, and
+each global and closure variable in their code. It does not guess. On meeting anything whose state it cannot read in
+full, such as a file, a clock or a pandas table, it gives up, and the caller traces again.
+"""
+
+import builtins
+import collections
+import enum
+import functools
+import hashlib
+import sys
+import types
+import weakref
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.compiler.bytecode import References, module_of, package_of, references
+from probe_estimation.core.namespace import Parameters
+
+# Past these sizes, tracing again is cheaper than comparing.
+MAX_ENTRIES, MAX_ARRAY_BYTES = 5000, 2**20
+
+# The functions of these packages compute from their arguments alone, except for those named in IMPURE.
+PURE_PACKAGES = frozenset({
+    "probe_estimation", "numpy", "scipy", "attr", "attrs", "abc", "bisect", "_bisect", "builtins", "cmath",
+    "collections", "contextlib", "copy", "dataclasses", "enum", "functools", "_functools", "itertools", "math",
+    "numbers", "operator", "_operator", "statistics", "types", "typing", "warnings", "_warnings",
+})  # fmt: skip
+IMPURE = frozenset({
+    "eval", "exec", "globals", "input", "open", "__import__", "__builtins__", "__globals__", "__subclasses__",
+    "random", "rvs", "datetime64", "io", "fromfile", "genfromtxt", "load", "loadtxt", "memmap", "read_log",
+})  # fmt: skip
+
+_SCALARS = frozenset({type(None), bool, int, str, bytes, range, type(...), type(NotImplemented)})
+_DESCRIPTORS = (
+    types.MemberDescriptorType, types.GetSetDescriptorType, types.WrapperDescriptorType, types.MethodDescriptorType,
+    type(vars(References)["names"]), attrs.Attribute,
+)  # fmt: skip
+# The attributes through which each of Python's own wrappers reaches other values.
+_WRAPPERS: dict[type, tuple[str, ...]] = {
+    types.MethodType: ("__func__", "__self__"),
+    types.MethodWrapperType: ("__name__", "__self__"),
+    functools.partial: ("func", "args", "keywords"),
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+    property: ("fget", "fset"),
+    functools.cached_property: ("func",),
+    slice: ("start", "stop", "step"),
+}
+_READABLE_BASES = (object, tuple, list, dict, set, frozenset, collections.deque, types.SimpleNamespace)
+_BOOKKEEPING = ("__repr__", "__hash__", "__getstate__", "__setstate__", "__replace__", "__subclasshook__", "_abc_impl")
+_MEMOIZED, _ABSENT = type(functools.cache(len)), object()
+_digests: dict[int, bytes] = {}  # of this library's read-only arrays, by id
+
+
+class UnprovenError(Exception):
+    """A value reaches something whose state cannot be read in full."""
+
+
+class Snapshot:
+    """The present state of all that a value can reach.
+
+    `entries` spells that state out by value. `conditions` holds Python expressions, each with the objects that fill
+    its braces, which all stay true for as long as nothing has changed.
+    """
+
+    max_entries: float = MAX_ENTRIES
+
+    def __init__(self, value: Any) -> None:
+        self.entries: list[Any] = []
+        self.conditions: list[tuple[Any, ...]] = []
+        self._seen: dict[int, tuple[int, Any]] = {}  # Holding each value keeps its id from being used again.
+        self.add(value)
+
+    def is_fixed(self, code: Any) -> bool:
+        """Tell a library's module, class or function, for which its name says all."""
+        return package_of(code) in PURE_PACKAGES
+
+    def add_unreadable(self, value: Any) -> None:
+        """Give up."""
+        raise UnprovenError
+
+    def add(self, value: Any) -> None:
+        """Account for one value, and for all that it reaches."""
+        kind = type(value)
+        if kind in _SCALARS:
+            self.entries += kind, value
+        elif kind in (float, complex) or (isinstance(value, np.generic) and kind is not np.void):
+            self.entries += kind, repr(value.item() if isinstance(value, np.generic) else value)  # -0.0 is not 0.0.
+        elif kind is tuple:
+            self._add_all(kind, value)
+        elif id(value) in self._seen:
+            self.entries += "again", self._seen[id(value)][0]
+        else:
+            self._seen[id(value)] = len(self._seen), value
+            self._add_new(value, kind)
+
+    def _add_all(self, kind: type, values: Iterable[Any]) -> None:
+        self.entries.append(kind)
+        for value in values:
+            self.add(value)
+            if len(self.entries) > self.max_entries:
+                raise UnprovenError
+        self.entries.append("end")
+
+    def _add_new(self, value: Any, kind: type) -> None:
+        if kind is np.ndarray and not value.dtype.hasobject and value.nbytes <= MAX_ARRAY_BYTES:
+            self.entries += value.shape, value.dtype, (contents := value.tobytes())
+            self.conditions.append(("{0}.tobytes() == {1} and {0}.shape == {2}", value, contents, value.shape))
+        elif kind in _WRAPPERS:
+            self._add_all(kind, [getattr(value, name) for name in _WRAPPERS[kind]])
+        elif kind is types.FunctionType:
+            self._add_function(value)
+        elif kind is _MEMOIZED:
+            self.conditions.append(("{}.cache_info().misses == {}", value, value.cache_info().misses))
+            self.add(value.__wrapped__)
+        elif isinstance(value, type):
+            self._add_class(value)
+        elif kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType | None):
+            self._add_all(kind, [value.__name__, value.__self__])
+        elif isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc | type(np.sum)):  # type: ignore[misc]
+            self._add_by_name(value)
+        elif isinstance(value, _DESCRIPTORS):
+            self.entries += kind, getattr(value, "__name__", None)
+        elif isinstance(value, np.dtype | types.UnionType | types.GenericAlias):
+            self.entries.append(repr(value))
+        elif isinstance(value, enum.Enum):
+            self._add_all(enum.Enum, [kind, value.name, value.value])
+        elif kind is Parameters:
+            self._add_constant(kind, [*value, *value.values()])
+        else:
+            self._add_instance(value, kind)
+
+    def _add_by_name(self, code: Any) -> None:
+        if self.is_fixed(code) and IMPURE.isdisjoint([*module_of(code).split("."), code.__name__]):
+            self.entries.append(code)
+        else:
+            self.add_unreadable(code)
+
+    def _add_constant(self, kind: type, fields: list[Any]) -> None:
+        """Add one of this library's read-only objects. The arrays that it has copied for itself need no watching."""
+        self._add_all(kind, map(_by_contents, fields))
+
+    def _add_function(self, function: types.FunctionType) -> None:
+        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+        if self.is_fixed(function):
+            # A library's globals are constants, but its closures may hold the user's functions.
+            self._add_by_name(function)
+            self._add_all(types.CellType, [cell.cell_contents for cell in cells.values() if cell != types.CellType()])
+            return
+        self.entries.append(code := function.__code__)
+        self.conditions.append(("{}.__code__ is {}", function, code))
+        for name in ("__defaults__", "__kwdefaults__"):
+            if getattr(function, name):
+                self._add_attribute(function, name)
+        self._add_items({name: item for name, item in vars(function).items() if name[:2] != "__"}, vars(function))
+        found = references(code)
+        for name, *attributes in found.global_paths:
+            self._add_path(function.__globals__, name, attributes)
+        for name, *attributes in found.closure_paths:
+            self._follow(self._attribute(cells[name], "cell_contents"), attributes)
+        for name in found.imports:
+            self.add(sys.modules.get(name, _ABSENT))
+        if not IMPURE.isdisjoint(name for name in found.names if found.imports or name[:2] == "__" or name == "rvs"):
+            self.add_unreadable(code)
+
+    def _add_path(self, namespace: dict[str, Any], name: str, attributes: list[str]) -> None:
+        if name in namespace:
+            self.conditions.append(("{}[{}] is {}", namespace, name, namespace[name]))
+            self._follow(namespace[name], attributes)
+        else:
+            self.conditions.append(("{1} not in {0}", namespace, name))
+            self.add(getattr(builtins, name, _ABSENT))
+
+    def _follow(self, value: Any, attributes: list[str]) -> None:
+        """Add a value. Of a module, only the attribute that the code reads from it can matter."""
+        if not attributes or not isinstance(value, types.ModuleType):
+            self.add(value)
+        elif self.is_fixed(value):
+            self._follow(getattr(value, attributes[0], _ABSENT), attributes[1:])
+        elif attributes[0] in vars(value):
+            self._add_path(vars(value), attributes[0], attributes[1:])
+        else:
+            self.add_unreadable(value)
+
+    def _add_class(self, cls: type) -> None:
+        if self.is_fixed(cls) or not _written_in_python(cls):
+            self._add_by_name(cls)
+            return
+        self.entries.append(cls)
+        members = {
+            name: member
+            for name, member in vars(cls).items()
+            if name not in _BOOKKEEPING and (name[:2] != "__" or callable(member) or type(member) in _WRAPPERS)
+        }
+        self._add_items(members, vars(cls))
+        self._add_all(type, [type(cls), *cls.__bases__])
+
+    def _add_instance(self, value: Any, kind: type) -> None:
+        readable, slots, constant = _layout(kind)
+        if not readable:
+            self.add_unreadable(value)
+            return
+        self.add(kind)
+        if constant:
+            self._add_constant(kind, [getattr(value, name, _ABSENT) for name in slots])
+            return
+        self.conditions.append(("type({}) is {}", value, kind))
+        for name in slots:
+            self._add_attribute(value, name)
+        if kind.__dictoffset__:
+            self._add_items(vars(value), self._attribute(value, "__dict__"))
+        if isinstance(value, dict):
+            self._add_items(value, value)
+            self.conditions.append(("tuple({}) == {}", value, tuple(value)))
+        elif isinstance(value, _READABLE_BASES[1:-1]):
+            if not isinstance(value, tuple | frozenset):
+                self.conditions.append(("same_items({}, {})", value, tuple(value)))  # type: ignore[arg-type]
+            self._add_all(kind, sorted(value, key=repr) if isinstance(value, set | frozenset) else value)  # type: ignore[arg-type]
+
+    def _add_items(self, items: dict[Any, Any], holder: Any) -> None:
+        self.conditions.append(("len({}) == {}", holder, len(holder)) if holder else ("not {}", holder))
+        self.conditions += [("{}[{}] is {}", holder, key, item) for key, item in items.items()]
+        self._add_all(dict, list(items.items()))
+
+    def _attribute(self, owner: Any, name: str) -> Any:
+        try:
+            value = object.__getattribute__(owner, name)
+        except (AttributeError, ValueError):  # an empty slot or cell
+            self.conditions.append(("is_unset({}, {})", owner, name))
+            return _ABSENT
+        self.conditions.append((f"{{}}.{name} is {{}}", owner, value))
+        return value
+
+    def _add_attribute(self, owner: Any, name: str) -> None:
+        self.add(self._attribute(owner, name))
+
+
+def _by_contents(field: Any) -> Any:
+    """Replace the read-only arrays in a field by their digests. A map may be large, so each is hashed only once."""
+    if type(field) is tuple:
+        return tuple(map(_by_contents, field))
+    if type(field) is not np.ndarray or field.dtype != float or field.flags.writeable or not field.flags.owndata:
+        return field
+    if id(field) not in _digests:
+        _digests[id(field)] = hashlib.sha256(field.tobytes()).digest()
+        weakref.finalize(field, _digests.pop, id(field), None)
+    return field.shape, _digests[id(field)]
+
+
+def _written_in_python(cls: type) -> bool:
+    heap_type, immutable_type = 1 << 9, 1 << 8
+    compiled_constructor = isinstance(vars(cls).get("__new__"), types.BuiltinFunctionType)
+    return cls.__flags__ & (heap_type | immutable_type) == heap_type and not compiled_constructor
+
+
+@functools.lru_cache(maxsize=512)
+def _layout(kind: type) -> tuple[bool, tuple[str, ...], bool]:
+    """Tell whether all of an instance's state shows in Python, name its slots, and tell whether it is our constant."""
+    own = [cls for cls in kind.__mro__ if cls not in _READABLE_BASES]
+    if package_of(kind) == "probe_estimation" and attrs.has(kind) and "frozen" in kind.__setattr__.__name__:
+        return True, tuple(field.name for field in attrs.fields(kind)), True
+    slots = (name for cls in own for name, member in vars(cls).items() if type(member) is types.MemberDescriptorType)
+    return all(map(_written_in_python, own)) and package_of(kind) not in ("pandas", "xarray"), tuple(slots), False
+
+
+def constant_key(value: Any) -> Hashable | None:
+    """Return a key that changes whenever a function's or an object's behaviour may have. Without proof, None."""
+    try:
+        return tuple(Snapshot(value).entries)
+    except (UnprovenError, RecursionError):
+        return None

@@ -1,0 +1,141 @@
+"""Products, sums and solves of whole arrays, each recorded as one block."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.compiler.graph.nodes import Node, View
+from probe_estimation.compiler.graph.routines import Product
+from probe_estimation.compiler.tracing.arrays.movement import concatenated, moved
+from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
+from probe_estimation.compiler.tracing.symbol import active
+from probe_estimation.core.control import stacked
+
+SPARSE_TERMS = 2  # A matrix with no more entries than this in each row is applied by picking rows.
+TYPICAL_WIDTH = 8  # The numbers in a typical vector register, for choosing among ways to lay out a product.
+
+
+def product(left: Whole, right: Whole) -> Whole:
+    """Stand in for `np.matmul`."""
+    if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
+        raise ValueError(f"matmul: the shapes {left.shape} and {right.shape} do not fit")
+    if right.ndim > 2 and left.ndim > 2:
+        pair = [np.broadcast_to(each, np.broadcast_shapes(left.shape[:-2], right.shape[:-2]) + each.shape[-2:])
+                for each in (left, right)]  # fmt: skip
+        return whole(stacked(lambda both: both[0] @ both[1], tuple(pair)))
+    if right.ndim > 2:
+        swapped = product(moved(right, np.matrix_transpose), moved(left, np.transpose))
+        return moved(swapped, np.matrix_transpose) if left.ndim == 2 else swapped
+    shape, terms = left.shape[:-1] + right.shape[1:], len(right)
+    if not terms or not math.prod(shape):
+        return Whole(0.0, shape)
+    a, b = moved(left, lambda each: each.reshape(-1, terms)), moved(right, lambda each: each.reshape(terms, -1))
+    return moved(_matrix_product(a, b), lambda each: each.reshape(shape))
+
+
+def _matrix_product(a: Whole, b: Whole) -> Whole:
+    (m, k), n = a.shape, b.shape[1]
+    flipped = (moved(b, np.transpose), moved(a, np.transpose))
+    if _is_sparse(a):
+        return _picked_rows(a, b)
+    if _is_sparse(flipped[0]):
+        return moved(_picked_rows(*flipped), np.transpose)
+
+    # Registers are filled along the result's rows, along its columns, or along the sums.
+    registers = lambda length: -(-length // TYPICAL_WIDTH)
+    copying = lambda each: 0 if _has_contiguous_rows(each) else each.size
+    # Only the first two ways skip the zeros of triangles, and only as far as their tiles allow.
+    share = min((~a.zeros).sum(axis=0) @ (~b.zeros).sum(axis=1) / (m * k * n) + 2 * TYPICAL_WIDTH / k, 1)
+    symmetric = a.value is flipped[0].value
+    costs = {
+        "rows": share * m * k * registers(n) + copying(b),
+        "columns": share * n * k * registers(m) + copying(flipped[1]),
+        "sums": (m * n * (registers(k) + 4) + copying(a) + copying(flipped[0])) / (1 + symmetric),
+    }
+    way = min(costs, key=costs.__getitem__) if active().lanes == "entries" else "rows"
+    if way == "columns" or (way == "sums" and m < n):
+        return moved(_routine("dots" if way == "sums" else "product", *flipped), np.transpose)
+    return _routine("dots" if way == "sums" else "product", a, b)
+
+
+def _is_sparse(matrix: Whole) -> bool:
+    terms = (~matrix.zeros).sum(axis=1).max()
+    return bool(terms <= SPARSE_TERMS and matrix.shape[1] > 4 * terms)
+
+
+def _picked_rows(sparse: Whole, other: Whole) -> Whole:
+    """Multiply by adding up scaled rows of `other`. A row with fewer terms takes some of its zeros along."""
+    total: Any = Whole(0.0, (len(sparse), other.shape[1]))
+    rows, terms = np.arange(len(sparse)), (~sparse.zeros).sum(axis=1).max()
+    for columns in np.argsort(sparse.zeros, axis=1, kind="stable").T[:terms]:
+        total = total + sparse[rows, columns][:, None] * other[columns]
+    return whole(total)
+
+
+def _has_contiguous_rows(matrix: Whole) -> bool:
+    if matrix.shape[1] == 1:
+        return True
+    return matrix.loads[0].detail.strides[1] == 1 if matrix.is_stored else matrix.order()[-1] == 1
+
+
+def _operand(matrix: Whole, *, contiguous_rows: bool = False) -> Node:
+    """Return the load through which a routine reads a matrix."""
+    graph, order = active().graph, range(2) if contiguous_rows and active().lanes == "entries" else None
+    # Runs that share a register may each have picked another matrix, which no one address can stand for.
+    picked = any(index.op != "counter" for load in matrix.loads for index in load.operands[1:])
+    if matrix.is_stored and not picked and (order is None or _has_contiguous_rows(matrix)):
+        return matrix.loads[0]
+    view = View.dense(matrix.shape, matrix.order() if order is None else order)
+    block = graph.node("fill", graph.put(matrix.value, view), size=matrix.size)
+    return graph.node("load", block, detail=view, varies=True)
+
+
+def _routine(op: str, a: Whole, b: Whole) -> Whole:
+    if op == "dots":
+        operands = [_operand(each, contiguous_rows=True) for each in (a, moved(b, np.transpose))]
+    else:
+        operands = [_operand(a), _operand(b, contiguous_rows=True)]
+    shape = (len(a), b.shape[1])
+    block = active().graph.node(op, *operands, detail=Product(*_bands(a), *_bands(b)), size=math.prod(shape))
+    zeros = (~a.zeros).astype(np.float32) @ (~b.zeros).astype(np.float32) == 0
+    return viewing(block, View.dense(shape), zeros=zeros)
+
+
+def _bands(matrix: Whole) -> tuple[int, int]:
+    """Return how far below and how far above the diagonal a matrix has entries."""
+    rows, columns = np.nonzero(~matrix.zeros)
+    return int((rows - columns).max(initial=0)), int((columns - rows).max(initial=0))
+
+
+def reduced(ufunc: Any, array: Whole, axes: tuple[int, ...]) -> Any:
+    """Reduce over some axes: a sum as a product with ones, and anything else by folding in half."""
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    order = [axis for axis in array.order() if axis in axes] + kept
+    count = math.prod(array.shape[axis] for axis in axes)
+    rows: Any = moved(array.astype(float) if ufunc is np.add else array, lambda each: each.transpose(order))
+    rows = moved(rows, lambda each: each.reshape(count, -1))
+    if ufunc is np.add and count > 3:
+        total = product(Whole(1.0, (count,)), rows)
+    else:
+        while len(rows) > 3:
+            # The two halves are combined. With an odd count the middle row is in both. That does not change a minimum
+            # or a maximum, but a product is padded with ones instead.
+            half = (len(rows) + 1) // 2
+            rest = concatenated([rows[half:], np.ones((len(rows) % 2, rows.shape[1]))]) if ufunc is np.multiply else 0
+            folded = ufunc(rows[:half], rest if ufunc is np.multiply else rows[-half:])
+            rows = stored(folded) if isinstance(folded, Whole) else folded
+        total = whole(functools.reduce(ufunc, rows))
+    return moved(total, lambda each: each.reshape([array.shape[axis] for axis in kept]))
+
+
+def solution(factor: Whole, right: Whole, *, transposed: bool) -> Whole:
+    """Record `core.linalg.solve_lower`. Read from its last row and column, an upper triangle is a lower one."""
+    if transposed:
+        turned = moved(factor, lambda each: each.T[::-1, ::-1])
+        return moved(solution(turned, moved(right, np.flipud), transposed=False), np.flipud)
+    columns = moved(right, lambda each: each.reshape(len(each), -1))
+    operands = _operand(factor), _operand(columns, contiguous_rows=True)
+    block = active().graph.node("solution", *operands, detail=_bands(factor)[0], size=right.size)
+    return viewing(block, View.dense(right.shape), zeros=np.logical_and.accumulate(right.zeros))

@@ -1,0 +1,93 @@
+"""A part of a model's graph as a list of steps, which can be worked through on floats or inside another trace."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Value, in_order
+from probe_estimation.core.control import Array
+
+Step = tuple[str, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
+
+_ON_FLOATS: dict[str, Callable[..., Any]] = PRIMITIVES | {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+}
+
+
+@attrs.frozen(eq=False, slots=False)
+class Formula:
+    """An array that is computed from a model's arguments.
+
+    Beside the primitives, a step is a ``number``, an ``argument``, a ``table`` or a ``load`` from it, a constant
+    ``matrix`` times its operands, or one ``entry`` of that product. `outputs` maps flat positions in the array to
+    steps. Any other entry is that of `constants`.
+    """
+
+    steps: tuple[Step, ...]
+    outputs: dict[int, int]
+    constants: Array
+
+    @classmethod
+    def of(cls, entries: Mapping[int, Value], shape: tuple[int, ...]) -> "Formula":
+        """Collect what some entries of an array need. The others are zero."""
+        nodes = {position: value for position, value in entries.items() if isinstance(value, Node)}
+        numbers = {node: k for k, node in enumerate(in_order(nodes.values(), set()))}
+        constants = np.zeros(math.prod(shape))
+        for position, value in entries.items():
+            constants[position] = 0.0 if isinstance(value, Node) else value
+        steps = tuple((node.op, node.detail, tuple(numbers[each] for each in node.operands)) for node in numbers)
+        return cls(steps, {position: numbers[node] for position, node in nodes.items()}, constants.reshape(shape))
+
+    @functools.cached_property
+    def description(self) -> bytes:
+        """Bytes that only equal formulas share."""
+        return repr((self.steps, self.outputs, self.constants.shape)).encode() + self.constants.tobytes()
+
+    def is_affine(self, size: int) -> bool:
+        """Tell whether the formula only adds up multiples of its first `size` arguments."""
+        affected: list[bool] = []
+        for op, detail, operands in self.steps:
+            reads = [affected[k] for k in operands]
+            scales = (op == "multiply" and not all(reads)) or (op == "divide" and not reads[1])
+            if any(reads) and not scales and op not in ("add", "subtract", "negative", "matrix", "entry"):
+                return False
+            affected.append(detail < size if op == "argument" else any(reads))
+        return True
+
+    def worked(self, arguments: Sequence[Any], compute: Callable[[str, Any, list[Any]], Any]) -> dict[int, Any]:
+        """Return the outputs by position. `compute` is given each step's operation, detail and operands."""
+        values: list[Any] = []
+        for op, detail, operands in self.steps:
+            values.append(arguments[detail] if op == "argument" else compute(op, detail, [values[k] for k in operands]))
+        return {position: values[k] for position, k in self.outputs.items()}
+
+    def __call__(self, arguments: Sequence[np.float64]) -> Array:
+        """Evaluate on floats."""
+        with np.errstate(all="ignore"):
+            found = self.worked(arguments, _on_floats)
+        array = self.constants.copy()
+        array.put(list(found), list(found.values()))
+        return array
+
+
+def _on_floats(op: str, detail: Any, operands: list[Any]) -> Any:
+    if op in _ON_FLOATS:
+        value = _ON_FLOATS[op](*operands)
+        return value if type(value) is np.float64 else np.float64(value)
+    if op == "number":
+        return np.float64(detail)
+    if op == "table":
+        return detail.values.ravel()
+    if op == "load":
+        table, *indices = operands
+        return table[detail.offset + sum(int(index) * step for index, step in zip(indices, detail.steps, strict=True))]
+    return detail.values @ operands if op == "matrix" else operands[0][detail]

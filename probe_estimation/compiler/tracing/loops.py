@@ -1,0 +1,165 @@
+"""Recording the loops of `core.control`. Each body is traced once."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.compiler.graph.nodes import Loop, Node, Value, Variable, View
+from probe_estimation.compiler.tracing.arrays.movement import concatenated, item_at
+from probe_estimation.compiler.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
+from probe_estimation.compiler.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
+from probe_estimation.compiler.tracing.symbol import Symbol, active, value_of
+from probe_estimation.core.control import State
+
+FEW = 16  # Up to this many numbers are written one by one, even if a loop could do it.
+
+
+def array_in(block: Node, shape: tuple[int, ...], zeros: Any = False) -> Any:
+    """Return the array that a block holds in C order."""
+    return settled(viewing(block, View.dense(shape), zeros=zeros))
+
+
+def _held_like(array: Any, block: Node, zeros: Any = False) -> Any:
+    """Return what a block holds in the place of an array. One that was whole stays so."""
+    held = viewing(block, View.dense(np.shape(array)), zeros=zeros)
+    return held if isinstance(array, Whole) else settled(held)
+
+
+def padded(array: Any, slots: int) -> Any:
+    """Record `core.control.padded`."""
+    blank = Whole(0.0, (slots - len(array), *np.shape(array)[1:]))
+    stack = concatenated([array, blank]) if np.size(array) else blank
+    return stack if stack.size else settled(stack)
+
+
+def puts_of(array: Any, counter: Node | None = None) -> tuple[Node, ...]:
+    """Describe writing an array to a block in C order or, given a loop's counter, to that pass's item of a block."""
+    graph, shape = active().graph, np.shape(array)
+    size, indices = math.prod(shape), () if counter is None else (counter,)
+    dense = View.dense(shape)._replace(steps=(size,) * len(indices))
+    if size and (isinstance(array, Whole) or (size > FEW and np.asarray(plain_if_constant(array)).dtype != object)):
+        return (graph.put(whole(array).value, dense, *indices),)
+    values = values_of(array)
+    if size > FEW and (same := one_expression(values, shape)) is not None:
+        return (graph.put(same, dense, *indices),)
+    return tuple(graph.put(value, View(k, steps=dense.steps), *indices) for k, value in enumerate(values))
+
+
+def iterate(step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
+    """Record `core.control.iterate`."""
+    if limit < 1 or value_of(start) == 0:
+        return state
+    graph = active().graph
+    with graph.scope(repeats=limit > 1):
+        counter = graph.unique("counter")
+        with graph.scope(repeats=False):
+            # In a single pass nothing can have changed yet, so the body reads the state where it lies.
+            carried = {name: _block("carried", value) for name, value in state.items() if limit > 1}
+            seen = state | {name: _held_like(state[name], block) for name, block in carried.items()}
+            after, done = step({name: _copy(value) for name, value in seen.items()})
+            _check_alike(after, state)
+            changed = [name for name in state if not _same(seen[name], after[name]).all()]
+            following = {name: puts_of(after[name]) for name in changed}
+    loop = _loop(start, limit, counter, True, done if limit > 1 else True)
+    results = dict(state)
+    for name in state if carried else changed:
+        block = _variable(loop, puts_of(state[name]), following.get(name, ()), carried.get(name), np.size(state[name]))
+        if name in changed:
+            results[name] = _outgoing(block, state[name], after[name], _same(seen[name], after[name]))
+    return results
+
+
+def each(step: Callable[[State], State], items: State, chosen: Any) -> State:
+    """Record `core.control.each`. The items that are not chosen cost nothing."""
+    graph, chosen = active().graph, whole(chosen)
+    with graph.scope(repeats=True):
+        counter = graph.unique("counter")
+        guard = settled(item_at(chosen, Symbol(counter)))
+        with graph.scope(repeats=False):
+            carried = {name: _block("carried", values) for name, values in items.items()}
+            views = {name: viewing(block, View.dense(np.shape(items[name]))) for name, block in carried.items()}
+            item = {name: settled(item_at(view, Symbol(counter))) for name, view in views.items()}
+            after = step({name: _copy(value) for name, value in item.items()})
+            _check_alike(after, item)
+            changed = [name for name in items if not _same(item[name], after[name]).all()]
+            following = {name: puts_of(after[name], counter) for name in changed}
+    loop, results = _loop(True, len(chosen), counter, guard, False), dict(items)
+    for name, values in items.items():
+        block = _variable(loop, puts_of(values), following.get(name, ()), carried[name], np.size(values))
+        if name in changed:
+            results[name] = _held_like(values, block, _zeros(values) & _zeros(after[name]))
+    return results
+
+
+def stacked(function: Callable[[State], State], items: State) -> State:
+    """Record `core.control.stacked`."""
+    graph, count = active().graph, len(next(iter(items.values())))
+    wholes = {name: whole(values) for name, values in items.items()}
+    with graph.scope(repeats=True):
+        counter = graph.unique("counter")
+        with graph.scope(repeats=False):
+            found = function({name: settled(item_at(values, Symbol(counter))) for name, values in wholes.items()})
+            following = {name: puts_of(value, counter) for name, value in found.items()}
+    loop, results = _loop(True, count, counter, True, False), {}
+    for name, value in found.items():
+        shape = (count, *np.shape(value))
+        if (zeros := _zeros(value)).all():
+            results[name] = np.zeros(shape)
+        else:
+            results[name] = array_in(_variable(loop, (), following[name], None, math.prod(shape)), shape, zeros)
+    return results
+
+
+def _block(op: str, like: Any) -> Node:
+    return active().graph.unique(op, size=max(np.size(like), 1))
+
+
+def _loop(start: Any, limit: int, counter: Node, guard: Any, done: Any) -> Node:
+    graph = active().graph
+    start, guard, done = (graph.operand(value_of(condition)) for condition in (start, guard, done))
+    return graph.unique("loop", detail=Loop(start, limit, counter, guard, done, []))
+
+
+def _variable(loop: Node, initial: Any, following: Any, carried: Node | None, size: int) -> Node:
+    """Add a variable to a loop, and return the block that holds it afterwards."""
+    result = active().graph.unique("result", loop, size=max(size, 1))
+    loop.detail.variables.append(Variable(initial, following, carried, result))
+    return result
+
+
+def _outgoing(block: Node, before: Any, after: Any, unchanged: Any) -> Any:
+    """Return a variable after its loop. Entries that no pass changes keep their symbols, and zeros stay zeros."""
+    result = _held_like(before, block, _zeros(before) & _zeros(after))
+    if isinstance(result, Whole) or isinstance(before, Whole) or not unchanged.any():
+        return result
+    pairs = zip(values_of(before), values_of(result), unchanged.flat, strict=True)
+    return array_of([old if same else new for old, new, same in pairs], np.shape(before))
+
+
+def _copy(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray | Whole) else value
+
+
+def _same(a: Any, b: Any) -> Any:
+    """Tell which entries of two arrays are known to be equal."""
+    if isinstance(a, Whole) or isinstance(b, Whole):
+        return np.full(np.shape(a), isinstance(a, Whole) and isinstance(b, Whole) and _equal(a.value, b.value))
+    return np.reshape([_equal(*pair) for pair in zip(values_of(a), values_of(b), strict=True)], np.shape(a))
+
+
+def _equal(a: Value, b: Value) -> bool:
+    return a == b or (a != a and b != b)
+
+
+def _zeros(array: Any) -> Any:
+    if isinstance(array, Whole):
+        return array.zeros
+    return np.array([value == 0 for value in values_of(array)], bool).reshape(np.shape(array))
+
+
+def _check_alike(after: State, before: State) -> None:
+    shapes = {name: np.shape(value) for name, value in before.items()}
+    if {name: np.shape(value) for name, value in after.items()} != shapes:
+        raise ValueError(f"A loop's step changed the keys or shapes of its state. Return the same ones: {shapes}.")

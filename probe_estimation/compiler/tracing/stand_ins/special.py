@@ -1,0 +1,81 @@
+"""Stand-ins for functions of `scipy.special` and `scipy.linalg`."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from probe_estimation.compiler.tracing import elementwise
+from probe_estimation.compiler.tracing.stand_ins.exponential import expm
+from probe_estimation.compiler.tracing.symbol import refuse
+from probe_estimation.core.control import Array, as_array
+
+
+def erf(x: Any) -> Any:
+    """Stand in for `scipy.special.erf`."""
+    return as_array(np.frompyfunc(elementwise.erf, 1, 1)(np.asarray(x, dtype=object)))[()]
+
+
+def erfc(x: Any) -> Any:
+    """Stand in for `scipy.special.erfc`. In the tail, where 1 - erf cancels, use Laplace's continued fraction."""
+    fraction = x
+    for k in range(32, 0, -1):
+        fraction = x + k / 2 / fraction
+    return np.where(x < 2.5, 1 - erf(x), np.exp(-x * x) / (math.sqrt(math.pi) * fraction))[()]
+
+
+def expit(x: Any) -> Any:
+    """Stand in for `scipy.special.expit`. Neither it nor its derivatives overflow."""
+    small = np.exp(np.where(x < 0, x, -x))
+    return (np.where(x < 0, small, 1.0) / (1 + small))[()]
+
+
+def _solve(a: Any, b: Any, lower: bool = False, *, assume_a: str | None = None, check_finite: bool = True) -> Array:
+    a = as_array(a)
+    if assume_a in ("sym", "symmetric", "pos", "positive definite"):  # SciPy then reads only one triangle.
+        a = np.where(np.tri(len(a), dtype=bool) == lower, a, a.T)
+    elif assume_a not in (None, "gen", "general"):
+        refuse(f"it passes assume_a={assume_a!r} to scipy.linalg.solve; leave that out")
+    return np.linalg.solve(a, as_array(b))
+
+
+def _solve_triangular(a: Any, b: Any, *, lower: bool = False, check_finite: bool = True) -> Array:
+    return np.linalg.solve((np.tril if lower else np.triu)(as_array(a)), as_array(b))
+
+
+def _logsumexp(a: Any, axis: int | None = None) -> Any:
+    return np.logaddexp.reduce(np.ravel(a) if axis is None else a, axis or 0)
+
+
+def _block_diag(*blocks: Any) -> Array:
+    parts = [np.atleast_2d(as_array(block)) for block in blocks]
+    gap = lambda row, column: np.zeros((len(row), column.shape[1]))
+    rows = [[row if i == j else gap(row, column) for j, column in enumerate(parts)] for i, row in enumerate(parts)]
+    return np.concatenate([np.concatenate(row, axis=1) for row in rows])
+
+
+_STAND_INS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "erf": ("scipy.special", erf),
+    "erfc": ("scipy.special", erfc),
+    "ndtr": ("scipy.special", lambda x: erfc(-x / math.sqrt(2)) / 2),
+    "expit": ("scipy.special", expit),
+    "logit": ("scipy.special", lambda p: np.log(p / (1 - p))),
+    "logsumexp": ("scipy.special", _logsumexp),
+    "solve_triangular": ("scipy.linalg", _solve_triangular),
+    "expm": ("scipy.linalg", expm),
+    "solve": ("scipy.linalg", _solve),
+    "inv": ("scipy.linalg", lambda a: np.linalg.inv(a)),
+    "det": ("scipy.linalg", lambda a: np.linalg.det(a)),
+    "norm": ("scipy.linalg", np.linalg.norm),
+    "cholesky": ("scipy.linalg", lambda a, lower=False: np.linalg.cholesky(a, upper=not lower)),
+    "block_diag": ("scipy.linalg", _block_diag),
+}
+
+
+def stand_in_for(function: Any) -> Callable[..., Any] | None:
+    """Return the stand-in for one of SciPy's functions, if it has one. SciPy is not imported for that."""
+    name = getattr(function, "__name__", "")
+    module, stand_in = _STAND_INS.get(name, ("", None))
+    return stand_in if getattr(sys.modules.get(module), name, None) is function else None

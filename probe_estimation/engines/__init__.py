@@ -1,1 +1,0 @@
-"""Running a recursion: on floats in NumPy, or traced to a graph and lowered to machine code."""

@@ -1,0 +1,1 @@
+"""The estimators, the smoothers and their relatives, written once for one state."""

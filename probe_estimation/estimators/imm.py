@@ -1,0 +1,92 @@
+"""Interacting multiple models: an estimator for each mode of a switching model, mixed before every prediction."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.linalg import reciprocal, triangularize
+from probe_estimation.estimators.gaussian_sum import matched, posterior
+from probe_estimation.estimators.kalman import fit
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading
+from probe_estimation.model.equation import Context, Equation
+from probe_estimation.spaces.product import ProductSpace
+
+
+class Modes(NamedTuple):
+    """The probability of each mode, and the state of its estimator."""
+
+    mode_probability: Array
+    modes: tuple[Any, ...]
+
+
+@attrs.frozen(eq=False)
+class InteractingModels:
+    """The IMM filter, around any estimator.
+
+    `estimator` has no gate of its own: a reading is gated only if it lies outside the gate of every possible mode.
+    """
+
+    estimator: Estimator[Any]
+    switching: Array
+    initial: Array
+    gate: float | None
+
+    def start(self, prior: Belief) -> Modes:
+        """Begin every mode with the prior."""
+        return Modes(self.initial, (self.estimator.start(prior),) * len(self.initial))
+
+    def predict(self, transition: Sequence[Equation], state: Modes, context: Context) -> tuple[Modes, Any]:
+        """Restart each mode j from the blend of all modes i, weighted by P(i before | j now), and predict it."""
+        space, joint = transition[0].states, state.mode_probability[:, None] * self.switching
+        probabilities = joint.sum(axis=0)
+        # A mode that cannot be reached has no past of its own, and borrows that of all modes.
+        origins = np.where(probabilities > 0, joint * reciprocal(probabilities), state.mode_probability[:, None])
+        beliefs = [self.estimator.summarize(space, mode) for mode in state.modes]
+        mixed = [self.estimator.start(_blend(space, weights, beliefs)) for weights in origins.T]
+        moved = [self.estimator.predict(*pair, context) for pair in zip(transition, mixed, strict=True)]
+        modes, repairs = zip(*moved, strict=True)
+        return Modes(probabilities, modes), sum(repairs)
+
+    def update(self, measurement: Sequence[Equation], state: Modes, reading: Reading) -> tuple[Modes, Findings]:
+        """Update each mode, and weigh it by its likelihood. The innovation is that of the modes' joint prediction."""
+        before, possible = state.mode_probability, state.mode_probability > 0
+        updated = [self.estimator.update(*pair, reading) for pair in zip(measurement, state.modes, strict=True)]
+        modes, findings = zip(*updated, strict=True)
+        found = Findings(*(as_array(values) for values in zip(*findings, strict=True)))
+        after, log_likelihood = posterior(before, found.log_likelihood)
+        # A mode that has failed must not pass for one that is merely unlikely.
+        after = after + np.where(np.logical_and(possible, np.isnan(found.nis)).any(), np.nan, 0.0)
+
+        expected = self.expect(measurement, state, reading.context)
+        step = measurement[0].results.minus(reading.values, expected.mean)
+        innovation = reading.masked(step)
+        inside = np.logical_not(reading.outside_gate(self.gate, found.nis))
+        used = self.gate is None or np.logical_and(possible, inside).any()
+        gain = np.where(possible[:, None, None], after[:, None, None] * found.gain, 0.0).sum(axis=0)
+        return Modes(after, modes), Findings(
+            innovation=reading.masked(innovation, np.nan),
+            nis=fit(innovation, triangularize(reading.masked(expected.factor)))[0],
+            log_likelihood=log_likelihood,
+            gain=np.where(used, gain, 0.0),
+            backed_out=np.logical_and(used, after @ found.backed_out > 0.5),
+            gated=np.logical_not(used),
+            repaired=np.where(used, found.repaired.sum(), 0.0),
+        )
+
+    def summarize(self, space: ProductSpace, state: Modes) -> Belief:
+        """Match the moments of the modes' beliefs."""
+        return _blend(space, state.mode_probability, [self.estimator.summarize(space, mode) for mode in state.modes])
+
+    def expect(self, measurement: Sequence[Equation], state: Modes, context: Context) -> Belief:
+        """Match the moments of the readings that the modes expect."""
+        readings = [self.estimator.expect(*pair, context) for pair in zip(measurement, state.modes, strict=True)]
+        return _blend(measurement[0].results, state.mode_probability, readings)
+
+
+def _blend(space: ProductSpace, weights: Array, beliefs: Sequence[Belief]) -> Belief:
+    means, factors = (as_array(values) for values in zip(*beliefs, strict=True))
+    return matched(space, weights, means, factors)

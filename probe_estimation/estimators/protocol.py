@@ -1,0 +1,90 @@
+"""The estimator protocol, which is all that engines, live filters and studies know of a filter."""
+
+import functools
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.control import Array
+from probe_estimation.model.equation import Context
+from probe_estimation.spaces.product import ProductSpace
+
+S = TypeVar("S")
+
+
+@attrs.frozen(eq=False)
+class Reading:
+    """One row's measurement. `present` marks its components, and is None when none is missing."""
+
+    values: Array
+    present: Array | None
+    context: Context
+
+    def masked(self, rows: Array, blank: float = 0.0) -> Array:
+        """Blank the rows of missing components. With zeros, S is singular there, and the gain ignores them."""
+        return rows if self.present is None else np.where(self.present, rows.T, blank).T
+
+    def outside_gate(self, probability: float | None, nis: Any) -> Any:
+        """Tell whether a NIS exceeds the chi-square quantile for as many components as are present."""
+        if probability is None:
+            return False
+        limits = _quantiles(probability, len(self.values))
+        if self.present is None:
+            return nis > limits[-1]
+        count = np.where(self.present, 1.0, 0.0).sum()
+        return nis > np.where(np.arange(1, len(limits) + 1) == count, limits, 0.0).sum()
+
+
+@functools.lru_cache(maxsize=64)
+def _quantiles(probability: float, outputs: int) -> Array:
+    from scipy.special import chdtri
+
+    return chdtri(np.arange(1, outputs + 1), 1 - probability)
+
+
+class Findings(NamedTuple):
+    """What an update found out about its reading. `gain`, shape (n, q), is zero wherever a reading was not used."""
+
+    innovation: Array
+    nis: Any
+    log_likelihood: Any
+    gain: Array
+    backed_out: Any = 0.0
+    gated: Any = 0.0
+    repaired: Any = 0.0
+
+    @classmethod
+    def blank(cls, states: int, outputs: int) -> "Findings":
+        """Return the findings of a row without a measurement."""
+        return cls(np.full(outputs, np.nan), np.nan, 0.0, np.zeros((states, outputs)))
+
+
+class Estimator(Protocol[S]):
+    """A way to hold a distribution of the state, and to carry it from row to row.
+
+    Its own state, of type S, is a named tuple of arrays, which may be nested. If that has the fields
+    ``mean`` and ``factor``, they hold its summary. The methods are pure, and written for one run.
+
+    `transition` and `measurement` are each an `Equation`, or for a switching model a tuple with one
+    for each mode.
+
+    An estimator may name entries of its state as ``bulky``: too large to hold for all runs of a batch at once.
+    If it has a ``seed``, only `start` may read that.
+    """
+
+    def start(self, prior: Belief) -> S:
+        """Return the state at step 0. Only copy or stack the prior's arrays, which may have a last axis for the run."""
+
+    def predict(self, transition: Any, state: S, context: Context) -> tuple[S, Any]:
+        """Carry the state through the transition. Also say whether a rule's covariance had to be repaired."""
+
+    def update(self, measurement: Any, state: S, reading: Reading) -> tuple[S, Findings]:
+        """Condition the state on a reading. If the findings say that it was gated, the new state is discarded."""
+
+    def summarize(self, space: ProductSpace, state: S) -> Belief:
+        """Return the mean and the covariance's factor."""
+
+    def expect(self, measurement: Any, state: S, context: Context) -> Belief:
+        """Return the mean and the covariance's factor of the next reading, noise included."""

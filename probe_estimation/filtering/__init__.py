@@ -1,1 +1,0 @@
-"""The filter recursion and its relatives, written once for one state. Engines run them."""

@@ -1,0 +1,253 @@
+"""The state-space model as its author writes it, and the checks that its arguments fit together."""
+
+import pickle
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
+from probe_estimation.model import display
+from probe_estimation.model.labelled import covariance_in_order
+from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
+from probe_estimation.spaces.blocks import BlockValues, block_values, blocks_of, by_component, declared
+from probe_estimation.spaces.bounds import as_bounds
+
+
+def _parameters(values: Mapping[str, Any] | None) -> Parameters:
+    if not isinstance(values, Mapping | None):
+        raise TypeError(f"parameters must be a dict from name to value, not {type(values).__name__}.")
+    checked = {}
+    for name, value in (values or {}).items():
+        if not is_attribute_name(name):
+            raise ValueError(f"parameters has the key {name!r}, which cannot be read as p.{name}. Rename it.")
+        if is_numeric(value):
+            checks.real_array(value, f"parameters[{name!r}]")
+            value = checks.frozen(value) if np.ndim(value) else value
+        checked[name] = value
+    return Parameters(checked)
+
+
+def _units(values: Mapping[str, str] | None, name: str) -> dict[str, str]:
+    if not isinstance(values, Mapping | None) or not all(isinstance(unit, str) for unit in (values or {}).values()):
+        raise ValueError(f"{name} is {values!r}. Give a dict from name to text, such as {{'position': 'm'}}.")
+    return dict(values or {})
+
+
+def _bounding(value: Any, name: str) -> str:
+    if value not in ("clip", "project"):
+        raise ValueError(unknown_name(name, value, ("clip", "project")))
+    return value
+
+
+@attrs.frozen(eq=False, repr=False)
+class Model:
+    """A state-space model with Gaussian noise, written for one state in plain NumPy.
+
+    Each function takes the state, and then whichever of these it names: ``u`` (this step's input,
+    1-D), ``p`` (the parameters, as attributes), ``dt`` (the step's length) and ``t`` (the time at its
+    end). It returns a number, a list, an array, or a dict by name. Noise is added to that result,
+    unless the transition names ``w`` or the measurement ``v``: it then comes as that argument, 1-D.
+
+    Parameters
+    ----------
+    transition : callable
+        The next state, shape (n,). What a dict leaves out stays as it is.
+    measurement : callable
+        The outputs, shape (q,).
+    process_noise, measurement_noise : float, array_like, dict or callable
+        Covariances, in squared units: a number (times the identity), a diagonal, a matrix, a dict
+        with one of those for each block, or a function that names any of ``x``, ``u``, ``p``,
+        ``dt``, ``t`` and returns one of those. With ``w`` or ``v``, this sets that argument's size.
+    states : list of str, or dict, optional
+        Names of the states, by default ``x0``, ``x1`` and so on. The functions get an array of
+        shape (n,). Or a dict from each block's name to its size or its space, such as
+        ``"rotation"``. The functions then get the blocks as attributes of ``x``.
+    parameters : dict, optional
+        Constants. Changing a number or a small array here needs no new compilation.
+    outputs : list of str, or dict, optional
+        Names of the outputs, or their blocks. Labelled data is matched to them by name.
+    inputs : list of str, optional
+        Names of the inputs, matched in the same way.
+    angles : list of str, optional
+        The states and outputs that live on a circle, in radians.
+    bounds : dict of str to (float, float), optional
+        Limits on states; None stands for no limit. The estimate is brought within them after each
+        prediction and update, and its covariance is left as it is.
+    bounding : {"clip", "project"}, optional
+        How. Clipping moves only the states that are outside. Projecting moves to the most probable
+        state within the limits, which takes correlated states along.
+    units : dict of str to str, optional
+        Units of states, outputs and inputs, for results and plots. Nothing is converted.
+    ranges : dict of str to (float, float), optional
+        The physical ranges of states. An estimate far outside is reported, and never changed.
+    transition_jacobian, measurement_jacobian : callable, optional
+        Derivatives, shapes (n, n) and (q, n). They stand in for finite differences if a function
+        cannot be traced, and are otherwise only compared with the traced derivative.
+
+    Notes
+    -----
+    ``model.states`` and ``model.outputs`` name every component. A block ``position`` of size 2 has
+    ``position_0`` and ``position_1``. In `angles`, `bounds`, `units` and `ranges`, a block's name
+    stands for all of its components.
+    """
+
+    transition: Callable[..., Any]
+    measurement: Callable[..., Any]
+    process_noise: Any
+    measurement_noise: Any
+    states: Any = checks.field(declared, None)
+    parameters: Parameters = attrs.field(default=None, converter=_parameters)
+    outputs: Any = checks.field(declared, None)
+    inputs: Any = checks.field(checks.names, None)
+    angles: Any = checks.field(checks.names, None)
+    bounds: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
+    transition_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
+    measurement_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
+    bounding: str = checks.field(_bounding, "clip", kw_only=True)
+    units: dict[str, str] = checks.field(_units, None, kw_only=True)
+    ranges: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
+
+    if TYPE_CHECKING:  # The fields above have the types that they are converted to, and these are what callers pass.
+
+        def __init__(
+            self,
+            transition: Callable[..., Any],
+            measurement: Callable[..., Any],
+            process_noise: Any,
+            measurement_noise: Any,
+            states: Iterable[str] | Mapping[str, Any] | None = None,
+            parameters: Mapping[str, Any] | None = None,
+            outputs: Iterable[str] | Mapping[str, Any] | None = None,
+            inputs: Iterable[str] | None = None,
+            angles: Iterable[str] | None = None,
+            *,
+            bounds: Mapping[str, Sequence[float | None]] | None = None,
+            transition_jacobian: Callable[..., Any] | None = None,
+            measurement_jacobian: Callable[..., Any] | None = None,
+            bounding: str = "clip",
+            units: Mapping[str, str] | None = None,
+            ranges: Mapping[str, Sequence[float | None]] | None = None,
+        ) -> None: ...
+
+    def __attrs_post_init__(self) -> None:
+        for name, value in (checked_functions(self) | checked_components(self)).items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        return display.of_model(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.of_model(self).html()
+
+    def with_parameters(self, **changes: Any) -> "Model":
+        """Return a copy with some parameters changed.
+
+        Parameters
+        ----------
+        **changes
+            New values of existing parameters, or of ``process_noise`` and ``measurement_noise``.
+        """
+        noises = {
+            name: changes.pop(name)
+            for name in ("process_noise", "measurement_noise")
+            if name in changes and name not in self.parameters
+        }
+        for name in changes:
+            if name not in self.parameters:
+                raise ValueError(
+                    unknown_name("parameter", name, [*self.parameters, "process_noise", "measurement_noise"])
+                )
+        return attrs.evolve(self, parameters={**self.parameters, **changes}, **noises)
+
+    def unpack(self, x: Any) -> BlockValues:
+        """Return a state's blocks by name, as the model's functions see them. A rotation comes as a `Rotation`.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., n)
+            Such as ``live.mean`` or ``result.estimate``.
+        """
+        x, blocks = checks.real_array(x, "x", missing=True), blocks_of(self.states or ())
+        if not blocks or x.shape[-1:] != (len(self.states),):
+            raise ValueError(f"x has shape {x.shape}. Give the model's states, {self.states}, along the last axis.")
+        return block_values(blocks, [block.elements(np.array(x[..., block.span])) for block in blocks])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Models are usually lambdas, which the standard pickler refuses.
+        import cloudpickle
+
+        fields = attrs.asdict(self, recurse=False) | {"parameters": dict(self.parameters)}
+        return _restore, (cloudpickle.dumps(fields),)
+
+
+def _restore(fields: bytes) -> Model:
+    return Model(**pickle.loads(fields))
+
+
+def checked_functions(model: Any) -> dict[str, Any]:
+    """Check the functions' arguments and the noises' sizes, and put labelled noises in the model's order."""
+    noises = {}
+    for name, results in (("transition", model.states), ("measurement", model.outputs)):
+        inner = NOISE_ARGUMENTS[name] in named_arguments(getattr(model, name), name)
+        if (jacobian := getattr(model, f"{name}_jacobian")) is not None:
+            if inner or _curved(model.states, results):
+                raise ValueError(
+                    f"{name}_jacobian cannot be used with a curved block or with {NOISE_ARGUMENTS[name]}. "
+                    "Drop it: the derivatives are found without it."
+                )
+            named_arguments(jacobian, f"{name}_jacobian")
+        if callable(noise := getattr(model, NOISE_OF[name])):
+            named_arguments(noise, NOISE_OF[name], state_first=False)
+        else:
+            noises[NOISE_OF[name]] = _constant_noise(noise, name, None if inner else results)
+    return noises
+
+
+def _constant_noise(noise: Any, name: str, names: tuple[str, ...] | None) -> Any:
+    argument = NOISE_OF[name]
+    noise = checks.covariance(covariance_in_order(noise, names, argument, complete=name != "transition"), argument)
+    if names:
+        checks.covariance_factor(noise, len(names), noise_label(argument, names))
+    return noise
+
+
+def noise_label(argument: str, names: tuple[str, ...] | None) -> str:
+    """Name a noise in an error, with the blocks that it must cover."""
+    blocks = getattr(names, "blocks", ())
+    return f"{argument} (for {', '.join(f'{block.name}: {block.size}' for block in blocks)})" if blocks else argument
+
+
+def checked_components(model: Any) -> dict[str, Any]:
+    """Check the names in `angles`, `bounds`, `ranges` and `units`, and key those by component."""
+    states, outputs = model.states or (), model.outputs or ()
+    blocks = [block for names in (states, outputs) for block in getattr(names, "blocks", ())]
+    marked = dict.fromkeys([*(model.angles or ()), *(name for each in blocks if each.flat for name in each.periodic)])
+    angles = tuple(by_component(marked, states, outputs))
+    bounds, ranges = by_component(model.bounds, states), by_component(model.ranges, states)
+    units = by_component(model.units, states, outputs)
+    _require_known("angles", angles, "state or output", (*states, *outputs), "states= and outputs=")
+    _require_known("bounds", bounds, "state", states, "states=")
+    _require_known("ranges", ranges, "state", states, "states=")
+    _require_known("units", units, "name", (*states, *outputs, *(model.inputs or ())), "states=, outputs= and inputs=")
+    for argument, names, curved in (("angles", angles, _curved(states, outputs)), ("bounds", bounds, _curved(states))):
+        if wrong := [name for name in names if name in curved]:
+            raise ValueError(f"{argument} names {wrong[0]!r}, whose block has a curved space of its own. Drop it.")
+    for name, limits in bounds.items():
+        if name in angles and np.pi < max(map(abs, limits)) < np.inf:
+            raise ValueError(f"bounds[{name!r}] reaches past pi, where an angle wraps. Drop it: angles need no bounds.")
+    return {"angles": angles or model.angles, "bounds": bounds, "ranges": ranges, "units": units}
+
+
+def _curved(*vectors: tuple[str, ...] | None) -> list[str]:
+    blocks = (block for names in vectors for block in getattr(names, "blocks", ()))
+    return [name for block in blocks if not block.flat for name in block.names]
+
+
+def _require_known(argument: str, names: Iterable[str], kind: str, known: tuple[str, ...], options: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{argument}: {unknown_name(kind, name, known)} Name components with {options}.")

@@ -1,0 +1,150 @@
+"""What a study simulates."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.model import labelled
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.model import Model
+from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.spaces.blocks import by_component
+from probe_estimation.spaces.bounds import as_bounds
+
+MAX_STEPS = 10**9
+
+
+def _times(values: Any) -> Any:
+    """Keep a copy. Dates and durations are checked with the rest of the schedule."""
+    if values is None:
+        return None
+    given = np.asarray(values)
+    return checks.frozen(given if given.dtype.kind in "mMO" else checks.real_array(values, "times"))
+
+
+def _inputs(values: Any, names: tuple[str, ...] | None) -> Any:
+    """Make an array, matching the columns of a pandas or xarray object to the model's inputs by name."""
+    if hasattr(values, "to_pandas") and len(values.dims) <= 2:
+        values = values.to_pandas()
+        values = values.T if all(isinstance(label, str) for label in values.index) else values
+    if hasattr(values, "columns"):
+        values = values[checks.chosen_columns(list(values.columns), names, "inputs")]
+    return None if values is None else checks.frozen(checks.real_array(values, "inputs"))
+
+
+def _true_start(value: Any, states: Any) -> Any:
+    if isinstance(value, Gaussian):
+        return value.arranged(states, "true_start")
+    if labelled.entries(value) is not None:
+        value = Gaussian(value, 0.0).arranged(states, "true_start").mean
+    return checks.frozen(np.ravel(checks.real_array(value, "true_start")))
+
+
+def _prior(value: Any, states: Any) -> Any:
+    if isinstance(value, Gaussian):
+        return value.arranged(states)
+    return checks.covariance(labelled.covariance_in_order(value, states, "prior"), "prior")
+
+
+def _components(keys: tuple[str, ...], states: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for key in keys for name in by_component({key: None}, states)))
+
+
+_IS_MODEL = attrs.validators.instance_of((Model, SwitchingModel))
+
+
+@attrs.frozen(eq=False)
+class Scenario:
+    """A model, a true start and a prior: all that a `Study` needs, without writing a plugin.
+
+    Parameters
+    ----------
+    model : Model or SwitchingModel
+        What the filters believe.
+    true_start : array_like, shape (n,), dict or Gaussian
+        The true state at step 0. From a Gaussian, each run draws its own.
+    prior : covariance or Gaussian
+        Given only a covariance (a number, a diagonal or a matrix), each run's initial estimate is the
+        true start plus an error drawn from it, as in the paper. Given a Gaussian, every run's filter
+        starts from exactly that.
+    steps : int, optional
+        The number of rows. By default the length of `inputs` or `times`.
+    inputs : array_like, shape (step,) or (step, input), optional
+    times : array_like, shape (step,), optional
+    start_time : optional
+        When the prior holds. These three are as in `Pipeline.run`.
+    true_model : Model or SwitchingModel, optional
+        What generates the truth and the measurements, to study mismatch. It has the same states and
+        outputs. By default it is `model`. A switching model's modes are drawn for each run.
+    key_states : list of str, optional
+        The states, or blocks, that are scored. By default all.
+    initial_bounds : dict of str to (float, float), optional
+        Limits to which the initial estimates are clipped.
+    """
+
+    model: AnyModel = attrs.field(validator=_IS_MODEL)
+    true_start: Any
+    prior: Any
+    steps: Any = None
+    inputs: Any = attrs.field(default=None, kw_only=True)
+    times: Any = attrs.field(default=None, converter=_times, kw_only=True)
+    start_time: Any = attrs.field(default=None, kw_only=True)
+    true_model: AnyModel | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(_IS_MODEL)
+    )
+    key_states: Any = checks.field(checks.names, None, kw_only=True)
+    initial_bounds: dict[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        names = self.model.states
+        arranged = {
+            "inputs": _inputs(self.inputs, self.model.inputs),
+            "true_start": _true_start(self.true_start, names),
+            "prior": _prior(self.prior, names),
+            "key_states": self.key_states and _components(self.key_states, names),
+            "initial_bounds": by_component(self.initial_bounds, names),
+        }
+        for name, value in arranged.items():
+            object.__setattr__(self, name, value)
+        for kind in ("states", "outputs", "inputs"):
+            ours, theirs = getattr(self.model, kind), getattr(self.true_model, kind, None)
+            if ours and theirs and ours != theirs:
+                raise ValueError(
+                    f"true_model has the {kind} {list(theirs)}, and model has {list(ours)}. "
+                    "Give both the same, in the same order."
+                )
+        lengths = [len(rows) for rows in (self.inputs, self.times) if np.ndim(rows)]
+        if self.steps is None and not lengths:
+            raise ValueError("steps is not given. Give it, or inputs or times with a row for each step.")
+        object.__setattr__(self, "steps", checks.count(lengths[0] if self.steps is None else self.steps, "steps"))
+        if self.steps > MAX_STEPS:
+            raise ValueError(
+                f"steps is {self.steps:,}, and the limit is {MAX_STEPS:,}, because a run is held in memory whole. "
+                "Use fewer steps and more runs."
+            )
+        if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
+            raise ValueError("prior must be a Gaussian when true_start is one. To match them, give the same for both.")
+        truth, estimate = starts(self)
+        if truth.mean.ndim != 1 or truth.mean.shape != estimate.mean.shape:
+            raise ValueError(
+                f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. "
+                "Give (state,) for both."
+            )
+        states = self.model.states or [f"x{i}" for i in range(len(truth.mean))]
+        for argument in ("key_states", "initial_bounds"):
+            for name in getattr(self, argument) or ():
+                if name not in states:
+                    raise ValueError(f"{argument}: {unknown_name('state', name, states)}")
+
+
+def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
+    """Return the distribution of the true start, and the prior before any error is drawn for it."""
+    truth, prior = scenario.true_start, scenario.prior
+    truth = truth if isinstance(truth, Gaussian) else Gaussian(truth, 0.0)
+    if not isinstance(prior, Gaussian):
+        checks.covariance_factor(prior, len(truth.mean), "prior")
+        prior = Gaussian(truth.mean, prior)
+    return truth, prior

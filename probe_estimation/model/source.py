@@ -1,0 +1,318 @@
+"""A model's function as a flat function of numbers, on floats or on symbols. Engines see nothing else of it."""
+
+import contextlib
+import functools
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.checks import covariance_factor
+from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.errors import PACKAGE_FOLDER, warn
+from probe_estimation.core.linalg import RESOLUTION
+from probe_estimation.core.namespace import Parameters
+from probe_estimation.model import elements, labelled
+from probe_estimation.model.elements import ReturnedValueError
+from probe_estimation.model.equation import Context, Equation, Evaluator
+from probe_estimation.model.model import Model, noise_label
+from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
+from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.spaces.product import ProductSpace
+
+
+@attrs.frozen(eq=False)
+class Source:
+    """One of a model's two functions, with its sizes and the arguments that it and its noise name.
+
+    It is evaluated at a point of `size` numbers: the state in the chart that the context gives, followed by
+    the noise if the function takes that as ``w`` or ``v``. `sources.source_of` makes and checks one.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    wants: tuple[str, ...]
+    noise_name: str
+    noise: Any  # a function, or the factor of a constant covariance
+    noise_wants: tuple[str, ...]
+    p: Parameters
+    states: ProductSpace
+    results: ProductSpace
+    inputs: int
+    inner_noise: int = 0
+    own_jacobian: Callable[..., Any] | None = None
+    jacobian_wants: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of a point's components."""
+        return len(self.states) + self.inner_noise
+
+    @property
+    def noise_size(self) -> int:
+        """The number of the noise's components."""
+        return self.inner_noise or len(self.results)
+
+    @functools.cached_property
+    def _takes_point(self) -> bool:
+        return not (self.inner_noise or elements.has_blocks(self.states))
+
+    @functools.cached_property
+    def _flat_shape(self) -> tuple[int] | None:
+        return None if self.results.curved else (len(self.results),)
+
+    def equation(self, evaluator: Evaluator) -> Equation:
+        """Return the equation that an engine's evaluator of this source makes."""
+        inner, constant = bool(self.inner_noise), isinstance(self.noise, np.ndarray)
+        varies = inner or "x" in self.noise_wants
+        may_vanish = inner or not constant or self.noise.ndim < 2 or bool(self.noise.diagonal().min() < RESOLUTION)
+        return Equation(evaluator, self.states, self.results, self.inner_noise, varies, may_vanish)
+
+    def localized(self, state: Array, context: Context) -> tuple[Array, Context]:
+        """Return the point and the context at which a filter evaluates about a state."""
+        return self.equation(_Direct(self)).charted(state, context)  # type: ignore[arg-type]
+
+    def value(self, x: Array, context: Context) -> Array:
+        """Evaluate at one point."""
+        returned = self.call(self.function, self.wants, x, context)
+        # A model that cannot be traced is called for every point, and the checks below would cost as much as it does.
+        if type(returned) is np.ndarray and returned.dtype == float and returned.shape == self._flat_shape:
+            return returned
+        given = elements.returned_blocks(self.name, self.results.blocks, returned)
+        if given is None:
+            return self.checked(returned)
+        kept = elements.elements_at(self.states, context.anchor, x) if self.name == "transition" else None
+        found = []
+        for k, block in enumerate(self.results.blocks):
+            if block.name in given:
+                found.append(elements.accepted(self.name, block, given[block.name]))
+            elif kept is None:
+                raise elements.ReturnedValueError(f"{self.name} returned no block {block.name!r}. Return every output.")
+            else:
+                found.append(kept[k])
+        return elements.flattened(self.results, found, context.origin, context.charted)
+
+    def checked(self, returned: Any) -> Array:
+        """Flatten what the function returned, and check its length."""
+        return elements.checked_vector(self.name, self.results, returned)
+
+    def noise_factor(self, x: Array, context: Context) -> Array:
+        """Return the lower-triangular factor of the noise covariance."""
+        if not callable(self.noise):
+            return self.noise
+        return covariance_factor(self.noise_covariance(x, context), self.noise_size, self.noise_name)
+
+    def noise_covariance(self, x: Array, context: Context) -> Array:
+        """Call the noise function, which gives a number, a diagonal or a matrix."""
+        returned = self.noise(**self.arguments(self.noise_wants, context, x))
+        names = None if {"w", "v"} & set(self.wants) else self.results.names
+        complete = self.name != "transition"
+        return as_array(labelled.covariance_in_order(returned, names, self.noise_name, complete=complete))
+
+    def jacobian(self, x: Array, context: Context) -> Array:
+        """Call the Jacobian that the user supplied, and check its shape."""
+        shape = (len(self.results), self.size)
+        matrix = np.array(self.call(self.own_jacobian, self.jacobian_wants, x, context), dtype=float)
+        if np.squeeze(matrix).shape != tuple(length for length in shape if length > 1):
+            raise ValueError(f"{self.name}_jacobian returned shape {matrix.shape}. Return shape {shape}.")
+        return matrix.reshape(shape)
+
+    def call(self, function: Any, wants: tuple[str, ...], x: Array, context: Context) -> Any:
+        """Call a function that takes the state first, and return whatever it does."""
+        state = x.copy() if self._takes_point else self._argument("x", context, x)
+        return function(state, **self.arguments(wants, context, x)) if wants else function(state)
+
+    def arguments(self, names: tuple[str, ...], context: Context, x: Array | None = None) -> dict[str, Any]:
+        """Pick the named arguments. Arrays are copied, because a model may write into them."""
+        return {name: self._argument(name, context, x) for name in names}
+
+    def _argument(self, name: str, context: Context, x: Any) -> Any:
+        match name:
+            case "x":
+                return elements.state_argument(self.states, context.anchor, x[: len(self.states)])
+            case "w" | "v":
+                return x[len(self.states) :].copy()
+            case "u":
+                return context.u.copy()
+            case "p":
+                return self.p
+        return getattr(context, name)
+
+
+@attrs.frozen
+class _Direct:
+    """Just enough of an evaluator to find a chart's origin."""
+
+    source: Source
+
+    def values(self, points: Array, context: Context) -> Array:
+        return np.array([self.source.value(point, context) for point in points])
+
+
+def wants_input(model: AnyModel, name: str) -> bool:
+    """Tell whether the transition or the measurement, or its noise, names ``u``."""
+    return any(
+        "u" in named_arguments(getattr(mode, name), name) + _noise_arguments(getattr(mode, NOISE_OF[name]))
+        for mode in modes_of(model).values()
+    )
+
+
+def needs_inputs(model: AnyModel) -> bool:
+    """Tell whether any part of a model names ``u``."""
+    return any(wants_input(model, name) for name in NOISE_OF)
+
+
+def _noise_arguments(noise: Any) -> tuple[str, ...]:
+    return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
+
+
+def state_space(model: AnyModel, n: int) -> ProductSpace:
+    """Name the states, and check their number against the prior's."""
+    if model.states is not None and len(model.states) != n:
+        rotations = " A rotation is its rotation vector there, of 3 numbers." * any(
+            block.alternative_names for block in model.states.blocks
+        )
+        raise ValueError(
+            f"prior has {n} state(s), but the model has {len(model.states)}: {list(model.states)}. "
+            f"Give a mean of shape (state,), or (run, state) for a batch.{rotations}"
+        )
+    names = model.states or tuple(f"x{i}" for i in range(n))
+    return ProductSpace(names, model.angles or (), tuple(model.bounds.items()), model.bounding == "project")
+
+
+def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
+    """Return a model's transition or measurement, checked at the prior's mean and one row."""
+    function, jacobian, noise = (getattr(model, part) for part in (name, f"{name}_jacobian", NOISE_OF[name]))
+    states = state_space(model, len(mean))
+    results = states if name == "transition" else ProductSpace(model.outputs or ("z0",), model.angles or ())
+    source = Source(
+        name=name,
+        function=function,
+        wants=named_arguments(function, name),
+        noise_name=NOISE_OF[name],
+        noise=noise,
+        noise_wants=_noise_arguments(noise),
+        p=model.parameters,
+        states=states,
+        results=results,
+        inputs=len(context.u),
+        own_jacobian=jacobian,
+        jacobian_wants=named_arguments(jacobian, f"{name}_jacobian") if jacobian else (),
+    )
+    trial = _Trial(mean, context, sized=name == "transition" or model.outputs is not None)
+    if NOISE_ARGUMENTS[name] in source.wants:
+        source = trial.with_inner_noise(source)
+    source = trial.with_results(source)
+    trial.check_noise_is_read(source)
+    covered = noise_label(source.noise_name, None if source.inner_noise else source.results.names)
+    factor = checks.covariance_factor(trial.covariance(source), source.noise_size, covered)
+    return source if callable(noise) else attrs.evolve(source, noise=checks.frozen(factor))
+
+
+@attrs.frozen(eq=False)
+class _Trial:
+    """First calls at the prior's mean. `sized` says whether the number of results is known beforehand."""
+
+    mean: Array
+    context: Context
+    sized: bool
+
+    def covariance(self, source: Source) -> Array:
+        """Return the noise's covariance, in the form in which it was given."""
+        if not callable(source.noise):
+            return source.noise
+        with self._explained(source, source.noise_name):
+            returned = source.noise_covariance(*self._arguments(source))
+        return checks.covariance(returned, f"The value of {source.noise_name}")
+
+    def with_results(self, source: Source) -> Source:
+        """Count the outputs if they have no names, and check what the function returns."""
+        if not self.sized:
+            with self._explained(source, source.name):
+                returned = source.call(source.function, source.wants, *self._arguments(source))
+                if isinstance(returned, Mapping):
+                    raise ReturnedValueError("measurement returned a dict. Declare its blocks, with outputs={...}.")
+                count = len(as_vector(returned))
+            if not 0 < count <= checks.MAX_OUTPUTS:
+                raise ValueError(f"measurement returned {count} outputs. Return from 1 to {checks.MAX_OUTPUTS}.")
+            return attrs.evolve(source, results=ProductSpace(tuple(f"z{i}" for i in range(count))))
+        self._value(source)
+        return source
+
+    def with_inner_noise(self, source: Source) -> Source:
+        """Give ``w`` or ``v`` the size of its covariance.
+
+        A single number stands for one component, or for one for each result if the function has a use for them.
+        """
+        if (covariance := self.covariance(source)).ndim:
+            return attrs.evolve(source, inner_noise=len(covariance))
+        narrow = attrs.evolve(source, inner_noise=1)
+        count = len(source.results) if self.sized else len(source.states)
+        try:
+            narrow = self.with_results(narrow)
+        except ValueError:
+            return attrs.evolve(source, inner_noise=count)
+        wide = attrs.evolve(narrow, inner_noise=len(narrow.results))
+        draws = 0.1 / np.arange(1, wide.inner_noise + 1)
+        with contextlib.suppress(ValueError):
+            if not np.array_equal(self._value(wide, draws), self._value(narrow, draws[:1]), equal_nan=True):
+                argument, count = NOISE_ARGUMENTS[source.name], wide.inner_noise
+                warn(
+                    f"{source.noise_name} is one number, so {argument} is given {count} independent components. "
+                    f"Give a list of {count} variances to confirm that, or a list of one if they are a single noise."
+                )
+                return wide
+        return narrow
+
+    def check_noise_is_read(self, source: Source) -> None:
+        """Warn if the last component of ``w`` or ``v`` is never read, as when the variances are listed by state."""
+        if source.inner_noise < 2:
+            return
+        # To learn whether the function reads the noise's last entry, set it to NaN, which shows even when multiplied by
+        # zero.
+        marked = np.append(np.zeros(source.inner_noise - 1), np.nan)
+        with contextlib.suppress(ValueError):
+            if np.array_equal(self._value(source, marked), self._value(source)):
+                argument = NOISE_ARGUMENTS[source.name]
+                warn(
+                    f"{source.noise_name} has {source.inner_noise} components, but at the first row {source.name} does "
+                    f"not read {argument}[{source.inner_noise - 1}]. Give a variance for each component of {argument}, "
+                    "in its order, and no more."
+                )
+
+    def _value(self, source: Source, noise: Array | None = None) -> Array:
+        x, context = self._arguments(source)
+        with self._explained(source, source.name):
+            return source.value(x if noise is None else np.concatenate([x[: len(self.mean)], noise]), context)
+
+    def _arguments(self, source: Source) -> tuple[Array, Context]:
+        return source.equation(None).anchored(self.mean, self.context)  # type: ignore[arg-type]
+
+    @contextlib.contextmanager
+    def _explained(self, source: Source, label: str) -> Iterator[None]:
+        noise = ""
+        if source.inner_noise and label == source.name:
+            noise = (
+                f" {NOISE_ARGUMENTS[label]} has {source.inner_noise} component(s), the size of {source.noise_name}: "
+                "give that a variance for each component that the function reads."
+            )
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except ReturnedValueError as error:
+            raise ValueError(f"{error}{noise}") from None
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{label} failed at the prior's mean, with {len(self.mean)} state(s) and {source.inputs} input(s): "
+                f"{str(error).rstrip('. ')}{_failing_line(error)}. "
+                f"Check it against the sizes of prior and inputs.{noise}"
+            ) from error
+
+
+def _failing_line(error: Exception) -> str:
+    """Quote the line of the user's own function that failed. In a returned dict, that names the block."""
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if PACKAGE_FOLDER not in each.filename]
+    return f", in `{frames[0].line}`" if frames and frames[0].line else ""

@@ -1,0 +1,1 @@
+"""A model bound to an estimator, and the engines that run it."""

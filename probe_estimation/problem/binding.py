@@ -1,0 +1,153 @@
+"""Binding a model's equations: each evaluates on floats, and is traced when an engine asks for that."""
+
+import collections
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from probe_estimation.core.belief import Belief
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
+from probe_estimation.model.equation import Context
+from probe_estimation.model.model import Model
+from probe_estimation.model.signature import NOISE_OF
+from probe_estimation.model.source import source_of
+from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.problem.traces.checked import Untraceable, trace_source
+from probe_estimation.problem.traces.plain import PlainEvaluator
+from probe_estimation.problem.traces.samples import likely_points, typical_scale
+from probe_estimation.problem.traces.slopes import check_derivative
+from probe_estimation.problem.traces.trace import Trace
+
+
+class Notices:
+    """Says each kind of thing once, so that both of a model's equations can report the same trouble."""
+
+    def __init__(self, say: Callable[[str], None] = warn) -> None:
+        self.say = say
+        self._given: set[str] = set()
+        self._held_back = False
+
+    def once(self, topic: str, message: str) -> None:
+        """Warn, unless that has been done on this topic."""
+        if topic not in self._given and not self._held_back:
+            self._given.add(topic)
+            self.say(message)
+
+    def untraceable(self, reason: str, consequence: str, *, approximate: bool = False) -> None:
+        """Warn that something cannot be traced. That derivatives are approximate is news even after that."""
+        self.once("approximate" if approximate else "slower", f"{consequence}, because {reason}.")
+        if not self._held_back:
+            self._given.add("slower")
+
+    @contextlib.contextmanager
+    def held_back(self) -> Iterator[None]:
+        """Say nothing for a while."""
+        before, self._held_back = self._held_back, True
+        try:
+            yield
+        finally:
+            self._held_back = before
+
+
+# The latest cases whose derivatives were found right. Checking costs more than a short run, and a fit makes thousands.
+_passed: collections.deque[bytes] = collections.deque(maxlen=64)
+
+
+class BoundEquation(PlainEvaluator):
+    """One equation of a model, checked against a prior and some rows. Its derivatives are exact if it traces.
+
+    Before it is traced, `varying` may be set to the names of parameters that will differ in later bindings, which then
+    share one kernel. That is needed only for large arrays.
+    """
+
+    varying: Collection[str] = ()
+
+    def __init__(self, model: Model, name: str, prior: Belief, contexts: Sequence[Context], notices: Notices) -> None:
+        source = source_of(model, name, prior.mean, contexts[0])
+        super().__init__(source, typical_scale(source, prior, contexts[0]))
+        self.equation, self.notices = source.equation(self), notices
+        self._prior, self._contexts = prior, contexts
+        self._checked_order, self._discarded = 0, False
+
+    @functools.cached_property
+    def samples(self) -> list[tuple[Array, Context]]:
+        """A few points that the prior finds likely, each with one of the rows. The first is its mean."""
+        return likely_points(self.source, self._prior, self._contexts, self.scale)
+
+    @functools.cached_property
+    def trace(self) -> Trace | Untraceable:
+        """The equation's graphs. Each binding traces afresh, so a changed global is never missed."""
+        return trace_source(self.source, self.samples, self.varying)
+
+    @property
+    def may_be_traced(self) -> bool:
+        """Whether a trace is in use, or may come to be."""
+        return "trace" not in vars(self) or isinstance(self.trace, Trace)
+
+    def has_changed(self) -> bool:
+        """Tell whether a trace is in use that tracing again would not give."""
+        trace = vars(self).get("trace")
+        return isinstance(trace, Trace) and not trace.is_current()
+
+    def derivative(self, order: int, x: Array, context: Context) -> Array:
+        """Return a derivative: from the trace, or else from the user's Jacobian or by finite differences."""
+        self.check_derivatives(order)
+        if isinstance(self.trace, Trace):
+            return self.trace.at(order, x, context)
+        self.announce(order, in_kernel=False)
+        return super().derivative(order, x, context)
+
+    def check_derivatives(self, order: int) -> bool:
+        """Check the trace's derivatives up to this order, each once. Tell whether that discarded the trace."""
+        while self._checked_order < order and isinstance(self.trace, Trace):
+            self._checked_order += 1
+            if (case := self._case(self.trace)) in _passed:
+                continue
+            plain = PlainEvaluator(self.source, self.scale)
+            verdict = check_derivative(self._checked_order, self.trace.at, plain, self.samples)
+            if verdict.against_jacobian:
+                self.notices.once(f"{self.source.name}_jacobian", verdict.against_jacobian)
+            elif verdict.against_trace:
+                self.trace, self._discarded = Untraceable(verdict.against_trace), True
+                return True
+            elif case is not None:
+                _passed.append(case)
+        return False
+
+    def _case(self, trace: Trace) -> bytes | None:
+        """Name all that a check of derivatives depends on. A fit's values differ each time, and one of them will do."""
+        if self.source.own_jacobian:
+            return None
+        numbers: list[ArrayLike] = [np.ravel(part) for x, context in self.samples for part in (x, *context)]
+        numbers += [self.scale, [self._checked_order], [] if self.varying else trace.constants]
+        return hashlib.sha256(trace.key.encode() + np.concatenate(numbers).tobytes()).digest()
+
+    def announce(self, order: int, *, in_kernel: bool = True) -> None:
+        """Warn of what it costs if the equation does not trace, when derivatives up to this order are used."""
+        reason = getattr(self.trace, "reason", None)
+        approximate = order > (0 if self.source.own_jacobian is None else 1)
+        if reason is None or not (in_kernel or approximate or self._discarded):
+            return
+        effects = ["Calling the model in Python, which is slower"] if in_kernel else []
+        if approximate:
+            effects.append(f"{'and using' if effects else 'Using'} finite differences, so derivatives are approximate")
+        consequence = ", ".join(effects) or f"Using {self.source.name}_jacobian"
+        self.notices.untraceable(reason, consequence, approximate=approximate)
+
+
+def bind(model: AnyModel, prior: Belief, contexts: Sequence[Context], notices: Notices) -> dict[str, BoundEquation]:
+    """Bind both of a model's equations. Those of a switching model's modes are ``transition.0`` and so on."""
+    equations = {
+        name + ending: BoundEquation(mode, name, prior, contexts, notices)
+        for name in NOISE_OF
+        for ending, mode in modes_of(model).items()
+    }
+    counts = [len(bound.source.results) for bound in equations.values() if bound.source.name == "measurement"]
+    if len(set(counts)) > 1:
+        raise ValueError(f"The modes' measurements return {counts} outputs. Give every mode the same outputs.")
+    return equations

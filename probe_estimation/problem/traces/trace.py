@@ -1,0 +1,208 @@
+"""Tracing one function of a model, with its noise, into formulas that can be evaluated and differentiated."""
+
+import functools
+import hashlib
+import math
+import threading
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from probe_estimation.compiler.derivatives import gradients
+from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Value, in_order
+from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
+from probe_estimation.compiler.tracing.formula import Formula
+from probe_estimation.compiler.tracing.inlining import inlined
+from probe_estimation.compiler.tracing.paths import Way, on_every_path
+from probe_estimation.compiler.tracing.recorder import Recorder
+from probe_estimation.compiler.tracing.stand_ins.namespaces import among_stand_ins
+from probe_estimation.compiler.tracing.symbol import refuse
+from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.namespace import Parameters
+from probe_estimation.core.rows import Rows
+from probe_estimation.model.equation import Context
+from probe_estimation.model.source import Source
+
+# A constant matrix with this many entries, and at least this share of them not zero, stays one product.
+DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
+
+_KEEP_FINITE = frozenset({"add", "subtract", "multiply", "negative", "absolute", "sin", "cos", "matrix", "entry"})
+
+
+class _ModelRecorder(Recorder):
+    """Unrolls everything but a product with a dense constant matrix."""
+
+    in_model = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.keeps_products = True
+        self._seen: set[Node] = set()
+        self._doubtful: set[Node] = set()
+
+    def product(self, left: Array, right: Array) -> Any:
+        matrix, vector = (left, right) if left.ndim == 2 else (right.T, left)
+        if self.keeps_products and (matrix.ndim, vector.shape) == (2, matrix.shape[1:]):
+            matrix, enough = plain_if_constant(matrix), max(DENSE_ENTRIES, DENSE_SHARE * matrix.size)
+            if matrix.dtype != object and np.count_nonzero(matrix) >= enough and np.isfinite(matrix).all():
+                if plain_if_constant(vector) is not vector:
+                    return bare(matrix @ plain_if_constant(vector))
+                node = self.graph.node("matrix", *map(self.graph.operand, values_of(vector)), detail=Rows(matrix))
+                return array_of([self.graph.node("entry", node, detail=k) for k in range(len(matrix))], (len(matrix),))
+        return super().product(left, right)
+
+    def may_be_nan(self, node: Node) -> bool:
+        """Tell whether a node can be NaN or infinite for ordinary, finite arguments."""
+        for each in in_order([node], self._seen):
+            if each.op == "number":
+                doubtful = not math.isfinite(each.detail)
+            elif each.op in _KEEP_FINITE or each.op == "where":
+                doubtful = not self._doubtful.isdisjoint(each.operands)
+            else:
+                doubtful = each.op not in ("argument", "load", *TRUTHS)
+            if doubtful:
+                self._doubtful.add(each)
+        return node in self._doubtful
+
+    def iterate(self, *_: Any) -> NoReturn:  # type: ignore[override]
+        refuse("it uses iterate, which is for stages; write a fixed number of passes with for")
+
+
+class Trace:
+    """The formulas of one equation. Their arguments are x, the arrays of the context, then the `constants`.
+
+    Free parameters are among the constants, so models that differ only in those have the same `key`, and
+    share their compiled code. `noise` is the formula of the noise's covariance, and None if that is constant.
+
+    Parameters
+    ----------
+    source : Source
+    x, context
+        An example of the arguments, of which only the shapes matter.
+    free : collection of str
+        The parameters that are to be arguments. The others can be used wherever a plain number is needed.
+    way : Way
+        How the user's functions are called.
+    """
+
+    def __init__(self, source: Source, x: Array, context: Context, free: Collection[str], way: Way) -> None:
+        self._again = functools.partial(Trace, source, x, context, free, way)
+        self._recorder, self._lock = _ModelRecorder(), threading.RLock()
+        self._arguments: list[Node] = []
+        self._constants: list[float] = []
+        self.size, self.results = len(x), len(source.results)
+        self.free = tuple(name for name in source.p if name in free)  # in the order of `constants`
+        with self._recorder.recording():
+            x, context = self._like(x), Context(*map(self._like, context))
+            p = Parameters({name: self._freed(value) if name in free else value for name, value in source.p.items()})
+            source = attrs.evolve(source, p=p)
+            if way.stand_ins:
+                noise = among_stand_ins(source.noise) if callable(source.noise) else source.noise
+                source = attrs.evolve(source, function=among_stand_ins(source.function), noise=noise)
+            self._entries = dict(enumerate(values_of(on_every_path(lambda: source.value(x, context), way))))
+            self.noise = None
+            if callable(source.noise):
+                self.noise = _formula_of(on_every_path(lambda: source.noise_covariance(x, context), way))
+        function = Formula.of(self._entries, (self.results,))
+        self.constants = np.array(self._constants, dtype=float)
+        parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
+        parts += [formula.description for formula in (function, self.noise) if formula]
+        self.key = hashlib.sha256(b"\0".join(parts)).hexdigest()
+        self._formulas = _formulas_of(self.key)
+        self._formulas.setdefault(0, function)
+
+    def is_current(self) -> bool:
+        """Tell whether calling the function on symbols again gives the same graph."""
+        try:
+            again = self._again()
+        except Exception:
+            return False
+        return again.key == self.key and np.array_equal(again.constants, self.constants)
+
+    def _like(self, example: Any) -> Any:
+        """Add an array to the arguments."""
+        first = len(self._arguments)
+        self._arguments += [self._recorder.graph.node("argument", detail=first + k) for k in range(np.size(example))]
+        return array_of(self._arguments[first:], np.shape(example))
+
+    def _freed(self, value: Any) -> Any:
+        self._constants += np.ravel(value).tolist()
+        return self._like(value).item() if type(value) in (int, float) else self._like(value)
+
+    def derivative(self, order: int) -> Formula:
+        """Return the formula of a derivative by x, shape (q, n, ..., n). Order 0 is the function."""
+        with self._lock, self._recorder.recording():
+            if order not in self._formulas:
+                self._recorder.keeps_products = False
+                entries = self._entries | inlined(self._formulas[0], self._arguments)
+                for _ in range(order):
+                    entries = self._differentiated(entries, self._arguments[: self.size])
+                self._formulas[order] = Formula.of(entries, (self.results, *(self.size,) * order))
+            return self._formulas[order]
+
+    @staticmethod
+    def _differentiated(entries: dict[int, Value], variables: list[Node]) -> dict[int, Value]:
+        found = gradients(entries.values(), {node: k for k, node in enumerate(variables)})
+        pairs = zip(entries, found, strict=True)
+        return {position * len(variables) + k: value for position, gradient in pairs for k, value in gradient.items()}
+
+    def _layers(self) -> tuple[list[Array], Formula]:
+        """Return the constant matrices, and the derivatives of what lies between them.
+
+        Rows are the operands of each product and then the results. Columns are x and then the entries of each product.
+        """
+        with self._lock, self._recorder.recording():
+            graph, roots = self._recorder.graph, [each for each in self._entries.values() if isinstance(each, Node)]
+            products = [node for node in in_order(roots, set()) if node.op == "matrix"]
+            rows = [*(operand for node in products for operand in node.operands), *self._entries.values()]
+            columns = self._arguments[: self.size]
+            columns += [
+                graph.node("entry", each, detail=k) for each in products for k in range(len(each.detail.values))
+            ]
+            partials = Formula.of(self._differentiated(dict(enumerate(rows)), columns), (len(rows), len(columns)))
+        return [node.detail.values for node in products], partials
+
+    def differentiate(self, order: int, evaluate: Callable[[Formula], Array]) -> Array:
+        """Return a derivative, given a way to evaluate formulas. A Jacobian keeps the model's products whole."""
+        if order != 1:
+            return evaluate(self.derivative(order))
+        if "layers" not in self._formulas:
+            self._formulas["layers"] = self._layers()
+        matrices, formula = self._formulas["layers"]
+        partials, jacobians = evaluate(formula), list[Array]()
+
+        def by_x(rows: Array) -> Array:
+            total, start = plain_if_constant(rows[:, : self.size]), self.size
+            for jacobian in jacobians:
+                through = plain_if_constant(rows[:, start : start + len(jacobian)])
+                if through.dtype == object or through.any():
+                    total = total + through @ jacobian
+                start += len(jacobian)
+            return total
+
+        for matrix in matrices:
+            rows, partials = partials[: matrix.shape[1]], partials[matrix.shape[1] :]
+            jacobians.append(matrix @ by_x(rows))
+        return as_array(by_x(partials))
+
+    def arguments(self, x: Array, context: Context) -> list[np.float64]:
+        """Lay floats out as the formulas take them."""
+        return list(np.concatenate([x, *map(np.ravel, context), self.constants], dtype=float))
+
+    def at(self, order: int, x: Array, context: Context) -> Array:
+        """Evaluate a derivative on floats, shape (q, n, ..., n). Order 0 is the function."""
+        arguments = self.arguments(x, context)
+        with np.errstate(all="ignore"):
+            return self.differentiate(order, lambda formula: formula(arguments))
+
+
+@functools.lru_cache(maxsize=32)
+def _formulas_of(key: str) -> dict[int | str, Any]:
+    """Return where all traces with this key keep their derivatives, which take longer to find than the trace."""
+    return {}
+
+
+def _formula_of(array: Array) -> Formula:
+    return Formula.of({k: value for k, value in enumerate(values_of(array)) if value != 0}, array.shape)

@@ -1,0 +1,1 @@
+"""The plugin hooks, the parts that plugins offer through them, and parts as plain data."""

@@ -1,0 +1,93 @@
+"""Turning a name, a dict or an instance into a part, and a part back into plain data."""
+
+import inspect
+import pkgutil
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.registry.plugins import KINDS, registry
+
+
+def build(kind: str, spec: Any, argument: str | None = None) -> Any:
+    """Make a part from its name, from ``{"name": ..., **options}``, from its class, or keep an instance.
+
+    A name of the form ``module:Class`` is imported.
+    """
+    argument = argument or kind
+    if isinstance(spec, str):
+        spec = {"name": spec}
+    if isinstance(spec, Mapping):
+        options = dict(spec)
+        name = options.pop("name", None)
+        if not isinstance(name, str):
+            raise ValueError(f"{argument} is {dict(spec)!r}, which has no name. Give {{'name': ..., <options>}}.")
+        spec = instantiate(_imported(name, argument) if ":" in name else registry().find(kind, name).cls, options, name)
+    elif inspect.isclass(spec):
+        spec = instantiate(spec, {}, spec.__name__)
+    if not callable(getattr(spec, KINDS[kind].method, None)):
+        raise TypeError(
+            f"{argument} is {spec!r}, which has no {KINDS[kind].method} method. "
+            f"Give a registered name or an instance of a {kind} class."
+        )
+    return spec
+
+
+def instantiate(cls: type, options: Mapping[str, Any], name: str) -> Any:
+    """Call a class, naming any option that it lacks or needs."""
+    parameters = inspect.signature(cls).parameters
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for option in options:
+            if option not in parameters:
+                raise ValueError(f"{name}: {unknown_name('option', option, parameters)}")
+    try:
+        inspect.signature(cls).bind(**options)
+    except TypeError as error:
+        raise ValueError(f"{name} cannot be made without options ({error}). Give them with its name.") from None
+    return cls(**options)
+
+
+def _imported(name: str, argument: str) -> type:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"{argument} names {name!r}, which cannot be imported ({error}). Register it.") from error
+
+
+def name_of(kind: str, part: Any) -> str:
+    """Return a part's registered name, or else where to import its class from."""
+    entry = registry().entry_of(kind, type(part))
+    return entry.name if entry else f"{type(part).__module__}:{type(part).__qualname__}"
+
+
+def describe(kind: str, part: Any) -> str | dict[str, Any]:
+    """Undo `build`: give the name, with the options if the part has any."""
+    options = plain(arguments_of(part))
+    return {"name": name_of(kind, part), **options} if options else name_of(kind, part)
+
+
+def arguments_of(part: Any) -> dict[str, Any]:
+    """Return the arguments that would make this object again."""
+    if attrs.has(type(part)):
+        return {field.alias: getattr(part, field.name) for field in attrs.fields(type(part)) if field.init}
+    return {name: getattr(part, name) for name in inspect.signature(type(part)).parameters if hasattr(part, name)}
+
+
+def plain(value: Any) -> Any:
+    """Convert to what JSON and TOML can hold, as far as that is possible."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    return plain(arguments_of(value)) if attrs.has(type(value)) else value
+
+
+def origin_of(kind: str, part: Any) -> dict[str, str]:
+    """Map the package or plugin that a part came from to its version; empty if it is not registered."""
+    entry = registry().entry_of(kind, type(part))
+    return {entry.source: entry.version} if entry else {}
