@@ -18,8 +18,9 @@ _NOTHING = np.zeros(0)
 class Context(NamedTuple):
     """What an evaluation is given besides the point: a step's input and time, and the chart that it is made in.
 
-    The last three are empty unless a block is curved. The point then holds a step from `anchor` for each curved
-    state. If `charted` is 1, a curved result comes as a step from `origin`; if it is 0, as its own coordinates.
+    `anchor`, `origin` and `charted` are empty unless a block is curved. The point then holds a step from `anchor` for
+    each curved state. If `charted` is 1, a curved result comes as a step from `origin`; if it is 0, as its own
+    coordinates. `u_before` is the input at the step's start. It is empty unless the model's `hold` needs it.
     """
 
     u: Array
@@ -28,6 +29,7 @@ class Context(NamedTuple):
     anchor: Array = _NOTHING
     origin: Array = _NOTHING
     charted: Array = _NOTHING
+    u_before: Array = _NOTHING
 
 
 class Evaluator(Protocol):

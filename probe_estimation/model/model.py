@@ -11,6 +11,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
 from probe_estimation.model import display
+from probe_estimation.model.continuous import Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
 from probe_estimation.spaces.blocks import BlockValues, block_values, blocks_of, by_component, declared
@@ -87,6 +88,8 @@ class Model:
     transition_jacobian, measurement_jacobian : callable, optional
         Derivatives, shapes (n, n) and (q, n). They stand in for finite differences if a function
         cannot be traced, and are otherwise only compared with the traced derivative.
+    integration : optional
+        What `Model.continuous` sets. `transition` is then the rate, and `process_noise` the density.
 
     Notes
     -----
@@ -110,6 +113,7 @@ class Model:
     bounding: str = checks.field(_bounding, "clip", kw_only=True)
     units: dict[str, str] = checks.field(_units, None, kw_only=True)
     ranges: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
+    integration: Integration | None = attrs.field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # The fields above have the types that they are converted to, and these are what callers pass.
 
@@ -131,11 +135,17 @@ class Model:
             bounding: str = "clip",
             units: Mapping[str, str] | None = None,
             ranges: Mapping[str, Sequence[float | None]] | None = None,
+            integration: Integration | None = None,
         ) -> None: ...
 
     def __attrs_post_init__(self) -> None:
         for name, value in (checked_functions(self) | checked_components(self)).items():
             object.__setattr__(self, name, value)
+
+    @property
+    def hold(self) -> str:
+        """What an input does between rows: "backward", unless `Model.continuous` was given another hold."""
+        return self.integration.hold if self.integration else "backward"
 
     def __repr__(self) -> str:
         return display.of_model(self).text()
