@@ -155,8 +155,10 @@ def chosen_columns(labels: list[Any], names: tuple[str, ...] | None, argument: s
     return list(names)
 
 
-def count(value: Any, name: str, minimum: int = 1) -> int:
-    """Check a whole number."""
+def count(value: Any, name: str, minimum: int = 1, maximum: float = np.inf) -> int:
+    """Check a whole number. One that sets an amount of work or memory has a `maximum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if value > maximum:
+        raise ValueError(f"{name} is {value:,}, and the limit is {maximum:,}. Give a smaller number.")
     return int(value)
