@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.graph.program import Program
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
@@ -32,8 +33,8 @@ def check_rules(rules: Iterable[MomentRule], states: int) -> None:
 def warn_of_range(programs: Iterable[Program], arrays: Iterable[Array]) -> None:
     """Warn of a constant that floats cannot hold, among a filter's arrays or in its programs."""
     nodes = [node for program in programs for node in program.nodes]
-    constants = [node.detail.values for node in nodes if node.op == "table"]
-    constants += [*arrays, [node.detail for node in nodes if node.op == "number"]]
+    constants = [node.detail.values for node in nodes if node.op == Op.TABLE]
+    constants += [*arrays, [node.detail for node in nodes if node.op == Op.NUMBER]]
     sizes = np.abs(np.concatenate([np.ravel(each).astype(float) for each in constants]))
     lost = sizes[((sizes > 0) & (sizes < SINGLE.tiny)) | ((sizes > SINGLE.max) & (sizes < BOUNDLESS))]
     if lost.size:
@@ -46,7 +47,7 @@ def warn_of_range(programs: Iterable[Program], arrays: Iterable[Array]) -> None:
 def warn_of_clock(programs: Iterable[Program], start_time: float) -> None:
     """Warn if the model reads a time that floats hold only coarsely."""
     tick = abs(np.spacing(np.float32(start_time)))
-    if tick > CLOCK_TICK and any((node.op, node.detail) == ("row", "t") for each in programs for node in each.nodes):
+    if tick > CLOCK_TICK and any((node.op, node.detail) == (Op.ROW, "t") for each in programs for node in each.nodes):
         warn(
             f"The model reads t, which near start_time={start_time:g} moves in steps of {tick:.2g}. "
             "Count time from a later origin, or use precision='double'."

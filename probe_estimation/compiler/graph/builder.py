@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import PRIMITIVES, TRUTHS, Node, Value, View
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, TRUTHS, Node, Op, Value, View
 
 # A sum keeps its order, which decides what is fused with it. A model then rounds alike at every point.
-_COMMUTATIVE = frozenset({"multiply", "equal", "not_equal", "logical_and", "logical_or"})
+_COMMUTATIVE = frozenset({Op.MULTIPLY, Op.EQUAL, Op.NOT_EQUAL, Op.LOGICAL_AND, Op.LOGICAL_OR})
 
 
 class GraphTooLargeError(BaseException):
@@ -43,7 +43,7 @@ class Graph:
             for key in self._keys.pop():
                 del self._known[key]
 
-    def node(self, op: str, *operands: Node, detail: Any = None, size: int = 0, varies: bool = False) -> Node:
+    def node(self, op: Op, *operands: Node, detail: Any = None, size: int = 0, varies: bool = False) -> Node:
         """Return the node of this operation, which is new only if no open scope has it."""
         key = (op, detail, size, *operands)
         if (node := self._known.get(key)) is None:
@@ -57,11 +57,11 @@ class Graph:
             self._keys[node.depth].append(key)
         return node
 
-    def unique(self, op: str, *operands: Node, detail: Any = None, size: int = 0) -> Node:
+    def unique(self, op: Op, *operands: Node, detail: Any = None, size: int = 0) -> Node:
         """Return a new node that stays in the present scope: an input, a loop's own, or a call."""
         return self._new(op, operands, detail, size, False, len(self._homes) - 1)
 
-    def _new(self, op: str, operands: tuple[Node, ...], detail: Any, size: int, varies: bool, depth: int) -> Node:
+    def _new(self, op: Op, operands: tuple[Node, ...], detail: Any, size: int, varies: bool, depth: int) -> Node:
         self.size += 1
         if self.size > self.budget:
             raise GraphTooLargeError
@@ -71,22 +71,22 @@ class Graph:
         """Make a node of a constant."""
         if isinstance(value, Node):
             return value
-        key = ("number", float(value).hex())  # which tells -0 from 0, and finds NaN again
+        key = (Op.NUMBER, float(value).hex())  # which tells -0 from 0, and finds NaN again
         if (node := self._known.get(key)) is None:
-            node = self._known[key] = self._new("number", (), float(value), 0, False, 0)
+            node = self._known[key] = self._new(Op.NUMBER, (), float(value), 0, False, 0)
         return node
 
     def load(self, block: Node, view: View, *indices: Node) -> Node:
         """Read entries of a block. Where they are all the same one, that is a single number."""
         if any(view.strides) or any(index.varies for index in indices):
-            return self.node("load", block, *indices, detail=view, varies=True)
-        return self.node("load", block, *indices, detail=View(view.offset, steps=view.steps))
+            return self.node(Op.LOAD, block, *indices, detail=view, varies=True)
+        return self.node(Op.LOAD, block, *indices, detail=View(view.offset, steps=view.steps))
 
     def put(self, value: Value, view: View, *indices: Node) -> Node:
         """Describe a write to entries of a block that is yet to be named."""
-        return self.node("put", self.operand(value), *indices, detail=view, varies=True)
+        return self.node(Op.PUT, self.operand(value), *indices, detail=view, varies=True)
 
-    def apply(self, op: str, *values: Value) -> Value:
+    def apply(self, op: Op, *values: Value) -> Value:
         """Apply one of the `PRIMITIVES`."""
         if Node not in map(type, values):
             return float(PRIMITIVES[op](*np.array(values, float)))
@@ -100,35 +100,35 @@ class Graph:
 
 def _negated(value: Value) -> Node | None:
     """Return a, if the value is -a."""
-    return value.operands[0] if type(value) is Node and value.op == "negative" else None
+    return value.operands[0] if type(value) is Node and value.op == Op.NEGATIVE else None
 
 
 def _add(graph: Graph, a: Value, b: Value) -> Value | None:
     if a == 0 or b == 0:
         return b if a == 0 else a
     if (subtrahend := _negated(b)) is not None:
-        return graph.apply("subtract", a, subtrahend)
-    return None if (subtrahend := _negated(a)) is None else graph.apply("subtract", b, subtrahend)
+        return graph.apply(Op.SUBTRACT, a, subtrahend)
+    return None if (subtrahend := _negated(a)) is None else graph.apply(Op.SUBTRACT, b, subtrahend)
 
 
 def _subtract(graph: Graph, a: Value, b: Value) -> Value | None:
     if a == 0 or b == 0:
-        return a if b == 0 else graph.apply("negative", b)
-    return None if (addend := _negated(b)) is None else graph.apply("add", a, addend)
+        return a if b == 0 else graph.apply(Op.NEGATIVE, b)
+    return None if (addend := _negated(b)) is None else graph.apply(Op.ADD, a, addend)
 
 
 def _multiply(graph: Graph, a: Value, b: Value) -> Value | None:
     for first, second in ((a, b), (b, a)):
         if first in (0, 1, -1):
-            return 0.0 if first == 0 else second if first == 1 else graph.apply("negative", second)
+            return 0.0 if first == 0 else second if first == 1 else graph.apply(Op.NEGATIVE, second)
         if (inner := _negated(first)) is not None:
-            return graph.apply("negative", graph.apply("multiply", inner, second))
+            return graph.apply(Op.NEGATIVE, graph.apply(Op.MULTIPLY, inner, second))
     return None
 
 
 def _divide(graph: Graph, a: Value, b: Value) -> Value | None:
     if not isinstance(b, Node) and abs(math.frexp(b)[0]) == 0.5 and 1e-30 < abs(b) < 1e30:
-        return graph.apply("multiply", a, 1 / b)  # A power of two has an exact reciprocal.
+        return graph.apply(Op.MULTIPLY, a, 1 / b)  # A power of two has an exact reciprocal.
     return None
 
 
@@ -147,18 +147,18 @@ def _junction(deciding: bool) -> Any:
         node, constant = (a, b) if isinstance(a, Node) else (b, a)
         if bool(constant) == deciding:
             return float(deciding)
-        return node if getattr(node, "op", None) in TRUTHS else graph.apply("not_equal", node, 0.0)
+        return node if getattr(node, "op", None) in TRUTHS else graph.apply(Op.NOT_EQUAL, node, 0.0)
 
     return shortcut
 
 
-_SHORTCUTS: dict[str, Any] = {
-    "add": _add,
-    "subtract": _subtract,
-    "multiply": _multiply,
-    "divide": _divide,
-    "negative": lambda _, a: _negated(a),
-    "where": _where,
-    "logical_and": _junction(False),
-    "logical_or": _junction(True),
+_SHORTCUTS: dict[Op, Any] = {
+    Op.ADD: _add,
+    Op.SUBTRACT: _subtract,
+    Op.MULTIPLY: _multiply,
+    Op.DIVIDE: _divide,
+    Op.NEGATIVE: lambda _, a: _negated(a),
+    Op.WHERE: _where,
+    Op.LOGICAL_AND: _junction(False),
+    Op.LOGICAL_OR: _junction(True),
 }

@@ -1,25 +1,10 @@
 """The nodes of a program: numbers, and blocks of memory that hold whole arrays.
 
-============= ==================================================================================================
-Operation     Meaning
-============= ==================================================================================================
-``add`` ...   A key of `PRIMITIVES`, applied to the operands.
-``number``    The constant in `detail`.
-``argument``  One of the numbers that a model's function is given.
-``load``      The entries of a block that a `View` picks. Further operands are indices that shift the view.
-``put``       Writes its first operand to the entries that a `View` picks. It belongs to a block or to a loop.
-``fill``      A new block, written by its operands, which are puts.
-``table``     A block of constants, which are the `Rows` in `detail`.
-``state``     The block that holds one entry of a recursion's state. ``row`` holds one entry of its row.
-``loop``      A `Loop`. Its blocks are ``carried`` inside it and ``result`` after it. ``counter`` counts passes.
-``call``      A block that is filled, and then handed to Python, which leaves its answer there.
-``product``   This, ``dots``, ``triangle`` and ``solution`` are matrix routines, which `lowering` prints as loops.
-============= ==================================================================================================
-
 A load of more than one entry *varies*, and so does arithmetic on it. Such a node stands for a whole array
 at once, and is computed entry by entry in the loop of the put that needs it.
 """
 
+import enum
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -29,17 +14,91 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 
-TRUTHS = frozenset({"less", "less_equal", "equal", "not_equal", "logical_and", "logical_or", "logical_not"})
 
-_ARITHMETIC = """
-    add subtract multiply divide negative absolute sign copysign sqrt cbrt power hypot fmod fmax fmin
-    floor ceil rint trunc exp exp2 expm1 log log2 log10 log1p
-    sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh
-"""
+class Op(enum.StrEnum):
+    """What a node does. The primitives come first, and all but the last two of those have NumPy's names."""
 
-# What each operation on numbers means. All but the last two have NumPy's names.
-PRIMITIVES: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in (*_ARITHMETIC.split(), *TRUTHS)}
-PRIMITIVES |= {"erf": math.erf, "where": lambda condition, a, b: a if condition else b}
+    ADD = enum.auto()
+    SUBTRACT = enum.auto()
+    MULTIPLY = enum.auto()
+    DIVIDE = enum.auto()
+    NEGATIVE = enum.auto()
+    ABSOLUTE = enum.auto()
+    SIGN = enum.auto()
+    COPYSIGN = enum.auto()
+    SQRT = enum.auto()
+    CBRT = enum.auto()
+    POWER = enum.auto()
+    HYPOT = enum.auto()
+    FMOD = enum.auto()
+    FMAX = enum.auto()
+    FMIN = enum.auto()
+    FLOOR = enum.auto()
+    CEIL = enum.auto()
+    RINT = enum.auto()
+    TRUNC = enum.auto()
+    EXP = enum.auto()
+    EXP2 = enum.auto()
+    EXPM1 = enum.auto()
+    LOG = enum.auto()
+    LOG2 = enum.auto()
+    LOG10 = enum.auto()
+    LOG1P = enum.auto()
+    SIN = enum.auto()
+    COS = enum.auto()
+    TAN = enum.auto()
+    ARCSIN = enum.auto()
+    ARCCOS = enum.auto()
+    ARCTAN = enum.auto()
+    ARCTAN2 = enum.auto()
+    SINH = enum.auto()
+    COSH = enum.auto()
+    TANH = enum.auto()
+    ARCSINH = enum.auto()
+    ARCCOSH = enum.auto()
+    ARCTANH = enum.auto()
+    LESS = enum.auto()
+    LESS_EQUAL = enum.auto()
+    EQUAL = enum.auto()
+    NOT_EQUAL = enum.auto()
+    LOGICAL_AND = enum.auto()
+    LOGICAL_OR = enum.auto()
+    LOGICAL_NOT = enum.auto()
+    ERF = enum.auto()
+    WHERE = enum.auto()
+
+    NUMBER = enum.auto()  # the constant in `detail`
+    ARGUMENT = enum.auto()  # one of the numbers that a model's function is given
+    MATRIX = enum.auto()  # in a model's formula, the constant matrix in `detail` times the operands
+    ENTRY = enum.auto()  # one entry of such a product
+
+    LOAD = enum.auto()  # the entries of a block that a `View` picks; further operands are indices that shift it
+    PUT = enum.auto()  # writes its first operand to the entries that a `View` picks, in a block or a loop's variable
+    FILL = enum.auto()  # a new block, written by its operands, which are puts
+    TABLE = enum.auto()  # a block of constants, which are the `Rows` in `detail`
+    STATE = enum.auto()  # the block that holds one entry of a recursion's state
+    ROW = enum.auto()  # the block that holds one entry of a recursion's row
+    CALL = enum.auto()  # a block that is filled, and then handed to Python, which leaves its answer there
+
+    LOOP = enum.auto()  # the `Loop` in `detail`
+    COUNTER = enum.auto()  # counts a loop's passes
+    CARRIED = enum.auto()  # a loop's variable, inside the loop
+    RESULT = enum.auto()  # a loop's variable, after the loop
+
+    PRODUCT = enum.auto()  # the block A B
+    DOTS = enum.auto()  # the block A B'
+    SOLUTION = enum.auto()  # the block that solves L X = B
+    TRIANGLE = enum.auto()  # the block in which a `Triangle` is worked out
+
+    # Stored studies recognise their model by a digest of its operations, which must not depend on this class.
+    __repr__ = str.__repr__
+
+
+TRUTHS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.LOGICAL_AND, Op.LOGICAL_OR, Op.LOGICAL_NOT})
+
+# What each operation on numbers means.
+PRIMITIVES: dict[Op, Callable[..., Any]] = {op: getattr(np, op) for op in list(Op)[: list(Op).index(Op.ERF)]}
+PRIMITIVES |= {Op.ERF: math.erf, Op.WHERE: lambda condition, a, b: a if condition else b}
 
 
 class Node:
@@ -58,7 +117,7 @@ class Node:
     __slots__ = ("depth", "detail", "op", "operands", "serial", "size", "varies")
 
     def __init__(
-        self, op: str, operands: tuple["Node", ...], detail: Any, size: int, varies: bool, depth: int, serial: int
+        self, op: Op, operands: tuple["Node", ...], detail: Any, size: int, varies: bool, depth: int, serial: int
     ) -> None:
         self.op, self.operands, self.detail, self.size = op, operands, detail, size
         self.varies, self.depth, self.serial = varies, depth, serial
@@ -96,7 +155,7 @@ class View(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Variable:
+class LoopVariable:
     """A block that a loop writes: `initial` is put before the first pass, and `following` after each."""
 
     initial: tuple[Node, ...]
@@ -114,7 +173,7 @@ class Loop:
     counter: Node
     guard: Node
     done: Node
-    variables: list[Variable]
+    variables: list[LoopVariable]
 
 
 def in_order(roots: Iterable[Node], seen: set[Node], within: Callable[[Node], bool] | None = None) -> Iterator[Node]:

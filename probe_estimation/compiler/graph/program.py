@@ -8,22 +8,22 @@ from typing import Any
 
 import attrs
 
-from probe_estimation.compiler.graph.nodes import Loop, Node, Variable, in_order, varying
+from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, in_order, varying
 
-_NOT_COMPUTED = frozenset({"number", "table", "state", "carried", "result", "counter"})
+_NOT_COMPUTED = frozenset({Op.NUMBER, Op.TABLE, Op.STATE, Op.CARRIED, Op.RESULT, Op.COUNTER})
 
 
 @attrs.frozen(eq=False)
-class Passes:
+class ScheduledLoop:
     """A loop with the variables that are needed. `head` computes its guard, and `body` the rest of a pass."""
 
     loop: Loop
-    variables: list[Variable]
+    variables: list[LoopVariable]
     head: list["Statement"]
     body: list["Statement"]
 
 
-Statement = Node | Passes
+Statement = Node | ScheduledLoop
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -67,15 +67,15 @@ def ordered(state: dict[str, Node], rows: Iterable[str], following: Mapping[str,
 
     def visit(roots: Iterable[Node]) -> None:
         for node in in_order(roots, seen):
-            if node.op == "loop":
+            if node.op == Op.LOOP:
                 passes = enter(node.detail)
                 scopes[node.depth].append(passes)
             elif not node.varies and node.op not in _NOT_COMPUTED:
                 scopes[node.depth].append(node)
             nodes.append(node)
 
-    def enter(loop: Loop) -> Passes:
-        passes = Passes(loop, [each for each in loop.variables if each in needed], [], [])
+    def enter(loop: Loop) -> ScheduledLoop:
+        passes = ScheduledLoop(loop, [each for each in loop.variables if each in needed], [], [])
         visit([loop.start, *(put for each in passes.variables for put in each.initial)])
         outer = scopes[:]
         scopes[loop.counter.depth :] = [passes.head, passes.body]
@@ -88,10 +88,10 @@ def ordered(state: dict[str, Node], rows: Iterable[str], following: Mapping[str,
     return Program(state, tuple(rows), setup, step, {name: tuple(puts) for name, puts in following.items()}, nodes)
 
 
-def _needed(roots: list[Node]) -> set[Variable]:
+def _needed(roots: list[Node]) -> set[LoopVariable]:
     """Find the variables that are read, after their loop or by a later pass."""
-    variable_of: dict[Node | None, Variable] = {}
-    needed: set[Variable] = set()
+    variable_of: dict[Node | None, LoopVariable] = {}
+    needed: set[LoopVariable] = set()
     seen: set[Node] = set()
     while roots:
         found, roots = list(in_order(roots, seen)), []
@@ -109,18 +109,18 @@ def blocks_read(nodes: Iterable[Node]) -> Iterator[Node]:
     """Yield the blocks that are read while these puts, or these operands of a statement, are computed."""
     nodes = list(nodes)
     yield from (node for node in nodes if node.size)
-    yield from (node.operands[0] for node in varying(nodes) if node.op == "load")
+    yield from (node.operands[0] for node in varying(nodes) if node.op == Op.LOAD)
 
 
 def _cost(statements: Iterable[Statement]) -> int:
     total = 0
     for statement in statements:
-        if isinstance(statement, Passes):
+        if isinstance(statement, ScheduledLoop):
             following = [put for each in statement.variables for put in each.following if not _copies_fill(put)]
             total += statement.loop.limit * (_cost([*statement.head, *statement.body, *following]) + 1)
-        elif statement.op == "put":
+        elif statement.op == Op.PUT:
             total += math.prod(statement.detail.shape)
-        elif statement.op == "fill":
+        elif statement.op == Op.FILL:
             total += 1 + _cost_of_filling(statement)
         else:
             # A matrix routine takes about n operations for each of its n^2 entries, several to an instruction.
@@ -130,12 +130,12 @@ def _cost(statements: Iterable[Statement]) -> int:
 
 def _copies_fill(put: Node) -> bool:
     """Tell a put that costs no more than the fill that it copies, and nothing if that was done in place."""
-    return (value := put.operands[0]).op == "load" and value.operands[0].op == "fill"
+    return (value := put.operands[0]).op == Op.LOAD and value.operands[0].op == Op.FILL
 
 
 def _cost_of_filling(block: Node) -> int:
     """Count each formula for each entry, several to an instruction. Changing a part of a block is done in place."""
     first, *rest = block.operands
     source = first.operands[0]
-    puts = rest if rest and source.op == "load" and source.operands[0].size == block.size else block.operands
+    puts = rest if rest and source.op == Op.LOAD and source.operands[0].size == block.size else block.operands
     return max(math.prod(put.detail.shape) for put in puts) * (1 + len(varying(puts)) // 4)

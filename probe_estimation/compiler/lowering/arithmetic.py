@@ -2,20 +2,21 @@
 
 import struct
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.lowering.assembly import Assembly
 from probe_estimation.compiler.lowering.machine import Machine
 
-_INTRINSICS = {"absolute": "fabs", "fmin": "minnum", "fmax": "maxnum"}
-_INTRINSICS |= {name: name for name in ("sqrt", "floor", "ceil", "rint", "trunc", "copysign")}
-_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
+_INTRINSICS = {Op.ABSOLUTE: "fabs", Op.FMIN: "minnum", Op.FMAX: "maxnum"}
+_INTRINSICS |= {op: op.value for op in (Op.SQRT, Op.FLOOR, Op.CEIL, Op.RINT, Op.TRUNC, Op.COPYSIGN)}
+_COMPARISONS = {Op.LESS: "olt", Op.LESS_EQUAL: "ole", Op.EQUAL: "oeq", Op.NOT_EQUAL: "une"}
 # These never use a vector maths library, which can be a few units in the last place off. A model may compute
 # floor(log2(8)), and that must be 3.
-_EXACT_AT_WHOLE_NUMBERS = frozenset({"log2", "log10", "exp2", "cbrt"})
+_EXACT_AT_WHOLE_NUMBERS = frozenset({Op.LOG2, Op.LOG10, Op.EXP2, Op.CBRT})
 
 
-def libm_name(op: str) -> str:
+def libm_name(op: Op) -> str:
     """Return what the C library calls a primitive."""
-    return {"absolute": "fabs", "power": "pow"}.get(op, op.replace("arc", "a"))
+    return {Op.ABSOLUTE: "fabs", Op.POWER: "pow"}.get(op, op.replace("arc", "a"))
 
 
 class Arithmetic:
@@ -60,7 +61,7 @@ class Arithmetic:
             f"shufflevector {vector} {first}, {vector} poison, {self.vector_of('i32')} zeroinitializer"
         )
 
-    def apply(self, op: str, *operands: str) -> str:
+    def apply(self, op: Op, *operands: str) -> str:
         """Emit one primitive."""
         if (method := getattr(self, f"_{op}", None)) is not None:
             return method(*operands)

@@ -9,15 +9,16 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.lowering.c_text import Statement, function_body
+from probe_estimation.compiler.graph.nodes import Op
+from probe_estimation.compiler.lowering.c_text import CStatement, function_body
 from probe_estimation.compiler.lowering.printer import Address, Index
 from probe_estimation.core.rows import Rows
 
 _ROUTINES = {
-    "product": ("multiply", "out = a b"),
-    "dots": ("multiply_transposed", "out = a b'"),
-    "solution": ("solve_lower", "Solve a out = b for a triangular a, giving zero along every zero pivot."),
-    "triangle": ("triangularize", "Reflect a wide factor, which lies further on, into a lower triangle at the start."),
+    Op.PRODUCT: ("multiply", "out = a b"),
+    Op.DOTS: ("multiply_transposed", "out = a b'"),
+    Op.SOLUTION: ("solve_lower", "Solve a out = b for a triangular a, giving zero along every zero pivot."),
+    Op.TRIANGLE: ("triangularize", "Reflect a wide factor, which lies further on, into a lower triangle at the start."),
 }
 
 
@@ -49,11 +50,11 @@ class Unit:
     tables: dict[Rows, str] = attrs.Factory(dict)
     routines: dict[str, tuple[str, str]] = attrs.Factory(dict)
 
-    def lines(self, statements: list[Statement]) -> list[str]:
+    def lines(self, statements: list[CStatement]) -> list[str]:
         """Write a function's body."""
         return function_body(statements, self.scalars, "f" if self.precision is np.float32 else "")
 
-    def routine(self, op: str, sizes: tuple[int, ...], text: str) -> str:
+    def routine(self, op: Op, sizes: tuple[int, ...], text: str) -> str:
         """Name a routine by its matrices' shapes. One that does the same as an earlier one gets that one's name."""
         verb, comment = _ROUTINES.get(op, (op, op))
         stem = "_".join([verb, *(f"{rows}x{columns}" for rows, columns in zip(sizes[::2], sizes[1::2], strict=True))])
@@ -72,7 +73,7 @@ class CPrinter:
     runs, width, unrolls, workspace = 1, 1, False, Address("w")
 
     def __init__(self, unit: Unit) -> None:
-        self.statements: list[Statement] = []
+        self.statements: list[CStatement] = []
         self._unit, self._counter, self._loops = unit, itertools.count(), 0
         self._indices: dict[str, Index] = {}  # the values that have been converted in the open blocks
 
@@ -82,18 +83,18 @@ class CPrinter:
     def number(self, value: float) -> str:
         return literal(value, self._unit.precision)
 
-    def apply(self, op: str, *operands: str) -> str:
-        if op != "sign":
+    def apply(self, op: Op, *operands: str) -> str:
+        if op != Op.SIGN:
             return self._define(op, *operands)
         apply, (x,), zero = self.apply, operands, self.number(0.0)
-        not_negative = apply("where", apply("less", zero, x), self.number(1.0), apply("add", x, zero))
-        return apply("where", apply("less", x, zero), self.number(-1.0), not_negative)
+        not_negative = apply(Op.WHERE, apply(Op.LESS, zero, x), self.number(1.0), apply(Op.ADD, x, zero))
+        return apply(Op.WHERE, apply(Op.LESS, x, zero), self.number(-1.0), not_negative)
 
     def load(self, address: Address, stride: int = 0, shift: str | None = None) -> str:
         return self._define("load", addresses=(address,))
 
     def store(self, address: Address, value: str, shift: str | None = None) -> None:
-        self.statements.append(Statement("store", "", (value,), (address,)))
+        self.statements.append(CStatement("store", "", (value,), (address,)))
 
     def index(self, value: str) -> Index:
         if value not in self._indices:
@@ -110,28 +111,28 @@ class CPrinter:
     def counting(self, start: Index, stop: Index, step: int, carried: list[str]) -> Iterator[Index]:
         carried[:] = names = [self._define("variable", value) for value in carried]
         counter = "ijklmn"[self._loops] if self._loops < 6 else f"i{self._loops}"
-        self.statements.append(loop := Statement("for", counter, indices=(start, stop, Index(step))))
+        self.statements.append(loop := CStatement("for", counter, indices=(start, stop, Index(step))))
         with self._inside(loop.body, self._loops + 1):
             yield Index.of(counter)
-            loop.body.extend(Statement("assign", name, (value,)) for name, value in zip(names, carried, strict=True))
+            loop.body.extend(CStatement("assign", name, (value,)) for name, value in zip(names, carried, strict=True))
         carried[:] = names
 
     def leave_unless(self, truth: str) -> None:
-        self.statements.append(Statement("leave", "", (truth,)))
+        self.statements.append(CStatement("leave", "", (truth,)))
 
     def provided(self, truth: str) -> contextlib.AbstractContextManager[None]:
-        self.statements.append(branch := Statement("if", "", (truth,)))
+        self.statements.append(branch := CStatement("if", "", (truth,)))
         return self._inside(branch.body, self._loops)
 
     @contextlib.contextmanager
-    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
-        body, names = list[Statement](), ("out", "a", "b")[: len(arrays)]
+    def routine(self, op: Op, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
+        body, names = list[CStatement](), ("out", "a", "b")[: len(arrays)]
         with self._inside(body, 0):
             yield tuple(map(Address, names))
         if lines := self._unit.lines(body):
             parameters = ", ".join(["real *out", *(f"const real *{name}" for name in names[1:])])
             text = "\n  ".join([f"({parameters}) {{", *lines]) + "\n}"
-            self.statements.append(Statement("call", self._unit.routine(op, sizes, text), addresses=arrays))
+            self.statements.append(CStatement("call", self._unit.routine(op, sizes, text), addresses=arrays))
 
     def call(self, number: int) -> None:
         raise ValueError("Cannot export, because C cannot call a model that is written in Python.")
@@ -149,11 +150,11 @@ class CPrinter:
         return value
 
     def _define(self, op: str, *operands: str, **details: Any) -> str:
-        self.statements.append(Statement(op, name := f"${next(self._counter)}", operands, **details))
+        self.statements.append(CStatement(op, name := f"${next(self._counter)}", operands, **details))
         return name
 
     @contextlib.contextmanager
-    def _inside(self, body: list[Statement], loops: int) -> Iterator[None]:
+    def _inside(self, body: list[CStatement], loops: int) -> Iterator[None]:
         outer = self.statements, self._loops, self._indices
         self.statements, self._loops, self._indices = body, loops, dict(self._indices)
         yield

@@ -3,11 +3,12 @@
 import enum
 from typing import NamedTuple
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.lowering.arithmetic import libm_name
 from probe_estimation.compiler.lowering.printer import Address, Index
 
 
-class Binding(enum.IntEnum):
+class Precedence(enum.IntEnum):
     """How tightly an expression holds together, from the loosest on."""
 
     CHOICE = 0
@@ -20,13 +21,13 @@ class Binding(enum.IntEnum):
 
 
 _ARITHMETIC = {
-    "add": ("+", Binding.SUM),
-    "subtract": ("-", Binding.SUM),
-    "multiply": ("*", Binding.PRODUCT),
-    "divide": ("/", Binding.PRODUCT),
+    Op.ADD: ("+", Precedence.SUM),
+    Op.SUBTRACT: ("-", Precedence.SUM),
+    Op.MULTIPLY: ("*", Precedence.PRODUCT),
+    Op.DIVIDE: ("/", Precedence.PRODUCT),
 }
-_COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!="}
-_JUNCTIONS = {"logical_and": "&&", "logical_or": "||"}
+_COMPARISONS = {Op.LESS: "<", Op.LESS_EQUAL: "<=", Op.EQUAL: "==", Op.NOT_EQUAL: "!="}
+_JUNCTIONS = {Op.LOGICAL_AND: "&&", Op.LOGICAL_OR: "||"}
 
 
 class Expression(NamedTuple):
@@ -36,7 +37,7 @@ class Expression(NamedTuple):
     """
 
     text: str
-    binding: Binding = Binding.ATOM
+    binding: Precedence = Precedence.ATOM
     kind: str = "real"
     reads: tuple[Address, ...] = ()
     parts: tuple[str, ...] = ()
@@ -50,11 +51,11 @@ class Expression(NamedTuple):
         if kind == self.kind:
             return self
         if kind == "truth":
-            return Expression(f"{self.within(Binding.SUM)} != 0", Binding.COMPARISON, kind, self.reads)
-        return Expression(f"({kind}){self.within(Binding.UNARY)}", Binding.UNARY, kind, self.reads)
+            return Expression(f"{self.within(Precedence.SUM)} != 0", Precedence.COMPARISON, kind, self.reads)
+        return Expression(f"({kind}){self.within(Precedence.UNARY)}", Precedence.UNARY, kind, self.reads)
 
 
-def applied(op: str, operands: list[Expression], suffix: str) -> Expression:
+def applied(op: Op, operands: list[Expression], suffix: str) -> Expression:
     """Apply one of the graph's primitives. `suffix` is what the names of libm's functions end in."""
     reads = tuple(address for operand in operands for address in operand.reads)
     numbers, truths = ([each.as_kind(kind) for each in operands] for kind in ("real", "truth"))
@@ -63,18 +64,18 @@ def applied(op: str, operands: list[Expression], suffix: str) -> Expression:
         text = f"{left.within(binding)} {sign} {right.within(binding + 1)}"
         return Expression(text, binding, "real", reads, (left.text, sign, right.text))
     if op in _COMPARISONS:
-        text = f" {_COMPARISONS[op]} ".join(each.within(Binding.SUM) for each in numbers)
-        return Expression(text, Binding.COMPARISON, "truth", reads)
+        text = f" {_COMPARISONS[op]} ".join(each.within(Precedence.SUM) for each in numbers)
+        return Expression(text, Precedence.COMPARISON, "truth", reads)
     if op in _JUNCTIONS:
-        text = f" {_JUNCTIONS[op]} ".join(each.within(Binding.COMPARISON) for each in truths)
-        return Expression(text, Binding.JUNCTION, "truth", reads)
-    if op == "logical_not":
-        return Expression(f"!{truths[0].within(Binding.ATOM)}", Binding.UNARY, "truth", reads)
-    if op == "negative":
-        return Expression(f"-{numbers[0].within(Binding.ATOM)}", Binding.UNARY, "real", reads)
-    if op == "where":
-        text = f"{truths[0].within(Binding.JUNCTION)} ? {numbers[1].within(Binding.JUNCTION)} : {numbers[2].text}"
-        return Expression(text, Binding.CHOICE, "real", reads)
+        text = f" {_JUNCTIONS[op]} ".join(each.within(Precedence.COMPARISON) for each in truths)
+        return Expression(text, Precedence.JUNCTION, "truth", reads)
+    if op == Op.LOGICAL_NOT:
+        return Expression(f"!{truths[0].within(Precedence.ATOM)}", Precedence.UNARY, "truth", reads)
+    if op == Op.NEGATIVE:
+        return Expression(f"-{numbers[0].within(Precedence.ATOM)}", Precedence.UNARY, "real", reads)
+    if op == Op.WHERE:
+        text = f"{truths[0].within(Precedence.JUNCTION)} ? {numbers[1].within(Precedence.JUNCTION)} : {numbers[2].text}"
+        return Expression(text, Precedence.CHOICE, "real", reads)
     return Expression(f"{libm_name(op)}{suffix}({', '.join(each.text for each in numbers)})", reads=reads)
 
 
@@ -82,4 +83,4 @@ def whole_number(index: Index) -> Expression:
     """Write an index."""
     terms = [{1: name, -1: f"-{name}"}.get(multiple, f"{multiple} * {name}") for name, multiple in index.terms]
     text = " + ".join([str(index.constant)] * bool(index.constant or not terms) + terms).replace("+ -", "- ")
-    return Expression(text, Binding.SUM if " " in text or "-" in text else Binding.ATOM, "long")
+    return Expression(text, Precedence.SUM if " " in text or "-" in text else Precedence.ATOM, "long")

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 
 import attrs
 
-from probe_estimation.compiler.lowering.c_expressions import Binding, Expression, applied, whole_number
+from probe_estimation.compiler.graph.nodes import Op
+from probe_estimation.compiler.lowering.c_expressions import Expression, Precedence, applied, whole_number
 from probe_estimation.compiler.lowering.printer import Address, Index
 
 LONGEST_EXPRESSION, LONGEST_LINE = 84, 110
@@ -16,7 +17,7 @@ _ANYWHERE = Index.of("anywhere")
 
 
 @attrs.frozen(eq=False)
-class Statement:
+class CStatement:
     """One of the effects, or else the definition of the value `name`. Operands are such names, or numbers.
 
     A name is ``$`` and a number, until it is known which values need a variable.
@@ -27,7 +28,7 @@ class Statement:
     operands: tuple[str, ...] = ()
     addresses: tuple[Address, ...] = ()
     indices: tuple[Index, ...] = ()
-    body: list["Statement"] = attrs.Factory(list)
+    body: list["CStatement"] = attrs.Factory(list)
 
     def uses(self) -> Iterator[str]:
         """Yield the names that it reads, once for each time."""
@@ -40,14 +41,14 @@ class Statement:
 class _Value:
     """A definition in the block `home`, made after so many `writes`. It is declared, unless its use takes it in."""
 
-    statement: Statement
+    statement: CStatement
     expression: Expression
-    home: list[Statement]
+    home: list[CStatement]
     writes: int
     declared: bool = True
 
 
-def function_body(statements: list[Statement], scalars: Mapping[str, str], suffix: str) -> list[str]:
+def function_body(statements: list[CStatement], scalars: Mapping[str, str], suffix: str) -> list[str]:
     """Return the lines. `scalars` has the kinds of the variables that are no arrays, and `suffix` is libm's."""
     uses = collections.Counter[str]()
     _drop_unused(statements, uses)
@@ -56,7 +57,7 @@ def function_body(statements: list[Statement], scalars: Mapping[str, str], suffi
     return [re.sub(r"\$\d+", lambda found: names[found[0]], line) for line in lines]
 
 
-def _drop_unused(statements: list[Statement], uses: collections.Counter[str]) -> None:
+def _drop_unused(statements: list[CStatement], uses: collections.Counter[str]) -> None:
     """Count each name's uses from the end backwards, and remove the definitions that have none."""
     kept = []
     for statement in reversed(statements):
@@ -73,7 +74,7 @@ class _Writer:
         self._values: dict[str, _Value] = {}
         self._written: list[Address] = []
 
-    def block(self, statements: list[Statement], counter: str | None = None) -> list[str]:
+    def block(self, statements: list[CStatement], counter: str | None = None) -> list[str]:
         """Write a block, which lies in the loop over `counter`."""
         items: list[_Value | str] = []
         for statement in statements:
@@ -99,7 +100,7 @@ class _Writer:
                 names[key] = f"{letter}{counts[letter]}"
         return names
 
-    def _operands(self, statement: Statement, home: list[Statement]) -> list[Expression]:
+    def _operands(self, statement: CStatement, home: list[CStatement]) -> list[Expression]:
         """Give each operand by its name, or by its expression if that can move here and there is room."""
         found = [self._named(name) for name in statement.operands]
         room = LONGEST_EXPRESSION - sum(len(self._entry(address).text) for address in statement.addresses)
@@ -112,18 +113,18 @@ class _Writer:
 
     def _named(self, name: str) -> Expression:
         if (value := self._values.get(name)) is None:
-            return Expression(name, Binding.UNARY if name.startswith("-") else Binding.ATOM)
+            return Expression(name, Precedence.UNARY if name.startswith("-") else Precedence.ATOM)
         reads = (Address(name),) if value.statement.op == "variable" else ()
-        return Expression(name, Binding.ATOM, value.expression.kind, reads)
+        return Expression(name, Precedence.ATOM, value.expression.kind, reads)
 
-    def _can_move(self, name: str, home: list[Statement]) -> bool:
+    def _can_move(self, name: str, home: list[CStatement]) -> bool:
         value = self._values.get(name)
         if value is None or self._uses[name] > 1 or value.home is not home or value.statement.op == "variable":
             return False
         reads = value.expression.reads
         return not any(_may_meet(read, written) for read in reads for written in self._written[value.writes :])
 
-    def _computed(self, statement: Statement, operands: list[Expression]) -> Expression:
+    def _computed(self, statement: CStatement, operands: list[Expression]) -> Expression:
         op, indices = statement.op, [whole_number(index) for index in statement.indices]
         if op == "load":
             return self._entry(statement.addresses[0])
@@ -131,17 +132,17 @@ class _Writer:
             return (operands or indices)[0].as_kind("long" if op == "index" else "real")
         if op in ("least", "greatest"):
             a, b = (each.text for each in indices)
-            return Expression(f"{a} {'<' if op == 'least' else '>'} {b} ? {a} : {b}", Binding.CHOICE, "long")
-        return applied(op, operands, self._suffix)
+            return Expression(f"{a} {'<' if op == 'least' else '>'} {b} ? {a} : {b}", Precedence.CHOICE, "long")
+        return applied(Op(op), operands, self._suffix)
 
-    def _effect(self, statement: Statement, operands: list[Expression], counter: str | None) -> list[str]:
+    def _effect(self, statement: CStatement, operands: list[Expression], counter: str | None) -> list[str]:
         op, addresses = statement.op, statement.addresses
         if op == "for":
             return self._loop(statement)
         if op == "if":
             return _headed(f"if ({operands[0].as_kind('truth').text})", self.block(statement.body))
         if op == "leave":
-            return [f"if ({applied('logical_not', operands, '').text}) break;"]
+            return [f"if ({applied(Op.LOGICAL_NOT, operands, '').text}) break;"]
         if op == "call":
             self._written.append(addresses[0].at(_ANYWHERE))
             return [f"{statement.name}({', '.join(map(self._pointer, addresses))});"]
@@ -155,7 +156,7 @@ class _Writer:
             return [f"VOLATILE({addresses[0].base})[{whole_number(addresses[0].place).text}] = {value.text};"]
         return [f"{target.text} = {value.text};"]
 
-    def _loop(self, loop: Statement) -> list[str]:
+    def _loop(self, loop: CStatement) -> list[str]:
         counter, (start, stop, step) = loop.name, loop.indices
         body = self.block(loop.body, counter)
         if len(body) == 1 and (start, step) == (Index(0), Index(1)) and self._only_copies(loop.body[-1], counter):
@@ -168,7 +169,7 @@ class _Writer:
         advance = f"++{counter}" if step.constant == 1 else f"{counter} += {step.constant}"
         return _headed(f"for (long {counter} = {first}; {counter} < {last}; {advance})", body)
 
-    def _only_copies(self, store: Statement, counter: str) -> bool:
+    def _only_copies(self, store: CStatement, counter: str) -> bool:
         """Tell whether a statement writes neighbouring entries, with a constant or with neighbouring entries."""
         if store.op != "store" or (counter, 1) not in store.addresses[0].place.terms:
             return False
@@ -178,14 +179,14 @@ class _Writer:
 
     def _entry(self, address: Address) -> Expression:
         if address.base in self._scalars:
-            return Expression(address.base, Binding.ATOM, self._scalars[address.base], (address,))
+            return Expression(address.base, Precedence.ATOM, self._scalars[address.base], (address,))
         return Expression(f"{address.base}[{whole_number(address.place).text}]", reads=(address,))
 
     def _pointer(self, address: Address) -> str:
         if address.base in self._scalars:
             return f"&{address.base}"
         # The offset is summed first, since C does not allow a pointer to leave its array even on the way.
-        offset = whole_number(address.place).within(Binding.ATOM)
+        offset = whole_number(address.place).within(Precedence.ATOM)
         return address.base if offset == "0" else f"{address.base} + {offset}"
 
 

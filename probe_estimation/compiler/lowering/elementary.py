@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import attrs
 from numpy.polynomial import Chebyshev, Polynomial
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.lowering.arithmetic import Arithmetic
 
 # Adding this leaves no bits for a fraction, so it rounds, and leaves the whole number in the last bits.
@@ -20,7 +21,7 @@ def economized(taylor: Sequence[float], terms: int, domain: tuple[float, float])
 
 
 @attrs.frozen
-class Steps:
+class Instructions:
     """Emits instructions that the graph has no primitive for."""
 
     numbers: Arithmetic
@@ -76,7 +77,7 @@ SINE, COSINE = _series(3, 6), _series(2, 7)
 
 def sine(numbers: Arithmetic, x: str, quarter_turns: int) -> str:
     """Emit the sine of x plus so many quarter turns."""
-    steps, number, plain = Steps(numbers), numbers.number, numbers.plain
+    steps, number, plain = Instructions(numbers), numbers.number, numbers.plain
     fused, horner, bitwise = steps.fused, steps.horner, steps.bitwise
     rounded = fused(x, number(1 / QUARTER_TURN), number(ROUNDER))
     multiple = plain("fsub", rounded, number(ROUNDER))
@@ -103,7 +104,7 @@ SERIES = economized([1 / math.factorial(k + 2) for k in range(14)], 10, (-LOG_2 
 MANTISSA, BIAS = 52, 1023  # of a double
 
 
-def _reduced(steps: Steps, x: str) -> tuple[str, str]:
+def _reduced(steps: Instructions, x: str) -> tuple[str, str]:
     """Return exp r - 1, and a whole number whose last bits hold k."""
     number, plain = steps.numbers.number, steps.numbers.plain
     rounded = steps.fused(x, number(1 / LOG_2), number(ROUNDER))
@@ -115,13 +116,13 @@ def _reduced(steps: Steps, x: str) -> tuple[str, str]:
     return steps.fused(series, square, r), steps.bits(rounded)
 
 
-def _power_of_two(steps: Steps, k: str) -> str:
+def _power_of_two(steps: Instructions, k: str) -> str:
     return steps.real(steps.bitwise("add", steps.bitwise("shl", k, MANTISSA), BIAS << MANTISSA))
 
 
 def exp(numbers: Arithmetic, x: str) -> str:
     """Emit exp x. The power of two is applied in halves, so that it overflows and underflows as the result does."""
-    steps = Steps(numbers)
+    steps = Instructions(numbers)
     change, k = _reduced(steps, steps.within(x, -800.0, 800.0))
     half = steps.bitwise("lshr", k, 1)
     first, second = _power_of_two(steps, half), _power_of_two(steps, steps.bitwise("sub", k, half))
@@ -130,11 +131,11 @@ def exp(numbers: Arithmetic, x: str) -> str:
 
 def tanh(numbers: Arithmetic, x: str) -> str:
     """Emit tanh x = t / (t + 2), where t = exp 2x - 1 keeps its relative precision near zero."""
-    steps, size = Steps(numbers), numbers.intrinsic("fabs", x)
+    steps, size = Instructions(numbers), numbers.intrinsic("fabs", x)
     change, k = _reduced(steps, steps.within(numbers.plain("fadd", size, size), None, 40.0))
     scale = _power_of_two(steps, k)
     t = steps.fused(scale, change, numbers.plain("fsub", scale, numbers.number(1.0)))
     return numbers.intrinsic("copysign", numbers.plain("fdiv", t, numbers.plain("fadd", t, numbers.number(2.0))), x)
 
 
-EXPONENTIALS = {"exp": exp, "tanh": tanh}
+EXPONENTIALS = {Op.EXP: exp, Op.TANH: tanh}

@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from probe_estimation.compiler.graph.nodes import Node, View
-from probe_estimation.compiler.graph.program import Passes, Program, Statement, blocks_read
+from probe_estimation.compiler.graph.nodes import Node, Op, View
+from probe_estimation.compiler.graph.program import Program, ScheduledLoop, Statement, blocks_read
 from probe_estimation.compiler.lowering import matrix_loops
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer
-from probe_estimation.compiler.lowering.sweeps import Names, Position, sweep
+from probe_estimation.compiler.lowering.sweeps import Position, Printed, sweep
 from probe_estimation.compiler.lowering.triangle import triangle
 from probe_estimation.compiler.lowering.workspace import Extent, Lifetimes, Workspace
 
@@ -38,7 +38,7 @@ class Emitter:
         homes: Mapping[str, Address] | None = None,
     ) -> None:
         self._printer, self._program, self._fetch, self._homes = printer, program, fetch, homes or {}
-        self._names, self._times = Names(printer), Lifetimes(program)
+        self._names, self._times = Printed(printer), Lifetimes(program)
         self._extents: dict[Node, Extent] = {}
         self._active: str | None = None  # the runs that the present loop concerns, if there are several
         self.workspace = Workspace(alignment=printer.width)
@@ -59,9 +59,9 @@ class Emitter:
 
     def copy(self, source: Address, target: Address, size: int, active: str | None = None) -> None:
         """Print a copy of so many numbers."""
-        block, view = Node("block", (), None, size, False, 0, 0), View(0, (size,), (1,))
+        block, view = Node(Op.FILL, (), None, size, False, 0, 0), View(0, (size,), (1,))
         self._names.addresses[block] = source
-        sweep(self._names, target, [_put(Node("load", (block,), view, 0, True, 0, 0), view)], active)
+        sweep(self._names, target, [_put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), view)], active)
 
     def _lasting(self, name: str, block: Node) -> Extent:
         if name in self._homes:
@@ -70,9 +70,9 @@ class Emitter:
 
     def _statements(self, statements: Iterable[Statement]) -> None:
         for statement in statements:
-            if isinstance(statement, Passes):
+            if isinstance(statement, ScheduledLoop):
                 self._loop(statement)
-            elif statement.op == "row" and statement.detail in self._homes:
+            elif statement.op == Op.ROW and statement.detail in self._homes:
                 self._names.addresses[statement] = self._homes[statement.detail]
             elif statement.size:
                 self._block(statement)
@@ -80,21 +80,21 @@ class Emitter:
                 self._names.values[statement] = Position(self._names, self._printer).computed(statement)
 
     def _block(self, node: Node) -> None:
-        now, puts = self._times.start[node], [operand for operand in node.operands if operand.op == "put"]
-        source = self._spare_source(puts[0], node.size, now) if node.op == "fill" and len(puts) > 1 else None
+        now, puts = self._times.start[node], [operand for operand in node.operands if operand.op == Op.PUT]
+        source = self._spare_source(puts[0], node.size, now) if node.op == Op.FILL and len(puts) > 1 else None
         if source is not None and source not in blocks_read(puts[1:]):
             sweep(self._names, self._take_over(node, source, now), puts[1:], self._active)
             return
         start = self._place(node, self.workspace.allocate(node.size, now, self._times.last_read.get(node, now)))
         sweep(self._names, start, puts)
-        if node.op == "row":
+        if node.op == Op.ROW:
             self._fetch(node.detail, node.size, start)
-        elif node.op == "call":
+        elif node.op == Op.CALL:
             self._printer.call(len(self.requests))
             self.requests.append(
                 (node.detail, slice(self._extents[node].offset, self._extents[node].offset + node.size))
             )
-        elif node.op == "triangle":
+        elif node.op == Op.TRIANGLE:
             with self._printer.routine(node.op, (node.detail.height, node.detail.width), start) as (start,):
                 triangle(self._printer, start, node.detail)
         elif node.op in matrix_loops.OF_TWO_MATRICES:
@@ -107,7 +107,7 @@ class Emitter:
         start, _ = Position(self._names, self._printer).place(self._names.address(load.operands[0]), load)
         return matrix_loops.Matrix(start, load.detail.shape, load.detail.strides)
 
-    def _loop(self, passes: Passes) -> None:
+    def _loop(self, passes: ScheduledLoop) -> None:
         printer, names, loop, outer = self._printer, self._names, passes.loop, self._active
         self._start_variables(passes)
         going = [self._among(outer, loop.start)]
@@ -126,23 +126,25 @@ class Emitter:
                     printer.leave_unless(carried[0])
             self._statements(passes.head)
             active = self._among(going[0], loop.guard)
-            if loop.guard.op != "number":
+            if loop.guard.op != Op.NUMBER:
                 blocks.enter_context(printer.provided(active))  # type: ignore[arg-type]
             self._active = active if printer.runs > 1 else None
             self._statements(passes.body)
             self._assign([(each.result, each.following) for each in passes.variables], self._times.end[passes] - 2)
             if ends_early:
-                going[0] = printer.apply("logical_and", going[0], printer.apply("logical_not", names.value(loop.done)))  # type: ignore[arg-type]
+                going[0] = printer.apply(
+                    Op.LOGICAL_AND, going[0], printer.apply(Op.LOGICAL_NOT, names.value(loop.done))
+                )  # type: ignore[arg-type]
         self._active = outer
 
     def _among(self, runs: str | None, condition: Node) -> str | None:
         """Narrow some runs to those in which a condition holds. None stands for all of them."""
-        if condition.op == "number":
+        if condition.op == Op.NUMBER:
             return runs
         truth = self._names.value(condition)
-        return truth if runs is None else self._printer.apply("logical_and", runs, truth)
+        return truth if runs is None else self._printer.apply(Op.LOGICAL_AND, runs, truth)
 
-    def _start_variables(self, passes: Passes) -> None:
+    def _start_variables(self, passes: ScheduledLoop) -> None:
         """Give each variable of a loop its first value. It stays where it is, if nothing else needs it there."""
         now, end, taken = self._times.start[passes], self._times.end[passes], set[Extent]()
         for variable in passes.variables:
@@ -174,25 +176,25 @@ class Emitter:
     def _changes_nothing(self, block: Node, put: Node) -> bool:
         """Tell whether a put copies an array to the very place where it lies."""
         value = put.operands[0]
-        if not value.varies or value.op != "load" or value.operands[1:] != put.operands[1:]:
+        if not value.varies or value.op != Op.LOAD or value.operands[1:] != put.operands[1:]:
             return False
         return value.detail == put.detail and self._extents.get(value.operands[0]) is self._extents[block]
 
     def _set_aside(self, put: Node, now: int) -> Node:
         """Compute a put's value into a block of its own, and return a put that copies it from there."""
         view = View.dense(put.detail.shape)
-        block = Node("block", (), None, math.prod(view.shape), False, 0, 0)
+        block = Node(Op.FILL, (), None, math.prod(view.shape), False, 0, 0)
         sweep(
             self._names,
             self._place(block, self.workspace.allocate(block.size, now, now)),
             [_put(put.operands[0], view)],
         )
-        return _put(Node("load", (block,), view, 0, True, 0, 0), put.detail, *put.operands[1:])
+        return _put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), put.detail, *put.operands[1:])
 
     def _spare_source(self, put: Node, size: int, until: int) -> Node | None:
         """Return the block that a put copies whole, if nothing reads it after a certain time."""
         value = put.operands[0]
-        if value.op != "load" or len(value.operands) > 1 or value.detail != put.detail:
+        if value.op != Op.LOAD or len(value.operands) > 1 or value.detail != put.detail:
             return None
         source = value.operands[0]
         whole = source.size == size == math.prod(put.detail.shape)
@@ -214,4 +216,4 @@ class Emitter:
 
 
 def _put(value: Node, view: View, *indices: Node) -> Node:
-    return Node("put", (value, *indices), view, 0, True, 0, 0)
+    return Node(Op.PUT, (value, *indices), view, 0, True, 0, 0)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterator
 from typing import Self
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.lowering.arithmetic import Arithmetic
 from probe_estimation.compiler.lowering.assembly import Assembly
 from probe_estimation.compiler.lowering.elementary import EXPONENTIALS, sine
@@ -15,7 +16,7 @@ from probe_estimation.core.rows import Rows
 
 ANSWERED = 0x5EED  # Any other reply, such as what ctypes leaves after an interrupt, stops the kernel.
 
-_SINE_PHASES = {"sin": 0, "cos": 1}  # in quarter turns
+_SINE_PHASES = {Op.SIN: 0, Op.COS: 1}  # in quarter turns
 
 
 class LLVMPrinter:
@@ -41,7 +42,7 @@ class LLVMPrinter:
     def number(self, value: float) -> str:
         return self.arithmetic.number(value)
 
-    def apply(self, op: str, *operands: str) -> str:
+    def apply(self, op: Op, *operands: str) -> str:
         if op in _SINE_PHASES and self.arithmetic.machine.fuses:
             return sine(self.arithmetic, operands[0], _SINE_PHASES[op])
         if op in EXPONENTIALS and self.arithmetic.machine.fuses and self.arithmetic.lanes > 1:
@@ -130,7 +131,7 @@ class LLVMPrinter:
         return self.code.provided(self.arithmetic.any(truth))
 
     @contextlib.contextmanager
-    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
+    def routine(self, op: Op, sizes: tuple[int, ...], *arrays: Address) -> Iterator[tuple[Address, ...]]:
         yield arrays
 
     def call(self, number: int) -> None:

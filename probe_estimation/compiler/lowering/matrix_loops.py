@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.graph.routines import Product
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, greatest, least, span, tiles
 
@@ -28,14 +29,14 @@ class Matrix(NamedTuple):
         return self.start.at(Index.of(row) * self.strides[0] + Index.of(column) * self.strides[1])
 
 
-def multiply_add(printer: Printer, total: str, a: str, b: str, op: str = "add") -> str:
+def multiply_add(printer: Printer, total: str, a: str, b: str, op: Op = Op.ADD) -> str:
     """Add a product to a total, or subtract it."""
-    return printer.apply(op, total, printer.apply("multiply", a, b))
+    return printer.apply(op, total, printer.apply(Op.MULTIPLY, a, b))
 
 
 def added(printer: Printer, values: list[str]) -> str:
     """Add up the parts of a sum."""
-    return functools.reduce(functools.partial(printer.apply, "add"), values)
+    return functools.reduce(functools.partial(printer.apply, Op.ADD), values)
 
 
 def _column_tiles(printer: Printer, length: int, most: int) -> Iterator[tuple[Printer, list[Index], int]]:
@@ -119,15 +120,15 @@ def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, ba
     for wide, columns, _ in _column_tiles(printer, right.shape[1], ACCUMULATORS // 2):
         for i in span(printer, 0, n, unroll=2):
             pivot = printer.load(factor.at(i, i))
-            inverse = apply("where", apply("equal", pivot, zero), zero, apply("divide", printer.number(1.0), pivot))
+            inverse = apply(Op.WHERE, apply(Op.EQUAL, pivot, zero), zero, apply(Op.DIVIDE, printer.number(1.0), pivot))
             rests = [wide.load(right.at(i, column), right.strides[1]) for column in columns]
             for j in span(wide, greatest(printer, 0, i + -band) if band < n - 1 else 0, i, carried=rests):
                 entry, known = wide.load(factor.at(i, j)), [wide.load(result.at(j, column), 1) for column in columns]
                 rests[:] = [
-                    multiply_add(wide, rest, entry, x, "subtract") for rest, x in zip(rests, known, strict=True)
+                    multiply_add(wide, rest, entry, x, Op.SUBTRACT) for rest, x in zip(rests, known, strict=True)
                 ]
             for column, rest in zip(columns, rests, strict=True):
-                wide.store(result.at(i, column), wide.apply("multiply", rest, wide.spread(inverse)))
+                wide.store(result.at(i, column), wide.apply(Op.MULTIPLY, rest, wide.spread(inverse)))
 
 
-OF_TWO_MATRICES = {"product": product, "dots": dots, "solution": solution}
+OF_TWO_MATRICES = {Op.PRODUCT: product, Op.DOTS: dots, Op.SOLUTION: solution}

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, Self
 
 import attrs
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.core.rows import Rows
 
 
@@ -71,7 +72,7 @@ class Printer(Protocol):
     def number(self, value: float) -> str:
         """Return a constant."""
 
-    def apply(self, op: str, *operands: str) -> str:
+    def apply(self, op: Op, *operands: str) -> str:
         """Compute one of the graph's primitives."""
 
     def load(self, address: Address, stride: int = 0, shift: str | None = None) -> str:
@@ -98,7 +99,7 @@ class Printer(Protocol):
     def provided(self, truth: str) -> AbstractContextManager[None]:
         """Skip some statements, unless a truth holds in any run."""
 
-    def routine(self, op: str, sizes: tuple[int, ...], *arrays: Address) -> AbstractContextManager[tuple[Address, ...]]:
+    def routine(self, op: Op, sizes: tuple[int, ...], *arrays: Address) -> AbstractContextManager[tuple[Address, ...]]:
         """Enclose a matrix routine, which writes the first array. As a function, it gets other addresses."""
 
     def call(self, number: int) -> None:

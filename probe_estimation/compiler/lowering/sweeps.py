@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
-from probe_estimation.compiler.graph.nodes import Node, View, varying
+from probe_estimation.compiler.graph.nodes import Node, Op, View, varying
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, span, tiles
 
 SHORT = 8  # A formula of so few nodes is repeated for a short axis, in place of a loop.
 
 
 @attrs.frozen(eq=False)
-class Names:
+class Printed:
     """What the nodes that have been printed are called: numbers, blocks, and the counters of open loops."""
 
     printer: Printer
@@ -22,20 +22,20 @@ class Names:
 
     def value(self, node: Node) -> str:
         """Return a number that does not vary."""
-        if node.op == "counter":
+        if node.op == Op.COUNTER:
             return self.printer.real(self.counters[node])
-        return self.printer.number(node.detail) if node.op == "number" else self.values[node]
+        return self.printer.number(node.detail) if node.op == Op.NUMBER else self.values[node]
 
     def address(self, block: Node) -> Address:
         """Return where a block starts."""
-        return self.printer.table(block.detail) if block.op == "table" else self.addresses[block]
+        return self.printer.table(block.detail) if block.op == Op.TABLE else self.addresses[block]
 
 
 @attrs.define(eq=False)
 class Position:
     """One place in a nest of loops. `along` is the axis whose neighbouring entries fill the values, if any does."""
 
-    names: Names
+    names: Printed
     printer: Printer
     coordinates: dict[int, Index] = attrs.Factory(dict)
     along: int | None = None
@@ -51,7 +51,7 @@ class Position:
 
     def computed(self, node: Node) -> str:
         """Print one load or primitive."""
-        if node.op != "load":
+        if node.op != Op.LOAD:
             return self.printer.apply(node.op, *map(self.value, node.operands))
         address, shift = self.place(self.names.address(node.operands[0]), node)
         return self.printer.load(address, 0 if self.along is None else node.detail.strides[self.along], shift)
@@ -61,24 +61,24 @@ class Position:
         view, printer, shift = node.detail, self.printer, None
         offset = sum((index * view.strides[axis] for axis, index in self.coordinates.items()), Index(view.offset))
         for index, step in zip(node.operands[1:], view.steps, strict=True):
-            if index.op == "counter":
+            if index.op == Op.COUNTER:
                 offset += self.names.counters[index] * step
             elif printer.runs == 1 and (self.along is None or index not in self.inner):
                 offset += printer.index(self.inner.get(index) or self._single(index)) * step
             else:
-                term = printer.apply("multiply", self.value(index), printer.number(step))
-                shift = term if shift is None else printer.apply("add", shift, term)
+                term = printer.apply(Op.MULTIPLY, self.value(index), printer.number(step))
+                shift = term if shift is None else printer.apply(Op.ADD, shift, term)
         return start.at(offset), shift
 
     def write(self, start: Address, put: Node, active: str | None) -> None:
         """Store a put's value, in the runs that are `active`."""
         (address, shift), value = self.place(start, put), self.value(put.operands[0])
         if active is not None:
-            value = self.printer.apply("where", active, value, self.printer.load(address, 0, shift))
+            value = self.printer.apply(Op.WHERE, active, value, self.printer.load(address, 0, shift))
         self.printer.store(address, value, shift)
 
 
-def sweep(names: Names, start: Address, puts: Sequence[Node], active: str | None = None) -> None:
+def sweep(names: Printed, start: Address, puts: Sequence[Node], active: str | None = None) -> None:
     """Print puts into the block at `start`, in their order. Neighbours of one shape share their loops."""
     for shape, group in itertools.groupby(puts, lambda put: put.detail.shape):
         if shape:
@@ -88,13 +88,13 @@ def sweep(names: Names, start: Address, puts: Sequence[Node], active: str | None
                 Position(names, names.printer).write(start, put, active)
 
 
-def _nest(names: Names, start: Address, puts: list[Node], active: str | None) -> None:
+def _nest(names: Printed, start: Address, puts: list[Node], active: str | None) -> None:
     printer, nodes = names.printer, _frugal(varying(puts))
-    *outer, (axis, length) = _loops(puts[0].detail, [node.detail for node in nodes if node.op in ("load", "put")])
+    *outer, (axis, length) = _loops(puts[0].detail, [node.detail for node in nodes if node.op in (Op.LOAD, Op.PUT)])
     width = fitting(printer, length) if all(put.detail.strides[axis] == 1 for put in puts) else 1
     changing = set(puts)
     for node in nodes:
-        if (node.op == "load" and node.detail.strides[axis]) or not changing.isdisjoint(node.operands):
+        if (node.op == Op.LOAD and node.detail.strides[axis]) or not changing.isdisjoint(node.operands):
             changing.add(node)
 
     for coordinates in _places(printer, outer):
@@ -106,7 +106,7 @@ def _nest(names: Names, start: Address, puts: list[Node], active: str | None) ->
             along = axis if width > 1 else None
             here = Position(names, printer.along(width), coordinates | {axis: index}, along, before.inner)
             for node in nodes:
-                if node.op == "put":
+                if node.op == Op.PUT:
                     here.write(start, node, active)
                 elif node in changing:
                     here.inner[node] = here.computed(node)
@@ -127,7 +127,7 @@ def _frugal(nodes: list[Node]) -> list[Node]:
             done[node] = None
             for value in (node, *node.operands):
                 readers.get(value, set()).discard(node)
-                if len(readers.get(value, ())) == 1 and (last := next(iter(readers[value]))).op != "put":
+                if len(readers.get(value, ())) == 1 and (last := next(iter(readers[value]))).op != Op.PUT:
                     pending += [last] if all(each in done or not each.varies for each in last.operands) else []
     return list(done)
 

@@ -11,6 +11,7 @@ goes through every reflection. Each pass over it finishes two reflections and fo
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.graph.routines import Triangle, rounded_up
 from probe_estimation.compiler.lowering.matrix_loops import Matrix, added, multiply_add
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, least, span
@@ -46,13 +47,13 @@ class _Work:
         printer, wide, together = self.printer, self.printer.along(width), self.layout.pivots_at_once
         shares = [wide.number(0.0)] * (len(tops) * together)
         for i in span(wide, 0, least(printer, tops[-1] + width, self.layout.count), together, carried=shares):
-            with printer.provided(printer.apply("less_equal", printer.real(tops[0]), printer.real(i))):
+            with printer.provided(printer.apply(Op.LESS_EQUAL, printer.real(tops[0]), printer.real(i))):
                 self._prepare_pivots(i)
             found = []
             for top, products in zip(tops, self._sweep(wide, tops, shares, i), strict=True):
                 found.append(self._enter(wide, width, top, products[0], i, 0))
                 if together == 2:  # The second product was formed before the first reflection was made.
-                    product = multiply_add(wide, products[1], found[-1], wide.load(self._scales(i).at(3)), "subtract")
+                    product = multiply_add(wide, products[1], found[-1], wide.load(self._scales(i).at(3)), Op.SUBTRACT)
                     found.append(self._enter(wide, width, top, product, i, 1))
             shares[:] = found
 
@@ -79,7 +80,7 @@ class _Work:
         for k in span(wide, 0, self.columns, step, carried=sums):
             x = wide.load(source.at(row, k), source.strides[1])
             for earlier, share in shares.items():
-                x = multiply_add(wide, x, share, wide.load(self._pivots.at(earlier, k), 1), "subtract")
+                x = multiply_add(wide, x, share, wide.load(self._pivots.at(earlier, k), 1), Op.SUBTRACT)
             wide.store(self._pivots.at(row, k), x)
             partners = [x if other == row else wide.load(self._pivots.at(other, k), 1) for other in others]
             sums[:] = [multiply_add(wide, total, x, partner) for total, partner in zip(sums, partners, strict=True)]
@@ -90,12 +91,12 @@ class _Work:
         printer, layout, apply = self.printer, self.layout, self.printer.apply
         zero, one, old = printer.number(0.0), printer.number(1.0), printer.load(self._result.at(i, i))
         floor = multiply_add(printer, printer.number(layout.tiny), printer.number(layout.negligible**2), length)
-        pivot = apply("sqrt", multiply_add(printer, squared, old, old))
-        per_pivot, per_sum = apply("divide", one, pivot), apply("divide", one, apply("add", old, pivot))
+        pivot = apply(Op.SQRT, multiply_add(printer, squared, old, old))
+        per_pivot, per_sum = apply(Op.DIVIDE, one, pivot), apply(Op.DIVIDE, one, apply(Op.ADD, old, pivot))
         # A row that depends on those above it reflects nothing, and leaves T's column as it is.
-        dependent = apply("less", squared, floor)
-        for k, pair in enumerate([(one, apply("multiply", old, per_pivot)), (zero, per_pivot), (zero, per_sum)]):
-            printer.store(self._scales(i).at(k), apply("where", dependent, *pair))
+        dependent = apply(Op.LESS, squared, floor)
+        for k, pair in enumerate([(one, apply(Op.MULTIPLY, old, per_pivot)), (zero, per_pivot), (zero, per_sum)]):
+            printer.store(self._scales(i).at(k), apply(Op.WHERE, dependent, *pair))
 
     def _sweep(self, wide: Printer, tops: list[Index], shares: list[str], i: Index) -> list[list[str]]:
         """Finish the last pass's reflections of the band. Return each register's products with this pass's rows."""
@@ -107,7 +108,7 @@ class _Work:
                 for r, top in enumerate(tops):
                     entries = wide.load(place := self._matrix.at(top, first + k), 1)
                     for share, x in zip(shares[r * together :], rows[:together], strict=False):
-                        entries = multiply_add(wide, entries, share, x, "subtract")
+                        entries = multiply_add(wide, entries, share, x, Op.SUBTRACT)
                     wide.store(place, entries)
                     for part, x in enumerate(rows[together:], (k * count + r * together) % len(sums)):
                         sums[part] = multiply_add(wide, sums[part], entries, x)
@@ -119,20 +120,20 @@ class _Work:
         entry = self._entry(wide, top, i := first + k, product)
         if width > 1:  # Rows above the pivot are finished, and hold only rounding error.
             lanes = wide.load(wide.table(Rows(np.arange(float(width))[None])), 1)
-            above = wide.apply("less", lanes, wide.spread(self.printer.real(i + top * -1)))
-            entry = wide.apply("where", above, wide.number(0.0), entry)
+            above = wide.apply(Op.LESS, lanes, wide.spread(self.printer.real(i + top * -1)))
+            entry = wide.apply(Op.WHERE, above, wide.number(0.0), entry)
         wide.store(self._shares(k).at(top), share := self._share(wide, top, i, entry))
         wide.store(self._result.at(top, i), entry)
         wide.store(self._lengths.at(top), multiply_add(wide, wide.load(self._lengths.at(top), 1), entry, entry))
         return share
 
     def _entry(self, printer: Printer, row: Index, i: Index, product: str) -> str:
-        kept = printer.apply("multiply", printer.load(self._result.at(row, i), 1), printer.load(self._scales(i)))
+        kept = printer.apply(Op.MULTIPLY, printer.load(self._result.at(row, i), 1), printer.load(self._scales(i)))
         return multiply_add(printer, kept, product, printer.load(self._scales(i).at(1)))
 
     def _share(self, printer: Printer, row: Index, i: Index, entry: str) -> str:
-        total = printer.apply("add", printer.load(self._result.at(row, i), 1), entry)
-        return printer.apply("multiply", total, printer.load(self._scales(i).at(2)))
+        total = printer.apply(Op.ADD, printer.load(self._result.at(row, i), 1), entry)
+        return printer.apply(Op.MULTIPLY, total, printer.load(self._scales(i).at(2)))
 
     def _scales(self, i: Index) -> Address:
         """Return where a pivot's three scales lie. The fourth number is the product of its row with the next."""

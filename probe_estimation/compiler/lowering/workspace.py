@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import attrs
 
 from probe_estimation.compiler.graph.nodes import Node
-from probe_estimation.compiler.graph.program import Passes, Program, Statement, blocks_read
+from probe_estimation.compiler.graph.program import Program, ScheduledLoop, Statement, blocks_read
 from probe_estimation.compiler.graph.routines import rounded_up
 from probe_estimation.compiler.lowering.printer import Address
 
@@ -28,7 +28,7 @@ class Lifetimes:
     def _statements(self, statements: Iterable[Statement]) -> None:
         for statement in statements:
             self.start[statement] = now = next(self._clock)
-            if isinstance(statement, Passes):
+            if isinstance(statement, ScheduledLoop):
                 self._read([put for each in statement.variables for put in each.initial], now)
                 body = [*statement.head, *statement.body]
                 following = [put for each in statement.variables for put in each.following]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Value, in_order
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Op, Value, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, values_of
 from probe_estimation.compiler.tracing.arrays.whole import whole
 from probe_estimation.compiler.tracing.inlining import columns_of, rows_of
@@ -24,8 +24,8 @@ def across(function: Callable[[State], State], items: State) -> State | None:
         return None
     graph, rows = tracer.graph, {name: columns_of(whole(each.reshape(-1, count).T)) for name, each in items.items()}
     with graph.scope(repeats=True), tracer.unrolled():
-        depth = graph.unique("counter").depth
-        arguments = {name: [graph.unique("argument") for _ in row] for name, row in rows.items()}
+        depth = graph.unique(Op.COUNTER).depth
+        arguments = {name: [graph.unique(Op.ARGUMENT) for _ in row] for name, row in rows.items()}
         item = {name: array_of(arguments[name], values.shape[:-1])[()] for name, values in items.items()}
         found = {name: (np.shape(result), values_of(result)) for name, result in function(item).items()}
 
@@ -36,7 +36,7 @@ def across(function: Callable[[State], State], items: State) -> State | None:
         operands = [varying.get(each, each) for each in node.operands]
         if node.op in PRIMITIVES:
             varying[node] = graph.apply(node.op, *operands)
-        elif node.op == "load":
+        elif node.op == Op.LOAD:
             view = node.detail._replace(shape=(count,), strides=(0,))
             varying[node] = graph.load(node.operands[0], view, *map(graph.operand, operands[1:]))
         else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Loop, Node, Value, Variable, View
+from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, Value, View
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, item_at
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
 from probe_estimation.compiler.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
@@ -53,10 +53,10 @@ def iterate(step: Callable[[State], tuple[State, Any]], state: State, limit: int
         return state
     graph = active().graph
     with graph.scope(repeats=limit > 1):
-        counter = graph.unique("counter")
+        counter = graph.unique(Op.COUNTER)
         with graph.scope(repeats=False):
             # In a single pass nothing can have changed yet, so the body reads the state where it lies.
-            carried = {name: _block("carried", value) for name, value in state.items() if limit > 1}
+            carried = {name: _block(Op.CARRIED, value) for name, value in state.items() if limit > 1}
             seen = state | {name: _held_like(state[name], block) for name, block in carried.items()}
             after, done = step({name: _copy(value) for name, value in seen.items()})
             _check_alike(after, state)
@@ -75,10 +75,10 @@ def each(step: Callable[[State], State], items: State, chosen: Any) -> State:
     """Record `core.control.each`. The items that are not chosen cost nothing."""
     graph, chosen = active().graph, whole(chosen)
     with graph.scope(repeats=True):
-        counter = graph.unique("counter")
+        counter = graph.unique(Op.COUNTER)
         guard = settled(item_at(chosen, Symbol(counter)))
         with graph.scope(repeats=False):
-            carried = {name: _block("carried", values) for name, values in items.items()}
+            carried = {name: _block(Op.CARRIED, values) for name, values in items.items()}
             views = {name: viewing(block, View.dense(np.shape(items[name]))) for name, block in carried.items()}
             item = {name: settled(item_at(view, Symbol(counter))) for name, view in views.items()}
             after = step({name: _copy(value) for name, value in item.items()})
@@ -98,7 +98,7 @@ def stacked(function: Callable[[State], State], items: State) -> State:
     graph, count = active().graph, len(next(iter(items.values())))
     wholes = {name: whole(values) for name, values in items.items()}
     with graph.scope(repeats=True):
-        counter = graph.unique("counter")
+        counter = graph.unique(Op.COUNTER)
         with graph.scope(repeats=False):
             found = function({name: settled(item_at(values, Symbol(counter))) for name, values in wholes.items()})
             following = {name: puts_of(value, counter) for name, value in found.items()}
@@ -112,20 +112,20 @@ def stacked(function: Callable[[State], State], items: State) -> State:
     return results
 
 
-def _block(op: str, like: Any) -> Node:
+def _block(op: Op, like: Any) -> Node:
     return active().graph.unique(op, size=max(np.size(like), 1))
 
 
 def _loop(start: Any, limit: int, counter: Node, guard: Any, done: Any) -> Node:
     graph = active().graph
     start, guard, done = (graph.operand(value_of(condition)) for condition in (start, guard, done))
-    return graph.unique("loop", detail=Loop(start, limit, counter, guard, done, []))
+    return graph.unique(Op.LOOP, detail=Loop(start, limit, counter, guard, done, []))
 
 
 def _variable(loop: Node, initial: Any, following: Any, carried: Node | None, size: int) -> Node:
     """Add a variable to a loop, and return the block that holds it afterwards."""
-    result = active().graph.unique("result", loop, size=max(size, 1))
-    loop.detail.variables.append(Variable(initial, following, carried, result))
+    result = active().graph.unique(Op.RESULT, loop, size=max(size, 1))
+    loop.detail.variables.append(LoopVariable(initial, following, carried, result))
     return result
 
 

@@ -12,12 +12,12 @@ sines. One with sin(x) / x or sqrt(1 - sin(x)^2) is evaluated as it is written.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from probe_estimation.compiler.graph.nodes import Node, Value
+from probe_estimation.compiler.graph.nodes import Node, Op, Value
 from probe_estimation.compiler.tracing.formula import Formula
 from probe_estimation.compiler.tracing.inlining import record
 from probe_estimation.compiler.tracing.symbol import active
 
-_HARMLESS = frozenset({"add", "subtract", "multiply", "negative", "sin", "cos"})
+_HARMLESS = frozenset({Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.NEGATIVE, Op.SIN, Op.COS})
 
 Terms = tuple[tuple[Value, Value], ...]  # products of what depends on the center and what depends on the offset
 
@@ -37,10 +37,10 @@ def has_sines_to_share(formula: Formula, size: int) -> bool:
     """Tell whether a formula takes sines of what its first `size` arguments affect, and only adds and multiplies."""
     affected: list[bool] = []
     for op, detail, operands in formula.steps:
-        affected.append(detail < size if op == "argument" else any(affected[k] for k in operands))
-        if affected[-1] and op not in (*_HARMLESS, "argument") and (op != "divide" or affected[operands[1]]):
+        affected.append(detail < size if op == Op.ARGUMENT else any(affected[k] for k in operands))
+        if affected[-1] and op not in (*_HARMLESS, Op.ARGUMENT) and (op != Op.DIVIDE or affected[operands[1]]):
             return False
-    return any(varies and op in ("sin", "cos") for varies, (op, _, _) in zip(affected, formula.steps, strict=True))
+    return any(varies and op in (Op.SIN, Op.COS) for varies, (op, _, _) in zip(affected, formula.steps, strict=True))
 
 
 def about_a_center(
@@ -55,42 +55,42 @@ def about_a_center(
     sign = next((each for each, offset in signed if offset != 0), 1)
     apply = active().graph.apply
     parts = [
-        _Mirrored(((origin, 1.0),), ((1.0, apply("multiply", float(sign * each), offset)),), linear=True)
+        _Mirrored(((origin, 1.0),), ((1.0, apply(Op.MULTIPLY, float(sign * each), offset)),), linear=True)
         for origin, (each, offset) in zip(center, signed, strict=True)
     ]
 
     def collapsed(value: Any) -> Value:
         if not isinstance(value, _Mirrored):
             return value
-        return apply("add" if sign > 0 else "subtract", _total(value.even), _total(value.odd))
+        return apply(Op.ADD if sign > 0 else Op.SUBTRACT, _total(value.even), _total(value.odd))
 
-    def compute(op: str, detail: Any, operands: list[Any]) -> Any:
+    def compute(op: Op, detail: Any, operands: list[Any]) -> Any:
         kept = _kept_apart(op, operands) if any(isinstance(each, _Mirrored) for each in operands) else None
         return record(0, op, detail, [collapsed(each) for each in operands]) if kept is None else kept
 
     return {position: collapsed(value) for position, value in formula.worked([*parts, *others], compute).items()}
 
 
-def _kept_apart(op: str, operands: list[Any]) -> _Mirrored | None:
+def _kept_apart(op: Op, operands: list[Any]) -> _Mirrored | None:
     """Apply an operation to the even and the odd part separately, if it can be."""
     apply, first, last = active().graph.apply, operands[0], operands[-1]
-    if op in ("sin", "cos"):
+    if op in (Op.SIN, Op.COS):
         if not first.linear:
             return None
         angle, (sign, turn) = _total(first.even), _signed(_total(first.odd))
-        value, slope = (apply("sin", angle), apply("cos", angle))[:: 1 if op == "sin" else -1]
-        slope = apply("multiply", float(sign if op == "sin" else -sign), slope)
-        return _Mirrored(((value, apply("cos", turn)),), ((slope, apply("sin", turn)),), linear=False)
-    if op in ("add", "subtract"):
+        value, slope = (apply(Op.SIN, angle), apply(Op.COS, angle))[:: 1 if op == Op.SIN else -1]
+        slope = apply(Op.MULTIPLY, float(sign if op == Op.SIN else -sign), slope)
+        return _Mirrored(((value, apply(Op.COS, turn)),), ((slope, apply(Op.SIN, turn)),), linear=False)
+    if op in (Op.ADD, Op.SUBTRACT):
         a, b = (each if isinstance(each, _Mirrored) else _Mirrored(((each, 1.0),), (), True) for each in operands)
-        b = b if op == "add" else _scaled(b, -1.0)
+        b = b if op == Op.ADD else _scaled(b, -1.0)
         return _Mirrored(a.even + b.even, a.odd + b.odd, a.linear and b.linear)
-    if op == "negative":
+    if op == Op.NEGATIVE:
         return _scaled(first, -1.0)
     if isinstance(first, _Mirrored) and isinstance(last, _Mirrored):
         return None
-    if op == "divide":
-        return _scaled(first, apply("divide", 1.0, last))
+    if op == Op.DIVIDE:
+        return _scaled(first, apply(Op.DIVIDE, 1.0, last))
     return _scaled(first, last) if isinstance(first, _Mirrored) else _scaled(last, first)
 
 
@@ -100,7 +100,7 @@ def _scaled(value: _Mirrored, factor: Value) -> _Mirrored:
 
     def scale(terms: Terms) -> Terms:
         terms = terms if len(terms) < 2 else ((_total(terms), 1.0),)
-        return tuple((apply("multiply", factor, a), b) for a, b in terms)
+        return tuple((apply(Op.MULTIPLY, factor, a), b) for a, b in terms)
 
     return _Mirrored(scale(value.even), scale(value.odd), value.linear)
 
@@ -109,36 +109,36 @@ def _total(terms: Terms) -> Value:
     apply, total = active().graph.apply, 0.0
     # Terms that depend only on the center are added first, so that all points share their sum.
     for a, b in sorted(terms, key=lambda term: term[1] != 1):
-        total = apply("add", total, apply("multiply", a, b))
+        total = apply(Op.ADD, total, apply(Op.MULTIPLY, a, b))
     return total
 
 
 def _offset(moved: Value, origin: Value) -> Value | None:
     if moved == origin or origin == 0:
         return 0.0 if moved == origin else moved
-    if not isinstance(moved, Node) or moved.op not in ("add", "subtract"):
+    if not isinstance(moved, Node) or moved.op not in (Op.ADD, Op.SUBTRACT):
         return None
     (a, b), origin = moved.operands, active().graph.operand(origin)
     if a is origin:
-        return b if moved.op == "add" else active().graph.apply("negative", b)
-    return a if b is origin and moved.op == "add" else None
+        return b if moved.op == Op.ADD else active().graph.apply(Op.NEGATIVE, b)
+    return a if b is origin and moved.op == Op.ADD else None
 
 
 def _signed(value: Value, depth: int = 12) -> tuple[int, Value]:
     """Split a sum of multiples into a sign and an expression that its negative would give too."""
-    value = value.detail if isinstance(value, Node) and value.op == "number" else value
+    value = value.detail if isinstance(value, Node) and value.op == Op.NUMBER else value
     if not isinstance(value, Node):
         return (-1, -value) if value < 0 else (1, value)
-    if value.op not in ("negative", "multiply", "add", "subtract") or not depth:
+    if value.op not in (Op.NEGATIVE, Op.MULTIPLY, Op.ADD, Op.SUBTRACT) or not depth:
         return 1, value
     apply = active().graph.apply
-    if value.op == "multiply":  # Only a constant factor is looked at, so that the offsets stay the nodes they are.
+    if value.op == Op.MULTIPLY:  # Only a constant factor is looked at, so that the offsets stay the nodes they are.
         (s, a), (t, b) = (_signed(each, 0) for each in value.operands)
-        return s * t, apply("multiply", a, b)
+        return s * t, apply(Op.MULTIPLY, a, b)
     (s, a), *rest = (_signed(operand, depth - 1) for operand in value.operands)
-    if value.op == "negative":
+    if value.op == Op.NEGATIVE:
         return -s, a
-    t, b = rest[0][0] * (1 if value.op == "add" else -1), rest[0][1]
+    t, b = rest[0][0] * (1 if value.op == Op.ADD else -1), rest[0][1]
     if getattr(a, "serial", 0) > getattr(b, "serial", 0):
         (s, a), (t, b) = (t, b), (s, a)
-    return s, apply("add" if s == t else "subtract", a, b)
+    return s, apply(Op.ADD if s == t else Op.SUBTRACT, a, b)

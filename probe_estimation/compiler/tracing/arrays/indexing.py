@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.tracing.arrays.masks import Selection
 from probe_estimation.compiler.tracing.arrays.movement import Move, broadcast, concatenated, item_at, moved, with_item
 from probe_estimation.compiler.tracing.arrays.unrolled import (
@@ -66,7 +67,7 @@ def take(array: Any, position: Any) -> Any:
     """Pick along the first axis by a whole number, which counts from the end if it is negative."""
     if type(position) is not Symbol:
         return array[int(position)]
-    if position.node.op == "counter":
+    if position.node.op == Op.COUNTER:
         return settled(item_at(whole(array), position))
     given: Any = position
     position, array = np.where(given < 0, given + len(array), given), plain_if_constant(array)

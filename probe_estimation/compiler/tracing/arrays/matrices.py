@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Node, View
+from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.graph.routines import Product
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, moved
 from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
@@ -56,8 +56,8 @@ def _matrix_product(a: Whole, b: Whole) -> Whole:
     }
     way = min(costs, key=costs.__getitem__) if active().lanes == "entries" else "rows"
     if way == "columns" or (way == "sums" and m < n):
-        return moved(_routine("dots" if way == "sums" else "product", *flipped), np.transpose)
-    return _routine("dots" if way == "sums" else "product", a, b)
+        return moved(_routine(Op.DOTS if way == "sums" else Op.PRODUCT, *flipped), np.transpose)
+    return _routine(Op.DOTS if way == "sums" else Op.PRODUCT, a, b)
 
 
 def _is_sparse(matrix: Whole) -> bool:
@@ -84,16 +84,16 @@ def _operand(matrix: Whole, *, contiguous_rows: bool = False) -> Node:
     """Return the load through which a routine reads a matrix."""
     graph, order = active().graph, range(2) if contiguous_rows and active().lanes == "entries" else None
     # Runs that share a register may each have picked another matrix, which no one address can stand for.
-    picked = any(index.op != "counter" for load in matrix.loads for index in load.operands[1:])
+    picked = any(index.op != Op.COUNTER for load in matrix.loads for index in load.operands[1:])
     if matrix.is_stored and not picked and (order is None or _has_contiguous_rows(matrix)):
         return matrix.loads[0]
     view = View.dense(matrix.shape, matrix.order() if order is None else order)
-    block = graph.node("fill", graph.put(matrix.value, view), size=matrix.size)
-    return graph.node("load", block, detail=view, varies=True)
+    block = graph.node(Op.FILL, graph.put(matrix.value, view), size=matrix.size)
+    return graph.node(Op.LOAD, block, detail=view, varies=True)
 
 
-def _routine(op: str, a: Whole, b: Whole) -> Whole:
-    if op == "dots":
+def _routine(op: Op, a: Whole, b: Whole) -> Whole:
+    if op == Op.DOTS:
         operands = [_operand(each, contiguous_rows=True) for each in (a, moved(b, np.transpose))]
     else:
         operands = [_operand(a), _operand(b, contiguous_rows=True)]
@@ -137,5 +137,5 @@ def solution(factor: Whole, right: Whole, *, transposed: bool) -> Whole:
         return moved(solution(turned, moved(right, np.flipud), transposed=False), np.flipud)
     columns = moved(right, lambda each: each.reshape(len(each), -1))
     operands = _operand(factor), _operand(columns, contiguous_rows=True)
-    block = active().graph.node("solution", *operands, detail=_bands(factor)[0], size=right.size)
+    block = active().graph.node(Op.SOLUTION, *operands, detail=_bands(factor)[0], size=right.size)
     return viewing(block, View.dense(right.shape), zeros=np.logical_and.accumulate(right.zeros))

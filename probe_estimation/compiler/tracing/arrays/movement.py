@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Node, View
+from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.tracing.arrays.whole import Whole, memory_order, stored, view_of, viewing, whole
 from probe_estimation.compiler.tracing.symbol import Symbol, active, is_truth
 from probe_estimation.core.control import Array
@@ -89,7 +89,7 @@ def assembled(shape: tuple[int, ...], parts: Sequence[tuple[Any, Whole]]) -> Who
     for box, part in parts:
         puts.append(graph.put(part.value, view_of(offsets[box])))
         zeros[box] = part.zeros
-    block = graph.node("fill", *puts, size=math.prod(shape))
+    block = graph.node(Op.FILL, *puts, size=math.prod(shape))
     return viewing(block, view, zeros=zeros, truth=all(is_truth(part.entry) for _, part in parts))
 
 
@@ -119,5 +119,5 @@ def with_item(array: Whole, index: Symbol, item: Whole) -> Whole:
     """Replace one item along the first axis. If nothing needs the old array later, that happens in place."""
     graph, view, item = active().graph, View.dense(array.shape), broadcast(item, array.shape[1:])
     one = View(0, item.shape, view.strides[1:], (item.size,))
-    block = graph.node("fill", graph.put(array.value, view), graph.put(item.value, one, index.node), size=array.size)
+    block = graph.node(Op.FILL, graph.put(array.value, view), graph.put(item.value, one, index.node), size=array.size)
     return viewing(block, view, zeros=array.zeros & item.zeros)

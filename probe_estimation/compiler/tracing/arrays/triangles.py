@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Node, View
+from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.graph.routines import Triangle, rounded_up
 from probe_estimation.compiler.tracing.arrays.movement import moved
 from probe_estimation.compiler.tracing.arrays.whole import Whole, viewing, whole
@@ -40,7 +40,7 @@ def leading_columns(blocks: Sequence[Whole], count: int) -> Whole:
     for block in rest:
         puts.append(graph.put(block.value, layout.part_of_matrix(0, column, block.shape)))
         column += block.shape[1]
-    block_node = graph.node("triangle", *puts, *_starting(layout, steps), detail=layout, size=layout.size)
+    block_node = graph.node(Op.TRIANGLE, *puts, *_starting(layout, steps), detail=layout, size=layout.size)
 
     touched = np.zeros(height, bool)
     for corner, part in [*((0, each) for each in rest), *(each for each in steps if not _is_diagonal(each[1]))]:
@@ -65,8 +65,8 @@ def _starting(layout: Triangle, steps: list[tuple[int, Whole]]) -> list[Node]:
             continue
         unfit = np.logical_and(pivots <= 0, np.any(part != 0, axis=0)).any()
         inside, aside = layout.part_of_triangle(corner, part.shape), layout.part_of_matrix(corner, column, part.shape)
-        puts.append(graph.put(graph.apply("where", value_of(unfit), 0.0, part.value), inside))
-        puts.append(graph.put(graph.apply("where", value_of(unfit), part.value, 0.0), aside))
+        puts.append(graph.put(graph.apply(Op.WHERE, value_of(unfit), 0.0, part.value), inside))
+        puts.append(graph.put(graph.apply(Op.WHERE, value_of(unfit), part.value, 0.0), aside))
         column += part.shape[1]
         in_use = np.where(unfit, rounded_up(column, layout.columns_at_once), in_use)
     return [*puts, graph.put(value_of(in_use), View(layout.columns_in_use))] if layout.spare else puts

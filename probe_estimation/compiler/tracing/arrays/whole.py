@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from probe_estimation.compiler.graph.nodes import Node, Value, View, varying
+from probe_estimation.compiler.graph.nodes import Node, Op, Value, View, varying
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, traced, values_of
 from probe_estimation.compiler.tracing.symbol import Symbol, Traced, active, is_truth, refuse, value_of
 from probe_estimation.core.control import Array
@@ -52,12 +52,12 @@ class Whole(Traced, NDArrayOperatorsMixin):
     def loads(self) -> list[Node]:
         """The loads that make one entry differ from another."""
         nodes = varying([self.entry.node]) if type(self.entry) is Symbol else []
-        return [node for node in nodes if node.op == "load"]
+        return [node for node in nodes if node.op == Op.LOAD]
 
     @property
     def is_stored(self) -> bool:
         """Whether it is only a view of a block."""
-        return isinstance(node := self.value, Node) and node.op == "load" and self.loads == [node]
+        return isinstance(node := self.value, Node) and node.op == Op.LOAD and self.loads == [node]
 
     def order(self) -> list[int]:
         """List the axes from the slowest to the fastest, as most of what it reads lies in memory."""
@@ -70,7 +70,7 @@ class Whole(Traced, NDArrayOperatorsMixin):
         graph, new = active().graph, dict[Node, Any]()
         for node in varying([self.entry.node]):
             operands = [new.get(each, each) for each in node.operands]
-            new[node] = reload(node, operands) if node.op == "load" else graph.apply(node.op, *map(_plain, operands))
+            new[node] = reload(node, operands) if node.op == Op.LOAD else graph.apply(node.op, *map(_plain, operands))
         return Whole(_entry(new.get(self.entry.node, self.entry.node), self.entry.truth), shape, zeros)
 
     def unrolled(self) -> Any:
@@ -80,7 +80,7 @@ class Whole(Traced, NDArrayOperatorsMixin):
 
         def reload(k: int, load: Node, operands: Sequence[Node]) -> Value:
             block, *indices = operands
-            if block.op == "table" and not indices:
+            if block.op == Op.TABLE and not indices:
                 return block.detail.values.item(offsets[load][k])
             return graph.load(block, View(offsets[load][k], steps=load.detail.steps), *map(graph.operand, indices))
 
@@ -146,7 +146,7 @@ def _entry(value: Value, truth: bool) -> Any:
 
 
 def _plain(value: Value) -> Value:
-    return value.detail if isinstance(value, Node) and value.op == "number" else value
+    return value.detail if isinstance(value, Node) and value.op == Op.NUMBER else value
 
 
 def memory_order(arrays: Sequence[Whole]) -> list[int]:
@@ -171,7 +171,7 @@ def stored(array: Whole, order: Sequence[int] | None = None) -> Whole:
     if array.is_stored and (order is None or array.loads[0].detail.strides == view.strides):
         return array
     graph = active().graph
-    block = graph.node("fill", graph.put(array.value, view), size=array.size)
+    block = graph.node(Op.FILL, graph.put(array.value, view), size=array.size)
     return viewing(block, view, zeros=array.zeros, truth=is_truth(array.entry))
 
 
@@ -194,7 +194,7 @@ def whole(array: Any) -> Whole:
         background = 0.0 if block is None else graph.load(block, View.dense((array.size,)))
         puts = [] if written.all() else [graph.put(background, View.dense((array.size,)))]
         puts += [graph.put(values[k], View(k)) for k in np.flatnonzero(written).tolist()]
-        block = graph.node("fill", *puts, size=array.size)
+        block = graph.node(Op.FILL, *puts, size=array.size)
     assert block is not None
     return viewing(block, view, zeros=((known == 0) & ~written).reshape(array.shape), truth=truth)
 
@@ -212,7 +212,7 @@ def one_expression(values: Any, shape: tuple[int, ...]) -> Value | None:
     if all(each is first for each in values):
         return first
     alike = lambda each: getattr(each, "operands", None) == first.operands and each.detail[3] == first.detail.steps
-    if first.op != "load" or not all(getattr(each, "op", None) == "load" and alike(each) for each in values):
+    if first.op != Op.LOAD or not all(getattr(each, "op", None) == Op.LOAD and alike(each) for each in values):
         return None
     view = view_of(np.reshape([each.detail.offset for each in values], shape))
     graph = active().graph
@@ -229,7 +229,7 @@ def view_of(offsets: Array) -> View | None:
 
 def table(rows: Rows) -> Node:
     """Return the block of some constants."""
-    return active().graph.node("table", detail=rows, size=rows.values.size)
+    return active().graph.node(Op.TABLE, detail=rows, size=rows.values.size)
 
 
 def settled(array: Whole) -> Any:
