@@ -1,0 +1,329 @@
+"""Making states of uncertain parameters, so that nothing after this needs to know of them.
+
+The result is an ordinary model. Its parameters hold each uncertain one's numbers, as ``name``, ``name.std`` and so on,
+so that changing them needs no new compilation. Its functions are partials of those below, which compare by value, so
+that the same declared model is recognised each time.
+"""
+
+import functools
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core import checks
+from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.namespace import Parameters
+from probe_estimation.model import elements, labelled
+from probe_estimation.model.equation import Context
+from probe_estimation.model.gaussian import Gaussian, named_gaussian
+from probe_estimation.model.model import Model
+from probe_estimation.model.signature import default_step, named_arguments
+from probe_estimation.model.source import source_of
+from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of
+from probe_estimation.model.uncertain import SIZES, Uncertain, uncertain_blocks, uncertain_of, with_uncertain_states
+from probe_estimation.spaces.blocks import BlockValues, Names, blocks_of
+from probe_estimation.spaces.product import ProductSpace
+from probe_estimation.spaces.space import Vectors
+
+
+def augmented(model: AnyModel, prior: Gaussian | None = None) -> AnyModel:
+    """Return the model that is filtered: the same object if nothing is uncertain.
+
+    The prior is needed only to count the states of a model that does not name them.
+    """
+    if not (uncertain := _uncertain(model)):
+        return model
+    own = model.states or _counted_states(prior, uncertain)
+    if not isinstance(model, SwitchingModel):
+        return _augmented_mode(model, own, uncertain)
+    modes = {name: _augmented_mode(mode, own, uncertain) for name, mode in model.modes.items()}
+    return SwitchingModel(modes, model.switching, model.initial)
+
+
+def numbers(model: AnyModel) -> Parameters:
+    """Return a model's parameters with each uncertain one spelled out, as ``name``, ``name.std`` and so on."""
+    return Parameters({**model.parameters, **_spelled_out(_uncertain(model))})
+
+
+def with_numbers(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """Return a model with some of its `numbers`, or its noises, changed. What was uncertain stays so."""
+    if not (uncertain := _uncertain(model)):
+        return model.with_parameters(**values)
+    changed = model.with_parameters(**{key: values[key] for key in values if key not in _spelled_out(uncertain)})
+
+    def restated(mode: Model) -> Model:
+        changes = {}
+        for name, each in uncertain_of(mode.parameters).items():
+            sizes = {size: values.get(f"{name}.{size}", old) for size, old in each.sizes.items()}
+            changes[name] = Uncertain(values.get(name, each.value), **sizes)
+        return mode.with_parameters(**changes)
+
+    if not isinstance(changed, SwitchingModel):
+        return restated(changed)
+    modes = {name: restated(mode) for name, mode in changed.modes.items()}
+    return SwitchingModel(modes, changed.switching, changed.initial)
+
+
+def uncertain_start(p: Mapping[str, Any]) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation of each added state at the start. The `numbers` may be traced."""
+    parts = [(_center(p, name), p[f"{name}.std"]) for name in _added_names(p)]
+    return _joined([value for value, _ in parts]), _joined([std + np.zeros(np.shape(value)) for value, std in parts])
+
+
+def extended(prior: Gaussian, model: AnyModel, argument: str = "prior") -> Gaussian:
+    """Give a prior the uncertain parameters that it does not mention. The model is one that `augmented` returned."""
+    p = model.parameters
+    if not (added := Names.of({name: Vectors(np.size(p[name])) for name in _added_names(p)})):
+        return prior
+    names, count = model.states, len(model.states) - len(added)
+    blocks = [block for block in blocks_of(names) if block.start < count]
+    blocks += [block for block in added.blocks if {block.name, *block.names} & set(prior.names or ())]
+    given: tuple[str, ...] = Names.of({block.name: block.space for block in blocks})
+    prior = prior.arranged(given, argument)
+    if (size := prior.mean.shape[-1]) == len(names):
+        return prior if prior.names is None else named_gaussian(prior.mean, prior.covariance, names)
+    if size != len(given):
+        raise ValueError(
+            f"{argument} has {size} state(s), but the model has {count}: {list(names[:count])}. Give those, and after "
+            f"them either all or none of the uncertain parameters: {list(added)}."
+        )
+    place, left_out = labelled.selection(given, names), ~np.isin(names, given)
+    mean, std = (left_out * np.concatenate([np.zeros(count), part]) for part in uncertain_start(p))
+    return named_gaussian(prior.mean @ place.T + mean, place @ prior.covariance @ place.T + np.diag(std**2), names)
+
+
+def _uncertain(model: AnyModel) -> dict[str, Uncertain]:
+    """Collect the uncertain parameters of all modes, each as the first mode to doubt it declares it."""
+    found: dict[str, Uncertain] = {}
+    for mode in modes_of(model).values():
+        for name, each in uncertain_of(mode.parameters).items():
+            if np.shape(found.setdefault(name, each).value) != np.shape(each.value):
+                raise ValueError(f"The modes give the uncertain parameter {name!r} different shapes. Give it one.")
+    return found
+
+
+def _spelled_out(uncertain: Mapping[str, Uncertain]) -> dict[str, Any]:
+    sizes = {f"{name}.{key}": size for name, each in uncertain.items() for key, size in each.sizes.items()}
+    return {name: each.value for name, each in uncertain.items()} | sizes
+
+
+def _added_names(p: Mapping[str, Any]) -> list[str]:
+    return [key.removesuffix(".std") for key in p if key.endswith(".std")]
+
+
+def _center(p: Mapping[str, Any], name: str) -> Any:
+    """Return the value about which a parameter is uncertain. A mode that knows it has another number by its name."""
+    return p[f"{name}.value"] if f"{name}.value" in list(p) else p[name]
+
+
+def _counted_states(prior: Gaussian | None, uncertain: Mapping[str, Uncertain]) -> Names:
+    if prior is None:
+        raise ValueError("The model has uncertain parameters, and its states cannot be counted. Name them in states=.")
+    mentioned = set(prior.names or ()) & set(uncertain_blocks(uncertain))
+    return Names(f"x{k}" for k in range(prior.mean.shape[-1] - len(mentioned)))
+
+
+@attrs.frozen
+class _Added:
+    """One uncertain parameter in one mode. `read` is False if that mode knows it exactly, and only carries it."""
+
+    name: str
+    shape: tuple[int, ...]
+    components: tuple[str, ...]
+    sizes: tuple[str, ...]
+    read: bool
+
+    @property
+    def drifts(self) -> bool:
+        return self.sizes != SIZES[:1]
+
+    def moved(self, value: Array, p: Parameters, dt: Any) -> Array:
+        """Return the mean after a step."""
+        if "time_constant" not in self.sizes:
+            return value
+        center = self._flat(_center(p, self.name))
+        return center + np.exp(-dt / self._size(p, "time_constant")) * (value - center)
+
+    def gained(self, p: Parameters, dt: Any) -> Array:
+        """Return the variance of a step's noise."""
+        if "time_constant" in self.sizes:
+            return -(self._size(p, "std") ** 2) * np.expm1(-2 * dt / self._size(p, "time_constant"))
+        return self._size(p, "walk") ** 2 * dt if self.drifts else np.zeros(len(self.components))
+
+    def _size(self, p: Parameters, key: str) -> Array:
+        return self._flat(p[f"{self.name}.{key}"])
+
+    def _flat(self, given: Any) -> Array:
+        return as_array(given + np.zeros(self.shape)).reshape(-1)
+
+
+@attrs.frozen
+class _Layout:
+    """The model's own states, what is added to them, and the size of the model's own ``w``: None if it takes none."""
+
+    own: Names
+    added: tuple[_Added, ...]
+    own_noise: int | None
+
+    def split(self, x: Any) -> tuple[Any, list[Array]]:
+        """Return the state as the model's own functions know it, and each parameter's states."""
+        if self.own.blocks:
+            own = BlockValues(self.own.blocks, [x[block.name] for block in self.own.blocks])
+            return own, [as_array(x[each.name]).reshape(-1) for each in self.added]
+        ends = np.cumsum([len(self.own), *(len(each.components) for each in self.added)]).tolist()
+        return x[: ends[0]].copy(), [x[start:end] for start, end in itertools.pairwise(ends)]
+
+    def call(self, function: Any, wants: tuple[str, ...], x: Any, step: dict[str, Any], *, first: bool = True) -> Any:
+        """Call one of the model's own functions, with the added states among its parameters."""
+        own, values = self.split(x)
+        if "p" in wants:
+            pairs = (pair for pair in zip(self.added, values, strict=True) if pair[0].read)
+            present = {each.name: value.reshape(each.shape).copy() if each.shape else value[0] for each, value in pairs}
+            step = step | {"p": Parameters({name: step["p"][name] for name in step["p"]} | present)}
+        named = {name: own if name == "x" else step[name] for name in wants}
+        return function(own, **named) if first else function(**named)
+
+
+def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) -> Model:
+    """Augment one mode. Every mode carries every uncertain parameter, since they share one state."""
+    uncertain = {**shared, **uncertain_of(mode.parameters)}
+    known = {name: mode.parameters[name] for name in uncertain.keys() & mode.parameters.keys()}
+    known = {name: value for name, value in known.items() if not isinstance(value, Uncertain)}
+    parameters = {**mode.parameters, **_spelled_out(uncertain), **known}
+    parameters |= {f"{name}.value": uncertain[name].value for name in sorted(known)}
+    added = tuple(
+        _Added(block.name, np.shape(each.value), block.names, tuple(each.sizes), block.name not in known)
+        for block, each in zip(uncertain_blocks(uncertain).blocks, uncertain.values(), strict=True)
+    )
+    layout = _Layout(own, added, _size_of_w(mode, own))
+    drifts = ("p", "dt") if any(each.drifts for each in added) else ()
+
+    wants = named_arguments(mode.transition, "transition")
+    transition = _partial(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))
+    wants = named_arguments(mode.measurement, "measurement")
+    measurement = _partial(_measurement, layout, mode.measurement, wants, "x")
+
+    noise = mode.process_noise
+    if callable(noise) or drifts:
+        wants = _noise_wants(noise)
+        noise = _partial(_process_noise, layout, noise, wants, *_state_if_read(wants), *drifts)
+    else:
+        noise = _process_noise(layout, noise, ())
+    sensor_noise = mode.measurement_noise
+    if state := _state_if_read(wants := _noise_wants(sensor_noise)):
+        sensor_noise = _partial(_own_noise, layout, sensor_noise, wants, *state)
+
+    return attrs.evolve(
+        mode,
+        transition=transition,
+        measurement=measurement,
+        process_noise=noise,
+        measurement_noise=sensor_noise,
+        states=with_uncertain_states(own, uncertain),
+        parameters=parameters,
+        transition_jacobian=None,
+        measurement_jacobian=None,
+    )
+
+
+def _noise_wants(noise: Any) -> tuple[str, ...]:
+    return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
+
+
+def _state_if_read(wants: tuple[str, ...]) -> tuple[str, ...]:
+    """Name the state for a noise that may read it, which it may now do through ``p`` as well."""
+    return ("x",) if {"x", "p"} & set(wants) else ()
+
+
+def _partial(
+    wrapper: Callable[..., Any], layout: _Layout, function: Any, wants: tuple[str, ...], *more: str, dt: float = 1.0
+) -> Callable[..., Any]:
+    """Put a wrapper around a model's function. It names the arguments that the function `wants`, and `more`."""
+    names = dict.fromkeys([*more, *wants])
+    partial: Any = functools.partial(wrapper, layout, function, wants)
+    kinds, defaults = {"x": inspect.Parameter.POSITIONAL_OR_KEYWORD}, {"dt": dt}
+    partial.__signature__ = inspect.Signature(
+        [
+            inspect.Parameter(
+                name,
+                kinds.get(name, inspect.Parameter.KEYWORD_ONLY),
+                default=defaults.get(name, inspect.Parameter.empty),
+            )
+            for name in names
+        ]
+    )
+    return partial
+
+
+def _size_of_w(mode: Model, own: Names) -> int | None:
+    """Count the components of the transition's own ``w``, after which those of the drifting parameters go."""
+    if "w" not in named_arguments(mode.transition, "transition"):
+        return None
+    if not callable(mode.process_noise) and np.ndim(mode.process_noise):
+        return len(mode.process_noise)
+    nominal = attrs.evolve(
+        mode, states=own, parameters=numbers(mode), bounds=None, ranges=None, units=None, angles=None
+    )
+    # An input's size is not known before there is a log, unless the inputs have names.
+    failure = None
+    for inputs in [len(mode.inputs)] if mode.inputs else range(1, 33):
+        try:
+            return source_of(
+                nominal, "transition", np.full(len(own), 0.1), Context(np.ones(inputs), 1.0, 1.0)
+            ).inner_noise
+        except ValueError as error:
+            failure = error
+    raise ValueError(
+        "The size of w cannot be found before the uncertain parameters are added to it. Name the inputs in inputs=, "
+        "or give process_noise as a list of variances."
+    ) from failure
+
+
+def _transition(layout: _Layout, function: Any, wants: tuple[str, ...], x: Any, **step: Any) -> Any:
+    own_step = step if layout.own_noise is None else step | {"w": step["w"][: layout.own_noise]}
+    returned, moved, used = layout.call(function, wants, x, own_step), [], layout.own_noise
+    for each, value in zip(layout.added, layout.split(x)[1], strict=True):
+        moved.append(each.moved(value, step.get("p"), step.get("dt")))  # type: ignore[arg-type]
+        if used is not None and each.drifts:
+            moved[-1], used = moved[-1] + step["w"][used : used + len(value)], used + len(value)
+
+    if (blocks := elements.returned_blocks("transition", blocks_of(layout.own), returned)) is None:
+        return _joined([elements.checked_vector("transition", ProductSpace(layout.own), returned), *moved])
+    if layout.own.blocks:
+        return {**blocks, **{each.name: value for each, value in zip(layout.added, moved, strict=True)}}
+    components = (name for each in layout.added for name in each.components)
+    return {**blocks, **dict(zip(components, _joined(moved), strict=True))}
+
+
+def _measurement(layout: _Layout, function: Any, wants: tuple[str, ...], x: Any, **step: Any) -> Any:
+    return layout.call(function, wants, x, step)
+
+
+def _own_noise(layout: _Layout, noise: Any, wants: tuple[str, ...], x: Any = None, **step: Any) -> Any:
+    if x is not None:
+        return layout.call(noise, wants, x, step, first=False)
+    return noise(**{name: step[name] for name in wants}) if callable(noise) else noise
+
+
+def _process_noise(layout: _Layout, noise: Any, wants: tuple[str, ...], x: Any = None, **step: Any) -> Array:
+    """Put the parameters' noise after the model's own. In ``w``, only those that drift have components."""
+    additive = layout.own_noise is None
+    size, own = layout.own_noise or len(layout.own), _own_noise(layout, noise, wants, x, **step)
+    own = as_array(labelled.covariance_in_order(own, layout.own if additive else None, "process_noise", complete=False))
+    if own.shape not in ((), (size,), (size, size)):
+        checks.covariance_factor(own, size, "process_noise")  # This raises, in the usual words.
+    drifting = [each for each in layout.added if additive or each.drifts]
+    gained = _joined([each.gained(step.get("p"), step.get("dt")) for each in drifting])  # type: ignore[arg-type]
+    if own.ndim < 2:
+        return _joined([own + np.zeros(size), gained])
+    apart = np.zeros((size, len(gained)))
+    rows = [np.concatenate([own, apart], axis=1), np.concatenate([apart.T, np.diag(gained)], axis=1)]
+    return as_array(np.concatenate(rows))
+
+
+def _joined(parts: list[Any]) -> Array:
+    return as_array(np.concatenate([np.zeros(0), *(as_array(part).reshape(-1) for part in parts)]))
