@@ -56,11 +56,9 @@ def with_numbers(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     changed = model.with_parameters(**{key: values[key] for key in values if key not in _spelled_out(uncertain)})
 
     def restated(mode: Model) -> Model:
-        changes = {}
-        for name, each in uncertain_of(mode.parameters).items():
-            sizes = {size: values.get(f"{name}.{size}", old) for size, old in each.sizes.items()}
-            changes[name] = Uncertain(values.get(name, each.value), **sizes)
-        return mode.with_parameters(**changes)
+        own = uncertain_of(mode.parameters)
+        known = {name: values[name] for name in values.keys() & uncertain.keys() & mode.parameters.keys()}
+        return mode.with_parameters(**known | {name: each.restated(name, values) for name, each in own.items()})
 
     if not isinstance(changed, SwitchingModel):
         return restated(changed)
@@ -129,13 +127,17 @@ def _counted_states(prior: Gaussian | None, uncertain: Mapping[str, Uncertain]) 
 
 @attrs.frozen
 class _Added:
-    """One uncertain parameter in one mode. `read` is False if that mode knows it exactly, and only carries it."""
+    """One uncertain parameter in one mode. `read` is False if that mode knows it exactly, and only carries it.
+
+    In a `continuous` model, a step's mean and variance give way to their rates.
+    """
 
     name: str
     shape: tuple[int, ...]
     components: tuple[str, ...]
     sizes: tuple[str, ...]
     read: bool
+    continuous: bool
 
     @property
     def drifts(self) -> bool:
@@ -144,15 +146,18 @@ class _Added:
     def moved(self, value: Array, p: Parameters, dt: Any) -> Array:
         """Return the mean after a step."""
         if "time_constant" not in self.sizes:
-            return value
-        center = self._flat(_center(p, self.name))
-        return center + np.exp(-dt / self._size(p, "time_constant")) * (value - center)
+            return np.zeros(len(value)) if self.continuous else value
+        center, time = self._flat(_center(p, self.name)), self._size(p, "time_constant")
+        return (center - value) / time if self.continuous else center + np.exp(-dt / time) * (value - center)
 
     def gained(self, p: Parameters, dt: Any) -> Array:
         """Return the variance of a step's noise."""
         if "time_constant" in self.sizes:
-            return -(self._size(p, "std") ** 2) * np.expm1(-2 * dt / self._size(p, "time_constant"))
-        return self._size(p, "walk") ** 2 * dt if self.drifts else np.zeros(len(self.components))
+            variance, rate = self._size(p, "std") ** 2, 2 / self._size(p, "time_constant")
+            return variance * (rate if self.continuous else -np.expm1(-rate * dt))
+        if "walk" in self.sizes:
+            return self._size(p, "walk") ** 2 * (1.0 if self.continuous else dt)
+        return np.zeros(len(self.components))
 
     def _size(self, p: Parameters, key: str) -> Array:
         return self._flat(p[f"{self.name}.{key}"])
@@ -195,12 +200,13 @@ def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) ->
     known = {name: value for name, value in known.items() if not isinstance(value, Uncertain)}
     parameters = {**mode.parameters, **_spelled_out(uncertain), **known}
     parameters |= {f"{name}.value": uncertain[name].value for name in sorted(known)}
+    continuous = mode.integration is not None
     added = tuple(
-        _Added(block.name, np.shape(each.value), block.names, tuple(each.sizes), block.name not in known)
+        _Added(block.name, np.shape(each.value), block.names, tuple(each.sizes), block.name not in known, continuous)
         for block, each in zip(uncertain_blocks(uncertain).blocks, uncertain.values(), strict=True)
     )
     layout = _Layout(own, added, _size_of_w(mode, own))
-    drifts = ("p", "dt") if any(each.drifts for each in added) else ()
+    drifts = () if not any(each.drifts for each in added) else ("p",) if continuous else ("p", "dt")
 
     wants = named_arguments(mode.transition, "transition")
     transition = _partial(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))

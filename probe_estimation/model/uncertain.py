@@ -66,6 +66,11 @@ class Uncertain:
         """Those of `std`, `time_constant` and `walk` that it has."""
         return {name: getattr(self, name) for name in SIZES if getattr(self, name) is not None}
 
+    def restated(self, name: str, values: Mapping[str, Any]) -> "Uncertain":
+        """Return a copy with those numbers changed that `values` has, as ``name``, ``name.std`` and so on."""
+        sizes = {key: values.get(f"{name}.{key}", size) for key, size in self.sizes.items()}
+        return Uncertain(values.get(name, self.value), **sizes)
+
     def __repr__(self) -> str:
         def shown(numbers: Any) -> str:
             return np.array2string(np.asarray(numbers), separator=", ", formatter={"float_kind": "{:.6g}".format})
@@ -94,6 +99,17 @@ def _size(given: Any, name: str, value: Any) -> Any:
 def uncertain_of(parameters: Mapping[str, Any]) -> dict[str, Uncertain]:
     """Pick the uncertain parameters."""
     return {name: value for name, value in parameters.items() if isinstance(value, Uncertain)}
+
+
+def with_sizes_gathered(changes: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn changes such as ``name.std`` into a change of the uncertain parameter ``name``."""
+    gathered = dict(changes)
+    for name, each in uncertain_of(parameters).items():
+        if keys := changes.keys() & {f"{name}.{key}" for key in each.sizes}:
+            gathered = {key: gathered[key] for key in gathered if key not in keys} | {
+                name: each.restated(name, changes)
+            }
+    return gathered
 
 
 def uncertain_blocks(parameters: Mapping[str, Any]) -> Names:
