@@ -1,19 +1,24 @@
 """Interacting multiple models: an estimator for each mode of a switching model, mixed before every prediction."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.linalg import reciprocal, triangularize
+from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import matched, posterior
 from probe_estimation.estimators.kalman import fit
+from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
+from probe_estimation.estimators.reports import Report, Reports
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
+
+MODE_PROBABILITY = {"mode_probability": Report("probability of each mode", ("mode",))}
 
 
 class Modes(NamedTuple):
@@ -24,7 +29,7 @@ class Modes(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class InteractingModels:
+class InteractingModels(Estimator[Modes]):
     """The IMM filter, around any estimator.
 
     `estimator` has no gate of its own: a reading is gated only if it lies outside the gate of every possible mode.
@@ -34,6 +39,12 @@ class InteractingModels:
     switching: Array
     initial: Array
     gate: float | None
+    numbers: ClassVar = ("switching",)
+
+    @property
+    def reports(self) -> Reports:
+        """The modes' probabilities, and the components of all modes if each is a mixture."""
+        return MODE_PROBABILITY | {name: each for name, each in self.estimator.reports.items() if name in COMPONENTS}
 
     def start(self, prior: Belief) -> Modes:
         """Begin every mode with the prior."""
@@ -56,7 +67,7 @@ class InteractingModels:
         before, possible = state.mode_probability, state.mode_probability > 0
         updated = [self.estimator.update(*pair, reading) for pair in zip(measurement, state.modes, strict=True)]
         modes, findings = zip(*updated, strict=True)
-        found = Findings(*(as_array(values) for values in zip(*findings, strict=True)))
+        found = mapped(lambda *values: as_array(values), *findings)
         after, log_likelihood = posterior(before, found.log_likelihood)
         # A mode that has failed must not pass for one that is merely unlikely.
         after = after + np.where(np.logical_and(possible, np.isnan(found.nis)).any(), np.nan, 0.0)
@@ -85,6 +96,12 @@ class InteractingModels:
         """Match the moments of the readings that the modes expect."""
         readings = [self.estimator.expect(*pair, context) for pair in zip(measurement, state.modes, strict=True)]
         return _blend(measurement[0].results, state.mode_probability, readings)
+
+    def report(self, state: Modes) -> State:
+        """List the components of one mode after another, with their weights in the whole."""
+        pairs = zip(state.mode_probability, map(self.estimator.report, state.modes), strict=True)
+        parts = [own | {"component_weight": probability * own["component_weight"]} for probability, own in pairs]
+        return {name: as_array(np.concatenate([part[name] for part in parts])) for name in COMPONENTS}
 
 
 def _blend(space: ProductSpace, weights: Array, beliefs: Sequence[Belief]) -> Belief:

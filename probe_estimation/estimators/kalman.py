@@ -10,7 +10,7 @@ from probe_estimation.core.control import Array, when
 from probe_estimation.core.linalg import lower, negligible, reciprocal, resolution, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
-from probe_estimation.estimators.protocol import Findings, Reading
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading
 from probe_estimation.model.chart import Chart
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.angles import wrap
@@ -28,7 +28,7 @@ class ChartedUpdate(Update):
 
 
 @attrs.frozen
-class Kalman:
+class Kalman(Estimator[Belief]):
     """A nonlinear Kalman filter, made of a pipeline's rules and stages. Its state is a `Belief`."""
 
     rule: MomentRule

@@ -1,13 +1,16 @@
 """The estimator protocol, which is all that engines, live filters and studies know of a filter."""
 
+import abc
 import functools
-from typing import Any, NamedTuple, Protocol, TypeVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, State
+from probe_estimation.estimators.reports import COMMON, Reports
 from probe_estimation.model.equation import Context
 from probe_estimation.spaces.product import ProductSpace
 
@@ -45,7 +48,10 @@ def _quantiles(probability: float, outputs: int) -> Array:
 
 
 class Findings(NamedTuple):
-    """What an update found out about its reading. `gain`, shape (n, q), is zero wherever a reading was not used."""
+    """What an update found out about its reading.
+
+    `gain`, shape (n, q), is zero wherever a reading was not used. `own` holds the estimator's own reports of a reading.
+    """
 
     innovation: Array
     nis: Any
@@ -54,14 +60,19 @@ class Findings(NamedTuple):
     backed_out: Any = 0.0
     gated: Any = 0.0
     repaired: Any = 0.0
+    own: State = {}  # noqa: RUF012
 
     @classmethod
-    def blank(cls, states: int, outputs: int) -> "Findings":
-        """Return the findings of a row without a measurement."""
-        return cls(np.full(outputs, np.nan), np.nan, 0.0, np.zeros((states, outputs)))
+    def blank(cls, states: int, outputs: int, own: Reports | None = None) -> "Findings":
+        """Return the findings of a row without a measurement, for an estimator that declares these `own` reports."""
+        common, others = (
+            {name: report.blank(states, outputs)[()] for name, report in reports.items() if report.of_reading}
+            for reports in (COMMON, own or {})
+        )
+        return cls(**common, own=others)
 
 
-class Estimator(Protocol[S]):
+class Estimator(abc.ABC, Generic[S]):
     """A way to hold a distribution of the state, and to carry it from row to row.
 
     Its own state, of type S, is a named tuple of arrays, which may be nested. If that has the fields
@@ -70,21 +81,51 @@ class Estimator(Protocol[S]):
     `transition` and `measurement` are each an `Equation`, or for a switching model a tuple with one
     for each mode.
 
-    An estimator may name entries of its state as ``bulky``: too large to hold for all runs of a batch at once.
-    If it has a ``seed``, only `start` may read that.
+    Attributes
+    ----------
+    reports : dict of str to Report
+        What it adds to a result. Each value is the field of that name in its state, or else comes from `report`.
+        One that is ``of_reading`` comes with the findings, in their ``own``.
+    numbers : tuple of str
+        Its attributes that compiled code reads as data, so that they can change, and be fitted, without compiling.
+    seed : int
+        Only `start` may read it, so that all seeds can share their compiled code.
+    bulky : tuple of str
+        The fields of its state that are too large to hold for all runs of a batch at once.
+    effort : int
+        About how many filters it runs at once, which tells an engine how much compiling will repay.
     """
 
+    __slots__ = ()
+    if TYPE_CHECKING:  # A subclass may give each of these as a field, a property or a constant.
+        reports: Any
+        numbers: Any
+        seed: Any
+        bulky: Any
+        effort: Any
+    else:
+        reports, numbers, seed, bulky, effort = MappingProxyType({}), (), 0, (), 1
+
+    @abc.abstractmethod
     def start(self, prior: Belief) -> S:
         """Return the state at step 0. Only copy or stack the prior's arrays, which may have a last axis for the run."""
 
+    @abc.abstractmethod
     def predict(self, transition: Any, state: S, context: Context) -> tuple[S, Any]:
         """Carry the state through the transition. Also say whether a rule's covariance had to be repaired."""
 
+    @abc.abstractmethod
     def update(self, measurement: Any, state: S, reading: Reading) -> tuple[S, Findings]:
         """Condition the state on a reading. If the findings say that it was gated, the new state is discarded."""
 
+    @abc.abstractmethod
     def summarize(self, space: ProductSpace, state: S) -> Belief:
         """Return the mean and the covariance's factor."""
 
+    @abc.abstractmethod
     def expect(self, measurement: Any, state: S, context: Context) -> Belief:
         """Return the mean and the covariance's factor of the next reading, noise included."""
+
+    def report(self, state: S) -> State:
+        """Work out those of its `reports` that are not fields of the state."""
+        return {}

@@ -98,7 +98,7 @@ class FilterStep:
         status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
         health = Health(*(before[name] for name in Health._fields)).after(status, found, measured)
         report |= {"status": status}
-        return leaves(state) | report | belief._asdict() | spreads(belief.factor) | health._asdict() | found._asdict()
+        return leaves(state) | report | belief._asdict() | spreads(belief.factor) | health._asdict() | leaves(found)
 
     def _reading(self, outputs: ProductSpace, values: Array, context: Context) -> tuple[Reading, Any]:
         if not self.gaps:
@@ -137,7 +137,7 @@ def initial_state(estimator: Estimator[Any], mean: Array, factor: Array, outputs
         name: values if np.ndim(values) > np.ndim(single[name]) else np.asarray(values, float)[..., None]
         for name, values in leaves(estimator.start(prior)).items()
     }
-    blank = Health()._asdict() | Findings.blank(len(mean), outputs)._asdict() | expectation(outputs) | {"status": 0.0}
+    blank = Health()._asdict() | leaves(Findings.blank(len(mean), outputs)) | expectation(outputs) | {"status": 0.0}
     reports = {name: np.asarray(value)[..., None] for name, value in blank.items()}
     factors = np.moveaxis(prior.factor, -1, 0)
     covariance = np.moveaxis(factors @ factors.mT, 0, -1)

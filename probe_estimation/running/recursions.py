@@ -26,7 +26,7 @@ def recursion(
 ) -> tuple[FilterStep, Arrays]:
     """Return a step and its initial state. The prior has a last axis for the run, and the flags are the step's."""
     # A seed only sets the initial state. Left out of the step, it needs no kernel of its own.
-    unseeded = attrs.evolve(estimator, seed=0) if hasattr(estimator, "seed") else estimator  # type: ignore[misc]
+    unseeded = attrs.evolve(estimator, seed=0) if estimator.seed else estimator  # type: ignore[misc]
     watches_angles = bool(space.periodic.any()) and not getattr(estimator, "splits_angles", False)
     step = FilterStep(unseeded, watches_angles=watches_angles, **flags)
     return step, initial_state(estimator, *prior, outputs, (*wanted, *("widest",) * step.watches_angles))

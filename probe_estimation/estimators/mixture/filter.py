@@ -11,7 +11,7 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, each, item_of, iterate, padded, when
+from probe_estimation.core.control import Array, State, each, item_of, iterate, padded, stacked, when
 from probe_estimation.core.linalg import lower, reciprocal
 from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import matched
@@ -19,7 +19,8 @@ from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.attempts import Attempt, Conditioning, Predicting
 from probe_estimation.estimators.mixture.components import Component, count_of, packed, reduced
 from probe_estimation.estimators.mixture.splitting import PIECES, Bend, split
-from probe_estimation.estimators.protocol import Findings, Reading
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading
+from probe_estimation.estimators.reports import MATRIX, VECTOR, Report
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
 
@@ -31,6 +32,12 @@ STALE_NEED = 0.5  # A stale reading calls for a split only above this need.
 # along it to fit the reading. So each of their variances is raised by this share of the parent's.
 STALE_SLACK = 0.1
 PATIENCE, URGENT_NEED = 25.0, 2.0  # See `MixtureFilter._threshold`.
+
+COMPONENTS = {
+    "component_weight": Report("weight of each mixture component", ("component",), optional=True),
+    "component_estimate": Report("mean of each mixture component", ("component", *VECTOR), optional=True),
+    "component_covariance": Report("covariance of each mixture component", ("component", *MATRIX), optional=True),
+}
 
 Half = Predicting | Conditioning
 
@@ -81,13 +88,14 @@ class Progress(NamedTuple):
 
 
 @attrs.frozen
-class MixtureFilter:
+class MixtureFilter(Estimator[Sum]):
     """A Kalman filter for each of up to `kept` components. `Mixture` documents the options."""
 
     kalman: Kalman
     kept: int
     split_above: float
     prune_below: float
+    reports: ClassVar = COMPONENTS
     splits_angles: ClassVar[bool] = True  # So none grows too wide for a rule's points.
 
     @property
@@ -125,6 +133,14 @@ class MixtureFilter:
         blank = Belief(np.zeros((self.kept, q)), np.zeros((self.kept, q, q)))
         _, expected = each(expect, (components.belief, blank), components.weight > 0)
         return matched(measurement.results, components.weight, *expected)
+
+    def report(self, state: Sum) -> State:
+        """While there is one Gaussian it is component 0. Components without weight are NaN."""
+        weights, means, factors, _ = self._components(state)
+        covariances, absent = stacked(lambda factor: factor @ factor.T, factors), np.where(weights > 0, 0.0, np.nan)
+        return dict(
+            zip(COMPONENTS, (weights, means + absent[:, None], covariances + absent[:, None, None]), strict=True)
+        )
 
     def _components(self, state: Sum) -> Component:
         """Return the stack of components, which may be the one Gaussian alone."""

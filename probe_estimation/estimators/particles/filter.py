@@ -10,13 +10,17 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, across, item_of, when
 from probe_estimation.core.linalg import all_finite
 from probe_estimation.core.trees import Tree, mapped
+from probe_estimation.estimators.imm import MODE_PROBABILITY
 from probe_estimation.estimators.kalman import fit
 from probe_estimation.estimators.particles import cloud
 from probe_estimation.estimators.particles.likelihood import Refusal, Weighed, bends_its_noise, weighed
 from probe_estimation.estimators.particles.random_numbers import mirrored_normals, seeded, uniforms
-from probe_estimation.estimators.protocol import Findings, Reading
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading
+from probe_estimation.estimators.reports import Report, Reports
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
+
+SAMPLE_SIZE = {"effective_sample_size": Report("effective number of particles")}
 
 
 class Cloud(NamedTuple):
@@ -44,7 +48,7 @@ class Cloud(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Particles:
+class Particles(Estimator[Cloud]):
     """Move each particle with its own noise, weigh it by the reading, and resample when few carry the weight.
 
     The random streams are part of the state, so a run gives the same numbers alone, in a batch and live.
@@ -57,6 +61,11 @@ class Particles:
     switching: Array | None = None
     initial: Array | None = None
     bulky: ClassVar[tuple[str, ...]] = ("points", "weights", "streams", "modes")
+
+    @property
+    def reports(self) -> Reports:
+        """The effective sample size, and the probabilities of any modes."""
+        return ({} if self.initial is None else MODE_PROBABILITY) | SAMPLE_SIZE
 
     def start(self, prior: Belief) -> Cloud:
         """Begin with the prior, from which the first step will draw."""
