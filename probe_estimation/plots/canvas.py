@@ -1,10 +1,11 @@
-"""Drawing on one axis: text that stays text, and series too long to draw point by point."""
+"""Drawing on one axis: lines that can be told apart, their legend, and series too long to draw point by point."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from probe_estimation.core.control import Array
@@ -13,6 +14,10 @@ BUCKETS = 2000  # A long series is cut into this many stretches, which is more t
 REFERENCE: dict[str, Any] = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1}
 BOUND = "Cramér-Rao bound"
+FEW = 8  # So many lines are told apart by colour alone.
+# With Matplotlib's ten colours, three dashes give thirty different lines, and seven markers seventy different points.
+DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)))
+MARKERS = "os^DvPX"
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -20,7 +25,7 @@ def axis(ax: Axes | None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        return plt.subplots(layout="constrained")[1]
+        return plt.subplots(figsize=(8, 4.8), layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise TypeError(f"ax is {type(ax).__name__}. Give one Matplotlib axis, or leave it out for a new figure.")
     return ax
@@ -39,8 +44,30 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # The default labels of dates overlap.
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.grid(alpha=0.25)
-    ax.legend(fontsize="small", loc="best", ncols=1 + len(ax.get_legend_handles_labels()[1]) // 9)
+    rows = max(int(ax.bbox.height / ax.figure.dpi * 6), FEW)  # An inch holds six entries.
+    columns = -(-len(ax.get_legend_handles_labels()[1]) // rows)
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2, "frameon": False}
+    _make_room(ax, ax.legend(fontsize="small", ncols=max(columns, 1), handlelength=2.5, **beside))
     return ax
+
+
+def _make_room(ax: Axes, legend: Legend) -> None:
+    """Narrow a subplot by its legend's width, unless the figure has a layout engine to do that."""
+    figure, cell = ax.figure, ax.get_subplotspec()
+    if cell is not None and figure.figure.get_layout_engine() is None:
+        room, needed = cell.get_position(figure), legend.get_window_extent().width / figure.bbox.width
+        ax.set_position((room.x0, room.y0, max(room.width - needed, room.width / 3), room.height))
+        ax.set_in_layout(True)  # Setting a position takes an axis out of a later `tight_layout`.
+
+
+def dashes(place: int, count: int) -> dict[str, Any]:
+    """Return the style that sets one of several lines apart, beside the colour that the axis gives it."""
+    return {"linestyle": DASHES[place % len(DASHES)]} if count > FEW else {}
+
+
+def marker(place: int, count: int) -> dict[str, Any]:
+    """Return the same for one of several sets of points."""
+    return {"marker": MARKERS[place % len(MARKERS)], "markersize": 4.5} if count > FEW else {}
 
 
 def _buckets(values: Array) -> Array:
@@ -70,11 +97,11 @@ def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style
     ax.fill_between(x, low, high, label=label and literal(label), linewidth=0, **style)
 
 
-def line_with_band(ax: Axes, x: Array, y: Array, reach: Array | None, label: str, **style: Any) -> Any:
-    """Draw a series, shade `reach` to either side of it if that is known, and return the colour."""
+def line_with_band(ax: Axes, x: Array, y: Array, reach: Array | None, label: str, among: int = 1, **style: Any) -> Any:
+    """Draw a series, shade `reach` to either side if that is known, and return the colour. Many bands are paler."""
     color = line(ax, x, y, label, **style).get_color()
     if reach is not None:
-        band(ax, x, y - reach, y + reach, None, color=color, alpha=0.18)
+        band(ax, x, y - reach, y + reach, None, color=color, alpha=min(0.18, 0.6 / among))
     return color
 
 

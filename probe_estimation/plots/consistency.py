@@ -110,15 +110,16 @@ def _plot(
         return np.add.reduceat(series, starts) if white else series[starts]
 
     ax, x, freedom = canvas.axis(ax), x[starts], np.zeros(len(starts), int)
-    style = {"linewidth": 1.2} if runs > 1 else {"linestyle": "", "marker": ".", "markersize": 4}
-    for label, part in selection.by_pipeline(result, name):
+    parts, dots = list(selection.by_pipeline(result, name)), {"linestyle": "", "marker": ".", "markersize": 4}
+    for place, (label, part) in enumerate(parts):
+        style = canvas.dashes(place, len(parts)) if runs > 1 else dots | canvas.marker(place, len(parts))
         values, degrees = statistic(part)
         failed = _by_run(part, "status") == Status.NON_FINITE
         # Independent chi-square variables add, and so do their degrees of freedom. A failed run ends the line.
         sums = shortened(np.where(failed, np.nan, np.where(degrees > 0, values, 0)).sum(axis=0))
         total = shortened(degrees.sum(axis=0))
         words = canvas.with_failures(label, failed.any(axis=1).sum())
-        canvas.line(ax, x[total > 0], sums[total > 0] / total[total > 0], words, **style)
+        canvas.line(ax, x[total > 0], sums[total > 0] / total[total > 0], words, linewidth=1.2, **style)
         freedom = np.maximum(freedom, total)
     counts = freedom[freedom > 0]
     low, high = (chdtri(counts, 0.5 + side * confidence / 2) / counts for side in (1, -1))

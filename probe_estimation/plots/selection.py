@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.core.control import Array
-from probe_estimation.plots.canvas import with_unit
+from probe_estimation.plots.canvas import dashes, with_unit
 
 NEEDS_STEPS = "Pass what Pipeline.run returned, or a study that was run with keep='trajectories'."
 
@@ -47,8 +47,8 @@ def by_pipeline(result: xr.Dataset, unnamed: str) -> Iterator[tuple[str, xr.Data
 
 def estimates(runs: list[tuple[str, xr.Dataset]]) -> Iterator[tuple[str, str, xr.Dataset, dict[str, Any]]]:
     """Yield the label, the variable, the run and the line's style of each filtered and each smoothed estimate."""
-    for label, run in runs:
-        yield label, "estimate", run, {}
+    for place, (label, run) in enumerate(runs):
+        yield label, "estimate", run, dashes(place, len(runs))
         if "smoothed_estimate" in run:
             yield f"{label}, smoothed", "smoothed_estimate", run, {"linestyle": "-."}
 

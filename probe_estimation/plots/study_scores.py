@@ -1,12 +1,17 @@
 """A study's scores: across its setups, and across its runs."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.plots import canvas, selection
-from probe_estimation.results.scores import summarize
+from probe_estimation.plots.setup_axis import setup_axis
+from probe_estimation.results.scores import STATISTICS, check_confidence, summarize
 
 SCORE_LABELS = {
     "rmse_rms": "RMS of the runs' RMSE",
@@ -14,24 +19,37 @@ SCORE_LABELS = {
     "rmse_p95": "95th percentile of RMSE",
     "anees": "ANEES",
 }
+QUANTILES = {"rmse_median": 0.5, "rmse_p95": 0.95}
+FAR = 1e20  # Matplotlib draws no line to infinity, so the open end of an interval is put this many times further out.
 NEEDS_STUDY = "Pass what Study.run returned: scores need a known truth."
 
 
-def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax: Axes | None = None) -> Axes:
-    """Plot a score against a parameter of the setups, with a line for each pipeline.
+def sweep(
+    result: xr.Dataset,
+    x: str | None = None,
+    score: str = "rmse_rms",
+    ax: Axes | None = None,
+    *,
+    confidence: float | None = 0.95,
+) -> Axes:
+    """Plot a score against a coordinate of the setups, with a line for each pipeline and a bar for each interval.
 
-    An error score is drawn with the study's ``bound_rmse``, if it has one. That bounds the root
-    mean square, so a median may lie below it. Where other parameters vary too, points are not joined.
+    An error score is drawn with the study's ``bound_rmse``, if it has one. That bounds the root mean
+    square, so a median may lie below it. If the setups form a grid, each value of the other coordinates
+    has its own lines. If those vary in any other way, points are not joined.
 
     Parameters
     ----------
     result : xarray.Dataset
-        A study, or its `summarize`.
+        A study, or its `summarize`, which has no runs and so gives no intervals.
     x : str, optional
-        A coordinate of the setups. By default the one that varies.
+        A coordinate of the setups, which may hold numbers, text or arrays, or one entry of an array, as in
+        ``"process_noise[1]"``. By default the one that varies.
     score : {"rmse_rms", "rmse_median", "rmse_p95", "anees"}, optional
     ax : matplotlib.axes.Axes, optional
         By default that of a new figure.
+    confidence : float or None, optional
+        The probability that a bar holds the score of endlessly many runs. None leaves the bars out.
 
     Returns
     -------
@@ -39,40 +57,84 @@ def sweep(result: xr.Dataset, x: str | None = None, score: str = "rmse_rms", ax:
     """
     if score not in SCORE_LABELS:
         raise ValueError(unknown_name("score", score, SCORE_LABELS))
+    if confidence is not None:
+        check_confidence(confidence)
     given = result
     if not (isinstance(result, xr.Dataset) and score in result):
         selection.require(result, ("rmse", "mean_nees"), (), NEEDS_STUDY)
         result = summarize(result if "run" in result.dims else result.expand_dims("run"))
     selection.require(result, (score,), ("setup",), NEEDS_STUDY)
-    known = [str(name) for name, values in result.coords.items() if values.dims == ("setup",)]
-    varying = [name for name in known if name != "setup" and len(np.unique(result[name])) > 1]
-    if x is None and len(varying) > 1:
-        raise ValueError(f"Several parameters vary between the setups. Give x= one of: {', '.join(varying)}.")
-    x = x or next(iter(varying), "setup")
-    if x not in known:
-        raise ValueError(unknown_name("setup coordinate", x, known))
-    result, title = selection.first_of(result.sortby(x), score, keep=("setup",))
-    positions = result[x].values
-    numeric = positions.dtype.kind in "fiu"
-    if not numeric:
-        positions = np.array([canvas.literal(str(each)) for each in positions])
-    joined = numeric and len(np.unique(positions)) == len(positions) and set(varying) <= {x}
-    style = {"marker": "o", "markersize": 3.5} | ({} if joined else {"linestyle": "", "alpha": 0.7})
+    ylabel = canvas.with_unit(SCORE_LABELS[score], None if score == "anees" else selection.score_unit(result))
+    if STATISTICS[score][0] not in given or given.sizes.get("run", 1) < 2:
+        confidence = None
+    if confidence is not None:
+        result = result.assign(_interval(given, score, confidence))
+    across = setup_axis(given, x)
+    result, title = selection.first_of(result, score, keep=("setup",))
 
     ax = canvas.axis(ax)
-    for label, part in selection.by_pipeline(result, SCORE_LABELS[score]):
-        failed = int(part["failed_runs"].sum()) if "failed_runs" in part else 0
-        canvas.line(ax, positions, part[score].values, canvas.with_failures(label, failed), **style)
+    parts, places = list(selection.by_pipeline(result, SCORE_LABELS[score])), across.place(ax)
+    for place, (label, part) in enumerate(parts):
+        # Where every pipeline stands at the same tick, their bars would hide each other.
+        shift = 0.6 * ((place + 0.5) / len(parts) - 0.5) if across.ticks else 0
+        style = {"marker": "o", "markersize": 3.5} | canvas.dashes(place, len(parts)) | canvas.marker(place, len(parts))
+        for number, (words, setups) in enumerate(across.curves.items()):
+            curve, positions = part.isel(setup=setups), places[setups] + shift
+            failed = int(curve["failed_runs"].sum()) if "failed_runs" in curve else 0
+            if words:
+                style |= canvas.dashes(number, canvas.FEW + 1) | canvas.marker(number, canvas.FEW + 1)
+            if not across.joined:
+                style |= {"linestyle": "", "alpha": 0.8}
+            name = canvas.with_failures(label + words, failed)
+            style["color"] = canvas.line(ax, positions, curve[score].values, name, **style).get_color()
+            if confidence is not None:
+                _bars(ax, positions, curve["low"].values, curve["high"].values, style["color"])
+    if confidence is not None:
+        ax.scatter([], [], s=80, marker="|", color="0.4", linewidths=1, label=f"{100 * confidence:g}% interval")
     if score == "anees":
         ax.axhline(1, label="consistent", **canvas.REFERENCE)
     elif "bound_rmse" in result:
-        marks = {} if joined and len(positions) > 1 else {"linestyle": "", "marker": "_"}
-        canvas.line(ax, positions, result["bound_rmse"].values, canvas.BOUND, **canvas.REFERENCE | marks)
-    if numeric and x != "setup" and 0 < 20 * np.nanmin(positions) <= np.nanmax(positions):
-        ax.set_xscale("log")
+        marks = {} if across.joined else {"linestyle": "", "marker": "_", "markersize": 20 if across.ticks else 6}
+        for number, setups in enumerate(across.curves.values()):
+            bound, legend = result["bound_rmse"].values[setups], None if number else canvas.BOUND
+            canvas.line(ax, places[setups], bound, legend, **canvas.REFERENCE | marks)
     ax.set_yscale("log")
-    ylabel = canvas.with_unit(SCORE_LABELS[score], None if score == "anees" else selection.score_unit(result))
-    return canvas.finish(ax, canvas.with_unit(x, selection.parameter_unit(given, x)), ylabel, title)
+    xlabel = canvas.with_unit(across.name, selection.parameter_unit(given, across.name))
+    return canvas.finish(ax, xlabel, ylabel, ", ".join(filter(None, [title, across.note])))
+
+
+def _interval(study: xr.Dataset, score: str, confidence: float) -> dict[str, xr.DataArray]:
+    """Return the ``low`` and ``high`` ends of a score's interval. A bootstrap of every point would take minutes."""
+    from scipy import stats
+
+    per_run, runs, tails = study[STATISTICS[score][0]], study.sizes["run"], (1 - confidence) / 2
+
+    def of_quantile(values: Array) -> tuple[Array, Array]:
+        # The number of runs below a quantile is binomial, whatever their distribution. Too few leave an end open.
+        ranks = stats.binom.ppf([tails, 1 - tails], runs, QUANTILES[score]).astype(int)
+        ends = np.zeros((*values.shape[:-1], 1))
+        ordered = np.concatenate([ends, np.sort(values), ends + np.inf], axis=-1)
+        return ordered[..., ranks[0]], ordered[..., ranks[1] + 1]
+
+    def of_mean(values: Array) -> tuple[Array, Array]:
+        # Student's interval is taken for the logarithm of the mean, since scores are positive and skewed.
+        power = 2 if score == "rmse_rms" else 1
+        mean, error = np.mean(values**power, axis=-1), np.std(values**power, axis=-1, ddof=1) / np.sqrt(runs)
+        factor = np.exp(stats.t.isf(tails, runs - 1) * error / mean)
+        return (mean / factor) ** (1 / power), (mean * factor) ** (1 / power)
+
+    with np.errstate(all="ignore"):
+        method = of_quantile if score in QUANTILES else of_mean
+        low, high = xr.apply_ufunc(method, per_run.compute(), input_core_dims=[["run"]], output_core_dims=[[], []])
+    return {"low": low, "high": high}
+
+
+def _bars(ax: Axes, x: Array, low: Array, high: Array, color: Any) -> None:
+    """Draw intervals. One with an open end runs off the axis, whose limits only the closed ends set."""
+    ends = np.stack([np.column_stack([x, low]), np.column_stack([x, high])], axis=1)
+    ax.update_datalim(ends[(ends[..., 1] > 0) & np.isfinite(ends[..., 1])])
+    ends[..., 1] = np.clip(ends[..., 1], np.where(high < np.inf, high, 1)[:, None] / FAR, FAR * (1 + low[:, None]))
+    ax.add_collection(LineCollection(list(ends), colors=color, linewidths=1, alpha=0.7), autolim=False)
 
 
 def tail(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -96,13 +158,15 @@ def tail(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if result["rmse"].isnull().any():
         raise ValueError("result has runs without a score. Finish the study, or select the finished runs.")
     ax = canvas.axis(ax)
-    for label, part in selection.by_pipeline(result, "RMSE"):
+    parts = list(selection.by_pipeline(result, "RMSE"))
+    for place, (label, part) in enumerate(parts):
         errors = np.sort(part["rmse"].values)
         reaching = np.arange(len(errors), 0, -1)
         # Even steps on the logarithmic axis: every one of the worst runs, and ever fewer of the others.
         kept = np.unique(len(errors) - np.geomspace(1, len(errors), canvas.BUCKETS).round().astype(int))
         words = canvas.with_failures(label, np.isinf(errors).sum())
-        canvas.line(ax, errors[kept], reaching[kept] / len(errors), words, drawstyle="steps-pre")
+        style = {"drawstyle": "steps-pre"} | canvas.dashes(place, len(parts))
+        canvas.line(ax, errors[kept], reaching[kept] / len(errors), words, **style)
     if "bound_rmse" in result:
         ax.axvline(result["bound_rmse"].item(), label=canvas.BOUND, **canvas.REFERENCE)
     ax.set(xscale="log", yscale="log")

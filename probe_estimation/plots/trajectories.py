@@ -66,7 +66,7 @@ def trajectory(
 
     ax = canvas.axis(ax)
     for words, heights, reach, style in lines:
-        canvas.line_with_band(ax, x, heights, reach, words, **style)
+        canvas.line_with_band(ax, x, heights, reach, words, len(lines), **style)
     for place, (words, heights, style) in enumerate(references):
         repeated = words in (earlier for earlier, *_ in references[:place])
         canvas.line(ax, x, heights, None if repeated else words, **style)
