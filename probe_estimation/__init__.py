@@ -29,6 +29,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.model.runge_kutta import runge_kutta as runge_kutta
     from probe_estimation.model.scenario import Scenario as Scenario
     from probe_estimation.model.switching import SwitchingModel as SwitchingModel
+    from probe_estimation.model.uncertain import Uncertain as Uncertain
     from probe_estimation.registry.hookspecs import hookimpl as hookimpl
     from probe_estimation.registry.plugins import register as register
     from probe_estimation.registry.plugins import unregister as unregister
@@ -65,6 +66,7 @@ _HOMES = {
     "Study": "studies.study",
     "SwitchingModel": "model.switching",
     "Table": "core.tables",
+    "Uncertain": "model.uncertain",
     "block": "results.by_block",
     "fit": "fitting",
     "export_c": "export",

@@ -23,11 +23,11 @@ from probe_estimation.model.gaussian import Gaussian, named_gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.signature import default_step, named_arguments
 from probe_estimation.model.source import source_of
-from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of
-from probe_estimation.model.uncertain import SIZES, Uncertain, uncertain_blocks, uncertain_of, with_uncertain_states
+from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
+from probe_estimation.model.uncertain import Uncertain, uncertain_blocks, uncertain_of, with_uncertain_states
 from probe_estimation.spaces.blocks import BlockValues, Names, blocks_of
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.spaces.space import Vectors
+from probe_estimation.spaces.space import Block
 
 
 def augmented(model: AnyModel, prior: Gaussian | None = None) -> AnyModel:
@@ -35,73 +35,46 @@ def augmented(model: AnyModel, prior: Gaussian | None = None) -> AnyModel:
 
     The prior is needed only to count the states of a model that does not name them.
     """
-    if not (uncertain := _uncertain(model)):
+    if not (uncertain := uncertain_parameters(model)):
         return model
-    own = model.states or _counted_states(prior, uncertain)
+    own = _own_states(model, prior)
     if not isinstance(model, SwitchingModel):
         return _augmented_mode(model, own, uncertain)
     modes = {name: _augmented_mode(mode, own, uncertain) for name, mode in model.modes.items()}
     return SwitchingModel(modes, model.switching, model.initial)
 
 
+def extended(prior: Gaussian, model: AnyModel, argument: str = "prior") -> Gaussian:
+    """Put a prior in the order of a declared model's states, with the uncertain parameters that it does not mention."""
+    if not (uncertain := uncertain_parameters(model)):
+        return prior.arranged(model.states, argument)
+    own, added = _own_states(model, prior), uncertain_blocks(uncertain)
+    names, mentioned = with_uncertain_states(own, uncertain), set(prior.names or ())
+    blocks = [*blocks_of(own), *(block for block in added.blocks if mentioned & {block.name, *block.names})]
+    given = Names.of({block.name: block.space for block in blocks})
+    prior = prior.arranged(given, argument)
+    if (size := prior.mean.shape[-1]) == len(names):
+        return named_gaussian(prior.mean, prior.covariance, names)
+    if size != len(given):
+        raise ValueError(
+            f"{argument} has {size} state(s), but the model has {len(own)}: {list(own)}. Give those, and after "
+            f"them either all or none of the uncertain parameters: {list(added)}."
+        )
+    place, left_out = labelled.selection(given, names), ~np.isin(names, given)
+    mean = left_out * _joined([np.zeros(len(own)), *(each.value for each in uncertain.values())])
+    std = left_out * _joined([np.zeros(len(own)), *(each.std + 0 * each.value for each in uncertain.values())])
+    return named_gaussian(prior.mean @ place.T + mean, place @ prior.covariance @ place.T + np.diag(std**2), names)
+
+
 def numbers(model: AnyModel) -> Parameters:
     """Return a model's parameters with each uncertain one spelled out, as ``name``, ``name.std`` and so on."""
-    return Parameters({**model.parameters, **_spelled_out(_uncertain(model))})
+    return Parameters({**model.parameters, **_spelled_out(uncertain_parameters(model))})
 
 
 def with_numbers(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """Return a model with some of its `numbers`, or its noises, changed. What was uncertain stays so."""
-    if not (uncertain := _uncertain(model)):
-        return model.with_parameters(**values)
-    changed = model.with_parameters(**{key: values[key] for key in values if key not in _spelled_out(uncertain)})
-
-    def restated(mode: Model) -> Model:
-        own = uncertain_of(mode.parameters)
-        known = {name: values[name] for name in values.keys() & uncertain.keys() & mode.parameters.keys()}
-        return mode.with_parameters(**known | {name: each.restated(name, values) for name, each in own.items()})
-
-    if not isinstance(changed, SwitchingModel):
-        return restated(changed)
-    modes = {name: restated(mode) for name, mode in changed.modes.items()}
-    return SwitchingModel(modes, changed.switching, changed.initial)
-
-
-def uncertain_start(p: Mapping[str, Any]) -> tuple[Array, Array]:
-    """Return the mean and the standard deviation of each added state at the start. The `numbers` may be traced."""
-    parts = [(_center(p, name), p[f"{name}.std"]) for name in _added_names(p)]
-    return _joined([value for value, _ in parts]), _joined([std + np.zeros(np.shape(value)) for value, std in parts])
-
-
-def extended(prior: Gaussian, model: AnyModel, argument: str = "prior") -> Gaussian:
-    """Give a prior the uncertain parameters that it does not mention. The model is one that `augmented` returned."""
-    p = model.parameters
-    if not (added := Names.of({name: Vectors(np.size(p[name])) for name in _added_names(p)})):
-        return prior
-    names, count = model.states, len(model.states) - len(added)
-    blocks = [block for block in blocks_of(names) if block.start < count]
-    blocks += [block for block in added.blocks if {block.name, *block.names} & set(prior.names or ())]
-    given: tuple[str, ...] = Names.of({block.name: block.space for block in blocks})
-    prior = prior.arranged(given, argument)
-    if (size := prior.mean.shape[-1]) == len(names):
-        return prior if prior.names is None else named_gaussian(prior.mean, prior.covariance, names)
-    if size != len(given):
-        raise ValueError(
-            f"{argument} has {size} state(s), but the model has {count}: {list(names[:count])}. Give those, and after "
-            f"them either all or none of the uncertain parameters: {list(added)}."
-        )
-    place, left_out = labelled.selection(given, names), ~np.isin(names, given)
-    mean, std = (left_out * np.concatenate([np.zeros(count), part]) for part in uncertain_start(p))
-    return named_gaussian(prior.mean @ place.T + mean, place @ prior.covariance @ place.T + np.diag(std**2), names)
-
-
-def _uncertain(model: AnyModel) -> dict[str, Uncertain]:
-    """Collect the uncertain parameters of all modes, each as the first mode to doubt it declares it."""
-    found: dict[str, Uncertain] = {}
-    for mode in modes_of(model).values():
-        for name, each in uncertain_of(mode.parameters).items():
-            if np.shape(found.setdefault(name, each).value) != np.shape(each.value):
-                raise ValueError(f"The modes give the uncertain parameter {name!r} different shapes. Give it one.")
-    return found
+    uncertain = uncertain_parameters(model)
+    return model.with_parameters(**{f"{key}.value" if key in uncertain else key: values[key] for key in values})
 
 
 def _spelled_out(uncertain: Mapping[str, Uncertain]) -> dict[str, Any]:
@@ -109,25 +82,18 @@ def _spelled_out(uncertain: Mapping[str, Uncertain]) -> dict[str, Any]:
     return {name: each.value for name, each in uncertain.items()} | sizes
 
 
-def _added_names(p: Mapping[str, Any]) -> list[str]:
-    return [key.removesuffix(".std") for key in p if key.endswith(".std")]
-
-
-def _center(p: Mapping[str, Any], name: str) -> Any:
-    """Return the value about which a parameter is uncertain. A mode that knows it has another number by its name."""
-    return p[f"{name}.value"] if f"{name}.value" in list(p) else p[name]
-
-
-def _counted_states(prior: Gaussian | None, uncertain: Mapping[str, Uncertain]) -> Names:
+def _own_states(model: AnyModel, prior: Gaussian | None) -> Names:
+    if model.states:
+        return model.states
     if prior is None:
         raise ValueError("The model has uncertain parameters, and its states cannot be counted. Name them in states=.")
-    mentioned = set(prior.names or ()) & set(uncertain_blocks(uncertain))
+    mentioned = set(prior.names or ()) & set(uncertain_blocks(uncertain_parameters(model)))
     return Names(f"x{k}" for k in range(prior.mean.shape[-1] - len(mentioned)))
 
 
 @attrs.frozen
 class _Added:
-    """One uncertain parameter in one mode. `read` is False if that mode knows it exactly, and only carries it.
+    """One uncertain parameter in one mode. It has no `sizes` if that mode knows it exactly, and only carries it.
 
     In a `continuous` model, a step's mean and variance give way to their rates.
     """
@@ -136,18 +102,17 @@ class _Added:
     shape: tuple[int, ...]
     components: tuple[str, ...]
     sizes: tuple[str, ...]
-    read: bool
     continuous: bool
 
     @property
     def drifts(self) -> bool:
-        return self.sizes != SIZES[:1]
+        return "time_constant" in self.sizes or "walk" in self.sizes
 
     def moved(self, value: Array, p: Parameters, dt: Any) -> Array:
         """Return the mean after a step."""
         if "time_constant" not in self.sizes:
             return np.zeros(len(value)) if self.continuous else value
-        center, time = self._flat(_center(p, self.name)), self._size(p, "time_constant")
+        center, time = self._flat(p[self.name]), self._size(p, "time_constant")
         return (center - value) / time if self.continuous else center + np.exp(-dt / time) * (value - center)
 
     def gained(self, p: Parameters, dt: Any) -> Array:
@@ -172,7 +137,7 @@ class _Layout:
 
     own: Names
     added: tuple[_Added, ...]
-    own_noise: int | None
+    own_noise: int | None = None
 
     def split(self, x: Any) -> tuple[Any, list[Array]]:
         """Return the state as the model's own functions know it, and each parameter's states."""
@@ -186,7 +151,7 @@ class _Layout:
         """Call one of the model's own functions, with the added states among its parameters."""
         own, values = self.split(x)
         if "p" in wants:
-            pairs = (pair for pair in zip(self.added, values, strict=True) if pair[0].read)
+            pairs = (pair for pair in zip(self.added, values, strict=True) if pair[0].sizes)
             present = {each.name: value.reshape(each.shape).copy() if each.shape else value[0] for each, value in pairs}
             step = step | {"p": Parameters({name: step["p"][name] for name in step["p"]} | present)}
         named = {name: own if name == "x" else step[name] for name in wants}
@@ -195,18 +160,17 @@ class _Layout:
 
 def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) -> Model:
     """Augment one mode. Every mode carries every uncertain parameter, since they share one state."""
-    uncertain = {**shared, **uncertain_of(mode.parameters)}
-    known = {name: mode.parameters[name] for name in uncertain.keys() & mode.parameters.keys()}
-    known = {name: value for name, value in known.items() if not isinstance(value, Uncertain)}
-    parameters = {**mode.parameters, **_spelled_out(uncertain), **known}
-    parameters |= {f"{name}.value": uncertain[name].value for name in sorted(known)}
+    doubted = uncertain_of({**shared, **mode.parameters})
     continuous = mode.integration is not None
-    added = tuple(
-        _Added(block.name, np.shape(each.value), block.names, tuple(each.sizes), block.name not in known, continuous)
-        for block, each in zip(uncertain_blocks(uncertain).blocks, uncertain.values(), strict=True)
-    )
-    layout = _Layout(own, added, _size_of_w(mode, own))
-    drifts = () if not any(each.drifts for each in added) else ("p",) if continuous else ("p", "dt")
+
+    def added(block: Block) -> _Added:
+        sizes = tuple(doubted[block.name].sizes) if block.name in doubted else ()
+        return _Added(block.name, np.shape(shared[block.name].value), block.names, sizes, continuous)
+
+    layout = _Layout(own, tuple(map(added, uncertain_blocks(shared).blocks)))
+    drifts = () if not any(each.drifts for each in layout.added) else ("p",) if continuous else ("p", "dt")
+    if "w" in named_arguments(mode.transition, "transition"):
+        layout = attrs.evolve(layout, own_noise=_size_of_w(mode, own))
 
     wants = named_arguments(mode.transition, "transition")
     transition = _partial(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))
@@ -229,8 +193,8 @@ def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) ->
         measurement=measurement,
         process_noise=noise,
         measurement_noise=sensor_noise,
-        states=with_uncertain_states(own, uncertain),
-        parameters=parameters,
+        states=with_uncertain_states(own, shared),
+        parameters={**mode.parameters, **_spelled_out(doubted)},
         transition_jacobian=None,
         measurement_jacobian=None,
     )
@@ -265,15 +229,12 @@ def _partial(
     return partial
 
 
-def _size_of_w(mode: Model, own: Names) -> int | None:
+def _size_of_w(mode: Model, own: Names) -> int:
     """Count the components of the transition's own ``w``, after which those of the drifting parameters go."""
-    if "w" not in named_arguments(mode.transition, "transition"):
-        return None
     if not callable(mode.process_noise) and np.ndim(mode.process_noise):
         return len(mode.process_noise)
-    nominal = attrs.evolve(
-        mode, states=own, parameters=numbers(mode), bounds=None, ranges=None, units=None, angles=None
-    )
+    values = {name: each.value for name, each in uncertain_of(mode.parameters).items()}
+    nominal = attrs.evolve(mode.with_parameters(**values), states=own)
     # An input's size is not known before there is a log, unless the inputs have names.
     failure = None
     for inputs in [len(mode.inputs)] if mode.inputs else range(1, 33):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.listing import MAX_ROWS, Listing
+from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.space import Block, Vectors
 
@@ -54,4 +55,4 @@ def _value(value: Any) -> str:
         return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
     if inspect.isroutine(value) and hasattr(value, "__code__"):
         return f"{value.__name__.strip('<>')}({', '.join(inspect.signature(value).parameters)})"
-    return reprlib.repr(value)
+    return repr(value) if isinstance(value, Uncertain) and np.size(value.value) <= 6 else reprlib.repr(value)

@@ -14,7 +14,8 @@ from probe_estimation.model import display
 from probe_estimation.model.continuous import Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
-from probe_estimation.spaces.blocks import BlockValues, block_values, blocks_of, by_component, declared
+from probe_estimation.model.uncertain import owner_of, restated, uncertain_blocks, with_uncertain_states
+from probe_estimation.spaces.blocks import BlockValues, Names, block_values, blocks_of, by_component, declared
 from probe_estimation.spaces.bounds import as_bounds
 
 
@@ -23,7 +24,7 @@ def _parameters(values: Mapping[str, Any] | None) -> Parameters:
         raise TypeError(f"parameters must be a dict from name to value, not {type(values).__name__}.")
     checked = {}
     for name, value in (values or {}).items():
-        if not is_attribute_name(name):
+        if not isinstance(name, str) or not is_attribute_name(owner_of(name)):
             raise ValueError(f"parameters has the key {name!r}, which cannot be read as p.{name}. Rename it.")
         if is_numeric(value):
             checks.real_array(value, f"parameters[{name!r}]")
@@ -68,7 +69,8 @@ class Model:
         shape (n,). Or a dict from each block's name to its size or its space, such as
         ``"rotation"``. The functions then get the blocks as attributes of ``x``.
     parameters : dict, optional
-        Constants. Changing a number or a small array here needs no new compilation.
+        Constants. Changing a number or a small array here needs no new compilation. One that is
+        `Uncertain` is estimated along with the states.
     outputs : list of str, or dict, optional
         Names of the outputs, or their blocks. Labelled data is matched to them by name.
     inputs : list of str, optional
@@ -159,8 +161,11 @@ class Model:
         Parameters
         ----------
         **changes
-            New values of existing parameters, or of ``process_noise`` and ``measurement_noise``.
+            New values of existing parameters, or of ``process_noise`` and ``measurement_noise``. Any may
+            be made `Uncertain`, and a plain number makes it certain again. ``**{"name.std": 0.1}`` changes
+            one of an uncertain parameter's sizes, and ``name.value`` its value.
         """
+        changes = restated(self.parameters, changes)
         noises = {
             name: changes.pop(name)
             for name in ("process_noise", "measurement_noise")
@@ -171,7 +176,15 @@ class Model:
                 raise ValueError(
                     unknown_name("parameter", name, [*self.parameters, "process_noise", "measurement_noise"])
                 )
-        return attrs.evolve(self, parameters={**self.parameters, **changes}, **noises)
+        parameters = {**self.parameters, **changes}
+        # A parameter that is no longer a state takes along what was said of that state.
+        gone = {*uncertain_blocks(self.parameters)} - {*uncertain_blocks(parameters), *(self.outputs or ())}
+        marks: dict[str, Any] = {
+            kind: {name: value for name, value in getattr(self, kind).items() if name not in gone}
+            for kind in ("bounds", "ranges", "units")
+        }
+        angles = [name for name in self.angles or () if name not in gone] or None
+        return attrs.evolve(self, parameters=parameters, angles=angles, **marks, **noises)
 
     def unpack(self, x: Any) -> BlockValues:
         """Return a state's blocks by name, as the model's functions see them. A rotation comes as a `Rotation`.
@@ -179,11 +192,14 @@ class Model:
         Parameters
         ----------
         x : array_like, shape (..., n)
-            Such as ``live.mean`` or ``result.estimate``.
+            Such as ``live.mean`` or ``result.estimate``. If it holds the uncertain parameters, so does the result.
         """
-        x, blocks = checks.real_array(x, "x", missing=True), blocks_of(self.states or ())
-        if not blocks or x.shape[-1:] != (len(self.states),):
-            raise ValueError(f"x has shape {x.shape}. Give the model's states, {self.states}, along the last axis.")
+        x, names = checks.real_array(x, "x", missing=True), self.states
+        if names and x.shape[-1:] != (len(names),):
+            added = uncertain_blocks(self.parameters).blocks
+            names = Names.of({block.name: block.space for block in (*blocks_of(names), *added)})
+        if not (blocks := blocks_of(names or ())) or x.shape[-1:] != (len(names),):
+            raise ValueError(f"x has shape {x.shape}. Give the model's states, {names}, along the last axis.")
         return block_values(blocks, [block.elements(np.array(x[..., block.span])) for block in blocks])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -233,12 +249,13 @@ def noise_label(argument: str, names: tuple[str, ...] | None) -> str:
 
 def checked_components(model: Any) -> dict[str, Any]:
     """Check the names in `angles`, `bounds`, `ranges` and `units`, and key those by component."""
-    states, outputs = model.states or (), model.outputs or ()
+    states, outputs = with_uncertain_states(model.states, model.parameters), model.outputs or ()
+    added = uncertain_blocks(model.parameters)
     blocks = [block for names in (states, outputs) for block in getattr(names, "blocks", ())]
     marked = dict.fromkeys([*(model.angles or ()), *(name for each in blocks if each.flat for name in each.periodic)])
-    angles = tuple(by_component(marked, states, outputs))
-    bounds, ranges = by_component(model.bounds, states), by_component(model.ranges, states)
-    units = by_component(model.units, states, outputs)
+    angles = tuple(by_component(marked, states, added, outputs))
+    bounds, ranges = by_component(model.bounds, states, added), by_component(model.ranges, states, added)
+    units = by_component(model.units, states, added, outputs)
     _require_known("angles", angles, "state or output", (*states, *outputs), "states= and outputs=")
     _require_known("bounds", bounds, "state", states, "states=")
     _require_known("ranges", ranges, "state", states, "states=")

@@ -10,7 +10,8 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.model import labelled
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
-from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
+from probe_estimation.model.uncertain import uncertain_blocks, with_uncertain_states
 from probe_estimation.spaces.blocks import by_component
 from probe_estimation.spaces.bounds import as_bounds
 
@@ -49,8 +50,17 @@ def _prior(value: Any, states: Any) -> Any:
     return checks.covariance(labelled.covariance_in_order(value, states, "prior"), "prior")
 
 
-def _components(keys: tuple[str, ...], states: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for key in keys for name in by_component({key: None}, states)))
+def _components(keys: tuple[str, ...], *states: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for key in keys for name in by_component({key: None}, *states)))
+
+
+def _covered(value: Any, model: AnyModel) -> Any:
+    """Name the states of a start: the model's own, and its uncertain parameters too if the start names any."""
+    uncertain = uncertain_parameters(model)
+    given = value.names if isinstance(value, Gaussian) else labelled.entries(value)
+    if model.states and set(given or ()) & {*uncertain, *uncertain_blocks(uncertain)}:
+        return with_uncertain_states(model.states, uncertain)
+    return model.states
 
 
 _IS_MODEL = attrs.validators.instance_of((Model, SwitchingModel))
@@ -65,7 +75,8 @@ class Scenario:
     model : Model or SwitchingModel
         What the filters believe.
     true_start : array_like, shape (n,), dict or Gaussian
-        The true state at step 0. From a Gaussian, each run draws its own.
+        The true state at step 0. From a Gaussian, each run draws its own. Each run also draws the
+        `Uncertain` parameters, unless this and `prior` both give them after the model's own states.
     prior : covariance or Gaussian
         Given only a covariance (a number, a diagonal or a matrix), each run's initial estimate is the
         true start plus an error drawn from it, as in the paper. Given a Gaussian, every run's filter
@@ -99,13 +110,13 @@ class Scenario:
     initial_bounds: dict[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        names = self.model.states
+        names, added = self.model.states, uncertain_blocks(uncertain_parameters(self.model))
         arranged = {
             "inputs": _inputs(self.inputs, self.model.inputs),
-            "true_start": _true_start(self.true_start, names),
-            "prior": _prior(self.prior, names),
-            "key_states": self.key_states and _components(self.key_states, names),
-            "initial_bounds": by_component(self.initial_bounds, names),
+            "true_start": _true_start(self.true_start, _covered(self.true_start, self.model)),
+            "prior": _prior(self.prior, _covered(self.prior, self.model)),
+            "key_states": self.key_states and _components(self.key_states, names, added),
+            "initial_bounds": by_component(self.initial_bounds, names, added),
         }
         for name, value in arranged.items():
             object.__setattr__(self, name, value)
@@ -133,7 +144,7 @@ class Scenario:
                 f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. "
                 "Give (state,) for both."
             )
-        states = self.model.states or [f"x{i}" for i in range(len(truth.mean))]
+        states = [*(names or (f"x{i}" for i in range(len(truth.mean)))), *added]
         for argument in ("key_states", "initial_bounds"):
             for name in getattr(self, argument) or ():
                 if name not in states:

@@ -12,6 +12,7 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.listing import Listing
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model.model import Model
+from probe_estimation.model.uncertain import Uncertain, owner_of, uncertain_of
 
 MAX_MODES = 32
 # What the modes must agree on, since one estimate and one log serve them all.
@@ -147,16 +148,18 @@ class SwitchingModel:
             name: changes.pop(name) if name in changes and name not in self.parameters else getattr(self, name)
             for name in ("switching", "initial")
         }
-        for name in changes.keys() - {*self.parameters, *NOISES}:
+        sizes = {name for name in changes if owner_of(name) in uncertain_parameters(self)}
+        for name in changes.keys() - {*self.parameters, *NOISES, *sizes}:
             raise ValueError(unknown_name("parameter", name, [*self.parameters, *NOISES, *chain]))
         everywhere = set(NOISES) - set(self.parameters)
-        modes = {
-            label: mode.with_parameters(
-                **{name: changes[name] for name in changes.keys() & {*mode.parameters, *everywhere}}
+
+        def changed(mode: Model) -> Model:
+            own, uncertain = {*mode.parameters, *everywhere}, uncertain_of(mode.parameters)
+            return mode.with_parameters(
+                **{name: value for name, value in changes.items() if name in own or owner_of(name) in uncertain}
             )
-            for label, mode in self.modes.items()
-        }
-        return SwitchingModel(modes, **chain)
+
+        return SwitchingModel({label: changed(mode) for label, mode in self.modes.items()}, **chain)
 
 
 AnyModel = Model | SwitchingModel
@@ -167,3 +170,13 @@ def modes_of(model: AnyModel) -> dict[str, Model]:
     if isinstance(model, SwitchingModel):
         return {f".{k}": mode for k, mode in enumerate(model.modes.values())}
     return {"": model}
+
+
+def uncertain_parameters(model: AnyModel) -> dict[str, Uncertain]:
+    """Collect the uncertain parameters of all modes, each as the first mode to doubt it declares it."""
+    found: dict[str, Uncertain] = {}
+    for mode in modes_of(model).values():
+        for name, each in uncertain_of(mode.parameters).items():
+            if np.shape(found.setdefault(name, each).value) != np.shape(each.value):
+                raise ValueError(f"The modes give the uncertain parameter {name!r} different shapes. Give it one.")
+    return found

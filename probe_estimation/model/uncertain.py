@@ -37,9 +37,10 @@ class Uncertain:
 
     Notes
     -----
-    A fit knows these numbers as ``name``, ``name.std``, ``name.time_constant`` and ``name.walk``. The model's
-    ``bounds``, ``ranges``, ``units`` and ``angles`` may name the parameter. A noise function that reads it gets the
-    present estimate. The model's own Jacobians are not used, since they lack the derivatives by the parameter.
+    `fit` and `Model.with_parameters` know the sizes as ``name.std``, ``name.time_constant`` and
+    ``name.walk``. The model's ``bounds``, ``ranges``, ``units`` and ``angles`` may name the parameter. A noise function
+    that reads it gets the present estimate, but a filter learns nothing from the size of a noise: use `fit` for that.
+    The model's own Jacobians are not used, since they lack the derivatives by the parameter.
     """
 
     value: Any
@@ -65,11 +66,6 @@ class Uncertain:
     def sizes(self) -> dict[str, Any]:
         """Those of `std`, `time_constant` and `walk` that it has."""
         return {name: getattr(self, name) for name in SIZES if getattr(self, name) is not None}
-
-    def restated(self, name: str, values: Mapping[str, Any]) -> "Uncertain":
-        """Return a copy with those numbers changed that `values` has, as ``name``, ``name.std`` and so on."""
-        sizes = {key: values.get(f"{name}.{key}", size) for key, size in self.sizes.items()}
-        return Uncertain(values.get(name, self.value), **sizes)
 
     def __repr__(self) -> str:
         def shown(numbers: Any) -> str:
@@ -101,14 +97,25 @@ def uncertain_of(parameters: Mapping[str, Any]) -> dict[str, Uncertain]:
     return {name: value for name, value in parameters.items() if isinstance(value, Uncertain)}
 
 
-def with_sizes_gathered(changes: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Turn changes such as ``name.std`` into a change of the uncertain parameter ``name``."""
-    gathered = dict(changes)
-    for name, each in uncertain_of(parameters).items():
-        if keys := changes.keys() & {f"{name}.{key}" for key in each.sizes}:
-            gathered = {key: gathered[key] for key in gathered if key not in keys} | {
-                name: each.restated(name, changes)
-            }
+def owner_of(key: str) -> str:
+    """Return the parameter that a key such as ``name.std`` belongs to. Any other key is its own."""
+    name, _, part = key.partition(".")
+    return name if part in ("value", *SIZES) else key
+
+
+def restated(parameters: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn changes such as ``name.std`` and ``name.value`` into a change of the uncertain parameter ``name``."""
+    gathered = {key: value for key, value in changes.items() if owner_of(key) == key or key in parameters}
+    for name in dict.fromkeys(owner_of(key) for key in changes if key not in gathered):
+        parts = {key.partition(".")[2]: changes[key] for key in changes if key != name == owner_of(key)}
+        if not isinstance(old := parameters.get(name), Uncertain):
+            raise ValueError(
+                f"{name}.{min(parts)} needs an uncertain parameter {name!r}, and the model has none. "
+                f"Give {name}=pe.Uncertain(value, std=...)."
+            )
+        new = changes.get(name, old)
+        value, sizes = (new.value, new.sizes) if isinstance(new, Uncertain) else (new, old.sizes)
+        gathered[name] = Uncertain(**{"value": value} | sizes | parts)
     return gathered
 
 
@@ -129,6 +136,11 @@ def with_uncertain_states(states: tuple[str, ...] | None, parameters: Mapping[st
                 f"The uncertain parameter {block.name!r} would become a second state {min(clashes)!r}. Rename it."
             )
         taken |= {block.name, *block.names}
+    if (count := len(own) + len(added)) > checks.MAX_STATES:
+        raise ValueError(
+            f"With its uncertain parameters the model has {count} states, and the limit is {checks.MAX_STATES}. "
+            "Make fewer of them uncertain."
+        )
     if getattr(own, "blocks", ()):
         return Names.of({block.name: block.space for block in (*blocks_of(own), *added.blocks)})
     return Names((*own, *added))

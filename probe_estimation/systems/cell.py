@@ -11,7 +11,8 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.core.tables import Table
 from probe_estimation.model.model import Model
-from probe_estimation.systems.fields import table
+from probe_estimation.model.uncertain import Uncertain
+from probe_estimation.systems.fields import parameter, table
 
 SECONDS_PER_HOUR = 3600
 
@@ -27,7 +28,8 @@ def _transition(x: Array, u: Array, p: Parameters, dt: float) -> list[Any]:
 
 def _voltage(x: Array, u: Array, p: Parameters) -> Any:
     (soc, polarization), (current,) = x, u
-    return p.ocv(soc) + polarization + p.series_resistance * current
+    offset = p.get("voltage_offset", 0.0)  # A model that an earlier release pickled has none.
+    return p.ocv(soc) + polarization + p.series_resistance * current + offset
 
 
 def _process_noise(p: Parameters, dt: float) -> list[Any]:
@@ -49,7 +51,8 @@ class Cell:
 
     The states are ``soc`` (a fraction) and ``polarization`` (V, across the RC pair). The input is the
     ``current`` (A, **negative on discharge**), held over the step that ends at its row. The output is
-    the terminal ``voltage`` (V). Time is in seconds.
+    the terminal ``voltage`` (V). Time is in seconds. The capacity, the resistances, the time
+    constant and the offset may each be `Uncertain`.
 
     Parameters
     ----------
@@ -65,16 +68,25 @@ class Cell:
         Of the voltage, in V. It should cover the circuit's error as well as the sensor's.
     soc_noise, polarization_noise : float, optional
         The standard deviation that each state gains in one second. It grows as the root of time.
+    voltage_offset : float, optional
+        Added to the voltage, in V. Made uncertain, it stands for hysteresis and the errors of `ocv`.
     """
 
     ocv: Callable[..., Any] = checks.field(_voltage_curve)
-    capacity: float = checks.field(checks.positive)
-    series_resistance: float = checks.field(checks.number, minimum=0)
-    rc_resistance: float = checks.field(checks.number, minimum=0)
-    time_constant: float = checks.field(checks.positive)
+    capacity: float | Uncertain = parameter(checks.positive)
+    series_resistance: float | Uncertain = parameter(checks.number, minimum=0)
+    rc_resistance: float | Uncertain = parameter(checks.number, minimum=0)
+    time_constant: float | Uncertain = parameter(checks.positive)
     measurement_std: float = checks.field(checks.number, minimum=0)
     soc_noise: float = checks.field(checks.number, 1e-5, minimum=0)
     polarization_noise: float = checks.field(checks.number, 1e-3, minimum=0)
+    voltage_offset: float | Uncertain = parameter(checks.number, 0.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(**state)  # type: ignore[misc]  # This gives defaults to what an earlier release lacked.
 
     def model(self) -> Model:
         """Return the model, whose parameters have the names of these fields."""

@@ -1,9 +1,21 @@
-"""The check of a look-up table that a ready model takes as a field."""
+"""The checks of the fields that a ready model hands to its functions as parameters."""
 
 from collections.abc import Callable
 from typing import Any
 
+from probe_estimation.core import checks
 from probe_estimation.core.tables import Table
+from probe_estimation.model.uncertain import Uncertain
+
+
+def parameter(check: Callable[..., float], *default: float, **limits: float) -> Any:
+    """Declare a field that is a number, as `checks.field` does. It may also be `Uncertain` about such a number."""
+
+    def checked(value: Any, name: str) -> Any:
+        number = check(value.value if isinstance(value, Uncertain) else value, name, **limits)
+        return value if isinstance(value, Uncertain) else number
+
+    return checks.field(checked, *default)
 
 
 def table(value: Any, name: str, dimensions: int) -> Callable[..., Any]:

@@ -11,6 +11,8 @@ from probe_estimation.core.namespace import Parameters
 from probe_estimation.core.rows import Rows
 from probe_estimation.core.tables import Table
 from probe_estimation.model.model import Model
+from probe_estimation.model.uncertain import Uncertain
+from probe_estimation.systems.fields import parameter
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -101,7 +103,7 @@ class Robot:
         The standard deviation (m, m, rad) that dead reckoning gains in one second. It grows as the root
         of time. For odometry with errors of s in samples T seconds apart, it is s sqrt(T). Real wheels
         slip, so a `sideways_noise` of zero makes the filter overconfident.
-    sensor_offset : float, optional
+    sensor_offset : float or Uncertain, optional
         How far the sensor sits ahead of the robot's center, in m.
     """
 
@@ -111,7 +113,7 @@ class Robot:
     forward_noise: float = checks.field(checks.number, minimum=0)
     sideways_noise: float = checks.field(checks.number, minimum=0)
     heading_noise: float = checks.field(checks.number, minimum=0)
-    sensor_offset: float = checks.field(checks.number, 0.0)
+    sensor_offset: float | Uncertain = parameter(checks.number, 0.0)
 
     def model(self) -> Model:
         """Return the model, whose parameters have the names of these fields."""
