@@ -11,19 +11,21 @@ import pytest
 import probe_estimation as pe
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]
+# Arduino compiles a sketch's files as C++11.
+AS_CPP = ["g++", "-x", "c++", "-std=c++11", *STRICT[1:]]
 FIELDS = ("mean", "covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status", "time")
 needs_gcc = pytest.mark.skipif(not (shutil.which("gcc") and shutil.which("nm")), reason="needs gcc and nm")
 
 
-def gcc(*arguments):
-    done = subprocess.run(["gcc", *STRICT, *arguments], capture_output=True, text=True)
+def gcc(*arguments, command=("gcc", *STRICT)):
+    done = subprocess.run([*command, *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[:3000]
 
 
 class CFilter:
-    def __init__(self, folder, pipeline, model, prior, **options):
+    def __init__(self, folder, pipeline, model, prior, command=("gcc", *STRICT), **options):
         source, header = pe.export_c(pipeline, model, prior, folder / "f", **options)
-        gcc("-shared", "-fPIC", source, "-o", folder / "f.so", "-lm")
+        gcc("-shared", "-fPIC", source, "-o", folder / "f.so", "-lm", command=command)
         self.source, self.real = source, ctypes.c_float if options.get("precision") == "single" else ctypes.c_double
         self.library, fields = ctypes.CDLL(str(folder / "f.so")), []
         for kind, name, length in re.findall(

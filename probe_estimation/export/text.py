@@ -49,12 +49,10 @@ def quoted(value: object) -> str:
 def constant_array(name: str, values: Array, precision: type) -> str:
     """Define a read-only array of finite numbers. Some compilers refuse NAN in such a definition.
 
-    Of an array that is mostly zeros, only the other entries are listed.
+    Zeros at the end are left out. Others must be listed, since C++ has no ``[k] =`` initialisers.
     """
-    if 0 < np.count_nonzero(values) < values.size / 3:
-        texts = [f"[{k}]={literal(values.flat[k], precision)}" for k in np.flatnonzero(values)]
-    else:
-        texts = [literal(value, precision) if value else "0" for value in values.flat]
+    listed = values.flat[: np.flatnonzero(values).max(initial=0) + 1]
+    texts = [literal(value, precision) if value else "0" for value in listed]
     rows = textwrap.wrap(", ".join(texts), 110, break_on_hyphens=False)
     head = f"static const real {name}[{values.size}] = "
     return f"{head}{{{rows[0]}}};" if len(head + ", ".join(texts)) < 110 else f"{head}{{\n{indented(rows)}\n}};"
