@@ -14,6 +14,7 @@ import attrs
 import pluggy
 
 from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.forks import held_at_fork
 from probe_estimation.registry.hookspecs import PROJECT, Hooks
 
 DISTRIBUTION = "probe-estimation"
@@ -182,7 +183,7 @@ def library_version() -> str:
     return importlib.metadata.version(DISTRIBUTION)
 
 
-_lock = threading.RLock()
+_lock = held_at_fork(threading.RLock())
 _registry: Registry | None = None
 
 

@@ -3,13 +3,13 @@
 import ctypes
 import functools
 import os
-import threading
 from typing import Any
 
 import attrs
 import llvmlite.binding as llvm
 
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.forks import held_at_fork
 
 # PROBE_ESTIMATION_TARGET narrows the host to what another machine would offer.
 TARGET_VARIABLE = "PROBE_ESTIMATION_TARGET"
@@ -17,6 +17,9 @@ TARGETS = ("native", "avx2", "two-lanes", "scalar", "no-libmvec")
 
 # The letter by which the x86 vector ABI names each register width, in doubles.
 _ISA_LETTER = {8: "e", 4: "d", 2: "b"}
+
+# llvmlite takes this lock round every call of LLVM, and has no public name for it.
+_LLVM_LOCK = held_at_fork(llvm.ffi.lib._lock._lock)
 
 
 @attrs.frozen
@@ -86,19 +89,21 @@ class MachineCode:
     """One function of a single pointer, compiled when it is first asked for. Its memory is freed with this object."""
 
     def __init__(self, text: str, machine: Machine) -> None:
-        self._text, self._machine, self._lock = text, machine, threading.Lock()
+        self._text, self._machine = text, machine
         self._function: Any = None
         # A context of its own, because LLVM never frees the constants of a shared one.
         self._context = llvm.create_context()
 
     def compiled(self) -> Any:
-        """Return the function. If another thread is compiling it, wait."""
-        with self._lock:
-            if self._function is None:
-                self._function, self._text = self._compile(), ""
-            return self._function
+        """Return the function. Raise OSError if this process may not make memory executable."""
+        if self._function is None:
+            with _LLVM_LOCK:
+                if self._function is None:  # Another thread may have compiled it meanwhile.
+                    self._function, self._text = self._compile(), ""
+        return self._function
 
     def _compile(self) -> Any:
+        llvm.check_jit_execution()  # LLVM would not notice, and the first call would end the process.
         target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=self._machine.cpu, features=self._machine.features, opt=1, jit=True
         )
