@@ -13,7 +13,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.jobs.summary import printable
 from probe_estimation.logs import read_log
 from probe_estimation.logs.options import DAY
-from probe_estimation.logs.times import suspected_unit
+from probe_estimation.logs.times import suspected_units
 
 LIKE_A_TIME = re.compile(r"time|stamp|date|zeit|temps\b|clock|elapsed|^(t|sec(ond)?s?|millis|micros)(\b|_)", re.I)
 
@@ -75,8 +75,8 @@ def survey(path: Path, options: dict[str, Any]) -> Survey:
         chosen = {"time": time} | plain
         column = log.get(time) if isinstance(time, str) else None
         if column is not None and not np.isnan(column).any():
-            unit = suspected_unit(time, column.attrs.get("units", ""), column.values)
-            chosen = chosen if unit == "s" else {"time": time, "time_unit": unit} | plain
+            unit, *others = suspected_units(time, column.attrs.get("units", ""), column.values)
+            chosen = chosen if unit == "s" or others else {"time": time, "time_unit": unit} | plain
         try:
             with warnings.catch_warnings(action="ignore"):
                 seconds = read_log(path, [], **chosen).time.values

@@ -1,6 +1,7 @@
 """From blocks of cells, in whatever format they were stored, to the dataset that `read_log` returns."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -19,14 +20,15 @@ from probe_estimation.model.units import split_name
 class Selection:
     """The positions of the columns that the caller asked for, among a file's `names`."""
 
-    def __init__(self, names: Sequence[str], options: Options, hint: str = "") -> None:
-        self.labels, self.options = labels(names), options
-        self.time = [find_column(name, names, hint) for name in options.time]
-        self.codes = {find_column(name, names, hint): each for name, each in (options.codes or {}).items()}
+    def __init__(self, names: Sequence[str], options: Options, hint: str = "", paths: Sequence[str] = ()) -> None:
+        find = partial(find_column, names=names, hint=hint, paths=paths)
+        self.labels, self.options = labels(names, paths), options
+        self.time = [find(name) for name in options.time]
+        self.codes = {find(name): each for name, each in (options.codes or {}).items()}
         if options.columns is None:
             self.wanted = {label: index for index, label in enumerate(self.labels)}
         else:
-            self.wanted = {name: find_column(name, names, hint) for name in options.columns}
+            self.wanted = {name: find(name) for name in options.columns}
         self.needed = {*self.wanted.values(), *self.time} or {0}
         self.text = {*self.codes, *(self.time if options.time_format or len(self.time) > 1 else ())} & self.needed
 
@@ -50,7 +52,7 @@ class Selection:
         lines, parts = [], {index: list[pd.Series]() for index in readers}
         for block in chain([first], blocks):
             lines.append(block.index.to_numpy(np.int64))
-            limits.check_limit(sum(map(len, lines)) * len(parts), limits.VALUES, "values", "Ask for fewer columns.")
+            limits.check_values(sum(map(len, lines)) * len(parts))
             if stamps:
                 stamps.add(block[self.time], self.labels)
             for index in list(parts):

@@ -25,7 +25,7 @@ CODE_PAGES = (WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "gbk", "cp932", "
 def first_bytes(path: Path) -> bytes:
     """Return the bytes that announce a file's format."""
     with path.open("rb") as file:
-        return file.read(10)
+        return file.read(128)
 
 
 def unpacked(path: Path) -> Any:

@@ -3,9 +3,10 @@
 import contextlib
 import io
 import lzma
+import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,19 +22,25 @@ from probe_estimation.logs.cells import is_value
 from probe_estimation.logs.dataset import Selection
 from probe_estimation.logs.decoding import first_bytes, unpacked
 from probe_estimation.logs.delimited import read_delimited
-from probe_estimation.logs.netcdf import opened
+from probe_estimation.logs.names import fold
+from probe_estimation.logs.netcdf import HDF5_SIGNATURE, opened, with_times
 from probe_estimation.logs.options import Options
 
-NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", HDF5_SIGNATURE)
 NOT_A_TIME = np.iinfo(np.int64).min  # This is how xarray stores NaT.
 
 
 class Variable(NamedTuple):
-    """An array in a binary file. It is loaded, a slice of rows at a time, only if it is needed."""
+    """An array in a binary file. It is loaded, a slice of rows at a time, only if it is needed.
 
+    Its `path` leads through any structs or groups, as ``log.v`` does. At the top of the file, that is ``.v``.
+    """
+
+    name: str
+    path: str
     dimensions: tuple[str, ...]
-    unit: str
     load: Any
+    unit: str = ""
 
 
 def read_any(path: Path, options: Options) -> xr.Dataset:
@@ -45,8 +52,9 @@ def read_any(path: Path, options: Options) -> xr.Dataset:
         with _reading("Parquet", "parquet"):
             frame = pd.read_parquet(path)
         frame = frame if frame.index.names == [None] and frame.index.dtype.kind == "i" else frame.reset_index()
-        return _read_variables({str(k): Variable(("row",), "", x.array.__getitem__) for k, x in frame.items()}, options)
-    if start.startswith(b"MATLAB "):
+        columns = [Variable(str(k), f".{k}", ("row",), x.array.__getitem__) for k, x in frame.items()]
+        return _read_variables(columns, options)
+    if _is_matlab(start):
         return _read_variables(_matlab_variables(path), options)
     try:
         if start.startswith(b"\xd0\xcf\x11\xe0") or (start.startswith(b"PK\x03\x04") and _is_workbook(path)):
@@ -64,6 +72,8 @@ def _reading(kind: str, extra: str = "") -> Iterator[None]:
         yield
     except ImportError:
         raise ValueError(f"reading {kind} needs an extra: pip install 'probe-estimation[{extra}]'") from None
+    except MemoryError:
+        raise
     except Exception as error:
         raise ValueError(f"this cannot be read as {kind} ({error}). Copy it again, or save it as CSV.") from None
 
@@ -87,14 +97,24 @@ def _sheet_as_csv(path: Path, options: Options) -> bytes:
     return cells.to_csv(header=False, index=False).encode()
 
 
-def _matlab_variables(path: Path) -> dict[str, Variable]:
-    """Take a file's vectors, the fields of its structs, and the columns of its matrices as ``name[0]`` ..."""
-    from scipy.io import loadmat
+def _is_matlab(start: bytes) -> bool:
+    """Know a MAT-file. Version 4 has no signature, and starts with its first matrix's type, size and name."""
+    if start.startswith(b"MATLAB ") or start[124:] in (b"\0\1IM", b"\1\0MI"):
+        return True
+    headers = (struct.unpack(f"{order}5I", start[:20].ljust(20)) for order in "<>")
+    return any(kind < 5000 and is_complex < 2 and 1 < name <= 64 for kind, _, _, is_complex, name in headers)
 
-    if first_bytes(path).startswith(b"MATLAB 7.3"):
-        raise ValueError("SciPy cannot read this version of MAT-file. In MATLAB, save it with the option '-v7'.")
+
+def _matlab_variables(path: Path) -> list[Variable]:
+    """Take a file's vectors, the fields of its structs, and the columns of its matrices as ``name[0]`` ..."""
+    from scipy.io.matlab import loadmat, matfile_version
+
     with _reading("MATLAB"), path.open("rb") as file:
-        content = {name: value for name, value in loadmat(file, simplify_cells=True).items() if name[:2] != "__"}
+        is_hdf5 = first_bytes(path).startswith(b"MATLAB 7.3") or matfile_version(file)[0] == 2
+        loaded = {} if is_hdf5 else loadmat(file, simplify_cells=True)
+    content = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    if is_hdf5:
+        raise ValueError("SciPy cannot read an HDF5 MAT-file, as '-v7.3' makes. In MATLAB, save it with '-v7'.")
 
     def columns(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         if isinstance(value, dict):
@@ -104,11 +124,14 @@ def _matlab_variables(path: Path) -> dict[str, Variable]:
             by_column = value.T if value.shape[0] >= value.shape[-1] else value
             yield from [(name, value)] if value.ndim == 1 else ((f"{name}[{k}]", x) for k, x in enumerate(by_column))
 
-    structs = [name for name, value in content.items() if isinstance(value, dict)]
-    found = dict(columns("", content.pop(structs[0]) | content if len(structs) == 1 else content))
-    if not found:
+    if not (found := dict(columns("", content))):
         raise ValueError("it holds no vectors. In MATLAB, save table2struct(T, 'ToScalar', true) in place of a table.")
-    return {name: Variable((f"{len(each)} rows",), "", each.__getitem__) for name, each in found.items()}
+    structs = [name for name, value in content.items() if isinstance(value, dict)]
+    implied = f"{structs[0]}." if len(structs) == 1 else ""
+    return [
+        Variable(name.removeprefix(implied), name if "." in name else f".{name}", (f"{len(x)} rows",), x.__getitem__)
+        for name, x in found.items()
+    ]
 
 
 def _read_netcdf(path: Path, options: Options) -> xr.Dataset:
@@ -120,7 +143,20 @@ def _read_netcdf(path: Path, options: Options) -> xr.Dataset:
         if " since " not in str(labels.get("units")) and not str(labels.get("dtype")).startswith("timedelta"):
             return values
         labels = {name: labels[name] for name in ("units", "calendar") if name in labels}
-        return xr.decode_cf(xr.Dataset({"t": ("row", values, labels)}), decode_timedelta=True)["t"].values
+        return with_times(xr.Dataset({"t": ("row", values, labels)}), decode_timedelta=True)["t"].values
+
+    def variables(group: Any, at_top: set[str]) -> Iterator[Variable]:
+        prefix = group.path.strip("/").replace("/", ".")
+        for name, each in group.variables.items():
+            limits.check_limit(max(each.shape, default=0), limits.VALUES, "rows", "Split it.")
+            # Dimensions of one name in two groups are not the same.
+            dimensions = tuple(f"{dim.group().path}/{dim.name}".lstrip("/") for dim in each.get_dims())
+            # As in netCDF itself, a bare name means the variable at the top if there is one.
+            short = f"{prefix}.{name}" if prefix and fold(name) in at_top else name
+            unit = str(getattr(each, "units", "")).strip()
+            yield Variable(short, f"{prefix}.{name}", dimensions, partial(load, each), unit)
+        for inner in group.groups.values():
+            yield from variables(inner, at_top)
 
     try:
         with opened(path) as file:
@@ -128,22 +164,21 @@ def _read_netcdf(path: Path, options: Options) -> xr.Dataset:
             if file.data_model.startswith("NETCDF3"):  # noqa: SIM102
                 if sum(each.size * each.dtype.itemsize for each in file.variables.values()) > path.stat().st_size:
                     raise OSError("it is shorter than its variables")
-            variables = {
-                name: Variable(each.dimensions, str(getattr(each, "units", "")).strip(), partial(load, each))
-                for name, each in file.variables.items()
-            }
-            limits.check_limit(max(map(len, file.dimensions.values()), default=0), limits.VALUES, "rows", "Split it.")
-            return _read_variables(variables, options)
+            return _read_variables(list(variables(file, set(map(fold, file.variables)))), options)
     except (OSError, RuntimeError) as error:
         raise ValueError(f"this netCDF file is damaged or cut off ({error}). Copy it again.") from None
 
 
-def _read_variables(variables: Mapping[str, Variable], options: Options) -> xr.Dataset:
+def _read_variables(stored: Sequence[Variable], options: Options) -> xr.Dataset:
     """Read variables that lie along one dimension. Records count from 1, in place of lines."""
-    limits.check_limit(len(variables), limits.COLUMNS, "variables", "Save fewer of them.")
-    chosen, stored = Selection(list(variables), options), list(variables.values())
+    limits.check_limit(len(stored), limits.COLUMNS, "variables", "Save fewer of them.")
+    chosen = Selection([each.name for each in stored], options, paths=[each.path for each in stored])
     asked = chosen.needed if options.columns else chosen.time
-    dimensions = {stored[k].dimensions for k in asked} or {x.dimensions for x in stored if len(x.dimensions) == 1}
+    vectors = [each for each in stored if len(each.dimensions) == 1]
+    if not (asked or vectors):
+        raise ValueError("it holds no variable with one dimension, so it is no log.")
+    outermost = [each for each in vectors if "/" not in each.dimensions[0]] or vectors
+    dimensions = {each.dimensions for each in [stored[k] for k in asked] or outermost}
     if [len(each) for each in dimensions] != [1]:
         raise ValueError(
             f"a log lies along one dimension, but these variables lie along {sorted(dimensions)}. "
@@ -154,7 +189,7 @@ def _read_variables(variables: Mapping[str, Variable], options: Options) -> xr.D
     block = pd.DataFrame()
     for k in sorted(chosen.needed):
         values = stored[k].load(rows)
-        limits.check_limit(len(values) * len(chosen.needed), limits.VALUES, "values", "Ask for fewer columns.")
+        limits.check_values(len(values) * len(chosen.needed))
         block[k] = values.astype(values.dtype.newbyteorder("=")) if isinstance(values, np.ndarray) else values
     if block.empty:
         raise ValueError("there are no rows of data.")

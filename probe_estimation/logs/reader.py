@@ -44,7 +44,8 @@ def read_log(
         The log.
     columns : list of str, optional
         Names to read, matched whatever their letter case, padding and unit. ``"Status#2"`` is the second
-        column named Status, and ``"#3"`` is the third column. By default, every column of numbers.
+        column named Status, and ``"#3"`` is the third column. ``"log.v"`` lies in a struct or a
+        group. By default, every column of numbers.
     time : str or pair of str, optional
         The column of times, or a column of dates and a column of clock times.
     encoding : str, optional
@@ -100,3 +101,8 @@ def read_log(
         return read_any(file, options)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
+    except PermissionError as error:
+        cure = "Close it in any program that has it open, and check that you may read it."
+        raise PermissionError(error.errno, f"Cannot read {file}. {cure}") from None
+    except MemoryError:
+        raise MemoryError(f"{file} does not fit in the memory that this process may use. {limits.FEWER}") from None

@@ -96,10 +96,11 @@ def _check_daylight_saving(times: pd.Series, label: str) -> None:
 def _from_numbers(times: pd.Series, label: str, unit: str, given_unit: str | None) -> xr.Variable:
     values = times.to_numpy()
     step = _usual_step(values)
-    if given_unit is None and (suspected := suspected_unit(label, unit, values)) != "s":
+    if given_unit is None and (suspected := suspected_units(label, unit, values)) != ["s"]:
+        cures = [f"time_unit={each!r} if its usual step is {step * SECONDS_PER_UNIT[each]:.6g} s" for each in suspected]
         warn(
-            f"Column {label!r} is taken as seconds, but seems to count in {suspected!r}. Pass time_unit={suspected!r} "
-            "to convert it, another unit if that is wrong, or time_unit='s' if it does hold seconds."
+            f"Column {label!r} is taken as seconds, but seems to count in another unit. Pass {', '.join(cures)}, "
+            "or else the unit that it does have, which may be 's'."
         )
     factor, labels = SECONDS_PER_UNIT[given_unit or "s"], {"units": "s"}
     largest = np.abs(values[[0, -1]]).max()
@@ -118,22 +119,27 @@ def _usual_step(values: Array) -> float:
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
 
 
-def suspected_unit(label: str, unit: str, values: Array) -> str:
-    """Guess the unit of plain numbers: from what the file says, then from their size, then from their steps."""
+def suspected_units(label: str, unit: str, values: Array) -> list[str]:
+    """List the likely units of plain numbers: from what the file says, then from their size, then from their steps."""
     # A label is cut into words at underscores and at changes of case, so "TimeUS" and "t_ms" each have two.
     words = re.findall(r"[^\W\d_A-Z]+|[A-Z]+(?![a-z])|[A-Z][a-z]+", label)
     for word in [unit, *reversed(words[1:]), *(word for word in words[:1] if len(word) > 1)]:
         size = conversion(word.lower(), "s") or 0
         if named := [name for name, seconds in SECONDS_PER_UNIT.items() if math.isclose(size, seconds)]:
-            return named[0]
+            return named
     first, step = float(values[0]), _usual_step(values)
-    if first > 1e11:  # In seconds since 1970, that is past the year 5000.
-        return "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
+    ticks = "ms" if step < 1000 else "us" if step < 1e6 else "ns"
+    if first > 1e11:  # In seconds since 1970, that is past the year 5000. It may also be a counter of small ticks.
+        dated = "ms" if first < 1e14 else "us" if first < 1e17 else "ns"
+        seconds, is_recent = step * SECONDS_PER_UNIT[dated], 9e8 < first * SECONDS_PER_UNIT[dated] < 4e9
+        if (is_recent and seconds < 1000) or (seconds >= 60 and 0 in (DAY % seconds, seconds % DAY)):
+            return [dated]
+        return list(dict.fromkeys([dated, ticks])) if is_recent or seconds < 1000 else [ticks]
     this_century = SPREADSHEET_DAYS[0] < first <= values[-1] < SPREADSHEET_DAYS[1]
     if this_century and re.search("(?i)date|day" if step >= 2 else "(?i)date|day|stamp", label):
-        return "d"
+        return ["d"]
     # A counter's ticks are whole numbers, and many to a step. Slow logs in seconds keep to round minutes.
     is_counter = re.search("(?i)stamp|tick|boot|uptime", label) and not 1e9 < first < 4e9 and step >= 2
     if (is_counter or (step >= 1000 and step % 300)) and not (values[:SAMPLE] % 1).any():
-        return "ms" if step < 1000 else "us" if step < 1e6 else "ns"
-    return "s"
+        return [ticks]
+    return ["s"]

@@ -38,7 +38,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
-        draft.replace(target)
+        try:
+            draft.replace(target)
+        except PermissionError as error:  # Windows does not replace a file that is open.
+            cure = "Close it in any program that has it open, or give another name. It is as it was."
+            raise PermissionError(error.errno, f"Cannot replace {path}. {cure}") from error
     finally:
         draft.unlink(missing_ok=True)
 

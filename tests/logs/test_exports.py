@@ -1,5 +1,7 @@
 """What instruments really write: units in names and cells, nested tables, counters, and clocks that change."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,6 +146,20 @@ def test_codes(read):
 def test_counters_are_not_silently_seconds(read, name, first, step, unit):
     with pytest.warns(EstimationWarning, match=f"time_unit='{unit}'"):
         read(table(range(first, first + 3 * step, step), name), time="#1")
+
+
+@pytest.mark.parametrize(
+    ("first", "step", "units"),
+    [
+        (112_327_000_000, 20_000_000, ["ns"]),  # a simulator's clock, after two minutes
+        (1_700_000_000_000, 20_000_000, ["ms", "ns"]),  # the same after half an hour, or a date in 2023
+        (631_152_000_000, 86_400_000, ["ms"]),  # each day, from 1990
+    ],
+)
+def test_a_large_count_need_not_be_a_date(read, first, step, units):
+    with pytest.warns(EstimationWarning) as caught:
+        read(table(range(first, first + 3 * step, step), "%time"), time="#1")
+    assert re.findall(r"time_unit='(\w+)'", str(caught[0].message)) == units
 
 
 @pytest.mark.parametrize(
