@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.linalg import triangularize
-from probe_estimation.spaces.angles import likeliest, wrap
+from probe_estimation.spaces.angles import likeliest, whole_turns, wrap
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.bounds import projection
 from probe_estimation.spaces.space import Block
@@ -77,15 +77,20 @@ class ProductSpace:
 
     def confine(self, x: Array, factor: Array | None = None) -> Array:
         """Wrap the angles and keep to the limits. Given the covariance's factor, a model may project onto them."""
-        x = wrap(x, self.angles)
         if not self.limits:
-            return x
+            return wrap(x, self.angles)
         lower, upper = np.transpose([dict(self.limits).get(name, (-np.inf, np.inf)) for name in self.names])
         bounded = np.isfinite(lower) | np.isfinite(upper)
+        # A bounded angle lives on an arc. Seen from the arc's middle, an angle outside it lies past the nearer end.
+        half_turn = np.where(self.periodic, np.pi, np.inf)
+        lower, upper = np.maximum(lower, -half_turn), np.minimum(upper, half_turn)
+        middle = np.where(self.periodic, [lower, upper], 0.0).mean(axis=0)
+        unwrapped = lambda x: x if self.angles is None else x - whole_turns(x - middle, self.angles)
+        x = unwrapped(x)
         if self.projects and factor is not None and bounded.any():
             step = factor @ projection(x[bounded], factor[bounded], lower[bounded], upper[bounded])
-            x = self.plus(x, step)
-        return np.clip(x, lower, upper)
+            x = unwrapped(self._moved(x, step))
+        return np.where(bounded, np.clip(x, lower, upper), x)
 
     def to_tangent(self, x: Array, belief: Belief) -> Belief:
         """Express a belief in the tangent space at x: its mean as a step from there, and its factor moved along."""

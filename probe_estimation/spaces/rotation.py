@@ -33,9 +33,11 @@ class Rotation:
             raise TypeError("Make a Rotation with one of its from_ methods, such as Rotation.from_quat(...).")
 
     @classmethod
-    def identity(cls, num: int | None = None) -> "Rotation":
-        """Return the rotation that changes nothing, or `num` of them."""
-        return cls.from_rotvec(np.zeros(3 if num is None else (num, 3)))
+    def identity(cls, num: int | None = None, *, shape: int | tuple[int, ...] | None = None) -> "Rotation":
+        """Return the rotation that changes nothing, or `num` of them, or an array of them with this `shape`."""
+        if num is not None and shape is not None:
+            raise ValueError("num and shape are both given. Give one of them.")
+        return cls.from_rotvec(np.zeros((*np.broadcast_shapes(*(n for n in (num, shape) if n is not None)), 3)))
 
     @classmethod
     def from_quat(cls, quat: Any, *, scalar_first: bool = False) -> "Rotation":
@@ -83,9 +85,12 @@ class Rotation:
         return cls(quaternions.normalized((2 * x, 2 * y, 2 * z, 1 - (x * x + y * y + z * z))))
 
     @classmethod
-    def concatenate(cls, rotations: Sequence["Rotation"]) -> "Rotation":
-        """Join rotations into one array of them."""
-        return cls.from_quat(np.concatenate([each.as_quat().reshape(-1, 4) for each in rotations]))
+    def concatenate(cls, rotations: "Rotation | Sequence[Rotation]") -> "Rotation":
+        """Join rotations, or arrays of them, along the first axis."""
+        if isinstance(rotations, Rotation):
+            return rotations
+        quats = [each.as_quat() for each in rotations]
+        return cls.from_quat(np.concatenate([quat[None] if quat.ndim == 1 else quat for quat in quats]))
 
     def as_quat(self, canonical: bool = False, *, scalar_first: bool = False) -> Array:
         """Return unit quaternions, shape (..., 4). Of q and -q, the `canonical` one has w > 0."""
@@ -152,6 +157,8 @@ class Rotation:
         return Rotation.from_quat(other.as_quat()) * self if hasattr(other, "as_quat") else NotImplemented
 
     def __pow__(self, n: Any) -> "Rotation":
+        if np.shape(n)[-1:] not in ((), (1,)):
+            raise ValueError(f"The exponent has shape {np.shape(n)}. Give one number, or a column such as n[:, None].")
         return Rotation.from_rotvec(self.as_rotvec() * n)
 
     def __bool__(self) -> bool:

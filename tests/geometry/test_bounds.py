@@ -40,3 +40,24 @@ def test_what_the_covariance_cannot_move_is_still_clipped():
 def test_an_unknown_way_of_bounding_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'project'"):
         pe.Model(lambda x: x, lambda x: x, 0, 1, bounding="projection")
+
+
+@pytest.mark.parametrize("bounding", ["clip", "project"])
+@pytest.mark.parametrize(
+    ("limits", "start", "turn", "end"),
+    [((0, 3), 2.9, 0.4, 3), ((-3, 0), -2.9, -0.4, -3), ((0, None), 2.9, 0.4, np.pi), ((0, 3), 0.1, -0.4, 0)],
+)
+def test_an_angle_stops_at_the_bound_that_it_crossed(limits, start, turn, end, bounding):
+    options = {"angles": ["a", "free"], "bounds": {"a": limits}, "bounding": bounding}
+    model = pe.Model(lambda x: x + turn, lambda x: x[0], 0, 1, ["a", "free"], **options)
+    for estimator in (pe.Pipeline(), pe.ParticleFilter(10)):
+        result = estimator.run(model, [np.nan], pe.Gaussian([start, start], 1e-12), engine="numpy")
+        assert_allclose(np.exp(1j * result.estimate[1]), np.exp(1j * np.array([end, start + turn])), atol=1e-5)
+
+
+@given(st.floats(-20, 20), st.floats(-3.1, 3.1), st.floats(-3.1, 3.1))
+def test_a_bounded_angle_goes_to_the_nearest_point_of_its_arc(angle, one, other):
+    arc = np.linspace(*sorted((one, other)), 10_001)
+    (found,) = ProductSpace(("a",), ("a",), (("a", (arc[0], arc[-1])),)).confine(np.array([angle]))
+    assert arc[0] <= found <= arc[-1]
+    assert np.cos(found - angle) >= np.cos(arc - angle).max() - 1e-12

@@ -130,3 +130,33 @@ def test_the_logarithm_undoes_the_exponential_to_third_order(angle):
 def test_bad_input_is_named(make, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
         make()
+
+
+STACK_METHODS = {
+    "forms": lambda kind, r, v: np.concatenate([r.as_quat(True), r.as_rotvec(), r.as_mrp(), r.as_euler("ZYX")], -1),
+    "magnitude": lambda kind, r, v: r.magnitude(),
+    "approx_equal": lambda kind, r, v: r.approx_equal(kind.from_rotvec(v), 2.0),
+    "apply": lambda kind, r, v: r.apply(v) + 2 * r.apply(v[0], inverse=True),
+    "product": lambda kind, r, v: r.inv() * kind.from_mrp(v) * r[-1],
+    "power": lambda kind, r, v: r**0.3,
+    "from_euler": lambda kind, r, v: kind.from_euler("xyz", v) * kind.from_euler("Y", v[..., :1]),
+    "from_matrix": lambda kind, r, v: kind.from_matrix(1.1 * r.as_matrix()),
+    "identity": lambda kind, r, v: kind.identity(shape=r.shape),
+    "concatenate": lambda kind, r, v: kind.concatenate([r, kind.concatenate(r.inv())[:1]]),
+}
+
+
+@pytest.mark.parametrize("method", STACK_METHODS.values(), ids=STACK_METHODS)
+def test_stacks_match_scipy(method):
+    for shape in [(1,), (3,), (2, 3), (3, 3), (3, 1)]:
+        rotvecs, v = np.random.default_rng(0).standard_normal((2, *shape, 3))
+        found = (method(kind, kind.from_rotvec(rotvecs), v) for kind in (Rotation, Reference))
+        ours, theirs = (each.as_matrix() if hasattr(each, "as_matrix") else 1.0 * each for each in found)
+        assert_allclose(ours, theirs, atol=1e-12, strict=True)
+
+
+def test_a_row_of_exponents_is_refused_as_by_scipy_and_a_column_gives_a_stack():
+    rotvec, powers = np.array([0.3, 0.6, 0.9]), np.array([0, 0.5, 1])
+    with pytest.raises(ValueError, match=r"exponent has shape \(3,\)"):
+        Rotation.from_rotvec(rotvec) ** powers
+    assert_same(Rotation.from_rotvec(rotvec) ** powers[:, None], Reference.from_rotvec(np.outer(powers, rotvec)))
