@@ -92,3 +92,25 @@ def test_long_runs_are_linearised_a_stretch_at_a_time(monkeypatch):
     whole = study(growth([0, 1e-6], steps=7), 1).bound
     monkeypatch.setattr(bound, "BYTES_AT_ONCE", 1)
     assert_allclose(study(growth([0, 1e-6], steps=7), 1).bound, whole, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("transition", "measurement", "fault"),
+    [
+        (lambda x: x, lambda x, v: x + np.tanh(3 * v), "measurement, because its noise does not enter linearly"),
+        (lambda x, w: x + np.tanh(3 * w), lambda x: x, "transition, because its noise does not enter linearly"),
+        (lambda x: x, lambda x: 30 * np.round(x), "measurement, because it jumps"),
+        (lambda x: 5 * x - np.sign(x), lambda x: x, "transition, because it jumps"),
+    ],
+)
+def test_it_warns_where_it_does_not_hold(transition, measurement, fault):
+    start = pe.Gaussian(0, 1)
+    with pytest.warns(pe.EstimationWarning, match=f"bound does not hold for this {fault}"):
+        study(pe.Scenario(pe.Model(transition, measurement, 1, 1), start, start, steps=1), 1, "numpy")
+
+
+@pytest.mark.filterwarnings("error")
+def test_kinks_wrapping_and_scaled_noise_are_no_cause_for_a_warning():
+    start, names = pe.Gaussian(3, 0.04), {"states": ["a"], "outputs": ["b"], "angles": ["a"]}
+    model = pe.Model(lambda x: x + 0.1, lambda x, v: (1 + np.abs(np.sin(x))) * (1 + v), 0.01, 0.01, **names)
+    assert (variances(study(pe.Scenario(model, start, start, steps=3), 1)) > 0).all()
