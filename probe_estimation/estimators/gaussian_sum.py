@@ -5,22 +5,33 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, each, item_of
-from probe_estimation.core.linalg import lower, triangularize
+from probe_estimation.core.control import Array, as_array, each, item_of
+from probe_estimation.core.linalg import lower, tiny, triangularize
 from probe_estimation.spaces.product import ProductSpace
 
 
-def posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
-    """Apply Bayes' rule. Return the new weights, and the log of the weighted sum of the likelihoods.
+def logarithm(weights: Array) -> Array:
+    """Return the logs of weights. That of 0 is minus infinity, costs no work, and has no derivative."""
+    return np.where(weights == 0, -np.inf, each(np.log, weights, weights > 0))
 
-    A likelihood that is not finite counts as zero.
+
+def posterior(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
+    """Apply Bayes' rule. Return the logs of the new weights, and that of the weighted sum of the likelihoods.
+
+    A likelihood that is not finite counts as zero. If every product is zero, the new logs are NaN.
     """
-    usable = np.where(np.logical_and(weights > 0, np.isfinite(log_likelihoods)), log_likelihoods, -np.inf)
-    # Likelihoods relative to the best cannot all underflow.
-    best = usable.max()
-    products = np.where(usable > -np.inf, weights * each(np.exp, usable - best, usable > -np.inf), 0.0)
-    total = products.sum()
-    return products * np.divide(1.0, total), best + np.log(total)
+    products = np.where(np.isfinite(log_likelihoods), log_weights + log_likelihoods, -np.inf)
+    # Products relative to the best cannot all underflow.
+    best = products.max()
+    relative = np.where(products == -np.inf, -np.inf, products - best)
+    total = logarithm(as_array([exponential(relative).sum()]))[0]
+    return relative - total, best + total
+
+
+def exponential(logs: Array) -> Array:
+    """Undo `logarithm`. What would have less than full precision is 0, and costs no work."""
+    held = np.logical_not(logs < np.log(tiny()))
+    return np.where(held, each(np.exp, logs, held), 0.0)
 
 
 def matched(space: ProductSpace, weights: Array, means: Array, factors: Array) -> Belief:
@@ -36,6 +47,6 @@ def matched(space: ProductSpace, weights: Array, means: Array, factors: Array) -
     else:
         offsets = space.minus(means, anchor)
     offsets, factors = np.where(absent[:, None], 0.0, offsets), lower(np.where(absent[:, None, None], 0.0, factors))
-    center, roots = weights @ offsets, np.sqrt(weights)
+    center, roots = weights @ offsets, np.where(absent, 0.0, np.sqrt(np.where(absent, 1.0, weights)))
     within = (roots[:, None, None] * factors).transpose(1, 0, 2).reshape(len(anchor), -1)
     return space.from_tangent(anchor, center, triangularize((offsets - center).T * roots, within))

@@ -8,9 +8,9 @@ import numpy as np
 
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, as_array
-from probe_estimation.core.linalg import reciprocal, triangularize
+from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.trees import mapped
-from probe_estimation.estimators.gaussian_sum import matched, posterior
+from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
 from probe_estimation.estimators.kalman import fit
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
@@ -22,10 +22,26 @@ MODE_PROBABILITY = {"mode_probability": Report("probability of each mode", ("mod
 
 
 class Modes(NamedTuple):
-    """The probability of each mode, and the state of its estimator."""
+    """The probability of each mode, and the state of its estimator.
+
+    A probability too small for a float is 0, and its log is in `underflowed`, so that later readings can bring the
+    mode back. The other entries there are minus infinity, so `mode_probability` can be set on its own.
+    """
 
     mode_probability: Array
     modes: tuple[Any, ...]
+    underflowed: Array
+
+    @classmethod
+    def of(cls, logs: Array, modes: tuple[Any, ...]) -> "Modes":
+        """Make the state from the logs of the probabilities."""
+        probabilities = exponential(logs)
+        return cls(probabilities, modes, np.where(probabilities == 0, logs, -np.inf))
+
+    @property
+    def logs(self) -> Array:
+        """The log of each mode's probability."""
+        return np.where(self.mode_probability == 0, self.underflowed, logarithm(self.mode_probability))
 
 
 @attrs.frozen(eq=False)
@@ -48,37 +64,39 @@ class InteractingModels(Estimator[Modes]):
 
     def start(self, prior: Belief) -> Modes:
         """Begin every mode with the prior."""
-        return Modes(self.initial, (self.estimator.start(prior),) * len(self.initial))
+        count = len(self.initial)
+        return Modes(self.initial, (self.estimator.start(prior),) * count, np.full(count, -np.inf))
 
     def predict(self, transition: Sequence[Equation], state: Modes, context: Context) -> tuple[Modes, Any]:
         """Restart each mode j from the blend of all modes i, weighted by P(i before | j now), and predict it."""
-        space, joint = transition[0].states, state.mode_probability[:, None] * self.switching
-        probabilities = joint.sum(axis=0)
+        space, before = transition[0].states, state.logs
+        origins, logs = zip(*(posterior(before, logarithm(chances)) for chances in self.switching.T), strict=True)
         # A mode that cannot be reached has no past of its own, and borrows that of all modes.
-        origins = np.where(probabilities > 0, joint * reciprocal(probabilities), state.mode_probability[:, None])
+        origins = np.where(as_array(logs)[:, None] == -np.inf, before, as_array(origins))
         beliefs = [self.estimator.summarize(space, mode) for mode in state.modes]
-        mixed = [self.estimator.start(_blend(space, weights, beliefs)) for weights in origins.T]
+        mixed = [self.estimator.start(_blend(space, exponential(each), beliefs)) for each in origins]
         moved = [self.estimator.predict(*pair, context) for pair in zip(transition, mixed, strict=True)]
         modes, repairs = zip(*moved, strict=True)
-        return Modes(probabilities, modes), sum(repairs)
+        return Modes.of(as_array(logs), modes), sum(repairs)
 
     def update(self, measurement: Sequence[Equation], state: Modes, reading: Reading) -> tuple[Modes, Findings]:
         """Update each mode, and weigh it by its likelihood. The innovation is that of the modes' joint prediction."""
-        before, possible = state.mode_probability, state.mode_probability > 0
         updated = [self.estimator.update(*pair, reading) for pair in zip(measurement, state.modes, strict=True)]
         modes, findings = zip(*updated, strict=True)
         found = mapped(lambda *values: as_array(values), *findings)
-        after, log_likelihood = posterior(before, found.log_likelihood)
-        # A mode that has failed must not pass for one that is merely unlikely.
-        after = after + np.where(np.logical_and(possible, np.isnan(found.nis)).any(), np.nan, 0.0)
+        logs, log_likelihood = posterior(state.logs, found.log_likelihood)
+        # A mode that has failed must not pass for one that is merely unlikely, unless it had no weight to speak of.
+        failed = np.logical_and(state.mode_probability > 0, np.isnan(found.nis)).any()
+        weighed = Modes.of(logs + np.where(failed, np.nan, 0.0), modes)
+        after, possible = weighed.mode_probability, np.logical_and(state.logs > -np.inf, np.isfinite(found.nis))
 
         expected = self.expect(measurement, state, reading.context)
         step = measurement[0].results.minus(reading.values, expected.mean)
         innovation = reading.masked(step)
         inside = np.logical_not(reading.outside_gate(self.gate, found.nis))
-        used = self.gate is None or np.logical_and(possible, inside).any()
+        used = self.gate is None or np.logical_or(failed, np.logical_and(possible, inside).any())
         gain = np.where(possible[:, None, None], after[:, None, None] * found.gain, 0.0).sum(axis=0)
-        return Modes(after, modes), Findings(
+        return weighed, Findings(
             innovation=reading.masked(innovation, np.nan),
             nis=fit(innovation, triangularize(reading.masked(expected.factor)))[0],
             log_likelihood=log_likelihood,

@@ -67,6 +67,27 @@ def test_modes_that_never_switch_are_a_bank_of_filters_weighted_by_bayes_rule():
     assert_allclose(bank.estimate, np.einsum("sm,msn->sn", weights, [each.estimate for each in alone]), atol=1e-12)
 
 
+APART = pe.SwitchingModel({"near": identity_model(), "far": pe.Model(lambda x: x, lambda x: x + 40, 0, 1)}, np.eye(2))
+
+
+@pytest.mark.parametrize("gate", [None, 0.999])
+def test_a_mode_whose_probability_underflowed_comes_back(gate, engine):
+    pipeline, prior = pe.Pipeline("ekf", gate=gate), pe.Gaussian(0, 0)
+    result = pipeline.run(APART, [0, 40, 40], prior, engine=engine)
+    assert_allclose(result.mode_probability[1:], [[1, 0], [0.5, 0.5], [0, 1]], atol=1e-12)
+    assert result.log_likelihood.sum() == pytest.approx(-800 - np.log(2) - 1.5 * np.log(2 * np.pi))
+    assert_allclose(pipeline.forecast(APART, result, 1, engine="numpy").mode_probability, [[0, 1]] * 2)
+
+
+def test_such_a_mode_keeps_its_own_past_even_through_a_pickle():
+    live, z = pe.Pipeline("ekf").start(APART, pe.Gaussian(0, 0.01), engine="numpy"), [0, 0, 40, 40, 40]
+    for reading in z:
+        live = pickle.loads(pickle.dumps(live))
+        live.predict()
+        live.update(reading)
+    assert live.mean == pytest.approx(-80 / 105)
+
+
 @pytest.mark.parametrize(("preset", "rule"), list(zip(PRESETS[:-1], RULES, strict=True)))
 def test_equal_modes_are_the_single_filter(preset, rule):
     model, prior, z = ranging()
