@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.linalg import cholesky
@@ -119,6 +120,7 @@ def covariance(values: Any, name: str) -> Array:
 
 def covariance_factor(values: Array, size: int, name: str) -> Array:
     """Return the lower-triangular factor of a number, a diagonal or a matrix; NaN if it is no covariance."""
+    check_memory(8 * size**2, f"{name}, as a matrix of {size:,} components,", "Use fewer components.")
     if values.size == 1 and (values.ndim == 0 or size == 1):
         return np.diag(np.sqrt(values.reshape(1)).repeat(size))
     if values.shape == (size,):

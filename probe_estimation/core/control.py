@@ -97,6 +97,7 @@ def iterate(step: Callable[[Tree], tuple[Tree, Any]], state: Tree, *, limit: int
     dict or named tuple
         The state after the last pass.
     """
+    limit = min(limit, 2**62)  # No loop gets that far, and a compiled counter would wrap round.
     if (tracer := recorder.get()) is not None:
 
         def flat_step(flat: State) -> tuple[State, Any]:

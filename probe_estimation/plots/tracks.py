@@ -104,7 +104,7 @@ def _outlines(pair: list[Quantity], run: xr.Dataset, variable: str, count: int, 
     usable = np.flatnonzero(np.isfinite(points).all(axis=1) & (run["step"].values > 0))
     if spread is None or not count or not len(usable):
         return []
-    steps = usable[np.unique(np.linspace(len(usable) - 1, 0, count).round().astype(int))]
+    steps = usable[np.unique(np.linspace(len(usable) - 1, 0, min(count, len(usable))).round().astype(int))]
     covariances = quantities.covariance(pair, run[variable].isel(step=steps), spread.isel(step=steps))
     variances, directions = np.linalg.eigh(np.nan_to_num(covariances))
     half_axes = radius * directions * np.sqrt(np.maximum(variances, 0))[:, None, :]

@@ -10,6 +10,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.rules.sigma_points import SigmaPointRule, refuse_too_many
 
+MAX_ORDER = 370  # Beyond this the weights overflow.
+
 
 @attrs.frozen
 class GaussHermite(SigmaPointRule):
@@ -18,10 +20,10 @@ class GaussHermite(SigmaPointRule):
     Parameters
     ----------
     order : int, optional
-        Points along each axis. The rule is exact through degree 2 order - 1 in each coordinate.
+        Points along each axis, up to 370. The rule is exact through degree 2 order - 1 in each coordinate.
     """
 
-    order: int = checks.field(checks.count, 3, minimum=2)
+    order: int = checks.field(checks.count, 3, minimum=2, maximum=MAX_ORDER)
     lower_order: ClassVar[str] = "ukf"
 
     @property

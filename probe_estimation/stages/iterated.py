@@ -11,6 +11,8 @@ from probe_estimation.core.linalg import all_finite, identity, lower, resolution
 from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Correction, Update
 
+MAX_FORCED_PASSES = 10**7
+
 
 @attrs.frozen
 class IteratedGain:
@@ -26,6 +28,10 @@ class IteratedGain:
 
     tolerance: float = checks.field(checks.number, 1e-4, minimum=0)
     max_passes: int = checks.field(checks.count, 20)
+
+    def __attrs_post_init__(self) -> None:
+        if self.tolerance == 0:  # Otherwise max_passes is only a safeguard, which may be as large as one likes.
+            checks.count(self.max_passes, "max_passes, with a tolerance of zero,", maximum=MAX_FORCED_PASSES)
 
     def correct(self, update: Update) -> Correction:
         """Return the last pass's correction."""

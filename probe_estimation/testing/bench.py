@@ -24,9 +24,10 @@ Calculation = Callable[[Equation, State], State]
 
 def checked_dimensions(dimensions: Iterable[int]) -> list[int]:
     """Check the numbers of states to try. With none, a check could not fail."""
-    if not isinstance(dimensions, Iterable) or not (given := list(dimensions)):
+    listed = dimensions if isinstance(dimensions, Iterable) else ()
+    if not (given := [checks.count(n, "Each of dimensions", maximum=checks.MAX_STATES) for n in listed]):
         raise ValueError(f"dimensions is {dimensions!r}. List the numbers of states to try, such as [2, 3].")
-    return [checks.count(n, "Each of dimensions") for n in given]
+    return given
 
 
 def random_factor(rng: np.random.Generator, n: int) -> Array:

@@ -39,7 +39,7 @@ def check_space(space: Any, *, point: Any = None, compiled: bool = True) -> None
     """
     block = Block("block", parts.build("space", space), 0)
     with claim(block.space, "valid declarations") as declared:
-        size = checks.count(block.size, "size")
+        size = checks.count(block.size, "size", maximum=checks.MAX_STATES)
         if len(set(block.names)) != size or len(block.periodic) > size:
             declared.fail(f"it has size {size}, but the components {block.names} and the periodic {block.periodic}")
         if hasattr(block.space, "element") != hasattr(block.space, "coordinates"):
