@@ -85,6 +85,7 @@ nav:
       - Results: results.md
       - What compiles: tracing.md
       - Engines: engines.md
+      - Size limits: limits.md
       - Performance: performance.md
       - Hooks and the conformance kit: hooks.md
       - API: api.md
