@@ -1,22 +1,27 @@
 """Attitude from a gyro and an accelerometer, and heading from a magnetometer."""
 
+import warnings
 from typing import Any
 
 import attrs
 import numpy as np
 
 import probe_estimation as pe
-from probe_navigation.alignment import attitude_covariance, levelled, read_sensors, steady_vector
+from probe_navigation.alignment import Readings, attitude_covariance, levelled, read_sensors, steady_vector
 from probe_navigation.axes import ACCEL, GYRO, UP, XYZ, Axes
 from probe_navigation.fields import level, positive, switch
 
 GRAVITY = 9.81 * UP  # m/s^2, as an accelerometer at rest reads it
 SWAY_RATE = 30.0  # rad/s. The velocity is taken to forget itself about this quickly.
 DISTURBANCE_TIME = 0.2  # s, the same for a magnetic disturbance
-ATTACHING_TIME = 300.0  # s, in which the offset may change by as much as the present disturbance
+PLACE_SIZE = 0.3  # m, the way over which the field changes by `disturbance_std`, as it does near furniture
+LEAST_SPEED = 0.1  # m/s. A lower estimate is mostly the accelerometer's error, and hardly counts as travel.
+MAGNET_SIZE = 3.0  # A disturbance of so many `disturbance_std` is more likely a magnet than a change of place.
+ATTACHING_TIME = 100.0  # s, in which the offset may change by as much as such a magnet's field
+LEAST_RATE = 1.0  # rad/s. However slowly it turns, a gyro that is not at rest errs as it would at this rate.
 REST_DELAY = 1.5  # s without turning, after which the sensor is at rest
 REST_MEMORY = 10.0  # s, the longest that the gyro is averaged at rest
-FIELD_WALK = 2e-4  # of the field's strength, in one second
+FIELD_WALK = 2e-4  # of the field's strength, in one second at one place
 NORTH_WALK = 5e-4  # rad, in one second: that same change, across the level part of a field that dips by 65°
 START_STD = 0.05  # rad. A change of speed of 0.5 m/s in the first second tilts the start this far.
 WIDEST_HEADING_STD = 0.4  # rad. It keeps the points of the cubature rule within half a turn.
@@ -56,18 +61,28 @@ def _move(x: Any, u: np.ndarray, w: np.ndarray, p: Any, dt: float) -> dict[str, 
 
 def _process_noise(x: Any, u: np.ndarray, p: Any, dt: float) -> np.ndarray:
     rate = u - x.gyro_bias
-    turn = (p.gyro_noise**2 + p.gyro_rate_noise**2 * (rate @ rate)) * dt
+    squared_rate = rate @ rate + np.where(x.still > REST_DELAY, 0.0, LEAST_RATE**2)
+    turn = (p.gyro_noise**2 + p.gyro_rate_noise**2 * squared_rate) * dt
     variances = [turn, p.gyro_bias_walk**2 * dt, 4 * SWAY_RATE**3 * p.velocity_std**2 * dt]
     if "field" not in x:
         return np.repeat(np.array(variances), 3)
+
+    # The field is a function of place, so it changes with the way travelled: partly for good, and partly in passing.
+    # An arm turns the sensor as it carries it, so without this the change would look like the sensor's own offset.
+    strength, squared_speed = x.field @ x.field, x.velocity @ x.velocity
+    places = squared_speed / np.sqrt(squared_speed + LEAST_SPEED**2) / PLACE_SIZE  # passed in a second
+    uneven = p.disturbance_std**2 * strength
+
     # A disturbance that is large on one axis is uncertain on all, which is what rejects a passing magnet.
-    # It also loosens the offset a little, since the magnet may have come to stay on the sensor.
-    strength, growth = x.field @ x.field, p.disturbance_growth * (x.disturbance @ x.disturbance)
+    # One too large for a change of place also loosens the offset, since the magnet may have come to stay on the sensor.
+    size = x.disturbance @ x.disturbance
+    growth = p.disturbance_growth * size
+    attaching = growth * (size / np.maximum(size + MAGNET_SIZE**2 * uneven, np.finfo(np.float32).tiny))
     variances += [
         NORTH_WALK**2 * dt,
-        FIELD_WALK**2 * strength * dt,
-        (p.disturbance_std**2 * strength + growth) * (1 - np.exp(-2 * dt / DISTURBANCE_TIME)),
-        (p.mag_offset_walk**2 * strength + growth / ATTACHING_TIME) * dt,
+        (FIELD_WALK**2 * strength + uneven * places) * dt,
+        (uneven * (1 + places) + growth) * (1 - np.exp(-2 * dt / DISTURBANCE_TIME)),
+        (p.mag_offset_walk**2 * strength + attaching / ATTACHING_TIME) * dt,
     ]
     return np.repeat(np.array(variances), [3, 3, 3, 1, 2, 3, 3])
 
@@ -86,6 +101,20 @@ def _measurement_noise(x: Any, p: Any) -> np.ndarray:
     return np.repeat(np.array(variances), 3)
 
 
+def _without_zeros(mag: Readings) -> Readings:
+    """Drop the rows that a logger filled with zeros, and warn that the filter will not."""
+    read = mag.values.any(axis=1)
+    if read.all() or not read.any():
+        return mag
+    warnings.warn(
+        f"mag is zero on all three axes in {np.sum(~read):,} of {len(read):,} rows. The filter takes those for "
+        "readings, and its heading will be wrong. If the magnetometer gave no reading there, put NaN in their place.",
+        pe.EstimationWarning,
+        stacklevel=3,
+    )
+    return Readings(mag.times[read], mag.values[read])
+
+
 @attrs.frozen(kw_only=True)
 class Attitude:
     """The system ``attitude``: the orientation of a sensor that is held, worn or carried at a steady speed.
@@ -102,7 +131,7 @@ class Attitude:
         Without one, the heading counts from the start, and drifts.
     gyro_noise, gyro_rate_noise : float, optional
         The angle (rad) by which the gyro errs in one second: at rest, and for each rad/s of turning. The second
-        stands for errors of scale and alignment.
+        stands for errors of scale and alignment, and counts at least 1 rad/s unless the sensor is at rest.
     gyro_bias_std, gyro_bias_walk : float, optional
         The bias at the start, and its change in one second, in rad/s.
     rest_rate : float, optional
@@ -112,7 +141,7 @@ class Attitude:
     accel_std : float, optional
         Of one reading, in m/s^2.
     mag_std, disturbance_std : float, optional
-        Of one reading, and of the field's small changes from place to place, as shares of its strength.
+        Of one reading, and of the field's change over 0.3 m, as shares of its strength.
     disturbance_growth : float, optional
         The multiple of a disturbance's own square that is added to its variance. Zero turns rejection off.
     mag_offset_std, mag_offset_walk : float, optional
@@ -130,10 +159,10 @@ class Attitude:
     velocity_std: float = positive(1.0)
     accel_std: float = positive(0.05)
     mag_std: float = positive(0.02)
-    disturbance_std: float = positive(0.02)
+    disturbance_std: float = positive(0.03)
     disturbance_growth: float = level(1.0)
-    mag_offset_std: float = level(0.01)
-    mag_offset_walk: float = level(1e-3)
+    mag_offset_std: float = level(0.003)
+    mag_offset_walk: float = level(1e-4)
     mag_delay_std: float = level(0.02)
 
     def model(self) -> pe.Model:
@@ -170,7 +199,7 @@ class Attitude:
         attitude = levelled(steady_vector(sensors["accel"], sensors["gyro"]), heading=0.0)
         if not self.magnetometer:
             return self._around(attitude, np.zeros(2), START_STD)
-        east, north, up = attitude.apply(steady_vector(sensors["mag"], sensors["gyro"]))
+        east, north, up = attitude.apply(steady_vector(_without_zeros(sensors["mag"]), sensors["gyro"]))
         if not np.hypot(east, north) > 1e-6 * abs(up):
             raise ValueError(
                 "mag is zero or vertical in its first second, so it shows no north. Set magnetometer=False."

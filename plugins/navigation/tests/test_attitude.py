@@ -78,9 +78,22 @@ def test_without_the_growth_of_disturbances_a_magnet_turns_the_heading():
 
 def test_the_magnetometers_delay_and_offset_are_found():
     _, gyro, readings = simulate(delay=2, offset=[1.0, -0.5, 0.0])
-    end = follow(gyro, readings).estimate.isel(step=-1)
+    end = follow(gyro, readings, mag_offset_std=0.02).estimate.isel(step=-1)
     assert end.sel(state="mag_delay") == pytest.approx(2 * DT, abs=0.002)
     np.testing.assert_allclose(end.sel(state=[f"mag_offset_{axis}" for axis in "xyz"]), [1, -0.5, 0], atol=0.3)
+
+
+def test_a_field_that_changes_along_an_arms_swing_is_not_taken_for_an_offset():
+    moving, rng = between(5, 99), np.random.default_rng(0)
+    swing = moving * np.sin(5 * TIMES)[:, None]
+    place = swing * [0.4, 0, 0] + moving * [0, 0, 0.3]  # m
+    acceleration = np.gradient(np.gradient(place, DT, axis=0), DT, axis=0)
+    truth = Rotation.from_rotvec(swing * [0, 0, -0.5])
+    field = FIELD + place @ [[0, 2, 1], [0, 0, 0], [0, 8, -6]]  # It always points north.
+    gyro = rng.normal(np.vstack([np.zeros(3), np.diff(truth.as_rotvec(), axis=0) / DT]) + BIAS, 0.002)
+    accel, mag = truth.inv().apply(np.add(acceleration, [0, 0, 9.81])), truth.inv().apply(field)
+    mag[0] = np.nan
+    assert worst(follow(gyro, np.hstack([rng.normal(accel, 0.05), rng.normal(mag, 0.7)])), truth) < 2
 
 
 def test_rest_shows_the_bias_about_the_vertical_without_a_magnetometer():
@@ -99,6 +112,14 @@ def test_a_slower_magnetometer_may_leave_gaps():
     truth, gyro, readings = simulate()
     readings[np.arange(len(TIMES)) % 10 != 7, 3:] = np.nan
     assert worst(follow(gyro, readings), truth) < 2
+
+
+def test_zeros_between_a_slow_magnetometers_readings_are_warned_of_and_left_out_of_the_start():
+    _, gyro, readings = simulate()
+    readings[np.arange(len(TIMES)) % 10 != 7, 3:] = np.nan
+    with pytest.warns(pe.EstimationWarning, match="3,600 of 4,000 rows.*NaN"):
+        start = Attitude().prior(np.nan_to_num(readings), gyro, TIMES)
+    np.testing.assert_allclose(start.mean, Attitude().prior(readings, gyro, TIMES).mean)
 
 
 def test_the_scenario_gives_an_anees_near_one():
