@@ -90,7 +90,9 @@ def _imported(name: str, folder: Path) -> Any:
         # A file is run afresh, so that two jobs may each have their own model.py.
         home = types.SimpleNamespace(**runpy.run_path(str(file))) if file else pkgutil.resolve_name(module)
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
+        lines = [
+            line for frame, line in traceback.walk_tb(error.__traceback__) if frame.f_code.co_filename == str(file)
+        ]
         place = f" at line {lines[-1]}" if lines else ""
         raise ValueError(f"{module} failed to load{place} ({type(error).__name__}: {error}).") from error
     try:

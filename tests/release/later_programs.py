@@ -11,7 +11,7 @@ import probe_estimation as pe
 
 TURNS = np.array([[0.1, 0.0, 0.4], [0.0, -0.2, 0.5], [0.3, 0.1, 0.2], [0.0, 0.0, 0.1]])
 GRAVITIES = np.array([[0.1, 0.2, 0.97], [0.2, 0.1, 0.96], [np.nan] * 3, [0.25, 0.3, 0.9]])
-DATES = np.datetime64("2025-05-01T12:00:00") + np.array([0, 1, 3, 4])
+DATES = np.datetime64("2025-05-01T12:00:00") + np.array([0, 1, 3, 4], "m8[s]")
 SLOPE = pe.Table([0.0, 30.0, 50.0, 90.0], [0.0, 35.0, 58.0, 95.0], method="cubic")
 
 

@@ -27,7 +27,7 @@ def write(name, entries):
 
 def store_results(folder):
     """Write one of each kind of file, and return what each held while it was in memory."""
-    dates = np.datetime64("2024-03-01T00:00:00.000000001") + np.arange(4) * 10**9
+    dates = np.datetime64("2024-03-01T00:00:00.000000001") + np.arange(4).astype("m8[s]")
     mixture = pe.Pipeline.preset("robust", mixture=pe.Mixture(3))
     readings = np.array([programs.RANGES] * 2)[..., None]
     results = {

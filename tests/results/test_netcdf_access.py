@@ -67,7 +67,7 @@ def test_a_file_that_windows_will_not_replace_stays_as_it_was(tmp_path, monkeypa
 
 @pytest.mark.parametrize("start", ["1500-03-01", "2300-03-01T00:00:00.001", "2024-03-01T00:00:00.000000001"])
 def test_dates_of_any_century_come_back_as_dates(tmp_path, start):
-    result = short_run(times=np.datetime64(start) + np.arange(3))
+    result = short_run(times=np.datetime64(start) + np.array([0, 1, 1000], "m8[s]"))
     result["due"] = result.time.where(result.step > 0).variable
     pe.save(result, tmp_path / "run.nc")
     loaded = pe.load(tmp_path / "run.nc")

@@ -59,7 +59,7 @@ def test_even_steps_beyond_the_dates_that_nanoseconds_can_count(start):
     model, days = pe.Model(lambda x, t: t, lambda x: x, 0, 1), 36_500
     result = run(model, NOTHING, dt=86400 * days, start_time=np.datetime64(start))
     assert_allclose(result.estimate[:, 0], 86400.0 * days * np.arange(4))
-    assert result.time.values[-1] == np.datetime64(start) + 3 * days
+    assert result.time.values[-1] == np.datetime64(start) + np.timedelta64(3 * days, "D")
 
 
 def test_a_default_of_dt_is_the_step_without_times():
