@@ -55,7 +55,7 @@ def _system(name: str) -> dict[str, Any]:
     if not hasattr(registry().find("system", name).cls, "scenario"):
         raise ValueError(f"The system {name!r} has no prior of its own. Describe it in a TOML file, and give that.")
     scenario = parts.build("system", name).scenario()
-    rows = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time).rows
+    rows = schedule([scenario.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time).rows
     return {
         "pipeline": Pipeline.preset("F4"),
         "model": scenario.model,

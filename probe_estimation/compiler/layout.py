@@ -8,7 +8,7 @@ Where runs advance one at a time, a history has the run as its slowest axis in m
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +23,16 @@ CACHE_LINE, HUGE_PAGE = 64, 2**21  # bytes
 def flat_rows(values: Array) -> Array:
     """Return row entries as (step, entry, run). This copies nothing unless their own axes are out of order."""
     return values.reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
+
+
+def one_run(arrays: Arrays, run: int) -> Arrays:
+    """Pick one run, and keep its axis."""
+    return {name: each[..., run % each.shape[-1], None] for name, each in arrays.items()}
+
+
+def joined_runs(parts: Sequence[Arrays]) -> Arrays:
+    """Put the runs of several parts side by side."""
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts], -1) for name in parts[0]}
 
 
 class Buffers(NamedTuple):

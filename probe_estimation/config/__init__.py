@@ -1,1 +1,1 @@
-"""The plugin registry, and the configuration that assembles a pipeline from its parts."""
+"""The configuration that assembles a pipeline from its parts."""

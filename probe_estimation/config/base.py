@@ -13,11 +13,11 @@ from probe_estimation.registry import parts
 
 
 class FilterConfig(abc.ABC):
-    """The options of a filter. Its methods with an underscore are for this library, through the functions below."""
+    """The options of a filter. Its members with an underscore are for this library."""
 
     __slots__ = ()
     gate: float | None
-    mixture: Any
+    _watches_angles: Any = False  # whether `_notices` reads ``widest``, the largest variance that each angle has had
 
     @abc.abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -32,18 +32,6 @@ class FilterConfig(abc.ABC):
     def _parts(self) -> list[tuple[str, str, Any]]:
         """List the field, the kind and the instance of each pluggable part."""
         return []
-
-
-def estimator_of(config: FilterConfig, model: AnyModel | None = None) -> Estimator[Any]:
-    """Assemble the estimator that a configuration describes for a model."""
-    return config._estimator(model)
-
-
-def notices_of(
-    config: FilterConfig, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context
-) -> dict[str, str]:
-    """Return the warnings, by their kind, that a filter's state calls for. Arrays may have a last axis for the run."""
-    return {kind: text for kind, text in config._notices(equations, prior, state, context).items() if text}
 
 
 def check_size(config: FilterConfig, n: int) -> None:

@@ -137,13 +137,17 @@ class PipelineConfig(FilterConfig):
             return InteractingModels(each_mode, model.switching, model.initial, self.gate)
         return kalman_of(self) if self.mixture is None else self.mixture._estimator(kalman_of(self))
 
+    @property
+    def _watches_angles(self) -> bool:
+        """A mixture splits a wide angle into narrow ones, so only a single Gaussian can have one too wide."""
+        return self.mixture is None
+
     def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
         rules, notices = {"transition": self.prediction_rule, "measurement": self.rule}, {}
         if measurement := next((each for name, each in equations.items() if name.startswith("measurement")), None):
             present = Belief(state["mean"], state["factor"])
             notices["rounding"] = rounding_notice(rules.values(), measurement, prior.factor, present, context)
-        # A mixture splits a wide angle into narrow ones, so only a single Gaussian needs this warning.
-        if "widest" in state and self.mixture is None:
+        if "widest" in state:
             notices["aliasing"] = aliasing_notice(rules, equations, state["widest"], prior.mean, context)
         return notices
 

@@ -107,8 +107,7 @@ def time_column(name: str, **tables: Any) -> Any:
     for table in tables.values():
         columns = labelled_columns(table)
         if name in columns:
-            found = columns[name]
-            return found.transpose("run", ..., missing_dims="ignore") if isinstance(found, xr.DataArray) else found
+            return columns[name]
         known += columns
     cure = "Name a column or the index, or give the times themselves."
     raise ValueError(f"times, in {' and '.join(tables)}: {unknown_name('column', name, known)} {cure}")

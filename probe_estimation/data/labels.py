@@ -122,15 +122,35 @@ def read_vector(given: Any, name: str, size: int | None, labels: tuple[str, ...]
     return vector.flatten()
 
 
-def runs_aligned(inputs: Any, measurements: Any) -> Any:
-    """Put labelled inputs in the order of the measurements' runs."""
-    if not all(
-        isinstance(each, xr.DataArray | xr.Dataset) and "run" in each.indexes for each in (inputs, measurements)
-    ):
-        return inputs
-    if not measurements.indexes["run"].isin(inputs.indexes["run"]).all():
-        raise ValueError("inputs lacks some of the run labels of measurements. Label both alike, or pass plain arrays.")
-    return inputs.sel(run=measurements.indexes["run"])
+def aligned(**arguments: Any) -> tuple[dict[str, Any], Array | None]:
+    """Put every labelled axis of some xarray objects in the order of the first that has it, and the run first.
+
+    Also return the labels of the runs, if there are any.
+    """
+    leaders: dict[str, tuple[str, pd.Index]] = {}
+    for argument, data in arguments.items():
+        if isinstance(data, pd.Series) and data.index.name == "run":
+            data = data.to_xarray()
+        if not isinstance(data, xr.DataArray | xr.Dataset):
+            continue
+        for dim in data.sizes.keys() & data.indexes.keys():
+            axis, own = str(dim).removesuffix("_other"), data.indexes[dim]
+            leader, labels = leaders.setdefault(axis, (argument, own))
+            if own.equals(labels):
+                continue
+            if own.is_unique and labels.isin(own).all() and (axis == "run" or len(own) == len(labels)):
+                data = data.isel({dim: own.get_indexer(labels)})
+            elif axis == "run" and not _by_position(own, labels):
+                raise ValueError(
+                    f"{argument} lacks some of the run labels of {leader}. Label both alike, or pass plain arrays."
+                )
+        arguments[argument] = data.transpose("run", ..., missing_dims="ignore")
+    return arguments, leaders["run"][1].values if "run" in leaders else None
+
+
+def _by_position(own: pd.Index, labels: pd.Index) -> bool:
+    """Tell whether the runs of one side are merely counted, as a result's are by default, and the other's are named."""
+    return not own.isin(labels).any() and any(each.equals(pd.RangeIndex(len(each))) for each in (own, labels))
 
 
 def _component_dimension(data: xr.DataArray, dims: list[Hashable]) -> Hashable:

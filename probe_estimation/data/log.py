@@ -2,62 +2,51 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from probe_estimation.compiler.layout import Arrays
+from probe_estimation.compiler.layout import Arrays, one_run
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.data.missing_inputs import settled_inputs
 from probe_estimation.data.noise import refuse_needed_gaps
-from probe_estimation.data.schedule import Schedule
-from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.problem.binding import BoundEquation, Notices, bind
-from probe_estimation.problem.driver import Scanned
-from probe_estimation.running.recursions import recursion, scan_estimator
 
 
 @attrs.frozen(eq=False, slots=False)
 class Log:
     """Measurements, inputs, times and a prior that are known to fit together.
 
-    Every array has the run as its last axis, where a length of 1 stands for "the same in all runs".
+    `rows` holds ``u``, ``dt`` and ``t``, the readings ``z``, and any factors of their own ``noise``. Each is
+    (step, ..., run), where a length of 1 stands for "the same throughout".
     """
 
-    measurements: Array  # (step, output, run)
-    schedule: Schedule
-    start: Arrays = attrs.Factory(dict)  # The state at step 0: its mean and factor, and any more that is known.
-    noise: Array | None = None  # (step, output, output, run): factors that replace the model's
+    rows: Arrays
+    steps: int
+    times: Array | None = None  # (step + 1,), or (run, step + 1), as the user counts them; the first is the prior's
     batched: bool = False
+    start: Arrays = attrs.Factory(dict)  # The state at step 0: its mean and factor, and any more that is known.
     indexes: tuple[pd.Index, ...] = ()  # The labels of the rows: one index for all runs, or one for each.
     run_labels: Array | None = None
     lengths: Array | None = None  # How many steps of each run are real, if any is padded.
-
-    @property
-    def rows(self) -> Arrays:
-        """All that a filter step reads."""
-        return self.schedule.rows | {"z": self.measurements} | ({} if self.noise is None else {"noise": self.noise})
 
     @functools.cached_property
     def runs(self) -> int:
         """The number of runs."""
         return max(each.shape[-1] for each in (*self.rows.values(), *self.start.values()))
 
-    def with_models(self, models: Sequence[AnyModel]) -> Iterator[tuple[AnyModel, "Log"]]:
-        """Pair one model with the whole log, or each of several with its own run."""
-        for run, model in enumerate(models):
-            yield model, self if len(models) == 1 else self._one_run(run)
+    @functools.cached_property
+    def gaps(self) -> bool:
+        """Whether any reading is missing."""
+        return bool(np.isnan(self.rows["z"]).any())
 
-    def _one_run(self, run: int) -> "Log":
-        def pick(arrays: Arrays) -> Arrays:
-            return {name: each[..., run : run + 1] if each.shape[-1] > 1 else each for name, each in arrays.items()}
-
-        rows, schedule = pick(self.rows), attrs.evolve(self.schedule, rows=pick(self.schedule.rows))
-        return Log(rows["z"], schedule, pick(self.start), rows.get("noise"))
+    @functools.cached_property
+    def repeats_times(self) -> bool:
+        """Whether any row has dt = 0, and so only updates."""
+        return not self.rows["dt"].all()
 
     @property
     def prior(self) -> Belief:
@@ -66,70 +55,61 @@ class Log:
         run = np.isfinite(mean).all(axis=0).argmax()
         return Belief(mean[:, run], factor[..., run % factor.shape[-1]])
 
-    def equations(self, model: AnyModel, notices: Notices) -> dict[str, BoundEquation]:
-        """Bind a model to the prior, the inputs and the times."""
-        return bind(model, self.prior, self.schedule.contexts(), notices)
+    def contexts(self) -> list[Context]:
+        """Return a few rows from across the log, to check a model with."""
+        u, dt, t = (self.rows[name] for name in ("u", "dt", "t"))
+        # No prediction is made with dt = 0, so a model need not be defined there.
+        first = int(np.argmax(dt[:, 0] > 0))
+        chosen = [first, (first + self.steps) // 2, self.steps - 1]
+        return [
+            Context(self._known(u[k % len(u), :, 0]), dt[k % len(dt), 0] or dt.max() or 1.0, t[k, 0]) for k in chosen
+        ]
 
-    def bind(self, model: AnyModel, notices: Notices) -> dict[str, BoundEquation]:
-        """Bind a model, checking its outputs against the measurements."""
-        equations = self.equations(model, notices)
-        outputs, (steps, columns, _) = component_names(equations)[1], self.measurements.shape
-        if columns != len(outputs):
+    def _known(self, u: Array) -> Array:
+        """Put an input's largest value in the place of NaN."""
+        absent = np.isnan(u)
+        return np.where(absent, np.nan_to_num(np.fmax.reduce(self.rows["u"], (0, 2)), nan=1), u) if absent.any() else u
+
+    def with_rows(self, **rows: Array) -> "Log":
+        """Return a copy with some row entries added or replaced."""
+        return attrs.evolve(self, rows=self.rows | rows)
+
+    def with_models(self, models: Sequence[AnyModel]) -> Iterator[tuple[AnyModel, "Log"]]:
+        """Pair one model with the whole log, or each of several with its own run."""
+        for run, model in enumerate(models):
+            yield (
+                model,
+                Log(one_run(self.rows, run), self.steps, start=one_run(self.start, run)) if models[1:] else self,
+            )
+
+    def check_outputs(self, outputs: Sequence[str]) -> None:
+        """Refuse readings that are not a model's outputs."""
+        if (columns := self.rows["z"].shape[1]) != len(outputs):
             raise ValueError(
-                f"measurements has {steps} row(s) of {columns}, but the model has "
+                f"measurements has {self.steps} row(s) of {columns}, but the model has "
                 f"{len(outputs)} output(s): {list(outputs)}. Give shape (step, {len(outputs)}). "
                 f"For a batch, give (run, step, {len(outputs)}), or a list of logs of shape (step, {len(outputs)})."
             )
-        return equations
 
-    def settled(self, equations: Mapping[str, BoundEquation]) -> "Log":
+    def settled(self, equations: Mapping[str, Equation]) -> "Log":
         """Refuse a NaN input or noise that its row uses, and put numbers where any other NaN would spread."""
-        rows, log = self.schedule.rows, self
-        if self.noise is not None and np.isnan(self.noise).any():
-            context = self.schedule.contexts()[0]
-            refuse_needed_gaps(equations, self.prior.mean, context, self.noise, np.isnan(self.measurements))
-            log = attrs.evolve(self, noise=np.nan_to_num(self.noise))
-        if not np.isnan(rows["u"]).any():
-            return log
-        plain = {name: bound.equation for name, bound in equations.items()}
-        u = settled_inputs(plain, self.prior.mean, rows, np.isnan(self.measurements))
-        return attrs.evolve(log, schedule=attrs.evolve(self.schedule, rows=rows | {"u": u}))
+        rows, log = self.rows, self
+        if "noise" in rows and np.isnan(rows["noise"]).any():
+            refuse_needed_gaps(equations, self.prior.mean, self.contexts()[0], rows["noise"], np.isnan(rows["z"]))
+            log = log.with_rows(noise=np.nan_to_num(rows["noise"]))
+        if np.isnan(rows["u"]).any():
+            log = log.with_rows(u=settled_inputs(equations, self.prior.mean, rows, np.isnan(rows["z"])))
+        return log
 
     def blank_stand_ins(self, found: Arrays) -> None:
         """Clear, in place, what was predicted of missing readings from the numbers that `settled` put in."""
         if not found.keys() & {"predicted_measurement", "innovation_covariance"} or not self.gaps:
             return
-        missing = np.isnan(self.measurements)
-        filled = np.isnan(self.schedule.rows["u"]).any(axis=1, keepdims=True) & ~missing.all(axis=1, keepdims=True)
+        missing = np.isnan(self.rows["z"])
+        filled = np.isnan(self.rows["u"]).any(axis=1, keepdims=True) & ~missing.all(axis=1, keepdims=True)
         if "predicted_measurement" in found:
             np.copyto(found["predicted_measurement"][1:], np.nan, where=missing & filled)
         if "innovation_covariance" in found:
-            without_noise = False if self.noise is None else np.isnan(self.noise.sum(axis=(1, 2)))[:, None]
+            without_noise = "noise" in self.rows and np.isnan(self.rows["noise"].sum(axis=(1, 2)))[:, None]
             unknown = missing & (filled | without_noise)
             np.copyto(found["innovation_covariance"][1:], np.nan, where=unknown[:, None] | unknown[:, :, None])
-
-    @functools.cached_property
-    def gaps(self) -> bool:
-        """Whether any reading is missing."""
-        return bool(np.isnan(self.measurements).any())
-
-    def filter(
-        self,
-        estimator: Estimator[Any],
-        equations: Mapping[str, BoundEquation],
-        record: Mapping[str, Any],
-        **options: Any,
-    ) -> Scanned:
-        """Run an estimator, keeping the history of the named entries of its state."""
-        space, prior = next(iter(equations.values())).equation.states, Belief(self.start["mean"], self.start["factor"])
-        flags = {"gaps": self.gaps, "repeated_times": self.schedule.repeats_times}
-        flags["predictions"] = any(name.startswith("predicted") for name in record)
-        step, state = recursion(estimator, space, prior, self.measurements.shape[1], record, **flags)
-        options |= {"steps": self.schedule.steps, "runs": self.runs}
-        return scan_estimator(estimator, step, equations, state | self.start, self.rows, record, **options)
-
-
-def component_names(equations: Mapping[str, BoundEquation]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the names of the states and of the outputs."""
-    source = next(bound.source for name, bound in equations.items() if name.startswith("measurement"))
-    return source.states.names, source.results.names

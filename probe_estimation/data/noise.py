@@ -11,9 +11,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.data.labels import by_run_and_step, in_model_order
 from probe_estimation.data.sensors import Merged
-from probe_estimation.model.equation import Context
+from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.labelled import covariance_in_order, is_labelled, named_blocks
-from probe_estimation.problem.binding import BoundEquation
 
 
 def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] | None) -> Array:
@@ -35,12 +34,12 @@ def noise_factors(noise: Any, missing: Array, size: int, names: tuple[str, ...] 
 
 
 def refuse_needed_gaps(
-    equations: Mapping[str, BoundEquation], x: Array, context: Context, factors: Array, missing: Array
+    equations: Mapping[str, Equation], x: Array, context: Context, factors: Array, missing: Array
 ) -> None:
     """Refuse a NaN variance of a noise v that reaches a present output. The arrays are those of `noise_factors`."""
     unknown = np.isnan(factors.diagonal(0, 1, 2))  # (step, run, v)
-    for name, bound in equations.items():
-        if not name.startswith("measurement") or (equation := bound.equation).additive:
+    for name, equation in equations.items():
+        if not name.startswith("measurement") or equation.additive:
             continue
         # Zeros are nudged, since a noise that multiplies one would seem to reach nothing.
         point, at = equation.anchored(np.where(x == 0, 0.1, x), context._replace(u=np.nan_to_num(context.u) + 0.1))
@@ -68,7 +67,8 @@ def noise_matrices(noise: Any, steps: int, runs: int, size: int, names: tuple[st
         values = checks.real_array(noise, "noise", missing=True)
     values = np.full(steps, values) if not values.ndim else values
     forms = [(), (size,), (size, size)]
-    fits = [(lead, own) for lead in ((steps,), (runs, steps)) for own in forms if values.shape == lead + own]
+    leads = [(runs, steps)] if "run" in getattr(noise, "dims", ()) else [(steps,), (runs, steps)]
+    fits = [(lead, own) for lead in leads for own in forms if values.shape == lead + own]
     if not fits or (len(fits) > 1 and runs > 1):
         problem = "could be by step or by run" if fits else f"there are {steps} row(s)"
         raise ValueError(

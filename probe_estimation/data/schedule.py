@@ -1,74 +1,32 @@
 """Turning inputs and times into the rows that a recursion reads."""
 
-import functools
+from collections.abc import Sequence
 from typing import Any
 
-import attrs
 import numpy as np
 
-from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import Array
 from probe_estimation.data.clock import as_times, duration, in_seconds, later, moment
 from probe_estimation.data.labels import by_run_and_step
-from probe_estimation.model.equation import Context
-from probe_estimation.model.signature import NOISE_OF, default_step, named_arguments
+from probe_estimation.data.log import Log
+from probe_estimation.model.signature import default_step
+from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, modes_of
 
 
-@attrs.frozen(eq=False, slots=False)
-class Schedule:
-    """The inputs and times of a log, laid out for an engine, and the times to label a result with."""
-
-    rows: Arrays  # u, dt and t, each (step, ..., run), where a length of 1 stands for "the same throughout"
-    steps: int
-    labels: Array | None  # (step + 1,), or (run, step + 1); the first is the prior's
-    batched: bool
-
-    @functools.cached_property
-    def repeats_times(self) -> bool:
-        """Whether any row has dt = 0, and so only updates."""
-        return not self.rows["dt"].all()
-
-    def contexts(self) -> list[Context]:
-        """Return a few rows from across the log, to check a model with."""
-        u, dt, t = (self.rows[name] for name in ("u", "dt", "t"))
-        # No prediction is made with dt = 0, so a model need not be defined there.
-        first = int(np.argmax(dt[:, 0] > 0))
-        chosen = [first, (first + self.steps) // 2, self.steps - 1]
-        return [
-            Context(self._known(u[k % len(u), :, 0]), dt[k % len(dt), 0] or dt.max() or 1.0, t[k, 0]) for k in chosen
-        ]
-
-    def _known(self, u: Array) -> Array:
-        """Put an input's largest value in the place of NaN."""
-        absent = np.isnan(u)
-        return np.where(absent, np.nan_to_num(np.fmax.reduce(self.rows["u"], (0, 2)), nan=1), u) if absent.any() else u
-
-
-def schedule(model: AnyModel, steps: int, inputs: Any, times: Any, start_time: Any, dt: Any = None) -> Schedule:
-    """Check the inputs and times against the model and the number of rows."""
+def schedule(models: Sequence[AnyModel], steps: int, inputs: Any, times: Any, start_time: Any, dt: Any = None) -> Log:
+    """Check the inputs and times against the number of rows and the model, or each run's. The log has no readings."""
     check_memory(24 * steps, f"The times of {steps:,} steps", "Use fewer steps.")
-    u, batched = _inputs(model, steps, inputs)
+    u, batched = _inputs(models, steps, inputs)
     if times is None:
-        lengths, ends, labels = _even_steps(steps, start_time, dt, step_without_times(model))
+        lengths, ends, labels = _even_steps(steps, start_time, dt, usual_steps(models))
     elif dt is None:
         lengths, ends, labels = _timed_steps(steps, start_time, times)
     else:
         raise ValueError("times and dt are both given. Give times for a log with its own, or dt for even steps.")
     rows = {"u": u.transpose(1, 2, 0), "dt": np.atleast_2d(lengths).T, "t": np.atleast_2d(ends).T}
-    return Schedule(rows, steps, labels, batched or ends.ndim == 2)
-
-
-def names_argument(model: AnyModel, argument: str) -> bool:
-    """Tell whether any function of a model, its noises included, names an argument."""
-    parts = (*NOISE_OF, *NOISE_OF.values())
-    functions = [(name, getattr(mode, name)) for mode in modes_of(model).values() for name in parts]
-    return any(
-        argument in named_arguments(function, name, state_first=name in NOISE_OF)
-        for name, function in functions
-        if callable(function)
-    )
+    return Log(rows, steps, labels, batched or ends.ndim == 2)
 
 
 def step_without_times(model: AnyModel) -> float:
@@ -79,9 +37,16 @@ def step_without_times(model: AnyModel) -> float:
     return max(defaults - {1.0}, default=1.0)
 
 
-def _inputs(model: AnyModel, steps: int, inputs: Any) -> tuple[Array, bool]:
+def usual_steps(models: Sequence[AnyModel]) -> Array:
+    """Return `step_without_times` for each run, or one number if all agree."""
+    steps = np.array([step_without_times(model) for model in models])
+    return steps if np.ptp(steps) else steps[0]
+
+
+def _inputs(models: Sequence[AnyModel], steps: int, inputs: Any) -> tuple[Array, bool]:
+    model = models[0]
     if inputs is None:
-        if names_argument(model, "u"):
+        if any(names_argument(each, "u") for each in models):
             raise ValueError("inputs is not given, but the model names u. Give inputs with a row for each step.")
         return np.zeros((1, 1, 0)), False
     u, batched = by_run_and_step(inputs, "inputs", "input", model.inputs)
@@ -94,17 +59,19 @@ def _inputs(model: AnyModel, steps: int, inputs: Any) -> tuple[Array, bool]:
     return u, batched
 
 
-def _even_steps(steps: int, start_time: Any, dt: Any, default: float) -> tuple[Array, Array, Array | None]:
+def _even_steps(steps: int, start_time: Any, dt: Any, default: Array) -> tuple[Array, Array, Array | None]:
     """Return dt, t and the labels for steps of one length, of which the first starts at the prior."""
-    length = default if dt is None else duration(dt, "dt")
-    if not length:
+    length: Any = default
+    if dt is not None:
+        length = [duration(each, "dt") for each in np.asarray(dt)] if np.ndim(dt) == 1 else duration(dt, "dt")
+    if not (length := np.asarray(length)[..., None]).all():
         raise ValueError("dt is 0. Give the time from one row to the next.")
     elapsed = length * np.arange(steps + 1.0)
     if dt is not None and start_time is not None and (start := as_times(start_time, "start_time")).dtype.kind in "mM":
         labels = later(start[..., None], elapsed)
     else:
         labels = elapsed if start_time is None else _start(start_time, elapsed) + elapsed
-    return np.full(1, length), model_times(labels)[..., 1:], None if dt is None else labels
+    return length, model_times(labels)[..., 1:], None if dt is None else labels
 
 
 def _timed_steps(steps: int, start_time: Any, times: Any) -> tuple[Array, Array, Array]:

@@ -15,10 +15,10 @@ from probe_estimation.core.errors import warn
 from probe_estimation.data.clock import as_times, in_seconds, kind_of, labelled_columns, moment, time_column
 from probe_estimation.data.labels import as_frame, frame_values, row_labels
 from probe_estimation.data.readings import as_coordinates, given_names
-from probe_estimation.data.schedule import names_argument
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.stamps import StampColumn
 from probe_estimation.logs.times import since_first
+from probe_estimation.model.source import counts_steps
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.spaces.blocks import blocks_of
 
@@ -216,12 +216,12 @@ def merged_tables(
     """Merge the tables. The rows keep a table's index if they are that table's, and otherwise get their times."""
     sensors, sources = _by_name(measurements, "measurements"), _by_name(inputs, "inputs")
     merged = merge(sensors, sources, time, model.outputs, model.inputs, start_time)
-    if sources and not names_argument(model, "dt"):
+    if sources and counts_steps(model):
         samples = max(len(np.unique(merged.rows[name])) for name in sources)
         if len(np.unique(merged.times)) > samples:
             warn(
-                "Some readings fall between two input samples, which adds steps. The model does not name dt, so it "
-                "takes each of those for a whole step. Let the transition and the process noise use dt."
+                "Some readings fall between two input samples, which adds steps. The model takes each of those for a "
+                "whole step. Let both the transition and the process noise use dt."
             )
     (name, table), *others = sensors.items()
     if not others and (merged.rows[name] >= 0).all() and (index := row_labels(table)) is not None:

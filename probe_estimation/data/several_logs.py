@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,11 +14,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.data.clock import kind_of
 from probe_estimation.data.labels import column_labels
 from probe_estimation.data.log import Log
-from probe_estimation.data.schedule import Schedule
+from probe_estimation.estimators.reports import Reports
 
 _TABLES = (pd.DataFrame, xr.Dataset, dict)
-# What a step reports when it has no reading. Every other variable is NaN beyond a log's end.
-_NOTHING = {"log_likelihood": 0.0, "backed_out": False, "gated": False, "status": 0}
 
 
 def is_list_of_logs(
@@ -54,11 +53,13 @@ def _is_nested(given: Any) -> bool:
 def one_of(given: Any, name: str, k: int, count: int) -> Any:
     """Pick the k-th log's part of an argument, which holds either one for each log or one for all."""
     if name in ("dt", "start_time"):
+        given = given.values if isinstance(given, xr.DataArray) else given
         each_has_its_own = np.ndim(given) == 1
     elif isinstance(given, list | tuple):
         each_has_its_own = name == "noise" or _is_nested(given)
     else:
-        each_has_its_own = isinstance(given, np.ndarray) and given.ndim == {"times": 2, "inputs": 3}.get(name)
+        by_position = isinstance(given, np.ndarray) and given.ndim == {"times": 2, "inputs": 3}.get(name)
+        each_has_its_own = by_position or (isinstance(given, xr.DataArray) and "run" in given.dims)
     if each_has_its_own and len(given) != count:
         raise ValueError(f"{name} has {len(given)} entries, but measurements is a list of {count} logs. Give one each.")
     return given[k] if each_has_its_own else given
@@ -66,10 +67,10 @@ def one_of(given: Any, name: str, k: int, count: int) -> Any:
 
 def padded(logs: Sequence[Log]) -> Log:
     """Join single logs into a batch that is as long as the longest."""
-    lengths = np.array([log.schedule.steps for log in logs])
+    lengths = np.array([log.steps for log in logs])
     steps, rows = int(lengths.max()), [log.rows for log in logs]
     forms = [{name: each.shape[1:-1] for name, each in own.items()} for own in rows]
-    clocks = [None if log.schedule.labels is None else kind_of(log.schedule.labels) for log in logs]
+    clocks = [None if log.times is None else kind_of(log.times) for log in logs]
     for k, (form, clock) in enumerate(zip(forms, clocks, strict=True)):
         if (form, clock) != (forms[0], clocks[0]):
             raise ValueError(
@@ -86,21 +87,21 @@ def padded(logs: Sequence[Log]) -> Log:
             batch[length:, ..., run] = {"z": np.nan, "dt": 0.0}.get(name, own[name][-1, ..., 0])
         return batch
 
-    times = [log.schedule.labels for log in logs if log.schedule.labels is not None]
+    times = [log.times for log in logs if log.times is not None]
     labels = np.array([each[np.arange(steps + 1).clip(max=len(each) - 1)] for each in times]) if times else None
-    indexes = [log.indexes[0] if log.indexes else pd.RangeIndex(log.schedule.steps) for log in logs]
-    return Log(
-        stacked("z"),
-        Schedule({name: stacked(name) for name in logs[0].schedule.rows}, steps, labels, batched=True),
-        noise=stacked("noise") if "noise" in forms[0] else None,
-        batched=True,
-        indexes=tuple(indexes),
-        lengths=lengths if lengths.min() < steps else None,
-    )
+    indexes = [log.indexes[0] if log.indexes else pd.RangeIndex(log.steps) for log in logs]
+    batch = Log({name: stacked(name) for name in forms[0]}, steps, labels, batched=True, indexes=tuple(indexes))
+    return attrs.evolve(batch, lengths=lengths) if lengths.min() < steps else batch
 
 
-def blank_padding(variables: Arrays, lengths: Array) -> None:
+def blank_padding(variables: Arrays, lengths: Array, reports: Reports) -> None:
     """Clear, in place, each run's steps beyond its length. The arrays are (step, ..., run)."""
     for name, values in variables.items():
         beyond = np.arange(len(values))[:, None] > lengths
-        np.copyto(values, _NOTHING.get(name, np.nan), where=np.expand_dims(beyond, tuple(range(1, values.ndim - 1))))
+        # The usual reports read as a row without a reading does. Any other is NaN, if its type has that.
+        usual = name in reports and (not reports[name].optional or values.dtype != float)
+        np.copyto(
+            values,
+            values.dtype.type(reports[name].nothing if usual else np.nan),
+            where=np.expand_dims(beyond, tuple(range(1, values.ndim - 1))),
+        )

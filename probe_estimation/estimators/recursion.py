@@ -5,6 +5,7 @@ together with all that it can report. The engine keeps the entries that it was a
 compiled one never computes the others.
 """
 
+import copy
 import enum
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -15,11 +16,15 @@ import numpy as np
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.linalg import all_finite, lower
-from probe_estimation.core.trees import leaves, rebuilt
+from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
+from probe_estimation.estimators.reports import COMMON
 from probe_estimation.estimators.rule_limits import widest_after
 from probe_estimation.model.equation import Context, Equation, Evaluator
 from probe_estimation.spaces.product import ProductSpace
+
+EXPECTED = ("predicted_measurement", "innovation_covariance")
+PREDICTIONS = frozenset({"predicted_estimate", "predicted_covariance", *EXPECTED})
 
 
 class Status(enum.IntEnum):
@@ -57,48 +62,43 @@ class Health(NamedTuple):
 class FilterStep:
     """Predict, then update. Given only the transition or only the measurement, it does only that half.
 
-    `gaps` and `repeated_times` say whether readings may be missing, and whether dt may be 0. Data
-    without them is spared the tests. With `predictions`, the step also reports the state and the
-    reading that it expected. With `watches_angles`, it keeps the largest variance that each angle has had
-    as ``widest``. A row may hold ``noise``, a factor of its own reading's covariance.
+    `gaps` and `repeated_times` say whether readings may be missing, and whether dt may be 0. Data without them is
+    spared the tests. The step works out an optional report only if the state has room for it. A row may hold
+    ``noise``, a factor of its own reading's covariance.
     """
 
     estimator: Estimator[Any]
     gaps: bool
     repeated_times: bool = False
-    predictions: bool = False
-    watches_angles: bool = False
-
-    @property
-    def effort(self) -> int:
-        """About how often a step runs through its own code, which tells an engine how much compiling will repay."""
-        return getattr(self.estimator, "effort", 1)
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance by one row."""
-        estimator, context, space = self.estimator, row_context(row), state_space(equations)
+        estimator, context, space = _with_numbers(self.estimator, row), row_context(row), state_space(equations)
         transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
         state, repaired, measured = typed_state(estimator, before), 0.0, False
-        found, report = Findings.blank(len(space), len(row.get("z", ()))), {}
+        found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), {}
         if transition:
             moves = context.dt > 0 if self.repeated_times else True
             state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))
-        if self.watches_angles:
+        if "widest" in before:
             report["widest"] = widest_after(space, before["widest"], estimator.summarize(space, state).factor)
-        if self.predictions:
+        if before.keys() & PREDICTIONS:
             mean, factor = estimator.summarize(space, state)
-            report |= {"predicted_mean": mean, "predicted_covariance": factor @ factor.T}
+            report |= {"predicted_estimate": mean, "predicted_covariance": factor @ factor.T}
             report |= _expected(estimator.expect(measurement, state, context)) if measurement else {}
         if measurement:
             reading, measured = self._reading(outputs_space(equations), row["z"], context)
-            state, found = when(measured, lambda now: self._update(measurement, now[0], reading), (state, found))
+            update = lambda now: _gated_update(estimator, measurement, now[0], reading)
+            state, found = when(measured, update, (state, found))
 
         belief = estimator.summarize(space, state)
         status = np.where(repaired + found.repaired, float(Status.REPAIRED), float(Status.OK))
         status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
         health = Health(*(before[name] for name in Health._fields)).after(status, found, measured)
-        report |= {"status": status}
-        return leaves(state) | report | belief._asdict() | spreads(belief.factor) | health._asdict() | leaves(found)
+        report |= {"status": status, "moved": float(not measurement)} | found._asdict() | found.own | leaves(state)
+        if before.keys() & estimator.reports.keys() - report.keys():
+            report |= estimator.report(state)
+        return report | belief._asdict() | spreads(belief.factor) | health._asdict()
 
     def _reading(self, outputs: ProductSpace, values: Array, context: Context) -> tuple[Reading, Any]:
         if not self.gaps:
@@ -107,10 +107,13 @@ class FilterStep:
         complete = len(values) == 1 or (present.dtype == bool and present.all())
         return Reading(values, None if complete else present, context), present.any()
 
-    def _update(self, measurement: Any, predicted: Any, reading: Reading) -> tuple[Any, Findings]:
-        """Update, and see to it that a gated reading leaves no mark on any estimator."""
-        updated, found = self.estimator.update(measurement, predicted, reading)
-        return when(found.gated, lambda _: predicted, updated), found
+
+def _gated_update(
+    estimator: Estimator[Any], measurement: Any, predicted: Any, reading: Reading
+) -> tuple[Any, Findings]:
+    """Update, and see to it that a gated reading leaves no mark on any estimator."""
+    updated, found = estimator.update(measurement, predicted, reading)
+    return when(found.gated, lambda _: predicted, updated), found
 
 
 @attrs.frozen
@@ -120,42 +123,53 @@ class ExpectStep:
     estimator: Estimator[Any]
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
-        """Fill in the entries that `expectation` names."""
-        measurement, state = named(equations, "measurement", row), typed_state(self.estimator, before)
-        return before | _expected(self.estimator.expect(measurement, state, row_context(row)))
+        """Fill in the entries that `EXPECTED` names."""
+        estimator, measurement = _with_numbers(self.estimator, row), named(equations, "measurement", row)
+        return before | _expected(estimator.expect(measurement, typed_state(estimator, before), row_context(row)))
+
+
+def with_fields(estimator: Estimator[Any], fields: Mapping[str, Any]) -> Estimator[Any]:
+    """Return a copy with some attributes changed. They may be symbols, so its constructor is not asked."""
+    changed = copy.copy(estimator) if fields else estimator
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def _with_numbers(estimator: Estimator[Any], row: State) -> Estimator[Any]:
+    return with_fields(estimator, {name: row[f"estimator {name}"] for name in estimator.numbers})
 
 
 def initial_state(estimator: Estimator[Any], mean: Array, factor: Array, outputs: int, wanted: Iterable[str]) -> State:
     """Lay out step 0, for a mean of shape (n, run) and a factor of shape (n, n) or (n, n, run).
 
-    Every entry gets a last axis for the run. Beside what the step must carry, there is room for the
-    reports that `wanted` names.
+    Every entry gets a last axis for the run. Beside what the step must carry, there is room for what is `wanted`.
     """
-    prior = Belief(mean, np.atleast_3d(factor))
+    prior, declared = Belief(mean, np.atleast_3d(factor)), {**COMMON, **estimator.reports}
     single = leaves(estimator.start(Belief(mean[:, 0], prior.factor[..., 0])))
     own = {
         name: values if np.ndim(values) > np.ndim(single[name]) else np.asarray(values, float)[..., None]
         for name, values in leaves(estimator.start(prior)).items()
     }
-    blank = Health()._asdict() | leaves(Findings.blank(len(mean), outputs)) | expectation(outputs) | {"status": 0.0}
-    reports = {name: np.asarray(value)[..., None] for name, value in blank.items()}
-    factors = np.moveaxis(prior.factor, -1, 0)
-    covariance = np.moveaxis(factors @ factors.mT, 0, -1)
-    reports |= {"covariance": covariance, "variance": covariance.diagonal().T}
-    reports |= {"predicted_mean": mean, "predicted_covariance": covariance, "widest": reports["variance"]}
-    return prior._asdict() | {name: reports[name] for name in (*Health._fields, *wanted) if name in reports} | own
+    covariance = np.einsum("ijr,kjr->ikr", prior.factor, prior.factor)
+    known = {"covariance": covariance, "predicted_covariance": covariance, "predicted_estimate": mean}
+    known |= dict.fromkeys(("variance", "widest"), covariance.diagonal().T) | prior._asdict() | own
+    if any(name not in known and not declared[name].of_reading for name in estimator.reports.keys() & set(wanted)):
+        factors = np.broadcast_to(prior.factor, (len(mean), *np.broadcast(mean, prior.factor[0]).shape))
+        runs = map(Belief, np.broadcast_to(mean, factors.shape[1:]).T, np.moveaxis(factors, -1, 0))
+        known |= mapped(
+            lambda *each: np.stack(each, axis=-1), *(estimator.report(estimator.start(run)) for run in runs)
+        )
 
+    def first(name: str) -> Array:
+        return (declared[name].blank(len(mean), outputs) if name in declared else np.zeros(()))[..., None]
 
-def expectation(outputs: int) -> State:
-    """Return room for the reading that an estimator expects."""
-    return _expected(Belief(np.full(outputs, np.nan), np.full((outputs, outputs), np.nan)))
+    names = (*Belief._fields, *Health._fields, *wanted, *own)
+    return {name: known[name] if name in known else first(name) for name in names}
 
 
 def _expected(reading: Belief) -> State:
-    return {
-        "predicted_measurement": reading.mean,
-        "predicted_measurement_covariance": reading.factor @ reading.factor.T,
-    }
+    return dict(zip(EXPECTED, (reading.mean, reading.factor @ reading.factor.T), strict=True))
 
 
 def spreads(factor: Array) -> State:

@@ -8,8 +8,8 @@ import numpy as np
 
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.linalg import identity, lower, solve_lower, triangularize
-from probe_estimation.estimators.recursion import FilterStep, named, row_context, state_space
-from probe_estimation.model.equation import Equation
+from probe_estimation.estimators.recursion import named, row_context, state_space
+from probe_estimation.model.equation import Equation, Step
 
 
 @attrs.frozen
@@ -44,13 +44,8 @@ class SimulationStep:
 class ScoredStep:
     """A filter step that also sums the errors of the key states. ``scored`` in the row is 1 in the RMSE window."""
 
-    step: FilterStep
+    step: Step
     key: tuple[int, ...]
-
-    @property
-    def effort(self) -> int:
-        """That of the filter's step."""
-        return self.step.effort
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Filter one row, and add its errors to the totals."""
@@ -63,6 +58,7 @@ class ScoredStep:
             "total_nees": before["total_nees"] + nees,
             "total_squares": before["total_squares"] + row["scored"] * error * error,
             "back_outs": before["back_outs"] + state["backed_out"],
+            "rejections": before["rejections"] + state["gated"],
         }
 
 

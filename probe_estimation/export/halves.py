@@ -10,32 +10,28 @@ from probe_estimation.compiler.graph.builder import GraphTooLargeError
 from probe_estimation.compiler.graph.program import Program
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.compiler.tracing.recorder import Recorder
-from probe_estimation.config.base import estimator_of
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import lower
 from probe_estimation.core.trees import leaves
-from probe_estimation.estimators.protocol import Estimator
-from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.reports import Reports
 from probe_estimation.estimators.rule_limits import rounding_notice
 from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
 from probe_estimation.model.equation import Context, Step
-from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.signature import NOISE_OF
-from probe_estimation.model.source import needs_inputs, wants_input
+from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
-from probe_estimation.problem.binding import BoundEquation, Notices, bind
-from probe_estimation.problem.program import model_constants, trace_step
+from probe_estimation.problem.binding import Equations, Notices
+from probe_estimation.problem.problem import Problem
+from probe_estimation.problem.program import trace_step
 from probe_estimation.problem.traces.checked import Untraceable, explain
 from probe_estimation.running.pipeline import Pipeline
 
 MAX_OPERATIONS = 500_000  # several MB of source, which is more than firmware can hold
 # A half of so few operations is written out. Any other has a loop for each array of more than a few entries.
 UNROLLED_OPERATIONS, LARGEST_UNROLLED = 1200, 6
-REPORTS = ("covariance", "status")
-FINDINGS = ("innovation", "nis", "log_likelihood", "backed_out", "gated")
 
 
 @attrs.frozen(eq=False)
@@ -47,7 +43,7 @@ class Half:
 
 
 @attrs.frozen(eq=False)
-class Filter:
+class Firmware:
     """All that the C files say.
 
     `names` lists each ``state``, ``output``, ``input`` and, if there are any, ``mode``. `reading_input` says which
@@ -58,6 +54,7 @@ class Filter:
     correction: Half
     restart: Half | None
     initial: Arrays
+    reports: Reports
     names: dict[str, tuple[str, ...]]
     reading_input: set[str]
     start_time: float
@@ -66,47 +63,39 @@ class Filter:
 
 
 def trace_filter(
-    pipeline: Pipeline, model: AnyModel, prior: Gaussian, u: ArrayLike | None, start_time: float, precision: type
-) -> Filter:
+    pipeline: Pipeline, model: AnyModel, prior: Belief, u: ArrayLike | None, start_time: float, precision: type
+) -> Firmware:
     """Trace both halves, or say why they cannot be exported."""
-    if prior.mean.ndim != 1 or prior.factor.ndim != 2:
-        raise ValueError("prior has a run axis. An exported filter is one run: give a mean of shape (state,).")
     rules = (pipeline.prediction_rule, pipeline.rule)
     if precision is np.float32:
         check_rules(rules, len(prior.mean))
-    context, start = Context(_typical_input(model, u), 1.0, start_time + 1.0), Belief(prior.mean, prior.factor)
-    bound = bind(model, start, [context], Notices())
-    transitions, measurements = (
-        {key: each for key, each in bound.items() if key.startswith(name)} for name in NOISE_OF
-    )
-
-    step, sensor = FilterStep(estimator_of(pipeline, model), gaps=True), next(iter(measurements.values())).equation
-    outputs = len(sensor.results)
-    state = initial_state(step.estimator, prior.mean[:, None], prior.factor, outputs, REPORTS + FINDINGS)
-    state = {name: values[..., 0] for name, values in state.items()}
-    belief = {name: values for name, values in state.items() if name not in FINDINGS}
-    prediction = _half(step, transitions, belief, {}, precision)
-    correction = _half(step, measurements, state, {"z": (outputs,)}, precision)
+    context = Context(_typical_input(model, u), 1.0, start_time + 1.0)
+    moving, measuring = (Problem.bind(pipeline, model, prior, [context], Notices(), only=[name]) for name in NOISE_OF)
+    sensor, findings = next(iter(measuring.plain.values())), measuring.findings
+    state = measuring.initial(["covariance", "status", *findings])
+    state = {name: values[..., 0] for name, values in state.items() if name != "widest"}  # C gives no warnings.
+    belief = {name: values for name, values in state.items() if name not in findings}
+    prediction = _half(moving.step(), moving, belief, {}, precision)
+    correction = _half(measuring.step(), measuring, state, {"z": (len(sensor.results),)}, precision)
     if precision is np.float32:
         programs = (prediction.program, correction.program)
         warn_of_range(programs, [*state.values(), *prediction.constants.values(), *correction.constants.values()])
         warn_of_clock(programs, start_time)
-        if notice := rounding_notice(rules, sensor, prior.factor, start, context, precision):
+        if notice := rounding_notice(rules, sensor, prior.factor, prior, context, precision):
             warn(f"{notice} This is in single precision.")
 
     inputs = model.inputs or tuple(f"u{k}" for k in range(len(context.u)))
     names = {"state": sensor.states.names, "output": sensor.results.names, "input": inputs}
     names |= {"mode": tuple(model.modes)} if isinstance(model, SwitchingModel) else {}
-    restart = _restart(step.estimator, start, state, precision)
-    reading_input = {name for name in NOISE_OF if wants_input(model, name)}
-    return Filter(
-        prediction, correction, restart, state, names, reading_input, start_time, pipeline.to_dict(), precision
-    )
+    restart = _restart(attrs.evolve(moving, equations={}), state, precision)
+    reading_input = {name for name in NOISE_OF if names_argument(model, "u", [name])}
+    described = (measuring.reports, names, reading_input, start_time, pipeline.to_dict(), precision)
+    return Firmware(prediction, correction, restart, state, *described)
 
 
 def _typical_input(model: AnyModel, u: ArrayLike | None) -> Array:
     if u is None:
-        if not model.inputs and needs_inputs(model):
+        if not model.inputs and names_argument(model, "u"):
             raise ValueError(
                 "The model names u, but the number of its inputs is not known. "
                 "Name them with inputs= in the model, or give a typical input as u=."
@@ -118,10 +107,10 @@ def _typical_input(model: AnyModel, u: ArrayLike | None) -> Array:
     return u
 
 
-def _half(step: Step, equations: dict[str, BoundEquation], state: Arrays, row: dict[str, Any], precision: type) -> Half:
-    _check_traces(equations)
+def _half(step: Step, problem: Problem, state: Arrays, row: dict[str, Any], precision: type) -> Half:
+    _check_traces(equations := problem.equations)
     inputs = max((bound.source.inputs for bound in equations.values()), default=0)
-    constants, shapes = model_constants(equations), {key: each.shape for key, each in state.items()}
+    constants, shapes = problem.numbers, {key: each.shape for key, each in state.items()}
     row = row | {"u": (inputs,), "dt": (), "t": ()} | {key: each.shape for key, each in constants.items()}
     recorders = (
         Recorder(UNROLLED_OPERATIONS, precision=precision),
@@ -142,19 +131,20 @@ def _half(step: Step, equations: dict[str, BoundEquation], state: Arrays, row: d
     return Half(program, constants)
 
 
-def _restart(estimator: Estimator[Any], prior: Belief, state: Arrays, precision: type) -> Half | None:
+def _restart(problem: Problem, state: Arrays, precision: type) -> Half | None:
     """Trace an estimator's start, if it holds more than a mean and a factor."""
-    own = {*Belief._fields, *leaves(estimator.start(prior))}
+    estimator = problem.estimator
+    own = {*Belief._fields, *leaves(estimator.start(problem.prior))}
     if own == set(Belief._fields):
         return None
 
     def start(equations: Any, before: State, row: State) -> State:
         return before | leaves(estimator.start(Belief(before["mean"], lower(before["factor"]))))
 
-    return _half(start, {}, {name: values for name, values in state.items() if name in own}, {}, precision)
+    return _half(start, problem, {name: values for name, values in state.items() if name in own}, {}, precision)
 
 
-def _check_traces(equations: dict[str, BoundEquation]) -> None:
+def _check_traces(equations: Equations) -> None:
     for bound in equations.values():
         if isinstance(bound.trace, Untraceable):
             raise ValueError(f"Cannot export, because {bound.trace.reason}.")

@@ -10,34 +10,28 @@ from probe_estimation.compiler.lowering.emitter import Emitter
 from probe_estimation.compiler.lowering.printer import Address
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.export import templates
-from probe_estimation.export.halves import Filter, Half
+from probe_estimation.export.halves import Firmware, Half
 from probe_estimation.export.text import constant_array, distinct_words, indented, quoted, word
 from probe_estimation.registry.plugins import library_version
 
 BANNER = "/* Written by probe_estimation"
-_FLAGS, _CODES = ("backed_out", "gated"), ("status", "worst_status")
 _PRECISIONS: dict[type, dict[str, str]] = {
     np.float64: {"real": "double", "digits": "DBL_MANT_DIG < 53", "kind": "64-bit doubles", "tick": templates.TICK},
     np.float32: {"real": "float", "digits": "FLT_MANT_DIG < 24", "kind": "32-bit floats", "tick": templates.KAHAN_TICK},
 }
+# The fields that are no reports, or of which C's caller needs to know more.
 _MEANINGS = {
     "mean": "the estimate",
     "factor": "lower-triangular L, row by row, where the covariance is L L'",
     "covariance": "row by row; written by each step, and never read",
     "status": "how the latest step went",
     "worst_status": "the worst since init",
-    "mode_probability": "of each mode",
     "streak": "updates withdrawn in a row",
     "longest_streak": "the most since init",
-    "innovation": "of the latest update; NaN where a component was missing",
-    "nis": "its normalised innovation squared",
-    "log_likelihood": "of its measurement",
-    "backed_out": "whether it was withdrawn",
-    "gated": "whether its measurement was rejected as an outlier",
 }
 
 
-def render(traced: Filter, name: str, header: str) -> tuple[str, str]:
+def render(traced: Firmware, name: str, header: str) -> tuple[str, str]:
     """Return the source file, which includes `header`, and the header. Public identifiers start with `name`."""
     inputs, init = len(traced.names["input"]), indented(_initialisation(traced))
     words = _PRECISIONS[traced.precision] | {
@@ -68,16 +62,18 @@ def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
     return f"enum {{\n{indented([*lines, f'{start}S /* how many */'])}\n}};"
 
 
-def _kind(entry: str) -> str:
-    return "truth" if entry in _FLAGS else "int" if entry in _CODES else "real"
+def _kind(traced: Firmware, entry: str) -> str:
+    report = traced.reports.get(entry.removeprefix("worst_"))
+    return "real" if not report or report.dims or report.dtype is float else "truth" if report.dtype is bool else "int"
 
 
-def _fields(traced: Filter) -> list[str]:
+def _fields(traced: Firmware) -> list[str]:
     fields, real = [], _PRECISIONS[traced.precision]["real"]
     for entry, values in traced.initial.items():
-        kind = real if _kind(entry) == "real" else "int"
+        kind = real if _kind(traced, entry) == "real" else "int"
         length = f"[{values.size}]" if values.ndim else ""
-        fields.append(f"{kind} {word(entry)}{length}; /* {_MEANINGS.get(entry, 'for internal use')} */")
+        meaning = quoted(traced.reports[entry].meaning) if entry in traced.reports else "for internal use"
+        fields.append(f"{kind} {word(entry)}{length}; /* {_MEANINGS.get(entry, meaning)} */")
     fields += [f"{real} time; /* the start time plus every dt */", f"{real} dt; /* of the latest prediction */"]
     if traced.precision is np.float32:
         fields.append("float time_error; /* what rounding has added to time, which the next step takes off */")
@@ -86,12 +82,12 @@ def _fields(traced: Filter) -> list[str]:
     return fields
 
 
-def _initialisation(traced: Filter) -> list[str]:
+def _initialisation(traced: Firmware) -> list[str]:
     lines, precision, time = [], traced.precision, traced.start_time
     for entry, values in traced.initial.items():
         field, first = f"f->{word(entry)}", literal(values.flat[0], precision)
         if not values.ndim:
-            lines.append(f"{field} = {first if _kind(entry) == 'real' else int(values)};")
+            lines.append(f"{field} = {first if _kind(traced, entry) == 'real' else int(values)};")
         elif _is_uniform(values):
             lines.append(f"fill({field}, {first}, {values.size});")
         else:
@@ -108,9 +104,9 @@ def _is_uniform(values: np.ndarray) -> bool:
     return np.array_equal(values, np.full_like(values, values.flat[0]), equal_nan=True)
 
 
-def _definitions(traced: Filter, name: str, init: str) -> list[str]:
+def _definitions(traced: Firmware, name: str, init: str) -> list[str]:
     """Define the two halves, after whatever they or the statements of `init` use."""
-    scalars = {f"f->{word(entry)}": _kind(entry) for entry, values in traced.initial.items() if not values.ndim}
+    scalars = {f"f->{word(entry)}": _kind(traced, entry) for entry, values in traced.initial.items() if not values.ndim}
     unit = Unit(traced.precision, scalars | {"f->dt": "real", "f->time": "real"})
     heads = {
         f"static void run_prediction({name}_filter *f)": traced.prediction,
@@ -127,7 +123,7 @@ def _definitions(traced: Filter, name: str, init: str) -> list[str]:
     return copying + constants + unit.functions() + halves
 
 
-def _body(traced: Filter, half: Half, unit: Unit) -> str:
+def _body(traced: Firmware, half: Half, unit: Unit) -> str:
     """Print one half, which works on the struct's fields where they lie."""
     homes = {entry: f"f->{word(entry)}" for entry in traced.initial} | {entry: word(entry) for entry in half.constants}
     homes |= {"z": "z", "u": "f->input", "dt": "f->dt", "t": "f->time"}

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from probe_estimation.core.checks import number
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.export.halves import trace_filter
 from probe_estimation.export.render import BANNER, render
 from probe_estimation.export.text import prefix_for
-from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.files import replacing
-from probe_estimation.running.batch import check_problem
 from probe_estimation.running.pipeline import Pipeline
 
 PRECISIONS = {"double": np.float64, "single": np.float32}
@@ -25,7 +24,7 @@ PRECISIONS = {"double": np.float64, "single": np.float32}
 def export_c(
     pipeline: Pipeline,
     model: AnyModel,
-    prior: Gaussian,
+    prior: Prior,
     path: str | os.PathLike[str],
     *,
     name: str | None = None,
@@ -74,9 +73,9 @@ def export_c(
         raise TypeError(f"name is {name!r}. Give text, such as 'cell'.")
     if precision not in PRECISIONS:
         raise ValueError(unknown_name("precision", precision, PRECISIONS))
-    check_problem(pipeline, model, prior, "compiled")
+    model, start = one_run_posed(model, prior, "An exported filter")
     source, header = _targets(path)
-    traced = trace_filter(pipeline, model, prior, u, number(start_time, "start_time"), PRECISIONS[precision])
+    traced = trace_filter(pipeline, model, start, u, number(start_time, "start_time"), PRECISIONS[precision])
     texts = render(traced, prefix_for(name or source.stem), header.name)
     with replacing(source) as source_draft, replacing(header) as header_draft:
         for draft, text in zip((source_draft, header_draft), texts, strict=True):

@@ -8,15 +8,15 @@ import numpy as np
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.data.arguments import Data, as_list, checked_log
+from probe_estimation.data.arguments import Data, checked_log
 from probe_estimation.fitting.maximum import LEVEL, Peak, Surface
 from probe_estimation.fitting.objective import Likelihood
 from probe_estimation.fitting.unknowns import Unknowns
 from probe_estimation.fitting.verdict import Fit, M, verdict
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.problem.binding import Notices
-from probe_estimation.problem.scan import Engine
-from probe_estimation.running.batch import check_problem
+from probe_estimation.problem.problem import Problem
+from probe_estimation.problem.scan import Engine, check_engine
 
 GATE_PASSES = 8
 RESCALINGS = 4
@@ -61,15 +61,15 @@ def fit(
     """
     if not isinstance(pipeline, PipelineConfig):
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a pe.Pipeline first, then the model.")
-    check_problem(pipeline, model, prior, engine, by_run=True)
-    models = as_list(model)
+    check_engine(engine)
+    models, whole = checked_log(model, prior, Data(measurements, inputs, times, dt, start_time, noise))
     unknowns = Unknowns.of(models[0], checks.names(parameters, "parameters") or (), bounds)
-    whole = checked_log(models, prior, Data(measurements, inputs, times, dt, start_time, noise))
-    if np.isnan(whole.measurements).all():
+    if np.isnan(whole.rows["z"]).all():
         raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
     notices = Notices()
-    likelihood = Likelihood(pipeline, models, unknowns, whole.settled(whole.bind(models[0], notices)), engine, notices)
-    left_out = np.zeros((whole.schedule.steps, whole.runs), bool)
+    problems = [Problem.of(pipeline, *each, notices, varying=unknowns.free) for each in whole.with_models(models)]
+    likelihood = Likelihood(problems, unknowns, whole.settled(problems[0].plain), engine)
+    left_out = np.zeros((whole.steps, whole.runs), bool)
     if (failed := ~np.isfinite(likelihood.without(left_out).history(unknowns.start, "log_likelihood"))).any():
         raise ValueError(
             f"The log-likelihood is not finite at the starting values, from step {failed.any(axis=1).argmax() + 1}. "

@@ -15,12 +15,12 @@ import xarray as xr
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.data.units import unit_mismatch
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import as_names
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.results.plausibility import unit_mismatch
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.space import Block
 

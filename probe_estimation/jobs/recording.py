@@ -11,7 +11,7 @@ import pandas as pd
 from probe_estimation.core.control import Array
 from probe_estimation.data.sensors import REACH, merge, on_one_clock
 from probe_estimation.jobs.columns import Columns, Contents
-from probe_estimation.model.source import needs_inputs
+from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel
 
 
@@ -58,7 +58,7 @@ def read_recording(tables: Sequence[Columns], paths: Sequence[Path], model: AnyM
         list(names or tables[0].supplied(role))
         for names, role in ((model.outputs, "measurements"), (model.inputs, "inputs"))
     )
-    if not outputs or (needs_inputs(model) and not inputs):
+    if not outputs or (names_argument(model, "u") and not inputs):
         key = "inputs" if outputs else "measurements"
         raise ValueError(f'The model does not name its {key}. Add {key} = ["column", ...] under [log].')
     contents = [table.read(path, model) for table, path in zip(tables, paths, strict=True)]

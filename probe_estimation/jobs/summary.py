@@ -9,7 +9,7 @@ from probe_estimation.estimators.recursion import Status
 from probe_estimation.jobs.recording import Recording
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.frames import deviations
-from probe_estimation.results.plausibility import out_of_range
+from probe_estimation.results.health import out_of_range
 
 CONFIDENCE = 0.95
 FAR_TOO_HIGH = 25  # Innovations of five times their expected size seldom come from the noise levels alone.

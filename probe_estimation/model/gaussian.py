@@ -108,15 +108,21 @@ class Gaussian:
     factor: Array = attrs.field(eq=False, init=False)
     names: tuple[str, ...] | None = attrs.field(init=False)
     _given: LabelledGaussian | None = attrs.field(eq=False, init=False)
+    _runs: list[Any] | None = attrs.field(eq=False, init=False)  # the labels of a run axis
 
     def __init__(self, mean: Any, covariance: Any = None, *, std: Any = None) -> None:
         if (covariance is None) == (std is None):
             raise TypeError("Give either covariance (in squared units) or std=, as in Gaussian(mean, std=0.1).")
+        runs: list[Any] = []
+        mean, covariance, std = (labelled.runs_first(each, runs) for each in (mean, covariance, std))
+        if "run" in getattr(spread := covariance if std is None else std, "dims", ()):
+            mean, covariance = _by_run(mean, spread, squared=std is None)
         covariance = _from_deviations(std) if covariance is None else covariance
         if (given := LabelledGaussian.of(mean, covariance)) is None:
             self._fill(mean, covariance, None, None)
         else:
             self._fill(*given.assembled(given.guessed_blocks()), given)
+        object.__setattr__(self, "_runs", runs or None)
 
     def _fill(self, mean: Any, covariance: Any, names: tuple[str, ...] | None, given: LabelledGaussian | None) -> None:
         center, matrix, factor = _checked(mean, covariance)
@@ -124,6 +130,7 @@ class Gaussian:
             object.__setattr__(self, name, checks.frozen(value))
         object.__setattr__(self, "names", names)
         object.__setattr__(self, "_given", given)
+        object.__setattr__(self, "_runs", None)
 
     @property
     def std(self) -> Array:
@@ -148,7 +155,7 @@ class Gaussian:
         return attrs.asdict(self, recurse=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in ({"names": None, "_given": None} | state).items():  # Earlier releases had no names.
+        for name, value in (dict.fromkeys(("names", "_given", "_runs")) | state).items():  # Old pickles lack these.
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
@@ -163,6 +170,17 @@ def named_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Ga
     gaussian = object.__new__(Gaussian)
     gaussian._fill(mean, covariance, names, None)
     return gaussian
+
+
+def _by_run(mean: Any, spread: Any, *, squared: bool) -> tuple[Any, Array]:
+    """Read a DataArray with a spread for each run, as (run, n, n) in the mean's order. A plain mean takes its names."""
+    if (own := labelled.entries(spread[(0,) * (spread.ndim - 1)])) is not None:
+        mean = mean if labelled.entries(mean) is not None else _named_like(own, mean)
+        if set(names := list(labelled.entries(mean) or ())) != set(own):
+            raise ValueError(f"mean has the names {names}, and its spread {list(own)}. Label both alike.")
+        spread = spread.sel({dim: names for dim in spread.dims[1:] if dim in spread.coords})
+    values = checks.real_array(spread, "covariance") if squared else _squared(spread, "std", 2)
+    return mean, values[..., None] * np.eye(values.shape[-1]) if values.ndim == 2 else values
 
 
 def _from_deviations(std: Any) -> Any:

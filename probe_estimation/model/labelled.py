@@ -17,6 +17,24 @@ def as_pandas(values: Any) -> Any:
     return values.to_pandas() if hasattr(values, "to_pandas") and 0 < getattr(values, "ndim", 0) <= 2 else values
 
 
+def runs_first(values: Any, runs: list[Any]) -> Any:
+    """Put a run axis first and in the order of `runs`, and drop its labels. The first to have some fills `runs`."""
+    if getattr(getattr(values, "index", None), "name", None) == "run":
+        values = values.to_xarray().to_dataarray("state") if values.ndim == 2 else values.to_xarray()
+    if isinstance(values, Mapping):
+        return {name: runs_first(each, runs) for name, each in values.items()}
+    if "run" not in getattr(values, "dims", ()):
+        return values
+    if "run" in values.coords:
+        runs += [] if runs else list(values["run"].values)
+        if list(values["run"].values) != runs:
+            if set(values["run"].values) != set(runs):
+                raise ValueError("A Gaussian's mean and spread have different run labels. Label both alike.")
+            values = values.sel(run=runs)
+    values = values.drop_vars("run", errors="ignore").transpose("run", ...)
+    return values if values.ndim > 1 else values.expand_dims("state", axis=1)
+
+
 def _is_text(labels: Any) -> bool:
     return not callable(labels) and any(isinstance(label, str) for label in labels)
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -152,17 +152,25 @@ class _Direct:
         return np.array([self.source.value(point, context) for point in points])
 
 
-def wants_input(model: AnyModel, name: str) -> bool:
-    """Tell whether the transition or the measurement, or its noise, names ``u``."""
+def names_argument(model: AnyModel, argument: str, equations: Iterable[str] = NOISE_OF) -> bool:
+    """Tell whether the transition or the measurement, or the noise of either, names an argument."""
     return any(
-        "u" in named_arguments(getattr(mode, name), name) + _noise_arguments(getattr(mode, NOISE_OF[name]))
+        argument in named_arguments(getattr(mode, name), name) + _noise_arguments(getattr(mode, NOISE_OF[name]))
         for mode in modes_of(model).values()
+        for name in equations
     )
 
 
-def needs_inputs(model: AnyModel) -> bool:
-    """Tell whether any part of a model names ``u``."""
-    return any(wants_input(model, name) for name in NOISE_OF)
+def counts_steps(model: AnyModel) -> bool:
+    """Tell whether a model takes any step for a whole one, so that splitting a step in two adds noise or motion."""
+
+    def counts(mode: Model) -> bool:
+        wants, noise = named_arguments(mode.transition, "transition"), mode.process_noise
+        if "dt" in _noise_arguments(noise):
+            return False
+        return "dt" not in wants or ("w" not in wants and (callable(noise) or np.any(noise)))
+
+    return any(mode.integration is None and counts(mode) for mode in modes_of(model).values())
 
 
 def _noise_arguments(noise: Any) -> tuple[str, ...]:

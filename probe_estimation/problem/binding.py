@@ -4,20 +4,22 @@ import collections
 import contextlib
 import functools
 import hashlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 
+import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
+from probe_estimation.compiler.purity import constant_key
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
+from probe_estimation.core.namespace import Parameters, is_numeric
 from probe_estimation.model.equation import Context
 from probe_estimation.model.model import Model
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import source_of
 from probe_estimation.model.switching import AnyModel, modes_of
-from probe_estimation.problem.traces.checked import Untraceable, trace_source
+from probe_estimation.problem.traces.checked import Untraceable, _disagreement, trace_source
 from probe_estimation.problem.traces.plain import PlainEvaluator
 from probe_estimation.problem.traces.samples import likely_points, typical_scale
 from probe_estimation.problem.traces.slopes import check_derivative
@@ -54,25 +56,43 @@ class Notices:
             self._held_back = before
 
 
-# The latest cases whose derivatives were found right. Checking costs more than a short run, and a fit makes thousands.
-_passed: collections.deque[bytes] = collections.deque(maxlen=64)
+# The latest checks that a trace has passed. Each costs more than a short run.
+_passed: collections.deque[bytes] = collections.deque(maxlen=256)
+
+
+@functools.lru_cache(maxsize=64)
+def _latest_trace(key: Hashable) -> list[Trace]:
+    """Return the place of the trace of all sources with this key. It is empty at first."""
+    return []
 
 
 class BoundEquation(PlainEvaluator):
     """One equation of a model, checked against a prior and some rows. Its derivatives are exact if it traces.
 
-    Before it is traced, `varying` may be set to the names of parameters that will differ in later bindings, which then
-    share one kernel. That is needed only for large arrays.
+    `varying` names parameters that will take many values, and so are read as data even if they are large arrays.
     """
 
-    varying: Collection[str] = ()
-
-    def __init__(self, model: Model, name: str, prior: Belief, contexts: Sequence[Context], notices: Notices) -> None:
+    def __init__(
+        self,
+        model: Model,
+        name: str,
+        prior: Belief,
+        contexts: Sequence[Context],
+        notices: Notices,
+        varying: Collection[str] = (),
+    ) -> None:
         source = source_of(model, name, prior.mean, contexts[0])
         super().__init__(source, typical_scale(source, prior, contexts[0]))
-        self.equation, self.notices = source.equation(self), notices
+        self.equation, self.notices, self.varying = source.equation(self), notices, varying
         self._prior, self._contexts = prior, contexts
         self._checked_order, self._discarded = 0, False
+
+    def rebound(self, model: Model) -> "BoundEquation":
+        """Bind the same functions with other numbers. The trace and its checks carry over if they can."""
+        other = BoundEquation(model, self.source.name, self._prior, self._contexts, self.notices, self.varying)
+        if trace := self.trace.with_parameters(other.source) if isinstance(self.trace, Trace) else self.trace:
+            other.trace, other._checked_order = trace, self._checked_order
+        return other
 
     @functools.cached_property
     def samples(self) -> list[tuple[Array, Context]]:
@@ -81,8 +101,20 @@ class BoundEquation(PlainEvaluator):
 
     @functools.cached_property
     def trace(self) -> Trace | Untraceable:
-        """The equation's graphs. Each binding traces afresh, so a changed global is never missed."""
-        return trace_source(self.source, self.samples, self.varying)
+        """The equation's graphs. An earlier trace serves only if all that the functions reach is proven the same."""
+        source = self.source
+        others = Parameters({name: None if is_numeric(value) else value for name, value in source.p.items()})
+        code = constant_key(attrs.evolve(source, p=others, noise=source.noise if callable(source.noise) else None))
+        latest = [] if code is None else _latest_trace((code, *map(np.shape, self._contexts[0]), *sorted(self.varying)))
+        trace: Trace | Untraceable | None = latest[0].with_parameters(source) if latest else None
+        if isinstance(trace, Trace) and self._case(trace, 0) in _passed:
+            return trace
+        if not isinstance(trace, Trace) or _disagreement(trace, source, self.samples):
+            trace = trace_source(source, self.samples, self.varying)
+        if isinstance(trace, Trace):
+            latest[:] = [trace]
+            _passed.append(self._case(trace, 0))
+        return trace
 
     @property
     def may_be_traced(self) -> bool:
@@ -106,7 +138,7 @@ class BoundEquation(PlainEvaluator):
         """Check the trace's derivatives up to this order, each once. Tell whether that discarded the trace."""
         while self._checked_order < order and isinstance(self.trace, Trace):
             self._checked_order += 1
-            if (case := self._case(self.trace)) in _passed:
+            if (case := self._case(self.trace, self._checked_order)) in _passed:
                 continue
             plain = PlainEvaluator(self.source, self.scale)
             verdict = check_derivative(self._checked_order, self.trace.at, plain, self.samples)
@@ -115,17 +147,15 @@ class BoundEquation(PlainEvaluator):
             elif verdict.against_trace:
                 self.trace, self._discarded = Untraceable(verdict.against_trace), True
                 return True
-            elif case is not None:
+            elif not self.source.own_jacobian:
                 _passed.append(case)
         return False
 
-    def _case(self, trace: Trace) -> bytes | None:
-        """Name all that a check of derivatives depends on. A fit's values differ each time, and one of them will do."""
-        if self.source.own_jacobian:
-            return None
-        numbers: list[ArrayLike] = [np.ravel(part) for x, context in self.samples for part in (x, *context)]
-        numbers += [self.scale, [self._checked_order], [] if self.varying else trace.constants]
-        return hashlib.sha256(trace.key.encode() + np.concatenate(numbers).tobytes()).digest()
+    def _case(self, trace: Trace, order: int) -> bytes:
+        """Name all that a check of the derivative of this order depends on."""
+        parts = [*self._prior, *(part for context in self._contexts for part in context), self.scale, trace.constants]
+        name = f"{trace.key} {order} {bool(self.source.own_jacobian)}"
+        return hashlib.sha256(name.encode() + np.concatenate(parts, axis=None).tobytes()).digest()
 
     def announce(self, order: int, *, in_kernel: bool = True) -> None:
         """Warn of what it costs if the equation does not trace, when derivatives up to this order are used."""
@@ -140,11 +170,21 @@ class BoundEquation(PlainEvaluator):
         self.notices.untraceable(reason, consequence, approximate=approximate)
 
 
-def bind(model: AnyModel, prior: Belief, contexts: Sequence[Context], notices: Notices) -> dict[str, BoundEquation]:
-    """Bind both of a model's equations. Those of a switching model's modes are ``transition.0`` and so on."""
+Equations = Mapping[str, BoundEquation]
+
+
+def bind(
+    model: AnyModel,
+    prior: Belief,
+    contexts: Sequence[Context],
+    notices: Notices,
+    only: Iterable[str] = NOISE_OF,
+    varying: Collection[str] = (),
+) -> Equations:
+    """Bind a model's equations. Those of a switching model's modes are ``transition.0`` and so on."""
     equations = {
-        name + ending: BoundEquation(mode, name, prior, contexts, notices)
-        for name in NOISE_OF
+        name + ending: BoundEquation(mode, name, prior, contexts, notices, varying)
+        for name in only
         for ending, mode in modes_of(model).items()
     }
     counts = [len(bound.source.results) for bound in equations.values() if bound.source.name == "measurement"]

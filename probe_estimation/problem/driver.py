@@ -24,7 +24,7 @@ class Scanned(NamedTuple):
     engine: str
 
 
-class Job(NamedTuple):
+class Work(NamedTuple):
     """A recursion with its memory. `width` is `runs` rounded up to whole registers."""
 
     runner: Runner
@@ -42,9 +42,9 @@ class Job(NamedTuple):
         return Scanned(state, history, self.runner.name)
 
 
-def drive(job: Job, workers: int) -> None:
-    """Run one job, sharing its runs among threads if there is enough work."""
-    runner, buffers, steps, _, width = job
+def drive(work: Work, workers: int) -> None:
+    """Run one recursion, sharing its runs among threads if there is enough work."""
+    runner, buffers, steps, _, width = work
     if not runner.cost:
         runner.launcher(buffers, range(width), range(steps))()
         return
@@ -73,20 +73,20 @@ def drive(job: Job, workers: int) -> None:
             stop.set()
 
 
-def drive_together(jobs: Sequence[Job]) -> None:
-    """Run jobs on this thread. Short compiled ones go in chains, which leave the GIL to other threads meanwhile."""
+def drive_together(works: Sequence[Work]) -> None:
+    """Run recursions on this thread. Short compiled ones go in chains, which leave the GIL to other threads."""
     limit, room = CALLS_PER_CHAIN * OPERATIONS_PER_CALL, 0
     chains: list[list[object]] = []
-    for job in jobs:
-        operations = job.runner.cost * job.steps * job.width // job.runner.lanes
-        if not 0 < operations <= limit:
-            drive(job, workers=1)
+    for work in works:
+        runner, buffers, steps, _, width = work
+        if not 0 < (operations := runner.cost * steps * width // runner.lanes) <= limit:
+            drive(work, workers=1)
             continue
         if operations > room:
             chains.append([])
             room = limit
         room -= operations
-        chains[-1].append(job.runner.launcher(job.buffers, range(job.width), range(job.steps)))
+        chains[-1].append(runner.launcher(buffers, range(width), range(steps)))
     if chains:  # The NumPy engine makes none, and should not have to load LLVM.
         from probe_estimation.compiler.lowering.kernel import launch_all
 

@@ -3,15 +3,16 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, get_args
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from probe_estimation.compiler.layout import Arrays, Buffers, Runner, allocate
+from probe_estimation.compiler.layout import Arrays, Buffers, Runner, allocate, joined_runs, one_run
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.model.equation import Step
-from probe_estimation.problem.binding import BoundEquation
-from probe_estimation.problem.driver import Job, Scanned, drive
+from probe_estimation.problem.binding import Equations
+from probe_estimation.problem.driver import Scanned, Work, drive, drive_together
 from probe_estimation.problem.interpreter import Interpreter
 
 Engine = Literal["auto", "compiled", "numpy"]
@@ -38,7 +39,7 @@ def usable_cores() -> int:
 
 def prepare(
     step: Step,
-    equations: Mapping[str, BoundEquation],
+    equations: Equations,
     state: Arrays,
     rows: Arrays,
     record: Mapping[str, Any],
@@ -56,7 +57,7 @@ def prepare(
 
     # There are only two budgets for unrolling, so that runs of different lengths share their kernels.
     vectors, many = runs >= MIN_VECTOR_RUNS, runs >= MANY_RUNS
-    unroll = MOST if vectors and PER_STEP * work * getattr(step, "effort", 1) >= MOST else ALWAYS
+    unroll = MOST if vectors and PER_STEP * work >= MOST else ALWAYS
     compiled = functools.partial(
         compile_step, step, equations, state, rows, record, vectors=vectors, unroll=unroll, many=many
     )
@@ -77,45 +78,65 @@ def prepare(
     return outcome if isinstance(outcome, Compiled) else interpreter
 
 
-def scan(
-    step: Step,
-    equations: Mapping[str, BoundEquation],
-    state: Arrays,
-    rows: Arrays,
-    record: Mapping[str, Any],
-    *,
-    workers: int | None = None,
-    **options: Any,
-) -> Scanned:
-    """Run one recursion on so many threads, by default one for each core. The options are those of `make_jobs`."""
-    (job,) = make_jobs([(step, state)], equations, rows, record, **options)
-    drive(job, workers or usable_cores())
-    return job.result()
+class Recursion(NamedTuple):
+    """A step with all that it reads. It keeps the history of the entries in `record`, with the dtypes given there.
 
-
-def make_jobs(
-    recursions: Sequence[tuple[Step, Arrays]],
-    equations: Mapping[str, BoundEquation],
-    rows: Arrays,
-    record: Mapping[str, Any],
-    *,
-    steps: int,
-    runs: int,
-    engine: str,
-    whole: tuple[int, int] | None = None,
-) -> list[Job]:
-    """Set up recursions, each a step and its initial state, that read the same rows.
-
-    Each keeps the history of the state entries in `record`, with the dtypes given there. If this is one
-    piece of a larger task, `whole` gives that task's (steps, runs). The engine is then chosen for the
-    task, so that the numbers do not depend on how it was cut.
+    `bulky` and `effort` are those of an estimator that the step holds.
     """
-    task_steps, task_runs = whole or (steps, runs)
-    jobs = []
-    for step, state in recursions:
-        runner = prepare(
-            step, equations, state, rows, record, engine=engine, work=task_steps * task_runs, runs=task_runs
-        )
+
+    step: Step
+    equations: Equations
+    state: Arrays
+    rows: Arrays
+    record: Mapping[str, Any]
+    bulky: Sequence[str] = ()
+    effort: int = 1
+
+    def laid_out(self, *, steps: int, runs: int, engine: str, whole: tuple[int, int] | None = None) -> Work:
+        """Choose an engine, and allocate the memory.
+
+        If this is one piece of a larger task, `whole` gives that task's (steps, runs). The engine is then chosen for
+        the task, so that the numbers do not depend on how it was cut.
+        """
+        task_steps, task_runs = whole or (steps, runs)
+        runner = prepare(*self[:5], engine=engine, work=task_steps * task_runs * self.effort, runs=task_runs)
         width = -(-runs // runner.lanes) * runner.lanes
-        jobs.append(Job(runner, allocate(state, rows, record, steps, width, runner.lanes), steps, runs, width))
-    return jobs
+        return Work(
+            runner, allocate(self.state, self.rows, self.record, steps, width, runner.lanes), steps, runs, width
+        )
+
+
+def scan(*parts: Any, workers: int | None = None, **options: Any) -> Scanned:
+    """Run the `Recursion` of these parts on so many threads. The options are those of `Recursion.laid_out`."""
+    recursion, workers = Recursion(*parts), workers or usable_cores()
+    if recursion.bulky:
+        return _run_by_run(recursion, workers, **options)
+    drive(work := recursion.laid_out(**options), workers)
+    return work.result()
+
+
+def scan_together(recursions: Sequence[Recursion], **options: Any) -> list[Scanned]:
+    """Run several recursions on this thread, which then seldom needs the GIL."""
+    works = {k: each.laid_out(**options) for k, each in enumerate(recursions) if not each.bulky}
+    drive_together(list(works.values()))
+    return [works[k].result() if k in works else scan(*each, workers=1, **options) for k, each in enumerate(recursions)]
+
+
+def _run_by_run(recursion: Recursion, workers: int, *, steps: int, runs: int, engine: str, **_: Any) -> Scanned:
+    """Hold one run at a time on each thread, and leave the bulky entries out of the final states."""
+    step, equations, state, rows, record, bulky, _effort = recursion
+    runner = prepare(step, equations, one_run(state, 0), one_run(rows, 0), record, engine=engine, work=steps * runs)
+
+    def advance(run: int) -> tuple[Arrays, Arrays]:
+        buffers = allocate(one_run(state, run), one_run(rows, run), record, steps, width=1, lanes=1)
+        drive(Work(runner, buffers, steps, runs=1, width=1), workers=1)
+        return {name: values for name, values in buffers.state.items() if name not in bulky}, buffers.history
+
+    # A step that calls Python has no cost, and stays on the caller's thread.
+    workers = min(workers, runs) if runner.cost else 1
+    pool = ThreadPoolExecutor(workers)
+    try:
+        finals, histories = zip(*(pool.map if workers > 1 else map)(advance, range(runs)), strict=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return Scanned(joined_runs(finals), joined_runs(histories), runner.name)

@@ -1,13 +1,25 @@
 """The warnings that finished work owes its caller."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.estimators.recursion import Status
+from probe_estimation.model.switching import AnyModel
 
 # Longer than the paper's simulations, in which shorter streaks are part of the method.
 LONG_STREAK = 64
+ENOUGH = 20  # With fewer readings than this, a share of them says too little.
+ABSURD_NIS = 1000  # for each output, which is an error of some 30 standard deviations
+MARGIN = 0.25  # An estimate is far outside its range when it is past an end by this share of the width.
+SETTLING = 0.05  # The share of a log for which a filter may overshoot while it recovers from a poor prior.
+SUSPECTS = (
+    "Suspect first the units of the inputs, the measurements and the times (mA for A, ms for s), "
+    "then their signs, and then the parameters."
+)
 
 
 def warn_of_status(worst_status: Array, place: str = "") -> None:
@@ -37,8 +49,13 @@ def warn_of_first_fault(worst_status: Array, status: Array) -> None:
         warn_of_status(worst_status, f" (first at step {step}" + (f" of run {run})" if status.shape[1] > 1 else ")"))
 
 
-def warn_of_streak(longest: float, gate: float | None, place: str = "") -> None:
-    """Warn if so many updates in a row were withdrawn or gated that the filter has stopped listening."""
+def warn_of_streak(longest: float, gate: float | None, place: str = "", rejected: float = 0.0) -> None:
+    """Warn if a filter has stopped listening: for a streak of updates, or for the `rejected` share of a run."""
+    if longest < LONG_STREAK and rejected > 0.5:
+        warn(
+            f"The gate rejected {rejected:.0%} of a run's readings{place}, so the estimate ignores most of them. "
+            "Widen the gate, raise the noises, or widen the prior."
+        )
     if longest >= LONG_STREAK:
         verb = "backed out of" if gate is None else "backed out of, or gated,"
         gate_cure = "" if gate is None else " If the gate rejected them, widen it or raise the process noise."
@@ -47,3 +64,40 @@ def warn_of_streak(longest: float, gate: float | None, place: str = "") -> None:
             "so its estimate ignores the measurements there. Use back_out='damped' or the 'robust' preset, "
             f"or narrow the prior.{gate_cure}"
         )
+
+
+def largest_share(counts: Any, readings: Any) -> float:
+    """Return the largest share of any run's readings that were counted, among the runs that have enough."""
+    return float(np.max(counts * (readings >= ENOUGH) / np.maximum(readings, 1)))
+
+
+def warn_of_nis(nis: Array, outputs: int) -> None:
+    """Warn if most readings of a run lie absurdly far from their predictions. `nis` is (step, run)."""
+    counts = (nis > ABSURD_NIS * outputs).sum(axis=0)
+    if counts.any() and largest_share(counts, np.isfinite(nis).sum(axis=0)) > 0.5:
+        warn(
+            f"The median NIS of a run is {np.nanmedian(nis[:, counts.argmax()]):.2g}, where about {outputs} is "
+            "expected, so the filter's band cannot be trusted. Check the units, and that the noises are large "
+            "enough for what the model leaves out. pe.diagnose(result) says more."
+        )
+
+
+def out_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> list[str]:
+    """Describe each state that stays far outside its physical range. `estimate` is (..., step, state)."""
+    found = []
+    for name, (low, high) in model.ranges.items():
+        values = estimate[..., list(names).index(name)]
+        # A range with one end has no width, so that end's own size stands in for it.
+        margin = MARGIN * (high - low if np.isfinite(high - low) else min(abs(low), abs(high)) or 1)
+        far = (values < low - margin) | (values > high + margin)
+        if far[..., -1].any() or (far.mean(axis=-1) > SETTLING).any():
+            worst = values[far][np.abs(values[far] - np.clip(values[far], low, high)).argmax()]
+            found.append(f"{name} reaches {worst:.4g}, far outside its physical range of {low:g} to {high:g}")
+    return found
+
+
+def warn_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> bool:
+    """Warn of the states that `out_of_range` finds, and tell whether there were any."""
+    if found := out_of_range(model, names, estimate):
+        warn(f"The estimate of {' and of '.join(found)}. {SUSPECTS}")
+    return bool(found)

@@ -2,95 +2,61 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.control import Array
+from probe_estimation.estimators.imm import MODE_PROBABILITY
+from probe_estimation.estimators.mixture.filter import COMPONENTS
+from probe_estimation.estimators.particles.filter import SAMPLE_SIZE
 from probe_estimation.estimators.recursion import Status
+from probe_estimation.estimators.reports import COMMON, MATRIX, OUTPUTS, VECTOR, Report, Reports
 from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.registry.plugins import library_version
 
 FORMAT_VERSION = 1
 
 
-class Variable(NamedTuple):
-    """A variable's own dimensions (after pipeline, setup and run), its type and its meaning."""
-
-    dims: tuple[str, ...]
-    dtype: type
-    meaning: str
+def by_step(reports: Reports) -> dict[str, Report]:
+    """Turn the declarations for one step into those of a result's variables."""
+    return {name: report._replace(dims=("step", *report.dims)) for name, report in reports.items()}
 
 
-_VECTOR, _MATRIX, _OUTPUTS = ("step", "state"), ("step", "state", "state_other"), ("step", "output")
-VARIABLES = {
-    "estimate": Variable(_VECTOR, float, "filtered mean"),
-    "covariance": Variable(_MATRIX, float, "filtered covariance"),
-    "innovation": Variable(_OUTPUTS, float, "measurement less its prediction"),
-    "nis": Variable(("step",), float, "normalised innovation squared"),
-    "log_likelihood": Variable(("step",), float, "log-likelihood of the row"),
-    "backed_out": Variable(("step",), bool, "update withdrawn"),
-    "gated": Variable(("step",), bool, "row rejected as an outlier"),
-    "status": Variable(("step",), np.int8, "status"),
-    "variance": Variable(_VECTOR, float, "filtered variance"),
-    "predicted_estimate": Variable(_VECTOR, float, "mean before the row's update"),
-    "predicted_covariance": Variable(_MATRIX, float, "covariance before the row's update"),
-    "predicted_measurement": Variable(_OUTPUTS, float, "expected measurement"),
-    "innovation_covariance": Variable((*_OUTPUTS, "output_other"), float, "covariance of the expected measurement"),
-    "gain": Variable((*_VECTOR, "output"), float, "Kalman gain"),
-    "estimate_low": Variable(_VECTOR, float, "lower end of the state's band"),
-    "estimate_high": Variable(_VECTOR, float, "upper end of the state's band"),
-    "measurement_low": Variable(_OUTPUTS, float, "lower end of the measurement's band"),
-    "measurement_high": Variable(_OUTPUTS, float, "upper end of the measurement's band"),
-    "smoothed_estimate": Variable(_VECTOR, float, "smoothed mean"),
-    "smoothed_covariance": Variable(_MATRIX, float, "smoothed covariance"),
-    "smoothed_variance": Variable(_VECTOR, float, "smoothed variance"),
-    "component_weight": Variable(("step", "component"), float, "weight of each mixture component"),
-    "component_estimate": Variable(("step", "component", "state"), float, "mean of each mixture component"),
-    "component_covariance": Variable(
-        ("step", "component", "state", "state_other"), float, "covariance of each mixture component"
-    ),
-    "mode_probability": Variable(("step", "mode"), float, "probability of each mode"),
-    "effective_sample_size": Variable(("step",), float, "effective number of particles"),
-    "true_mode": Variable(("step",), np.int8, "number of the simulated true mode"),
-    "truth": Variable(_VECTOR, float, "simulated true state"),
-    "measurement": Variable(_OUTPUTS, float, "simulated measurement"),
-    "nees": Variable(("step",), float, "normalised estimation error squared of the key states"),
-    "rmse": Variable((), float, "mean over the key states of the RMSE in the last quarter of the steps"),
-    "mean_nees": Variable((), float, "NEES for each key state, averaged over the steps"),
-    "back_outs": Variable((), np.int32, "number of withdrawn updates"),
-    "worst_status": Variable((), np.int8, "worst status of the run"),
-    "bound": Variable(_MATRIX, float, "posterior Cramer-Rao bound"),
-    "bound_rmse": Variable((), float, "the rmse score of errors that meet the bound"),
+# Each variable's own dimensions come after pipeline, setup and run. A registered estimator may add to these.
+VARIABLES = by_step({**COMMON, **MODE_PROBABILITY, **SAMPLE_SIZE, **COMPONENTS}) | by_step(
+    {
+        "estimate_low": Report("lower end of the state's band", VECTOR),
+        "estimate_high": Report("upper end of the state's band", VECTOR),
+        "measurement_low": Report("lower end of the measurement's band", OUTPUTS),
+        "measurement_high": Report("upper end of the measurement's band", OUTPUTS),
+        "smoothed_estimate": Report("smoothed mean", VECTOR),
+        "smoothed_covariance": Report("smoothed covariance", MATRIX),
+        "smoothed_variance": Report("smoothed variance", VECTOR),
+        "true_mode": Report("number of the simulated true mode", dtype=np.int8),
+        "truth": Report("simulated true state", VECTOR),
+        "measurement": Report("simulated measurement", OUTPUTS),
+        "nees": Report("normalised estimation error squared of the key states"),
+        "bound": Report("posterior Cramer-Rao bound", MATRIX),
+    }
+)
+VARIABLES |= {
+    "rmse": Report("mean over the key states of the RMSE in the last quarter of the steps"),
+    "mean_nees": Report("NEES for each key state, averaged over the steps"),
+    "back_outs": Report("number of withdrawn updates", dtype=np.int32),
+    "worst_status": Report("worst status of the run", dtype=np.int8),
+    "bound_rmse": Report("the rmse score of errors that meet the bound"),
 }
-
-# What every filter records, by the name of its entry in the recursion's state.
-FILTER_RECORD = {
-    "mean": "estimate",
-    **{name: name for name in ("covariance", "innovation", "nis", "log_likelihood", "backed_out", "gated", "status")},
-}
-# What ``keep`` can name, each with its entry in the recursion's state.
-OPTIONAL = {
-    "covariance": "covariance",
-    "variance": "variance",
-    "predicted_estimate": "predicted_mean",
-    "predicted_covariance": "predicted_covariance",
-    "predicted_measurement": "predicted_measurement",
-    "innovation_covariance": "predicted_measurement_covariance",
-    "gain": "gain",
-}
+_FLAGS = {"flag_values": np.array(list(Status), np.int8), "flag_meanings": " ".join(s.name.lower() for s in Status)}
 
 
-def variable(name: str, leading: tuple[str, ...], values: Any) -> xr.Variable:
+def variable(name: str, leading: tuple[str, ...], values: Any, declared: Reports = VARIABLES) -> xr.Variable:
     """Label an array whose own dimensions follow the leading ones."""
-    attributes: dict[str, Any] = {"long_name": VARIABLES[name].meaning}
-    if name.endswith("status"):
-        attributes["flag_values"] = np.array(list(Status), np.int8)
-        attributes["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    attributes = {"long_name": declared[name].meaning} | (_FLAGS if name.endswith("status") else {})
     # xarray's slow path imports Dask, if that is installed, which takes longer than compiling a filter.
-    return xr.Variable((*leading, *VARIABLES[name].dims), values, attributes, fastpath=type(values) is np.ndarray)
+    return xr.Variable((*leading, *declared[name].dims), values, attributes, fastpath=type(values) is np.ndarray)
 
 
 def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], times: Array | None) -> dict[str, Any]:

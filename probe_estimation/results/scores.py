@@ -1,5 +1,6 @@
 """The paper's statistics of a study, and paired comparisons between its pipelines."""
 
+import json
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import xarray as xr
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.estimators.recursion import Status
 
 
@@ -40,6 +41,13 @@ def _check_study(results: object) -> None:
     needed = {"rmse", "mean_nees", "worst_status"}
     if not isinstance(results, xr.Dataset) or not needed <= results.keys() or "run" not in results.dims:
         raise ValueError("results has no per-run scores. Pass what Study.run returned: scores need a known truth.")
+    steps, keys = results.attrs.get("steps"), json.loads(results.attrs.get("key_states", "[]"))
+    fewer_steps = steps is not None and "step" in results.coords and results["step"].size <= steps
+    if fewer_steps or ("state" in results.coords and not np.isin(keys, results["state"]).all()):
+        warn(
+            "results is a selection of steps or states, but its scores are those of the whole runs. "
+            "To score the selection, use pe.score(results, results.truth)."
+        )
 
 
 def summarize(results: xr.Dataset) -> xr.Dataset:

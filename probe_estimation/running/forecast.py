@@ -1,6 +1,7 @@
 """Carrying a belief ahead without readings."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -12,14 +13,17 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.linalg import cholesky
-from probe_estimation.data.clock import time_column
-from probe_estimation.data.labels import by_run_and_step, row_labels, without
+from probe_estimation.core.errors import warn
+from probe_estimation.core.linalg import cholesky, triangularize
+from probe_estimation.data.arguments import with_start
+from probe_estimation.data.clock import in_seconds, time_column
+from probe_estimation.data.labels import aligned, as_table, by_run_and_step, row_labels, without
 from probe_estimation.data.log import Log
-from probe_estimation.data.schedule import model_times, names_argument, schedule, step_without_times
-from probe_estimation.estimators.recursion import outputs_space, state_space
+from probe_estimation.data.schedule import schedule, usual_steps
+from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.problem.binding import Notices
+from probe_estimation.problem.problem import Problem
 from probe_estimation.results import schema
 from probe_estimation.results.scores import check_confidence
 from probe_estimation.running import batch
@@ -35,11 +39,11 @@ class Present(NamedTuple):
 
     state: Arrays  # as `Log.start`
     time: Any  # as the user counts it: a number, a date or a duration, or one for each run
-    t: Any  # as the model counts it
-    runs: Array | None = None  # the labels of a batch
+    t: Any  # as the model counts it, which matters only for dates
+    runs: xr.DataArray | None = None  # the labels of a batch
 
 
-def end_of(result: xr.Dataset, model: AnyModel) -> Present:
+def end_of(result: xr.Dataset, models: Sequence[AnyModel]) -> Present:
     """Return the belief and the time at each run's last step."""
     if not isinstance(result, xr.Dataset) or "estimate" not in result or set(result.dims) & {"pipeline", "setup"}:
         raise TypeError("result is not what Pipeline.run returns. Give that, or one pipeline and setup of a study.")
@@ -47,64 +51,65 @@ def end_of(result: xr.Dataset, model: AnyModel) -> Present:
         raise ValueError('result has no covariance to start from. Run with keep="covariance", which is the default.')
     if "step" not in result.dims:
         raise ValueError("result has no step dimension. To start from step k, give result.sel(step=slice(k)).")
-    if model.states and (names := result["state"].values.tolist()) != list(model.states):
-        raise ValueError(f"result has the states {names}, and the model {list(model.states)}. Give the whole result.")
-    ends = np.searchsorted(result["step"].values, result["length"], "right") - 1 if "length" in result.coords else -1
-    at_end = {"step": xr.DataArray(ends, dims=("run",) * np.ndim(ends))}
-    last, n = result.isel(at_end).transpose("run", ..., missing_dims="ignore"), result.sizes["state"]
+    model, n = models[0], result.sizes.get("state", 1)
+    names, held = list(model.states or (f"x{k}" for k in range(n))), np.ravel(result["state"]).tolist()
+    if model.states and sorted(held) != sorted(names):
+        raise ValueError(f"result has the states {held}, and the model {names}. Give the whole result.")
+    names = names if sorted(held) == sorted(names) else held
+    steps = result["step"]
+    at_end = {"step": steps.where(steps <= result.coords.get("length", np.inf)).argmax("step")}
+    last = result.isel(at_end).sel(state=names, state_other=names).transpose("run", "state", ..., missing_dims="ignore")
     with np.errstate(invalid="ignore"):  # A run that has failed stays failed.
         factors = [cholesky(each)[0] for each in last["covariance"].values.reshape(-1, n, n)]
     state = {"mean": last["estimate"].values.reshape(-1, n).T, "factor": np.stack(factors, axis=-1)}
     if isinstance(model, SwitchingModel) and "mode_probability" in result:
         probabilities = last["mode_probability"].sel(mode=list(model.mode_names)).values
         state["mode_probability"] = probabilities.reshape(-1, len(model.mode_names)).T
-    runs = result["run"].values if "run" in result.dims else None
+    runs = result["run"] if "run" in result.dims else None
     if "time" not in result.coords:
-        time = last["step"].values * step_without_times(model) + result.attrs.get("start_time", 0.0)
+        time = last["step"].values * usual_steps(models) + result.attrs.get("start_time", 0.0)
         return Present(state, time, time, runs)
-    times = result["time"].transpose(..., "step")
-    if times.dtype.kind == "M" and result["step"].values[0] != 0 and names_argument(model, "t"):
-        raise ValueError(
-            "result lacks step 0, from whose date the model counts t. "
-            "Keep that step, as in result.isel(step=[0, -1]) or result.sel(step=slice(k))."
-        )
-    return Present(state, last["time"].values, times.copy(data=model_times(times.values)).isel(at_end).values, runs)
+    if (time := last["time"].values).dtype.kind != "M" or not names_argument(model, "t"):
+        return Present(state, time, 0.0, runs)
+    if "epoch" not in result.coords and 0 not in steps:
+        raise ValueError("result lacks step 0, from whose date the model counts t. Keep it, as in isel(step=[0, -1]).")
+    epoch = result["epoch"] if "epoch" in result.coords else result["time"].sel(step=0)
+    return Present(state, time, in_seconds(time - epoch.values), runs)
 
 
 def forecast(
-    pipeline: FilterConfig,
+    config: FilterConfig,
     models: Sequence[AnyModel],
     present: Present,
     steps: int | None,
     *,
-    dt: Any,
-    times: Any,
-    inputs: Any,
     confidence: float,
     engine: str,
+    from_result: bool = False,
+    **given: Any,
 ) -> xr.Dataset:
-    """Filter rows without readings, and add the bands."""
+    """Filter rows without readings, and add the bands. The user has `given` their ``inputs``, ``times`` and ``dt``."""
     check_confidence(confidence)
+    given, runs = aligned(result=present.runs, **given)
+    inputs, times, dt = as_table(given["inputs"], models[0].inputs), given["times"], given["dt"]
     index = row_labels(inputs)
     if isinstance(times, str):
         times, inputs = time_column(times, inputs=inputs), without(inputs, [times], models[0].inputs)
     if steps is None and times is None and inputs is None:
         raise ValueError("steps is not given. Give the number of steps, or their times, or their inputs.")
     steps = _length(times, inputs) if steps is None else checks.count(steps, "steps")
-    dt = step_without_times(models[0]) if times is None and dt is None else dt
-    timing = schedule(models[0], steps, inputs, times, present.time, dt)
+    log = schedule(models, steps, inputs, times, present.time, usual_steps(models) if times is dt is None else dt)
     if np.asarray(present.time).dtype.kind == "M":  # The model counts dates from the first prior, not from this one.
-        timing = attrs.evolve(timing, rows=timing.rows | {"t": timing.rows["t"] + present.t})
-    counts = {"result": present.state["mean"].shape[-1], "inputs": timing.rows["u"].shape[-1], "model": len(models)}
-    if len(set(counts.values()) - {1}) > 1:
-        raise ValueError(f"The numbers of runs differ: {counts}. Give each the same number, or no run axis.")
-    batched = timing.batched or present.runs is not None or len(models) > 1
-    start = present.state | {"mean": present.state["mean"] * np.ones(len(models))}
-    log = Log(np.empty(0), timing, start, None, batched, () if index is None else (index,), present.runs)
-    equations = {name: bound.equation for name, bound in log.equations(models[0], Notices()).items()}
-    spaces = {"estimate": state_space(equations), "measurement": outputs_space(equations)}
-    log = attrs.evolve(log, measurements=np.broadcast_to(np.nan, (steps, len(spaces["measurement"]), 1)))
-    return _with_bands(batch.run(pipeline, models, log, keep=KEPT, engine=engine), spaces, confidence)
+        log = log.with_rows(t=log.rows["t"] + present.t)
+    log = attrs.evolve(log, indexes=() if index is None else (index,))
+    log = with_start(log, models, present.state, runs, batched=present.runs is not None, name="result")
+    problem = Problem.bind(config, models[0], log.prior, log.contexts(), Notices())
+    log = log.with_rows(z=np.broadcast_to(np.nan, (steps, len(problem.outputs), 1)))
+    ahead = functools.partial(batch.run, config, models, keep=KEPT, engine=engine)
+    result = ahead(log)
+    if from_result:
+        _warn_of_lost_digits(result, problem, log, ahead)
+    return _with_bands(result, problem, confidence)
 
 
 def _length(times: Any, inputs: Any) -> int:
@@ -113,14 +118,34 @@ def _length(times: Any, inputs: Any) -> int:
     return by_run_and_step(inputs, "inputs", "input", None)[0].shape[1] if row_labels(inputs) is None else len(inputs)
 
 
-def _with_bands(result: xr.Dataset, spaces: dict[str, ProductSpace], confidence: float) -> xr.Dataset:
+def _warn_of_lost_digits(result: xr.Dataset, problem: Problem, log: Log, ahead: Callable[[Log], xr.Dataset]) -> None:
+    """Warn if a forecast depends on digits of the factor that a stored covariance has rounded away."""
+    factors = np.moveaxis(log.start["factor"], -1, 0)
+    rounding = 2 * np.sqrt(np.finfo(float).eps) * np.linalg.norm(factors, axis=2)
+    if not (factors.diagonal(0, 1, 2) < 100 * rounding).any():
+        return
+    sensors = [each for name, each in problem.plain.items() if name.startswith("measurement")]
+    if not all(each.noise_factor(log.prior.mean, log.contexts()[0]).diagonal().all() for each in sensors):
+        return  # An exact sensor makes a covariance singular in earnest.
+    wider = np.stack([triangularize(factor, np.diag(more)) for factor, more in zip(factors, rounding, strict=True)], -1)
+    other = ahead(attrs.evolve(log, start=log.start | {"factor": wider}))
+    ours, theirs = (np.diagonal(each["innovation_covariance"], 0, -2, -1) for each in (result, other))
+    if (theirs > 1.01 * ours).any():
+        warn(
+            "result's covariance is so nearly singular that rounding has changed the forecast's bands. "
+            "Use a less vague prior, or forecast from a live filter, which keeps the covariance's factor."
+        )
+
+
+def _with_bands(result: xr.Dataset, problem: Problem, confidence: float) -> xr.Dataset:
     reach, bands = NormalDist().inv_cdf(0.5 + confidence / 2), {}
+    spaces = {"estimate": problem.states, "measurement": problem.outputs}
     for band, (mean, covariance) in BANDS.items():
         center = result[mean].values
         half = reach * _deviations(spaces[band], center, result[covariance].values)
         for side, values in (("low", center - half), ("high", center + half)):
             bands[f"{band}_{side}"] = schema.variable(f"{band}_{side}", ("run",) * ("run" in result.dims), values)
-    unmeasured = ["innovation", "nis", "log_likelihood", "backed_out", "gated"]
+    unmeasured = [name for name, report in problem.reports.items() if report.of_reading and name in result]
     return result.drop_vars(unmeasured).assign(bands).assign_attrs(confidence=confidence)
 
 

@@ -30,8 +30,9 @@ from probe_estimation.estimators.smoothing.relinearization import (
     Segment,
 )
 from probe_estimation.estimators.smoothing.rts import EPSILON, SmootherStep
+from probe_estimation.problem.binding import Equations
 from probe_estimation.rules import Extended
-from probe_estimation.running.passes import Equations, Passes
+from probe_estimation.running.passes import Passes
 from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.stages import CenterGain, NoBackOut, NoRecalibration
 
@@ -54,7 +55,7 @@ class Proposal(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class Problem:
+class Smoothing:
     """A log and its prior. Tracks are beliefs of shapes (step + 1, n, run) and (step + 1, n, n, run)."""
 
     step: RelinearizeStep
@@ -106,32 +107,32 @@ def refined(
     pipeline: PipelineConfig, equations: Equations, rows: Arrays, prior: Belief, track: Belief, passes: Passes
 ) -> Belief:
     """Improve a smoothed track until it no longer moves."""
-    problem = Problem(RelinearizeStep(pipeline.rule, pipeline.prediction_rule), equations, rows, prior, passes)
+    smoothing = Smoothing(RelinearizeStep(pipeline.rule, pipeline.prediction_rule), equations, rows, prior, passes)
     runs = track.mean.shape[-1]
     active, share, length, penalty = np.ones(runs, bool), np.ones(runs), np.full(runs, np.inf), np.ones(runs)
     anderson = Anderson()
     for iteration in range(MAX_ITERATIONS):
         scale = _scale(track)
-        affine = problem.affine(track, scale)
-        proposal = problem.proposal(*affine)
-        previous, length = length, np.where(active, _length(problem, track.mean, proposal.steps, scale), length)
+        affine = smoothing.affine(track, scale)
+        proposal = smoothing.proposal(*affine)
+        previous, length = length, np.where(active, _length(smoothing, track.mean, proposal.steps, scale), length)
         far = active & (length >= NEAR)
         share = np.where(
             far, 1.0, np.where(length < (1 + (iteration > PATIENCE) * LEEWAY) * previous, share, share / 2)
         )
         misfit = Misfit.of(*affine, scale)
-        cost_after = functools.partial(_cost_after, problem, track, scale, misfit)
+        cost_after = functools.partial(_cost_after, smoothing, track, scale, misfit)
         if far.any():
             share, penalty = _line_search(cost_after, proposal, misfit(*affine), far, share, penalty)
         steps = share * proposal.steps
         if iteration >= PATIENCE:
             leap = anderson.step(proposal.steps, share, scale)
-            short = _length(problem, track.mean, leap, scale) < 100 * length
+            short = _length(smoothing, track.mean, leap, scale) < 100 * length
             better = far.any() and cost_after(leap, penalty) < cost_after(steps, penalty)
             steps = np.where(np.where(far, better, short), leap, steps)
         anderson.remember(proposal.steps, steps)
         active &= np.isfinite(length)
-        means = problem.moved(track.mean, steps)
+        means = smoothing.moved(track.mean, steps)
         track = Belief(np.where(active, means, track.mean), np.where(active, proposal.factors, track.factor))
         active &= (length > CONVERGED) & (share > 0.5**MAX_HALVINGS)
         if not active.any():
@@ -145,9 +146,11 @@ def refined(
     return track
 
 
-def _cost_after(problem: Problem, track: Belief, scale: Array, misfit: Misfit, steps: Array, penalty: Array) -> Array:
+def _cost_after(
+    smoothing: Smoothing, track: Belief, scale: Array, misfit: Misfit, steps: Array, penalty: Array
+) -> Array:
     """Return each run's cost at the track that lies these steps away."""
-    found = misfit(*problem.affine(track._replace(mean=problem.moved(track.mean, steps)), scale))
+    found = misfit(*smoothing.affine(track._replace(mean=smoothing.moved(track.mean, steps)), scale))
     return found.squares + penalty * found.violation
 
 
@@ -183,9 +186,9 @@ def _scale(track: Belief) -> Array:
     return np.where(scale > 0, scale, 1e-8)
 
 
-def _length(problem: Problem, means: Array, steps: Array, scale: Array) -> Array:
+def _length(smoothing: Smoothing, means: Array, steps: Array, scale: Array) -> Array:
     """Return each run's largest step in standard deviations, less what the bounds or rounding would undo."""
-    taken = np.abs(problem.space.minus(problem.moved(means, steps).mT, means.mT)).mT
+    taken = np.abs(smoothing.space.minus(smoothing.moved(means, steps).mT, means.mT)).mT
     return (np.maximum(taken - 4 * EPSILON * np.abs(means), 0.0) / scale).max(axis=(0, 1))
 
 

@@ -9,10 +9,8 @@ import numpy as np
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.belief import Belief
 from probe_estimation.model.equation import Step
-from probe_estimation.problem.binding import BoundEquation
+from probe_estimation.problem.binding import Equations
 from probe_estimation.problem.scan import scan
-
-Equations = Mapping[str, BoundEquation]
 
 
 @attrs.frozen

@@ -10,10 +10,9 @@ from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PRESETS, PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.listing import Listing
-from probe_estimation.data.arguments import Data, as_list, checked_log
-from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.data.arguments import Data, Prior, checked_log, posed
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.problem.scan import Engine
+from probe_estimation.problem.scan import Engine, check_engine
 from probe_estimation.registry import parts
 from probe_estimation.running import batch, forecast
 from probe_estimation.running.live import LiveFilter
@@ -28,7 +27,7 @@ class Filter(FilterConfig):
         self,
         model: AnyModel | Sequence[AnyModel],
         measurements: Any,
-        prior: Gaussian | Sequence[Gaussian],
+        prior: Prior | Sequence[Prior],
         *,
         inputs: Any = None,
         times: Any = None,
@@ -44,6 +43,7 @@ class Filter(FilterConfig):
         """Filter one log, or a batch of them.
 
         The prior is step 0. Each row drives the next step: predict, then update, both with its input.
+        The labelled axes of xarray objects are matched by name and label, across all arguments.
 
         Parameters
         ----------
@@ -54,7 +54,7 @@ class Filter(FilterConfig):
             `times`, `dt`, `start_time` and `noise` may be lists too. A dict of tables holds the
             readings of several sensors, each with its own times.
         prior : Gaussian, or a list with one for each run
-            Its mean and its covariance may have a leading run axis.
+            Its mean and its covariance may have a leading run axis. A function of ``p`` may stand for it.
         inputs : array_like, shape (step,), (step, input) or (run, step, input), optional
             Or a table with its own times, or a dict of such tables. By default the columns of
             `measurements` that the model names as inputs. An input may be NaN in a row that does not use it.
@@ -93,10 +93,9 @@ class Filter(FilterConfig):
             (step). There is one more step than rows; `to_frame` gives a table with one row for each.
             A batch adds a leading ``run``, and a switching model ``mode_probability`` (step, mode).
         """
-        batch.check_problem(self, model, prior, engine, by_run=True)
+        check_engine(engine)
         workers = None if workers is None else checks.count(workers, "workers")
-        models = as_list(model)
-        log = checked_log(models, prior, Data(measurements, inputs, times, dt, start_time, noise))
+        models, log = checked_log(model, prior, Data(measurements, inputs, times, dt, start_time, noise))
         return batch.run(
             self, models, log, keep=keep, smooth=smooth, components=bool(components), engine=engine, workers=workers
         )
@@ -134,15 +133,15 @@ class Filter(FilterConfig):
             to ``estimate_high``. ``predicted_measurement`` and ``innovation_covariance``, which includes
             the measurement noise, have the band from ``measurement_low`` to ``measurement_high``.
         """
-        batch.check_models(model)
-        present = forecast.end_of(result, as_list(model)[0])
+        models, _ = posed(model)
+        present = forecast.end_of(result, models)
         if "time" in result.coords and times is None and dt is None:
             raise ValueError("dt is not given, but the result has times. Give dt, or the times of the steps ahead.")
         options = {"inputs": inputs, "times": times, "dt": dt, "confidence": confidence, "engine": engine}
-        return forecast.forecast(self, as_list(model), present, steps, **options)
+        return forecast.forecast(self, models, present, steps, from_result=True, **options)
 
     def start(
-        self, model: AnyModel, prior: Gaussian, *, engine: Engine = "auto", start_time: Any = 0.0, window: Any = None
+        self, model: AnyModel, prior: Prior, *, engine: Engine = "auto", start_time: Any = 0.0, window: Any = None
     ) -> LiveFilter:
         """Begin filtering one step at a time.
 
@@ -150,7 +149,7 @@ class Filter(FilterConfig):
         ----------
         model : Model or SwitchingModel
         prior : Gaussian
-            With a mean of shape (n,).
+            With a mean of shape (n,). A function of ``p`` may stand for it.
         engine : {"auto", "compiled", "numpy"}, optional
         start_time : float or date, optional
             The ``t`` at which the prior holds. From a date, ``t`` counts in seconds.
@@ -162,7 +161,7 @@ class Filter(FilterConfig):
         -------
         LiveFilter
         """
-        batch.check_problem(self, model, prior, engine)
+        check_engine(engine)
         return LiveFilter(self, model, prior, engine, start_time, window)
 
 

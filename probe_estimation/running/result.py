@@ -10,26 +10,26 @@ from xarray.indexes import PandasIndex
 
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig, origins
+from probe_estimation.data.clock import later
 from probe_estimation.data.log import Log
+from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.problem.problem import Problem
 from probe_estimation.results import schema
 from probe_estimation.results.by_block import describe_blocks
 from probe_estimation.results.index import row_coordinates
 
-Names = tuple[str, ...]
 
-
-def labelled(
-    found: Arrays, log: Log, pipeline: FilterConfig, model: AnyModel, names: tuple[Names, Names], engine: str
-) -> xr.Dataset:
-    """Make the result from arrays of shape (step, ..., run). `names` are those of the states and the outputs."""
-    leading, steps, (states, outputs) = ("run",) * log.batched, log.schedule.steps, names
+def labelled(found: Arrays, log: Log, problem: Problem, engine: str) -> xr.Dataset:
+    """Make the result from arrays of shape (step, ..., run)."""
+    leading, steps, model = ("run",) * log.batched, log.steps, problem.model
+    declared = schema.VARIABLES | schema.by_step(problem.estimator.reports)
     variables = {
-        name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0])
+        name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0], declared)
         for name, values in found.items()
     }
-    along = {"state": states, "state_other": states, "output": outputs}
-    along |= {"output_other": outputs} if "innovation_covariance" in found else {}
+    along = dict.fromkeys(("state", "state_other"), problem.states.names) | {"output": problem.outputs.names}
+    along |= {"output_other": along["output"]} if any("output_other" in declared[name].dims for name in found) else {}
     along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
     indexes: dict[str, xr.Index] = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
     indexes |= {dim: _index_of_names(dim, each) for dim, each in along.items()}
@@ -38,16 +38,19 @@ def labelled(
         indexes["run"] = PandasIndex(log.run_labels if own else pd.RangeIndex(log.runs), "run")
     labels: dict[str, Any] = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
     labels |= row_coordinates(log.indexes, steps)
-    if (times := log.schedule.labels) is not None:
+    if (times := log.times) is not None:
         labels["time"] = xr.Variable(("run", "step")[-times.ndim :], times, fastpath=times.dtype.kind not in "mM")
+        if times.dtype.kind == "M" and names_argument(model, "t"):  # A forecast must go on counting t from this date.
+            first = later(times[..., 0], -(log.rows["t"][0] - log.rows["dt"][0]).squeeze())
+            labels["epoch"] = xr.Variable(("run",) * first.ndim, first)
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
-    attributes = _attributes(log, pipeline, model, engine)
+    attributes = _attributes(log, problem.config, model, engine)
     return xr.Dataset(variables, xr.Coordinates(labels, indexes), attributes)
 
 
 @functools.lru_cache(maxsize=64)
-def _index_of_names(dim: str, names: Names) -> PandasIndex:
+def _index_of_names(dim: str, names: tuple[str, ...]) -> PandasIndex:
     return PandasIndex(pd.Index(names, dtype=object), dim)
 
 
@@ -58,7 +61,7 @@ def _attributes(log: Log, pipeline: FilterConfig, model: AnyModel, engine: str) 
         attributes["units"] = schema.as_json(model.units)
     if any((blocks := describe_blocks(model)).values()):
         attributes["blocks"] = schema.as_json(blocks)
-    rows = log.schedule.rows
-    if log.schedule.labels is None and (start := rows["t"][0] - rows["dt"][0]).any():
+    rows = log.rows
+    if log.times is None and (start := rows["t"][0] - rows["dt"][0]).any():
         attributes["start_time"] = start.squeeze()[()]  # Without times, nothing else tells a forecast of it.
     return attributes

@@ -1,7 +1,6 @@
 """Smoothing a filtered log: one pass backwards, or passes that linearise again about the smoothed track."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.estimators.recursion import FilterStep, initial_state
 from probe_estimation.estimators.smoothing.rts import SmootherStep
 from probe_estimation.model.switching import AnyModel, SwitchingModel
-from probe_estimation.problem.binding import BoundEquation
+from probe_estimation.problem.binding import Equations
 from probe_estimation.running.gauss_newton import refined
 from probe_estimation.running.passes import Passes
 
@@ -30,12 +29,12 @@ def smoothable(pipeline: FilterConfig, model: AnyModel | None = None) -> Pipelin
 
 def smoothed(
     pipeline: PipelineConfig,
-    equations: Mapping[str, BoundEquation],
+    equations: Equations,
     rows: Arrays,
     filtered: Arrays,
+    wanted: tuple[str, ...],
     *,
     iterated: bool = False,
-    wanted: tuple[str, ...] = ("mean", "covariance"),
     **options: Any,
 ) -> Arrays:
     """Return histories of the smoothed ``mean``, ``factor``, ``covariance`` or ``variance``, as `wanted`.

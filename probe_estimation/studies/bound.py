@@ -47,7 +47,7 @@ def _sensitivities(truths: Array, simulator: Simulator, engine: str) -> Iterator
     blank = step.blank(len(simulator.states), len(simulator.outputs))
     state = {name: values[..., None] for name, values in leaves(blank).items()}
     nudge = 1e-5 * truths[1:].std(axis=-1, keepdims=True) + 1e-7 * np.abs(truths[1:]).max(axis=-1, keepdims=True)
-    rows = simulator.schedule.rows | {"before": truths[:-1], "after": truths[1:], "nudge": nudge + 1e-7 * (nudge == 0)}
+    rows = simulator.log.rows | {"before": truths[:-1], "after": truths[1:], "nudge": nudge + 1e-7 * (nudge == 0)}
     stretch = max(int(BYTES_AT_ONCE / (TRUTHS * sum(values.nbytes for values in state.values()))), 2)
     options = {"runs": TRUTHS, "engine": engine, "whole": (steps, TRUTHS)}
     for first in range(0, steps, stretch):

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.base import FilterConfig, check_size, estimator_of, origins
+from probe_estimation.config.base import FilterConfig, check_size, origins
 from probe_estimation.core.capacity import physical_memory
+from probe_estimation.estimators.reports import COMMON
 from probe_estimation.model.scenario import Scenario, starts
 from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.problem.scan import check_engine
 from probe_estimation.registry import parts
 from probe_estimation.results import schema
 from probe_estimation.results.by_block import describe_blocks
-from probe_estimation.running.recursions import bulky_entries, own_reports
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
@@ -54,6 +54,7 @@ class Plan:
         self._first = Simulator(first.scenario)
         for pipeline in pipelines.values():
             check_size(pipeline, len(self._first.states))
+        self._problems = [self._first.problem(pipeline) for pipeline in pipelines.values()]
         self._one_run = Outline(self._skeleton([first], runs=1))
 
     @functools.cached_property
@@ -72,8 +73,10 @@ class Plan:
             and each.scenario.start_time == first.scenario.start_time
             for each in setups
         )
-        times = first.schedule.labels if same_times else None
-        model, extras = first.scenario.model, self._extras()
+        times = first.log.times if same_times else None
+        model = first.scenario.model
+        own = {name: each.reports[name] for each in self._problems for name in each.usual_reports if name not in COMMON}
+        extras = sorted(own) + ["true_mode"] * isinstance(first.true_model, SwitchingModel)
         labels = {"pipeline": list(self._pipelines), "run": np.arange(runs)} | schema.mode_coordinates(model)
         labels |= setup_coordinates(setups, taken=[*labels, *extras])
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
@@ -85,6 +88,7 @@ class Plan:
             "pipelines": schema.as_json({label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}),
             "key_states": schema.as_json([first.states.names[k] for k in first.key_indices]),
             "seed": self._seed if self._seed == "paper" or self._seed < 2**63 else str(self._seed),
+            "steps": first.scenario.steps,
             "keep": self._keep,
             "engine": self._engine,
         }
@@ -93,12 +97,6 @@ class Plan:
         optional["true_modes"] = getattr(first.true_model, "mode_names", None)
         attributes |= {name: schema.as_json(value) for name, value in optional.items() if value}
         return xr.Dataset(coords=labels, attrs=attributes)
-
-    def _extras(self) -> list[str]:
-        """Name the trajectories that only some studies have."""
-        estimators = [estimator_of(pipeline, self._first.scenario.model) for pipeline in self._pipelines.values()]
-        own = sorted({name for estimator in estimators for name in own_reports(estimator)})
-        return own + ["true_mode"] * isinstance(self._first.true_model, SwitchingModel)
 
     def outline(self, *, bound: bool) -> Outline:
         """Return the result's labels, with the bound if it is asked for."""
@@ -137,7 +135,7 @@ class Plan:
         simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
-        if any(bulky_entries(estimator_of(pipeline)) for pipeline in self._pipelines.values()):
+        if any(problem.estimator.bulky for problem in self._problems):
             largest = min(largest, MAX_SLOW_RUNS_PER_PIECE)
         even = math.ceil(self._runs / math.ceil(self._runs / largest))
         if largest < 4 * RUNS_PER_STREAM:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.namespace import is_numeric
+from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.model.scenario import Scenario
 from probe_estimation.registry import parts
 from probe_estimation.results.scores import STATISTICS
@@ -18,15 +19,9 @@ Setups = int | Sequence[Mapping[str, Any]]  # how many to draw, or the overrides
 MAX_COORDINATE_SIZE = 64
 # Names that a result, its summary or a comparison uses, and that a parameter's coordinate cannot have.
 _LABELS = ("pipeline", "setup", "run", "step", "state", "state_other", "output", "component", "time", "finished")
-_VARIABLES = (*TRAJECTORIES, *SCORES, "truth", "measurement", "bound", "bound_rmse")
-_OF_SINGLE_RUNS = (
-    "smoothed_estimate",
-    "smoothed_covariance",
-    "component_weight",
-    "component_estimate",
-    "component_covariance",
-)
-RESERVED = {*_VARIABLES, *_OF_SINGLE_RUNS, *STATISTICS, *_LABELS, "failed_runs", "ratio", "low", "high"}
+_SMOOTHED = ("smoothed_estimate", "smoothed_covariance")
+_VARIABLES = (*TRAJECTORIES, *SCORES, *COMPONENTS, *_SMOOTHED, "truth", "measurement", "bound", "bound_rmse")
+RESERVED = {*_VARIABLES, *STATISTICS, *_LABELS, "failed_runs", "ratio", "low", "high"}
 
 
 @attrs.frozen(eq=False)

@@ -1,11 +1,12 @@
 """A scenario bound to the engines, ready to be simulated and filtered."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.compiler.layout import Arrays
+from probe_estimation.config.base import FilterConfig
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import Array
@@ -15,7 +16,8 @@ from probe_estimation.estimators.simulation import SimulationStep, apply_matrix,
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario, starts
 from probe_estimation.model.switching import SwitchingModel
-from probe_estimation.problem.binding import BoundEquation, Notices, bind
+from probe_estimation.problem.binding import Equations, Notices, bind
+from probe_estimation.problem.problem import Problem
 from probe_estimation.problem.scan import scan
 from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.studies.draws import Seed, standard_normals
@@ -40,23 +42,27 @@ class Simulator:
             f"Simulating {runs} run(s) of {scenario.steps:,} steps",
             "Use fewer steps.",
         )
-        self.schedule = schedule(scenario.model, scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
-        if self.schedule.batched:
+        self.log = schedule([scenario.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
+        if self.log.batched:
             raise ValueError("inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them.")
-        notices, contexts = Notices(say), self.schedule.contexts()
-        belief = Belief(self.prior.mean, self.prior.factor)
+        notices, contexts = Notices(say), self.log.contexts()
+        self.belief = belief = Belief(self.prior.mean, self.prior.factor)
         self.equations = self.true_equations = bind(scenario.model, belief, contexts, notices)
         self.states, self.outputs = _spaces(self.equations)
         self.true_model = scenario.true_model or scenario.model
         if scenario.true_model is not None:
             # This is called only to check that the inputs suit the true model too.
-            schedule(scenario.true_model, scenario.steps, scenario.inputs, None, None)
+            schedule([scenario.true_model], scenario.steps, scenario.inputs, None, None)
             self.true_equations = bind(scenario.true_model, belief, contexts, notices)
             if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
         self.key_indices = [self.states.names.index(name) for name in scenario.key_states or self.states.names]
         # The paper scores the last quarter of the steps.
         self.scored_steps = np.arange(1, scenario.steps + 1) > 0.75 * scenario.steps
+
+    def problem(self, config: FilterConfig) -> Problem:
+        """Return a filter's problem. All filters share the bound equations."""
+        return Problem(config, self.scenario.model, self.belief, self.equations)
 
     def simulate(
         self, seed: Seed, setup: int, runs: range, engine: str, whole: tuple[int, int] | None = None
@@ -69,22 +75,17 @@ class Simulator:
         sizes = [steps * self._noise_size("transition"), n, steps * self._noise_size("measurement")]
         sizes.append(steps + 1 if isinstance(model, SwitchingModel) else 0)
         w, initial, v, switches = np.split(standard_normals(seed, setup, runs, sum(sizes)), np.cumsum(sizes)[:-1])
-        rows = self.schedule.rows | {"w": w.reshape(steps, -1, len(runs)), "v": v.reshape(steps, -1, len(runs))}
+        rows = self.log.rows | {"w": w.reshape(steps, -1, len(runs)), "v": v.reshape(steps, -1, len(runs))}
         modes = {}
         if isinstance(model, SwitchingModel):
             modes["true_mode"] = markov_chain(model.switching, model.initial, switches, rows["dt"][:, 0] > 0)
             rows["mode"] = modes["true_mode"][1:]
         truth = self._drawn(self.true_start.mean, self.true_start.factor, initial)
         state = {"truth": truth, "measurement": np.full((len(self.outputs), 1), np.nan)}
-        step, record = SimulationStep(self.repeated_times), dict.fromkeys(state, float)
+        step, record = SimulationStep(self.log.repeats_times), dict.fromkeys(state, float)
         options: dict[str, Any] = {"steps": steps, "runs": len(runs), "engine": engine, "whole": whole, "workers": 1}
         simulated = scan(step, self.true_equations, state, rows, record, **options)
         return simulated.history | modes, self._initial_estimates(initial)
-
-    @property
-    def repeated_times(self) -> bool:
-        """Whether any row has dt = 0, and so only measures."""
-        return not self.schedule.rows["dt"].all()
 
     def _noise_size(self, name: str) -> int:
         return max(bound.equation.noise_size for key, bound in self.true_equations.items() if key.startswith(name))
@@ -105,6 +106,6 @@ class Simulator:
         return estimates
 
 
-def _spaces(equations: Mapping[str, BoundEquation]) -> tuple[ProductSpace, ProductSpace]:
+def _spaces(equations: Equations) -> tuple[ProductSpace, ProductSpace]:
     plain = {name: bound.equation for name, bound in equations.items()}
     return state_space(plain), outputs_space(plain)

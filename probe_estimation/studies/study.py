@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.config.base import FilterConfig
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.listing import Listing
@@ -19,6 +18,7 @@ from probe_estimation.model.scenario import Scenario
 from probe_estimation.problem.scan import Engine
 from probe_estimation.registry import parts
 from probe_estimation.results.health import warn_of_status, warn_of_streak
+from probe_estimation.running.pipeline import Filter
 from probe_estimation.studies.draws import Seed
 from probe_estimation.studies.outline import blank, place
 from probe_estimation.studies.plan import Plan
@@ -39,14 +39,19 @@ def _system(spec: Any) -> Any:
     return system
 
 
-def _pipelines(given: Any) -> dict[str, FilterConfig]:
+def _pipelines(given: Any) -> dict[str, Filter]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(label, str) for label in given):
         raise TypeError("pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}.")
     for label, pipeline in given.items():
-        if not isinstance(pipeline, FilterConfig):
+        if not isinstance(pipeline, Filter):
             raise TypeError(
                 f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4'), "
                 "or a ParticleFilter."
+            )
+        if type(pipeline).run is not Filter.run:
+            warn(
+                f"pipelines[{label!r}] has a run method of its own, which a study does not call. To score what that "
+                "gives, run it on what pe.simulate returns, and pass the result to pe.score."
             )
     return dict(given)
 
@@ -87,7 +92,7 @@ class Study:
     """
 
     system: Any = attrs.field(converter=_system)
-    pipelines: dict[str, FilterConfig] = attrs.field(converter=_pipelines, hash=False)
+    pipelines: dict[str, Filter] = attrs.field(converter=_pipelines, hash=False)
     setups: Setups | None = attrs.field(default=None, converter=_setups, hash=False)
     runs: int = checks.field(checks.count, 1000)
     seed: Seed = attrs.field(default=0, converter=_seed)
@@ -156,7 +161,7 @@ class Study:
 
         notices: list[str] = []
         doubts: dict[tuple[str, str], str] = {}
-        streaks = np.zeros(len(self.pipelines))
+        ignored = np.zeros((len(self.pipelines), 2))
         total = sum(len(piece.runs) for piece in pieces)
         with (
             progress_bar(outline.skeleton.attrs["system"], total, progress) as advance,
@@ -170,7 +175,7 @@ class Study:
                 notices = notices or finished.notices
                 for label, found in zip(self.pipelines, finished.doubts, strict=True):
                     doubts = {(label, kind): text for kind, text in found.items()} | doubts
-                streaks = np.maximum(streaks, finished.longest_streaks)
+                ignored = np.maximum(ignored, finished.ignored)
                 advance(len(piece.runs))
 
         result = folder.open() if folder else outline.dataset(arrays)
@@ -178,9 +183,9 @@ class Study:
             warn(notice)
         for (label, _), text in sorted(doubts.items()):
             warn(f"In the pipeline {label!r}: {text}")
-        for label, status, streak in zip(self.pipelines, result["worst_status"].values, streaks, strict=True):
+        for label, status, (streak, share) in zip(self.pipelines, result["worst_status"].values, ignored, strict=True):
             warn_of_status(status, f" in the pipeline {label!r}")
-            warn_of_streak(streak, self.pipelines[label].gate, f" in the pipeline {label!r}")
+            warn_of_streak(streak, self.pipelines[label].gate, f" in the pipeline {label!r}", share)
         return result
 
 

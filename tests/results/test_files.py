@@ -99,7 +99,16 @@ def test_what_is_not_a_result_is_refused(tmp_path):
 def test_a_run_of_format_1_opens_whole():
     # A constant with prior N(0, 1), read as 2, nothing and 4 with unit noise.
     run = pe.load(FORMAT_1 / "run.nc")
-    assert set(run) == {*schema.FILTER_RECORD.values(), "smoothed_estimate", "smoothed_covariance"}
+    assert set(run) == {
+        "estimate",
+        "covariance",
+        "innovation",
+        "nis",
+        "log_likelihood",
+        "backed_out",
+        "gated",
+        "status",
+    } | {"smoothed_estimate", "smoothed_covariance"}
     np.testing.assert_allclose(run.estimate.sel(state="level"), [0, 1, 1, 2])
     np.testing.assert_allclose(run.covariance.squeeze(), [1, 1 / 2, 1 / 2, 1 / 3])
     np.testing.assert_allclose(run.nis, [np.nan, 2, np.nan, 6])

@@ -18,7 +18,10 @@ import probe_estimation as pe
 MODEL, PRIOR, RANGES = ranging()
 FILTER = pe.Pipeline.preset("F4")
 PUSHED = pe.Model(
-    lambda x, u, dt, t: [x[0] + dt * x[1], x[1] + dt * u[0] * np.cos(t)], lambda x: np.hypot(x[0], 30), 0.01, 0.25
+    lambda x, u, dt, t: [x[0] + dt * x[1], x[1] + dt * u[0] * np.cos(t)],
+    lambda x: np.hypot(x[0], 30),
+    lambda dt: 0.01 * dt,
+    0.25,
 )
 
 
@@ -142,7 +145,8 @@ def test_a_copy_goes_its_own_way():
     live.predict()
     twin = copy.copy(live)
     twin.predict()
-    twin.update(50.0, time=0.5)
+    with pytest.warns(pe.EstimationWarning, match="splits it in two"):
+        twin.update(50.0, time=0.5)
     assert_allclose(live.smoothed().mean, PRIOR.mean)
 
 
@@ -169,8 +173,10 @@ def test_a_filter_that_the_first_release_pickled_goes_on(name):
 def test_a_particle_filter_takes_a_late_reading_as_in_the_sorted_log():
     particles, prior = pe.ParticleFilter(particles=200, seed=1), pe.Gaussian([25, 1], 1)
     live = particles.start(MODEL, prior, window=9, engine="numpy")
-    for k in (0, 2, 1):
+    for k in (0, 2):
         live.update(RANGES[k], time=k + 1.0)
+    with pytest.warns(pe.EstimationWarning, match="splits it in two"):
+        live.update(RANGES[1], time=2.0)
     assert_allclose(live.mean, particles.run(MODEL, RANGES[:3], prior, engine="numpy").estimate[-1])
 
 

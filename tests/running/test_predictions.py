@@ -115,7 +115,7 @@ def test_what_a_forecast_lacks_is_named():
         ("no covariance", run(keep=[]), 1),
         ("dt is not given", run(dt=2), 1),
         ("steps is not given", run(), None),
-        (r"result has the states \['x1', 'x0'\]", run().isel(state=[1, 0]), 1),
+        (r"result has the states \['x1'\]", run().isel(state=[1]), 1),
     ):
         with pytest.raises(ValueError, match=message):
             FILTER.forecast(attrs.evolve(LINEAR, states=["x0", "x1"]), result, steps)
@@ -201,5 +201,6 @@ def test_a_forecast_counts_t_from_the_priors_date_or_refuses():
     ahead = lambda model, steps: ekf.forecast(model, result.isel(step=steps), 1, dt=10.0).predicted_measurement[-1]
     assert ahead(timed, [0, -1]) == pytest.approx(40)
     assert ahead(pe.Model(lambda x: x, lambda x: x + 5, 0.0, 1.0), [-1]) == pytest.approx(5)
-    with pytest.raises(ValueError, match="lacks step 0"):
-        ahead(timed, [-1])
+    assert ahead(timed, [-1]) == pytest.approx(40)
+    with pytest.raises(ValueError, match="lacks step 0"):  # An earlier release did not store the prior's date.
+        ekf.forecast(timed, result.drop_vars("epoch").isel(step=[-1]), 1, dt=10.0)

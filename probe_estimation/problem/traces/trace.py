@@ -1,5 +1,6 @@
 """Tracing one function of a model, with its noise, into formulas that can be evaluated and differentiated."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -20,7 +21,7 @@ from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.compiler.tracing.stand_ins.namespaces import among_stand_ins
 from probe_estimation.compiler.tracing.symbol import refuse
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.namespace import Parameters
+from probe_estimation.core.namespace import Parameters, is_numeric
 from probe_estimation.core.rows import Rows
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
@@ -88,7 +89,7 @@ class Trace:
     """
 
     def __init__(self, source: Source, x: Array, context: Context, free: Collection[str], way: Way) -> None:
-        self._again = functools.partial(Trace, source, x, context, free, way)
+        self._source, self._example = source, (x, context, free, way)
         self._recorder, self._lock = _ModelRecorder(), threading.RLock()
         self._arguments: list[Node] = []
         self._constants: list[float] = []
@@ -113,10 +114,20 @@ class Trace:
         self._formulas = _formulas_of(self.key)
         self._formulas.setdefault(0, function)
 
+    def with_parameters(self, source: Source) -> "Trace | None":
+        """Return this trace for the same functions with other parameters, or None if it has fixed one that differs."""
+        for name, old in self._source.p.items():
+            new = source.p[name]
+            if is_numeric(old) and (_form(new) != _form(old) or (name not in self.free and np.any(new != old))):
+                return None
+        other = copy.copy(self)
+        other._source, other.constants = source, np.concatenate([(), *map(source.p.get, self.free)], axis=None)
+        return other
+
     def is_current(self) -> bool:
         """Tell whether calling the function on symbols again gives the same graph."""
         try:
-            again = self._again()
+            again = Trace(self._source, *self._example)
         except Exception:
             return False
         return again.key == self.key and np.array_equal(again.constants, self.constants)
@@ -202,6 +213,11 @@ class Trace:
 def _formulas_of(key: str) -> dict[int | str, Any]:
     """Return where all traces with this key keep their derivatives, which take longer to find than the trace."""
     return {}
+
+
+def _form(value: Any) -> tuple[Any, ...]:
+    """Describe what a function can tell of a parameter without its value. Numbers are all traced as floats."""
+    return np.shape(value), type(value) in (int, float) or type(value), is_numeric(value)
 
 
 def _formula_of(array: Array) -> Formula:

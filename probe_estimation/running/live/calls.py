@@ -32,11 +32,11 @@ class Calls:
         """Update now, after predicting up to a later time, or back at an earlier one."""
         stepper, now = self.stepper, self.stepper.time
         t, inputs = now if time is None else self._within_reach(time), self._input(u, "measurement", "update(z, u=...)")
-        stepper.ready(UPDATE, inputs)
+        prepared = stepper.ready(UPDATE, inputs)
         z = reading(z, len(stepper.outputs), stepper.model.outputs)
-        call = Call(stepper.model, t, inputs, z=z, noise=self._noise(noise, z, inputs))
+        call = Call(stepper.model, t, inputs, z=z, noise=self._noise(noise, z, inputs), timed=time is not None)
         if t > now:
-            stepper.check_gaps(UPDATE, inputs, ~np.isnan(z))
+            stepper.check_gaps(UPDATE, prepared, inputs, ~np.isnan(z))
             self._make(Call(stepper.model, t, self._input(u, "transition", "update(z, u=..., time=...)"), dt=t - now))
             stepper.clock[2] = 0.0
         if t < now and self.window is not None:
@@ -89,6 +89,8 @@ class Calls:
         factor = reading_noise(noise, z, size, stepper.model.outputs if size == len(z) else None)
         if not np.isnan(factor).any():
             return factor
-        equations, context = stepper.prepared[UPDATE].equations, stepper.context(UPDATE, u)
-        refuse_needed_gaps(equations, stepper.prior.mean, context, factor[None, ..., None], np.isnan(z)[None, :, None])
+        plain, context = stepper.prepared[UPDATE].problem.plain, stepper.context(UPDATE, u)
+        refuse_needed_gaps(
+            plain, stepper.problem.prior.mean, context, factor[None, ..., None], np.isnan(z)[None, :, None]
+        )
         return np.nan_to_num(factor)

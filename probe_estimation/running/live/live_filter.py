@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
-from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.data.arguments import first_state
+from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.data.clock import Epoch, duration
 from probe_estimation.data.schedule import step_without_times
 from probe_estimation.model.gaussian import Gaussian, named_gaussian
@@ -27,6 +26,7 @@ from probe_estimation.running.live.window import Window
 from probe_estimation.running.smoothing import smoothable
 
 _USUAL_STEP = float("1")  # An object of its own, so that predict can tell whether dt was given.
+LIVE = "A live filter"
 _NUMBERS = (float, int)
 # This stands in for a shortcut that must not be taken. It always reports that the model's code has changed.
 _CLOSED: Any = (None, SimpleNamespace(suspect=lambda: True, confirm=lambda: True), None, None)
@@ -40,10 +40,10 @@ class LiveFilter(Readout):
     """
 
     def __init__(
-        self, pipeline: FilterConfig, model: AnyModel, prior: Gaussian, engine: str, start_time: Any, window: Any = None
+        self, pipeline: FilterConfig, model: AnyModel, prior: Prior, engine: str, start_time: Any, window: Any = None
     ) -> None:
         epoch = Epoch.of(start_time)
-        stepper = Stepper(pipeline, model, _one_belief(model, prior), engine, epoch.seconds(start_time, "start_time"))
+        stepper = Stepper(pipeline, *one_run_posed(model, prior, LIVE), engine, epoch.seconds(start_time, "start_time"))
         self._attach(Calls(stepper, epoch, None if window is None else Window(duration(window, "window"))))
 
     def _attach(self, calls: Calls) -> None:
@@ -112,7 +112,7 @@ class LiveFilter(Readout):
         if self._worst[0] > monitor.status:
             monitor.report_status()
         if self._streak[0] == LONG_STREAK and (self.backed_out or self.gated):
-            warn_of_streak(LONG_STREAK, self._stepper.pipeline.gate)
+            warn_of_streak(LONG_STREAK, self._stepper.problem.config.gate)
         if updates := next(monitor.due):
             monitor.check(updates)
 
@@ -148,7 +148,9 @@ class LiveFilter(Readout):
             raise ValueError(f"dt is not given, and the latest step was {stepper.clock[0]:g} long. Give dt, or times.")
         state = stepper.state | {name: np.zeros(1) for name in ("streak", "longest_streak", "worst_status")}
         present = forecast.Present(state, self._calls.epoch.label(self.time), self.time)
-        return forecast.forecast(stepper.pipeline, [stepper.model], present, steps, engine=stepper.engine, **options)
+        return forecast.forecast(
+            stepper.problem.config, [stepper.model], present, steps, engine=stepper.engine, **options
+        )
 
     def smoothed(self, lag: Any = None) -> Gaussian:
         """Return the belief about the state a while ago, given all readings so far. This changes nothing.
@@ -159,13 +161,13 @@ class LiveFilter(Readout):
             How long ago; by default the whole window. The belief is that of the latest step which is
             at least so old, or of the start if none is.
         """
-        smoothable(self._stepper.pipeline, self.model)
+        smoothable(self._stepper.problem.config, self.model)
         if (window := self._calls.window) is None:
             raise ValueError("This filter keeps no past to smooth. Start it with pipeline.start(..., window=...).")
         mean, factor = window.smoothed(self._stepper, window.span if lag is None else duration(lag, "lag"))
-        return _finite_gaussian(mean, factor @ factor.T, self._stepper.states.names)
+        return _finite_gaussian(mean, factor @ factor.T, self._stepper.problem.states.names)
 
-    def reset(self, prior: Gaussian) -> None:
+    def reset(self, prior: Prior) -> None:
         """Replace the belief, and forget the past. The time, the model and the latest input stay.
 
         Parameters
@@ -173,7 +175,7 @@ class LiveFilter(Readout):
         prior : Gaussian
             With a mean of shape (n,).
         """
-        self._stepper.restart(_one_belief(self.model, prior))
+        self._stepper.restart(one_run_posed(self.model, prior, LIVE)[1])
         self._monitor = Monitor(self._stepper)
         if self._calls.window is not None:
             self._calls.window.calls.clear()
@@ -224,15 +226,3 @@ def _finite_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> 
     if not np.isfinite(mean.sum() + covariance.sum()):
         raise ValueError("The filter's belief, or the model's value at it, is not finite. Start again with reset().")
     return named_gaussian(mean, covariance, names)
-
-
-def _one_belief(model: AnyModel, prior: Gaussian) -> Belief:
-    if not isinstance(prior, Gaussian):
-        raise TypeError(f"prior is {type(prior).__name__}. Give pe.Gaussian(mean, covariance).")
-    if prior.mean.ndim != 1 or prior.factor.ndim != 2:
-        raise ValueError(
-            f"prior has a mean of shape {prior.mean.shape} and a covariance of shape {prior.factor.shape}. "
-            "A live filter is one run: give (state,) and (state, state)."
-        )
-    start = first_state(model, prior)
-    return Belief(start["mean"][:, 0], start["factor"][..., 0])

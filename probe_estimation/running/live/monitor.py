@@ -3,12 +3,9 @@
 import itertools
 from collections.abc import Iterator
 
-from probe_estimation.config.base import notices_of
 from probe_estimation.core.errors import warn
-from probe_estimation.results.health import warn_of_status
-from probe_estimation.results.plausibility import warn_of_range
+from probe_estimation.results.health import warn_of_range, warn_of_status
 from probe_estimation.running.live.stepper import Stepper
-from probe_estimation.running.recursions import bulky_entries
 
 SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 
@@ -20,7 +17,7 @@ class Monitor:
         self._stepper, self._given = stepper, set[str]()
         self.status = float(stepper.state["worst_status"][0])  # the worst that has been reported
         # Beside the step of a particle filter, a check costs nothing.
-        self.due = itertools.count(1) if bulky_entries(stepper.estimator) else _thinning_out()
+        self.due = itertools.count(1) if stepper.problem.estimator.bulky else _thinning_out()
 
     def report_status(self) -> None:
         """Warn that the status has become worse than ever before."""
@@ -32,14 +29,13 @@ class Monitor:
         """Warn of the filter's own doubts, and of an estimate far outside its physical range."""
         stepper = self._stepper
         for task, prepared in list(stepper.prepared.items()):
-            equations = {name: bound.equation for name, bound in prepared.equations.items()}
             context = stepper.context(task, stepper.latest_input)
-            for kind, text in notices_of(stepper.pipeline, equations, stepper.prior, stepper.state, context).items():
+            for kind, text in prepared.problem.doubts(stepper.state, context, stepper.problem.prior).items():
                 if kind not in self._given:
                     self._given.add(kind)
                     warn(text)
         is_due = updates >= SETTLING and "range" not in self._given
-        if is_due and warn_of_range(stepper.model, stepper.states.names, stepper.state["mean"].T):
+        if is_due and warn_of_range(stepper.model, stepper.problem.states.names, stepper.state["mean"].T):
             self._given.add("range")
 
 

@@ -9,15 +9,15 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.data.clock import Epoch
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.running.live.calls import Calls
-from probe_estimation.running.live.stepper import FINDINGS, Stepper
+from probe_estimation.running.live.stepper import Stepper
 
 
 def saved(calls: Calls) -> dict[str, Any]:
     """Return plain data from which `restored` makes an independent filter."""
-    stepper = calls.stepper
-    prior = Gaussian(stepper.prior.mean, stepper.prior.factor @ stepper.prior.factor.T)
+    stepper, (mean, factor) = calls.stepper, calls.stepper.problem.prior
+    prior = Gaussian(mean, factor @ factor.T)
     return {
-        "arguments": (stepper.pipeline, stepper.model, prior, stepper.engine, stepper.time),
+        "arguments": (stepper.problem.config, stepper.model, prior, stepper.engine, stepper.time),
         "state": stepper.state | {"clock": stepper.clock},
         "findings": stepper.findings,
         "dt": stepper.clock[0],
@@ -31,7 +31,9 @@ def restored(entries: dict[str, Any]) -> Calls:
     """Undo `saved`."""
     (pipeline, model, prior, engine, time), state = entries["arguments"], entries["state"]
     stepper = Stepper(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
-    stepper.findings = {name: np.array(values) for name, values in entries["findings"].items() if name in FINDINGS}
+    stepper.findings = {
+        name: np.array(values) for name, values in entries["findings"].items() if name in stepper.problem.findings
+    }
     stepper.restore(state)  # What an earlier release did not store keeps its initial value.
     stepper.clock[0] = entries["dt"]
     stepper.set_input(np.zeros(0) if entries["u"] is None else entries["u"])

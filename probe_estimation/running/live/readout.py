@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.listing import MAX_ROWS, Listing
-from probe_estimation.estimators.protocol import Findings
-from probe_estimation.estimators.recursion import Status
+from probe_estimation.estimators.recursion import Status, typed_state
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.running.live.stepper import Stepper
 
@@ -46,27 +46,27 @@ class Readout:
     @property
     def innovation(self) -> Array:
         """The latest measurement less its prediction, shape (output,)."""
-        return self._finding("innovation")
+        return self.report("innovation")
 
     @property
     def nis(self) -> float:
         """The latest update's normalised innovation squared."""
-        return float(self._finding("nis"))
+        return float(self.report("nis"))
 
     @property
     def log_likelihood(self) -> float:
         """The log-likelihood of the latest measurement."""
-        return float(self._finding("log_likelihood"))
+        return float(self.report("log_likelihood"))
 
     @property
     def backed_out(self) -> bool:
         """Whether the latest update was withdrawn."""
-        return bool(self._finding("backed_out"))
+        return bool(self.report("backed_out"))
 
     @property
     def gated(self) -> bool:
         """Whether the latest measurement was rejected as an outlier."""
-        return bool(self._finding("gated"))
+        return bool(self.report("gated"))
 
     @property
     def mode_probability(self) -> Array:
@@ -78,17 +78,36 @@ class Readout:
         """A particle filter's effective number of particles."""
         return float(self._own("effective_sample_size", "a ParticleFilter"))
 
+    def report(self, name: str) -> Any:
+        """Return the present value of anything that the estimator declares, such as a plugin's own report.
+
+        Parameters
+        ----------
+        name : str
+            As the variable is called in a result of ``run``.
+        """
+        stepper, problem = self._stepper, self._stepper.problem
+        if name not in (known := [*problem.findings, *problem.estimator.reports]):
+            raise ValueError(unknown_name("report", name, known))
+        report, held = problem.reports[name], stepper.state | stepper.findings
+        if name in held:
+            return held[name][..., 0].astype(report.dtype)[()]
+        if report.of_reading:
+            return report.blank(len(problem.states), 0).astype(report.dtype)[()]
+        state = typed_state(problem.estimator, {name: values[..., 0].copy() for name, values in held.items()})
+        return problem.estimator.report(state)[name]
+
     def _listing(self) -> Listing:
         model, std = self.model, np.sqrt(self.covariance.diagonal())
         rows: list[tuple[str, ...]] = [
             (name, f"{mean:.10g}", f"{spread:.4g}", model.units.get(name, ""))
-            for name, mean, spread in zip(self._stepper.states.names, self.mean, std, strict=True)
+            for name, mean, spread in zip(self._stepper.problem.states.names, self.mean, std, strict=True)
         ]
         rest = [(f"and {len(rows) - MAX_ROWS} more", "", "", "")] * (len(rows) > MAX_ROWS)
         notes = [f"LiveFilter at t = {self.time:.12g}", f"status {self.status.name}"]
         notes += [f"NIS {self.nis:.3g}"] * bool(np.isfinite(self.nis))
         notes += ["gated"] * self.gated + ["backed out"] * self.backed_out
-        title = f"{', '.join(notes)}, from {self._stepper.pipeline!r}"
+        title = f"{', '.join(notes)}, from {self._stepper.problem.config!r}"
         return Listing(title, [("", "mean", "std", ""), *rows[:MAX_ROWS], *rest])
 
     def __repr__(self) -> str:
@@ -98,10 +117,6 @@ class Readout:
         return self._listing().html()
 
     def _own(self, name: str, owner: str) -> Array:
-        if name not in self._stepper.state:
+        if name not in self._stepper.problem.reports:
             raise AttributeError(f"This live filter has no {name}. Only one started with {owner} has.")
-        return self._stepper.state[name][..., 0].copy()
-
-    def _finding(self, name: str) -> Any:
-        findings = self._stepper.findings
-        return findings[name][..., 0].copy() if findings else getattr(Findings.blank(0, 0), name)
+        return self.report(name)

@@ -5,26 +5,26 @@ from collections.abc import Callable, Sequence
 from math import inf, isfinite, isnan
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 from numpy import ndarray, zeros  # Looking these up in numpy at each call would slow a step measurably.
 from numpy.ma import masked
 
 from probe_estimation.compiler.layout import Arrays, Buffers
-from probe_estimation.config.base import FilterConfig, estimator_of
+from probe_estimation.config.base import FilterConfig
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.data.log import component_names
 from probe_estimation.data.missing_inputs import used_input
-from probe_estimation.estimators.recursion import ExpectStep, FilterStep
+from probe_estimation.estimators.recursion import EXPECTED, ExpectStep
 from probe_estimation.model.equation import Context
 from probe_estimation.model.signature import NOISE_OF
-from probe_estimation.model.source import state_space, wants_input
-from probe_estimation.model.switching import AnyModel, modes_of
-from probe_estimation.problem.binding import BoundEquation, Notices
+from probe_estimation.model.source import names_argument
+from probe_estimation.model.switching import AnyModel
+from probe_estimation.problem.binding import Notices
+from probe_estimation.problem.problem import Problem
 from probe_estimation.problem.scan import prepare
 from probe_estimation.problem.traces.staleness import Watch, engine_for
-from probe_estimation.running.recursions import recursion
 
 
 class Vector:
@@ -59,8 +59,6 @@ class Vector:
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3
-FINDINGS = ("innovation", "nis", "log_likelihood", "backed_out", "gated")
-EXPECTED = ("predicted_measurement", "predicted_measurement_covariance")
 
 
 class Task(NamedTuple):
@@ -79,7 +77,8 @@ class Prepared(NamedTuple):
 
     launch: Callable[[], object]
     watch: Watch
-    equations: dict[str, BoundEquation]
+    problem: Problem
+    sealed: bool  # whether it is all machine code, and so does the same whatever has since become of the model's code
 
 
 class Stepper:
@@ -91,37 +90,33 @@ class Stepper:
     """
 
     def __init__(self, pipeline: FilterConfig, model: AnyModel, prior: Belief, engine: str, time: float) -> None:
-        self.pipeline, self.model, self.prior, self.engine = pipeline, model, prior, engine
-        self.states = state_space(model, len(prior.mean))
-        self.estimator, self.notices = estimator_of(pipeline, model), Notices()
-        self.state = self.blank(0, ("status",))
+        self.notices, self.engine = Notices(), engine
+        self.problem = Problem.bind(pipeline, model, prior, (), self.notices, only=())
+        self.state = _buffers(self.problem, ("status", "moved"))
         self.findings: Arrays = {}
         self.clock = np.array([1.0, time, 0.0])  # dt, t, and what rounding has left out of t
         self.z, self.u = Vector(0, gaps=True), Vector(0, gaps=False)
         self.outputs: tuple[str, ...] = ()
         self.absent = np.zeros(0, bool)  # which of the latest inputs are NaN
-        self.wants_input = {name: wants_input(model, name) for name in NOISE_OF}
+        self.wants_input = _wants_input(model)
         self.prepared: dict[Task, Prepared] = {}
         self._noise: Array = np.zeros(0)
         self._expected: Arrays = {}
         self._recompilations = 0
         self._allowed_gaps: set[tuple[Any, ...]] = set()
 
-    def blank(self, outputs: int, wanted: tuple[str, ...]) -> Arrays:
-        """Return new buffers that hold the prior, with room for the wanted reports."""
-        _, state = self._recursion(outputs, wanted)
-        return {name: np.array(values, float, order="C") for name, values in state.items()}
-
-    def _recursion(self, outputs: int = 0, wanted: tuple[str, ...] = ()) -> tuple[FilterStep, Arrays]:
-        prior = Belief(self.prior.mean[:, None], self.prior.factor)
-        return recursion(self.estimator, self.states, prior, outputs, wanted, gaps=True)
+    @property
+    def model(self) -> AnyModel:
+        """The model, with its current parameters."""
+        return self.problem.model
 
     def restart(self, prior: Belief) -> None:
         """Start again from another belief, at the present time."""
-        if len(prior.mean) != len(self.prior.mean):
-            raise ValueError(f"prior has {len(prior.mean)} state(s). Give all {len(self.prior.mean)}.")
-        self.prior = prior
-        self.restore(self.blank(len(self.findings.get("innovation", ())), ("status", *FINDINGS)))
+        if len(prior.mean) != len(self.problem.states):
+            raise ValueError(f"prior has {len(prior.mean)} state(s). Give all {len(self.problem.states)}.")
+        self.problem = attrs.evolve(self.problem, prior=prior)
+        self.restore(_buffers(self.problem, ("status", "moved")))
+        self.restore({name: np.array(self.problem.reports[name].nothing) for name in self.findings})
 
     @property
     def time(self) -> float:
@@ -145,37 +140,42 @@ class Stepper:
     def _changing(self) -> Arrays:
         return self.state | self.findings | {"clock": self.clock}
 
-    def predict(self, dt: float, t: float, u: Array) -> None:
-        """Move by `dt`, to the time `t`."""
-        if dt:
-            launch = self.ready(PREDICT, u).launch
-            self.check_gaps(PREDICT, u, None)
+    def predict(self, dt: float, t: float, u: Array, prepared: Prepared | None) -> None:
+        """Move by `dt`, to the time `t`. A step of no length needs nothing `prepared`."""
+        if prepared:
+            self.check_gaps(PREDICT, prepared, u, None)
         self.set_input(u)
         self.clock[:2] = dt, t
-        if dt:
-            launch()
+        if prepared:
+            prepared.launch()
 
-    def update(self, z: Array, u: Array, noise: Array | None) -> None:
-        """Condition on a reading, with the factor of its own noise if it has one."""
-        task = Task("measurement", own_noise=noise is not None)
-        launch, present = self.ready(task, u).launch, ~np.isnan(z)
-        self.check_gaps(task, u, present)
+    def update(self, z: Array, u: Array, noise: Array | None, prepared: Prepared, *, timed: bool) -> None:
+        """Condition on a reading, with the factor of its own noise if it has one.
+
+        A `timed` reading is a row of its own. As in a log, its dt is 0 unless a prediction has led up to it.
+        """
+        present, dt = ~np.isnan(z), self.clock[0]
+        self.check_gaps(UPDATE, prepared, u, present)
         self.set_input(u, fill=present.any())
         self.z.values[:] = z
         if noise is not None:
             self._noise[0, ..., 0] = noise
-        launch()
+        self.clock[0] *= self.state["moved"][0] if timed else 1
+        try:
+            prepared.launch()
+        finally:
+            self.clock[0] = dt
 
     def expect(self, u: Array, noise: Array | None) -> tuple[Array, Array]:
         """Return the mean and the covariance of the next reading."""
         task, latest = Task("measurement", own_noise=noise is not None, only_expects=True), self.latest_input
-        launch = self.ready(task, u).launch
-        self.check_gaps(task, u, np.ones(len(self.outputs), bool))
+        prepared = self.ready(task, u)
+        self.check_gaps(task, prepared, u, np.ones(len(self.outputs), bool))
         if noise is not None:
             self._noise[0, ..., 0] = noise
         self.set_input(u, fill=True)
         try:
-            launch()
+            prepared.launch()
         finally:
             self.set_input(latest)
         mean, covariance = (self._expected[name][..., 0].copy() for name in EXPECTED)
@@ -189,14 +189,15 @@ class Stepper:
         self.absent = np.isnan(u)
         self.u.values[:] = np.where(self.absent, 1.0, u) if fill else u
 
-    def check_gaps(self, task: Task, u: Array, present: Array | None) -> None:
+    def check_gaps(self, task: Task, prepared: Prepared, u: Array, present: Array | None) -> None:
         """Refuse a NaN input that the task would use."""
         if not self.wants_input[task.equation] or not (absent := np.isnan(u)).any():
             return
         if (pattern := (absent.tobytes(), None if present is None else present.tobytes())) not in self._allowed_gaps:
-            equations = {name: bound.equation for name, bound in self.prepared[task].equations.items()}
             context, ones = self.context(task, u)._replace(u=u), np.ones(len(u))
-            column = used_input(equations, self.prior.mean, context, np.asarray(present), (ones, ones))
+            column = used_input(
+                prepared.problem.plain, self.problem.prior.mean, context, np.asarray(present), (ones, ones)
+            )
             if column is not None:
                 raise ValueError(f"u holds nan at index {column}, and the model uses it. Give a finite number there.")
             self._allowed_gaps.add(pattern)
@@ -205,16 +206,15 @@ class Stepper:
         """Prepare every task afresh for a changed model. If that fails, the old one stays."""
         if model is self.model:
             return
-        before = self.model, self.estimator, self.wants_input, self.prepared
-        self.estimator = estimator_of(self.pipeline, model)
-        self.model, self.wants_input = model, {name: wants_input(model, name) for name in NOISE_OF}
+        before = self.problem, self.wants_input, self.prepared
+        self.problem, self.wants_input = attrs.evolve(self.problem, model=model), _wants_input(model)
         self.prepared, self._allowed_gaps = {}, set()
         try:
             for task in before[-1]:
                 if len(self.u.values) or not self.wants_input[task.equation]:
                     self.ready(task, self.latest_input)
         except BaseException:
-            self.model, self.estimator, self.wants_input, self.prepared = before
+            self.problem, self.wants_input, self.prepared = before
             raise
 
     def ready(self, task: Task, u: Array) -> Prepared:
@@ -237,44 +237,50 @@ class Stepper:
         u = u if self.wants_input[task.equation] else u[:0]
         return Context(np.nan_to_num(u, nan=1.0), self.clock[0] or 1.0, self.clock[1])
 
-    def bind(self, model: AnyModel, name: str, contexts: Sequence[Context]) -> dict[str, BoundEquation]:
+    def bind(self, model: AnyModel, name: str, contexts: Sequence[Context]) -> Problem:
         """Bind a model's transition or its measurement."""
-        return {
-            name + ending: BoundEquation(mode, name, self.prior, contexts, self.notices)
-            for ending, mode in modes_of(model).items()
-        }
+        return Problem.bind(self.problem.config, model, self.problem.prior, contexts, self.notices, only=[name])
 
     def _prepare(self, task: Task, context: Context) -> Prepared:
-        name, u = task.equation, context.u
-        equations = self.bind(self.model, name, [context])
+        problem, u, state = self.bind(self.model, task.equation, [context]), context.u, self.state
         if len(u) and len(u) != len(self.u.values):  # The model has accepted an input of this length.
             self.set_input(np.full(len(u), np.nan))
-        state = self.state
-        rows: Arrays = {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
+        rows = problem.own_rows | {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
         rows |= {"dt": self.clock[None, :1], "t": self.clock[None, 1:2]}
-        if name == "measurement":
-            self._make_room(equations)
+        if task.equation == "measurement":
+            self._make_room(problem)
             state = state | (self._expected if task.only_expects else self.findings)
             rows |= {"z": self.z.array} | ({"noise": self._noise} if task.own_noise else {})
-        step = ExpectStep(self.estimator) if task.only_expects else self._recursion()[0]
-        engine = engine_for(step, self.engine)
-        runner = prepare(step, equations, state, rows, {}, engine=engine, work=EXPECTED_STEPS)
-        watch = Watch(step, equations.values(), compiled=runner.name == "compiled")
-        return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, equations)
+        step = ExpectStep(problem.step().estimator) if task.only_expects else problem.step()
+        runner = prepare(
+            step, problem.equations, state, rows, {}, engine=engine_for(step, self.engine), work=EXPECTED_STEPS
+        )
+        watch = Watch(step, problem.equations.values(), compiled=runner.name == "compiled")
+        return Prepared(runner.launcher(Buffers(state, rows, {}), range(1), range(1)), watch, problem, runner.cost > 0)
 
-    def _make_room(self, equations: dict[str, BoundEquation]) -> None:
+    def _make_room(self, problem: Problem) -> None:
         """Allocate what depends on the outputs, once the model has shown how many there are."""
-        outputs = component_names(equations)[1]
+        outputs = problem.outputs.names
         if self.outputs and outputs != self.outputs:
             raise ValueError(f"measurement now returns {len(outputs)} output(s), not {len(self.outputs)}. Start anew.")
         if not self.outputs:
-            blank = self.blank(len(outputs), FINDINGS + EXPECTED)
-            size = next(iter(equations.values())).equation.noise_size
+            blank, size = (
+                _buffers(problem, (*problem.findings, *EXPECTED)),
+                next(iter(problem.plain.values())).noise_size,
+            )
             self.outputs, self.z, self._noise = outputs, Vector(len(outputs), gaps=True), np.zeros((1, size, size, 1))
-            self.findings = {name: blank[name] for name in FINDINGS} | self.findings
+            self.findings = {name: self.findings.get(name, blank[name]) for name in problem.findings}
             self._expected = {name: blank[name] for name in EXPECTED}
 
     @property
     def noise_size(self) -> int:
         """The size of the measurement noise, once the measurement has been prepared."""
         return self._noise.shape[1]
+
+
+def _buffers(problem: Problem, wanted: Sequence[str]) -> Arrays:
+    return {name: np.array(values, float, order="C") for name, values in problem.initial(wanted).items()}
+
+
+def _wants_input(model: AnyModel) -> dict[str, bool]:
+    return {name: names_argument(model, "u", [name]) for name in NOISE_OF}

@@ -10,10 +10,20 @@ import numpy as np
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.data.schedule import Schedule
+from probe_estimation.data.log import Log
+from probe_estimation.model.source import counts_steps
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.running.live.stepper import EXPECTED_STEPS, FINDINGS, Stepper
+from probe_estimation.running.live.stepper import EXPECTED_STEPS, PREDICT, Prepared, Stepper, Task
 from probe_estimation.running.smoothing import smoothable, smoothed
+
+SPLIT_STEP = (
+    "A late reading falls inside a prediction, and splits it in two. The model takes each part for a whole step. "
+    "Let both the transition and the process noise use dt, or give the reading the time of a step."
+)
+CHANGED_MODEL = (
+    "Something that the model reads has changed since the time of a late reading, and the steps since then are "
+    "repeated with its present value. Pass that value as u, or make it a parameter and call set_parameters."
+)
 
 
 class Call(NamedTuple):
@@ -26,14 +36,20 @@ class Call(NamedTuple):
     z: Array | None = None
     noise: Array | None = None
     gated: bool = False  # What became of the reading when the call was last made.
+    timed: bool = False  # Whether the reading came with its time.
+    prepared: Prepared | None = None  # What made the call. It makes it again, though the model's code may have changed.
 
-    def make(self, stepper: Stepper) -> None:
-        """Make the call, or make it again."""
-        stepper.use_model(self.model)
-        if self.z is None:
-            stepper.predict(self.dt, self.t, self.u)
-        else:
-            stepper.update(self.z, self.u, self.noise)
+    def make(self, stepper: Stepper) -> "Call":
+        """Make the call, or make it again, and return what is to be remembered of it."""
+        prepared = self.prepared
+        if prepared is None and (self.dt or self.z is not None):
+            stepper.use_model(self.model)
+            prepared = stepper.ready(PREDICT if self.z is None else Task("measurement", self.noise is not None), self.u)
+        if self.z is None or prepared is None:
+            stepper.predict(self.dt, self.t, self.u, prepared)
+            return self._replace(prepared=prepared)
+        stepper.update(self.z, self.u, self.noise, prepared, timed=self.timed)
+        return self._replace(prepared=prepared, gated=bool(stepper.findings["gated"][0]))
 
 
 def is_later(time: float, other: float, step: float = 0.0) -> bool:
@@ -52,16 +68,15 @@ class Window:
         self.calls: collections.deque[tuple[Call, Arrays]] = collections.deque()
 
     def __copy__(self) -> "Window":
+        """Leave out the kernels, which do not pickle."""
         twin = Window(self.span)
-        twin.calls.extend(self.calls)
+        twin.calls.extend((call._replace(prepared=None), before) for call, before in self.calls)
         return twin
 
     def make(self, stepper: Stepper, call: Call) -> None:
         """Make a call and remember it, and forget those that no late reading can precede."""
         before = stepper.snapshot()
-        call.make(stepper)
-        gated = call.z is not None and bool(stepper.findings["gated"][0])
-        self.calls.append((call._replace(gated=gated), before))
+        self.calls.append((call.make(stepper), before))
         while is_later(call.t, self.calls[0][0].t + self.span):
             self.calls.popleft()
 
@@ -82,12 +97,17 @@ class Window:
         t, held = (late.t, across) if splits else (since, calls[max(k - 1, 0)][0])
         late = late._replace(model=held.model, t=t, u=late.u if len(late.u) else held.u)
         rest = [across._replace(dt=across.t - t) if splits else across, *(call for call, _ in calls[k + 1 :])]
+        if splits and counts_steps(across.model):
+            stepper.notices.once("split", SPLIT_STEP)
         try:
+            if not _would_repeat(stepper, calls[k:], present):
+                stepper.notices.once("changed", CHANGED_MODEL)
             self.calls = collections.deque(calls[:k])
             stepper.restore(before)
-            self.make(stepper, Call(late.model, t, late.u, dt=t - since))
+            if splits:
+                self.make(stepper, across._replace(t=t, u=late.u, dt=t - since))
             self.make(stepper, late)
-            found = {name: stepper.findings[name].copy() for name in FINDINGS}
+            found = {name: values.copy() for name, values in stepper.findings.items()}
             for call in rest:
                 self.make(stepper, call)
             stepper.restore(found | {"clock": present["clock"]})
@@ -111,13 +131,24 @@ class Window:
             if call.z is not None:
                 informed |= not (np.isnan(call.z).all() or call.gated)
             elif call.dt:
-                steps.append(_Step(call, before, informed))
-        for model, stretch in itertools.groupby(steps, lambda step: step.call.model):
-            belief = _smoothed_back(stepper, model, list(stretch)[::-1], belief)
+                steps.append(_Prediction(call, before, informed))
+        for _, stretch in itertools.groupby(steps, lambda step: step.call.prepared or step.call.model):
+            belief = _smoothed_back(stepper, list(stretch)[::-1], belief)
         return belief
 
 
-class _Step(NamedTuple):
+def _would_repeat(stepper: Stepper, calls: list[tuple[Call, Arrays]], present: Arrays) -> bool:
+    """Tell whether some calls still do what they did. Unless they are machine code, only making them again can show."""
+    if all(call.prepared and call.prepared.sealed for call, _ in calls if call.dt or call.z is not None):
+        return True
+    stepper.restore(calls[0][1])
+    for call, _ in calls:
+        call.make(stepper)
+    slack = 1e-6 * np.abs(present["factor"]).max()
+    return all(np.allclose(stepper.state[name], present[name], 1e-12, slack, equal_nan=True) for name in Belief._fields)
+
+
+class _Prediction(NamedTuple):
     """A prediction, the filter before it, and whether any reading has been used since."""
 
     call: Call
@@ -125,17 +156,18 @@ class _Step(NamedTuple):
     informed: bool
 
 
-def _smoothed_back(stepper: Stepper, model: AnyModel, steps: list[_Step], last: Belief) -> Belief:
+def _smoothed_back(stepper: Stepper, steps: list[_Prediction], last: Belief) -> Belief:
     """Smooth from the end of some predictions by one model back to their start."""
     calls, befores, informed = zip(*steps, strict=True)
     rows = {name: np.array([getattr(call, name) for call in calls])[:, None] for name in ("dt", "t")}
     rows["u"] = np.array([call.u if stepper.wants_input["transition"] else () for call in calls])[..., None]
-    equations = stepper.bind(model, "transition", Schedule(rows, len(steps), None, False).contexts())
+    model, prepared = calls[0].model, calls[0].prepared
+    problem = prepared.problem if prepared else stepper.bind(model, "transition", Log(rows, len(steps)).contexts())
     rows["z"] = np.where(informed, 0.0, np.nan)[:, None, None]  # The smoother asks only whether there was a reading.
     filtered = {
         name: np.array([*(before[name] for before in befores), end[..., None]]) for name, end in last._asdict().items()
     }
     filtered["gated"] = np.zeros((len(steps) + 1, 1))
     options: dict[str, Any] = {"steps": len(steps), "runs": 1, "engine": stepper.engine, "whole": (EXPECTED_STEPS, 1)}
-    history = smoothed(smoothable(stepper.pipeline), equations, rows, filtered, wanted=Belief._fields, **options)
+    history = smoothed(smoothable(problem.config), problem.equations, rows, filtered, Belief._fields, **options)
     return Belief(*(history[name][0, ..., 0] for name in Belief._fields))

@@ -1,24 +1,15 @@
-"""Warnings of data in the wrong unit, and of the estimates that such data leads to."""
+"""Warnings of data in the wrong unit."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.model.units import conversion, parse_unit, split_name
-
-MARGIN = 0.25  # An estimate is far outside its range when it is past an end by this share of the width.
-SETTLING = 0.05  # The share of a log for which a filter may overshoot while it recovers from a poor prior.
-SUSPECTS = (
-    "Suspect first the units of the inputs, the measurements and the times (mA for A, ms for s), "
-    "then their signs, and then the parameters."
-)
 
 
 class Mismatch(NamedTuple):
@@ -63,24 +54,3 @@ def _labelled(data: Any) -> Iterator[tuple[Any, str]]:
             if not hasattr(table, "attrs"):
                 return  # These are plain numbers, of which there may be very many.
             yield from _labelled(table)
-
-
-def out_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> list[str]:
-    """Describe each state that stays far outside its physical range. `estimate` is (..., step, state)."""
-    found = []
-    for name, (low, high) in model.ranges.items():
-        values = estimate[..., list(names).index(name)]
-        # A range with one end has no width, so that end's own size stands in for it.
-        margin = MARGIN * (high - low if np.isfinite(high - low) else min(abs(low), abs(high)) or 1)
-        far = (values < low - margin) | (values > high + margin)
-        if far[..., -1].any() or (far.mean(axis=-1) > SETTLING).any():
-            worst = values[far][np.abs(values[far] - np.clip(values[far], low, high)).argmax()]
-            found.append(f"{name} reaches {worst:.4g}, far outside its physical range of {low:g} to {high:g}")
-    return found
-
-
-def warn_of_range(model: AnyModel, names: Sequence[str], estimate: Array) -> bool:
-    """Warn of the states that `out_of_range` finds, and tell whether there were any."""
-    if found := out_of_range(model, names, estimate):
-        warn(f"The estimate of {' and of '.join(found)}. {SUSPECTS}")
-    return bool(found)
