@@ -34,6 +34,8 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.registry.plugins import register as register
     from probe_estimation.registry.plugins import unregister as unregister
     from probe_estimation.results.by_block import block as block
+    from probe_estimation.results.diagnosis import Diagnosis as Diagnosis
+    from probe_estimation.results.diagnosis import diagnose as diagnose
     from probe_estimation.results.files import save as save
     from probe_estimation.results.frames import to_frame as to_frame
     from probe_estimation.results.scores import paired_ratio as paired_ratio
@@ -50,6 +52,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
 
 # Each public name, and the module that defines it; None for a subpackage.
 _HOMES = {
+    "Diagnosis": "results.diagnosis",
     "EstimationWarning": "core.errors",
     "Fit": "fitting",
     "Gaussian": "model.gaussian",
@@ -68,6 +71,7 @@ _HOMES = {
     "Table": "core.tables",
     "Uncertain": "model.uncertain",
     "block": "results.by_block",
+    "diagnose": "results.diagnosis",
     "fit": "fitting",
     "export_c": "export",
     "hookimpl": "registry.hookspecs",

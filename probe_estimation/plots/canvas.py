@@ -44,6 +44,8 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # The default labels of dates overlap.
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.grid(alpha=0.25)
+    if not ax.get_legend_handles_labels()[1]:
+        return ax
     rows = max(int(ax.bbox.height / ax.figure.dpi * 6), FEW)  # An inch holds six entries.
     columns = -(-len(ax.get_legend_handles_labels()[1]) // rows)
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2, "frameon": False}
