@@ -18,11 +18,17 @@ from probe_estimation.core.control import Array
 Arrays = dict[str, Array]
 
 CACHE_LINE, HUGE_PAGE = 64, 2**21  # bytes
+FEW_STEPS = 1000  # For fewer steps in all, aligning the arrays would cost more than it saves.
 
 
 def flat_rows(values: Array) -> Array:
     """Return row entries as (step, entry, run). This copies nothing unless their own axes are out of order."""
     return values.reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
+
+
+def run_first(values: Array) -> Array:
+    """View an array with the run as its first axis."""
+    return values.transpose(-1, *range(values.ndim - 1))
 
 
 def one_run(arrays: Arrays, run: int) -> Arrays:
@@ -45,21 +51,23 @@ class Buffers(NamedTuple):
 
 def allocate(state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, width: int, lanes: int) -> Buffers:
     """Copy a state into `width` runs, and start a history of each entry in `record` with the dtype given there."""
-    state = {name: _widened(values, width) for name, values in state.items()}
+    empty = np.empty if steps * width < FEW_STEPS else aligned
+    state = {name: _widened(values, empty((*values.shape[:-1], width), float)) for name, values in state.items()}
     rows = {name: flat_rows(np.asarray(values, float)).reshape(values.shape) for name, values in rows.items()}
     history = {}
     for name, dtype in record.items():
         shape = (steps + 1, *state[name].shape[:-1])
-        history[name] = (
-            aligned((*shape, width), dtype) if lanes > 1 else np.moveaxis(aligned((width, *shape), dtype), 0, -1)
-        )
+        if lanes > 1:
+            history[name] = empty((*shape, width), dtype)
+        else:
+            history[name] = empty((width, *shape), dtype).transpose(*range(1, len(shape) + 1), 0)
         history[name][0] = state[name]
     return Buffers(state, rows, history)
 
 
 def in_memory_order(history: Array, lanes: int) -> Array:
     """View a history with its axes in the order in which they lie in memory."""
-    return history if lanes > 1 else np.moveaxis(history, -1, 0)
+    return history if lanes > 1 else run_first(history)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -71,9 +79,9 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _widened(values: Array, width: int) -> Array:
+def _widened(values: Array, wide: Array) -> Array:
     """Copy, filling the spare lanes with the last run."""
-    wide, given = aligned((*values.shape[:-1], width), float), values.shape[-1]
+    given = values.shape[-1]
     wide[..., :given] = values
     wide[..., given:] = values[..., -1:]
     return wide

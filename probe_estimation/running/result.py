@@ -3,12 +3,11 @@
 import functools
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from probe_estimation.compiler.layout import Arrays
+from probe_estimation.compiler.layout import Arrays, run_first
 from probe_estimation.config.base import FilterConfig, origins
 from probe_estimation.data.clock import later
 from probe_estimation.data.log import Log
@@ -25,7 +24,7 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str) -> xr.Datas
     leading, steps, model = ("run",) * log.batched, log.steps, problem.model
     declared = schema.VARIABLES | schema.by_step(problem.estimator.reports)
     variables = {
-        name: schema.variable(name, leading, np.moveaxis(values, -1, 0) if log.batched else values[..., 0], declared)
+        name: schema.variable(name, leading, run_first(values) if log.batched else values[..., 0], declared)
         for name, values in found.items()
     }
     along = dict.fromkeys(("state", "state_other"), problem.states.names) | {"output": problem.outputs.names}
@@ -46,6 +45,9 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str) -> xr.Datas
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
     attributes = _attributes(log, problem.config, model, engine)
+    # The public constructor copies and aligns every variable, which takes longer than filtering a short log.
+    if direct := getattr(xr.Dataset, "_construct_direct", None):
+        return direct(variables | labels, set(labels), attrs=attributes, indexes=indexes)
     return xr.Dataset(variables, xr.Coordinates(labels, indexes), attributes)
 
 
