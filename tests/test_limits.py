@@ -13,7 +13,13 @@ def run(pipeline, model=MODEL, engine="numpy"):
     return pipeline.run(model, [5.0], PRIOR, engine=engine)
 
 
+def study(**sizes):
+    return pe.Study(pe.Scenario(MODEL, PRIOR, PRIOR, steps=3), {"a": pe.Pipeline("ekf"), "b": pe.Pipeline()}, **sizes)
+
+
 REFUSED = {
+    "pieces": lambda: study(runs=2 * 10**6).run(keep="scores", runs_per_piece=1),
+    "resamples": lambda: pe.paired_ratio(study(runs=4).run(engine="numpy"), "a", "b", resamples=HUGE),
     "order": lambda: pe.rules.GaussHermite(371),
     "max_passes": lambda: pe.stages.IteratedGain(tolerance=0, max_passes=HUGE),
     "dimensions": lambda: pe.testing.check_rule("ckf", dimensions=range(1, HUGE)),
@@ -26,6 +32,12 @@ REFUSED = {
 def test_a_size_beyond_its_limit_is_refused(name):
     with pytest.raises((ValueError, MemoryError), match=f"{name}.* limit"):
         REFUSED[name]()
+
+
+def test_a_piece_must_fit_in_memory(monkeypatch):
+    monkeypatch.setattr("probe_estimation.core.capacity.physical_memory", lambda: 2**27)
+    with pytest.raises(MemoryError, match="Lower runs_per_piece"):
+        study(runs=10**6).run(keep="scores", runs_per_piece=HUGE)
 
 
 def test_the_highest_order_of_gauss_hermite_still_integrates():

@@ -64,7 +64,10 @@ class StampColumn:
 
     def _as_iso(self, texts: list[str]) -> list[str]:
         """Respell stamps that are in the caller's format. One that does not fit it becomes no stamp."""
-        parsed = pd.to_datetime(texts, format=self.options.time_format, errors="coerce", utc=True).tz_localize(None)
+        form = self.options.time_format
+        if self._format_has("d") and not self._format_has("YyGxc"):  # From Python 3.15 on, a day must have a year.
+            texts, form = [f"1900|{text}" for text in texts], f"%Y|{form}"
+        parsed = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
         start = 0 if self._format_has("YyGxcmbBUWVjd") else len("1900-01-01T")
         zone = "Z" if self._format_has("zZ") else ""
         return [text[start:] + zone for text in np.datetime_as_string(parsed.to_numpy()).tolist()]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import linecache
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -322,5 +323,6 @@ class _Trial:
 
 def _failing_line(error: Exception) -> str:
     """Quote the line of the user's own function that failed. In a returned dict, that names the block."""
-    frames = [each for each in traceback.extract_tb(error.__traceback__) if PACKAGE_FOLDER not in each.filename]
-    return f", in `{frames[0].line}`" if frames and frames[0].line else ""
+    places = ((frame.f_code.co_filename, row) for frame, row in traceback.walk_tb(error.__traceback__))
+    line = next((linecache.getline(*place).strip() for place in places if PACKAGE_FOLDER not in place[0]), "")
+    return f", in `{line}`" if line else ""

@@ -18,6 +18,7 @@ from probe_estimation.compiler.lowering.machine import Machine, host
 from probe_estimation.compiler.purity import constant_key
 from probe_estimation.compiler.tracing.recorder import LARGEST_UNROLLED, Recorder
 from probe_estimation.core.control import Array
+from probe_estimation.core.forks import held_at_fork
 from probe_estimation.model.equation import Context, Step
 from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.problem.program import Request, TracedStep, model_constants, trace_step
@@ -41,7 +42,7 @@ class Compilation(NamedTuple):
 
 # By a step's `constant_key` if it has one, and otherwise by its program, which cannot be stale.
 _cache: collections.OrderedDict[Hashable, Compilation] = collections.OrderedDict()
-_lock = threading.RLock()
+_lock = held_at_fork(threading.RLock())
 
 
 @attrs.frozen(eq=False)
@@ -116,7 +117,12 @@ def compile_step(
                 found = _cache[key] = Compilation(lower(traced.program, interface, machine, lanes), traced.orders)
             while len(_cache) > KERNELS_KEPT:
                 _cache.popitem(last=False)
-    found.kernel.code.compiled()  # LLVM needs neither that lock nor the GIL, so other threads trace meanwhile.
+    try:
+        found.kernel.code.compiled()  # LLVM needs neither that lock nor the GIL, so other threads trace meanwhile.
+    except OSError:
+        return Untraceable(
+            "this process may not make memory executable; lift that rule of its sandbox, or pass engine='numpy'"
+        )
     return Compiled(*found, constants, equations)
 
 

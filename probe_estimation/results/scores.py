@@ -13,6 +13,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.estimators.recursion import Status
 
+MAX_RESAMPLES = 10**8
+MAX_DRAWS = 10**11  # resamples times runs
+
 
 def _percentile(values: Array, percent: float, axis: int) -> Array:
     """Interpolate linearly. Where that touches an infinite run NumPy gives NaN, but the answer is infinite."""
@@ -69,10 +72,10 @@ def summarize(results: xr.Dataset) -> xr.Dataset:
     _check_study(results)
     with np.errstate(over="ignore", invalid="ignore"):
         summary = {
-            name: results[score].reduce(reduction, "run", keep_attrs=False)
+            name: results[score].compute().reduce(reduction, "run", keep_attrs=False)
             for name, (score, reduction) in STATISTICS.items()
         }
-    summary["failed_runs"] = (results["worst_status"] == Status.NON_FINITE).sum("run", keep_attrs=False)
+    summary["failed_runs"] = (results["worst_status"].compute() == Status.NON_FINITE).sum("run", keep_attrs=False)
     if "bound_rmse" in results:
         summary["bound_rmse"] = results["bound_rmse"]
     return xr.Dataset(summary, attrs=results.attrs)
@@ -117,7 +120,8 @@ def paired_ratio(
         raise ValueError(unknown_name("score", score, STATISTICS))
     if "pipeline" not in results.dims or results.sizes["run"] < 2:
         raise ValueError("results needs a pipeline dimension and two or more runs. Select less of the study.")
-    resamples, seed = checks.count(resamples, "resamples", minimum=2), checks.count(seed, "seed", minimum=0)
+    most = min(MAX_RESAMPLES, MAX_DRAWS // results.sizes["run"])
+    resamples, seed = checks.count(resamples, "resamples", 2, most), checks.count(seed, "seed", minimum=0)
     for name in (pipeline, baseline):
         if name not in (known := results["pipeline"].values.tolist()):
             raise ValueError(unknown_name("pipeline", name, known))
@@ -141,7 +145,7 @@ def paired_ratio(
         # SciPy's own interval is NaN as soon as it touches an infinite ratio.
         return ratio(top, bottom), *(_percentile(ratios, 50 + side * 50 * confidence, 0) for side in (-1, 1))
 
-    pair = [results[per_run].sel(pipeline=name, drop=True) for name in (pipeline, baseline)]
+    pair = [results[per_run].sel(pipeline=name, drop=True).compute() for name in (pipeline, baseline)]
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=DegenerateDataWarning):
         columns = xr.apply_ufunc(
             with_interval,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig, check_size, origins
-from probe_estimation.core.capacity import physical_memory
+from probe_estimation.core.capacity import check_memory, physical_memory
 from probe_estimation.estimators.reports import COMMON
 from probe_estimation.model.scenario import Scenario, starts
 from probe_estimation.model.switching import SwitchingModel
@@ -27,6 +27,7 @@ from probe_estimation.studies.simulator import Simulator, bytes_per_run
 
 MAX_RUNS_PER_PIECE = 2048
 MAX_SLOW_RUNS_PER_PIECE = 32  # with a particle filter, so that a few hundred runs keep every core busy
+MAX_PIECES = 10**6  # Each costs milliseconds and, in a store, a file.
 BYTES_PER_PIECE = 64e6
 SHARE_OF_MEMORY = 0.6
 
@@ -113,9 +114,13 @@ class Plan:
         labels = schema.as_json([outline.skeleton.attrs, self._runs])
         return digest(labels, self._setups, self._pipelines.values())
 
+    @property
+    def _setup_count(self) -> int:
+        return self._given if isinstance(self._given, int) else len(self._given)
+
     def check_memory(self, *, stored: bool) -> None:
         """Refuse a study whose result would not fit, naming the option that makes it fit."""
-        runs = self._runs * (self._given if isinstance(self._given, int) else len(self._given))
+        runs = self._runs * self._setup_count
         scores = runs * self._one_run.size(SCORES)
         needed = scores if stored else runs * self._one_run.size(self._one_run.names)
         limit = SHARE_OF_MEMORY * physical_memory()
@@ -129,11 +134,23 @@ class Plan:
             f"and this machine can spare {limit / 1e9:,.1f} GB. {cure}"
         )
 
-    def default_runs_per_piece(self) -> int:
-        """Choose pieces of nearly equal size that are small in memory."""
+    def runs_per_piece(self, asked: int | None) -> int:
+        """Return the size of a piece, refusing pieces that are too large or too many."""
         first = self._first
         simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
+        size = asked or self._even_size(per_run)
+        if asked and (runs := min(asked, self._runs)) > 1:
+            check_memory(runs * per_run, f"A piece of {runs:,} runs", "Lower runs_per_piece.")
+        if (pieces := self._setup_count * -(-self._runs // size)) > MAX_PIECES:
+            raise ValueError(
+                f"This study has {pieces:,} pieces, and the limit is {MAX_PIECES:,}. "
+                "Use fewer setups or runs, or a larger runs_per_piece."
+            )
+        return size
+
+    def _even_size(self, per_run: float) -> int:
+        """Choose pieces of nearly equal size that are small in memory."""
         largest = max(min(MAX_RUNS_PER_PIECE, int(BYTES_PER_PIECE / per_run)), 1)
         if any(problem.estimator.bulky for problem in self._problems):
             largest = min(largest, MAX_SLOW_RUNS_PER_PIECE)

@@ -153,7 +153,7 @@ class Study:
         runs_per_piece = None if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
         plan = Plan(self.system, self.pipelines, self.setups or [{}], self.runs, self.seed, keep=keep, engine=engine)
         plan.check_memory(stored=store is not None)
-        size = runs_per_piece or plan.default_runs_per_piece()
+        size = plan.runs_per_piece(runs_per_piece)
         outline = plan.outline(bound=bound)
         folder = None if store is None else Store.for_study(Path(store), outline, size, plan.digest(outline))
         arrays = {} if folder else {name: blank(name, outline.shape(name)) for name in outline.names}

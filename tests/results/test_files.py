@@ -26,7 +26,7 @@ def one_run(model=None, **options):
 RESULTS = {
     "smoothed": lambda: one_run(smooth=True),
     "dates": lambda: one_run(
-        times=np.datetime64("2024-03-01T00:00:00.000000001") + np.array([0, 10**9, 3 * 10**9 + 7])
+        times=np.datetime64("2024-03-01T00:00:00.000000001") + np.array([0, 10**9, 3 * 10**9 + 7], "m8[ns]")
     ),
     "durations": lambda: one_run(times=pd.to_timedelta([1, 1.5, 4], "s")),
     "odd names": lambda: one_run(drift(states=ODD, outputs=["nan"])),
