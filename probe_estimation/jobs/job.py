@@ -18,7 +18,8 @@ from probe_estimation.jobs.prior import read_prior
 from probe_estimation.jobs.recording import Recording, read_recording
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.signature import default_step, named_arguments
-from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.model.switching import AnyModel, modes_of, uncertain_parameters
+from probe_estimation.model.uncertain import uncertain_blocks
 from probe_estimation.problem.scan import Engine, check_engine
 from probe_estimation.running.particle_filter import ParticleFilter
 from probe_estimation.running.pipeline import Pipeline
@@ -138,7 +139,8 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
             prior = None if hasattr(system, "prior") and table.keys() <= {"time"} else read_prior(table, model)
             start_time = checks.number(table["time"], "time") if "time" in table else None
         with inside("[pipeline]"):
-            pipeline = _pipeline(document.get("pipeline", {}), len(prior.mean if prior else model.states))
+            states = len(prior.mean if prior else model.states) + len(uncertain_blocks(uncertain_parameters(model)))
+            pipeline = _pipeline(document.get("pipeline", {}), states)
         with inside("[fit]"):
             table = document.get("fit", {})
             check_keys(table, {"parameters": (str, list), "bounds": dict})

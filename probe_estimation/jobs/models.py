@@ -19,6 +19,7 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.namespace import is_numeric
 from probe_estimation.jobs.document import inside
 from probe_estimation.model.switching import AnyModel
+from probe_estimation.model.uncertain import uncertain_of
 from probe_estimation.registry.parts import arguments_of, instantiate
 from probe_estimation.registry.plugins import registry
 
@@ -48,7 +49,9 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple
             raise ValueError(f"{name!r} names only a file. Add the model's name in it, as in '{name}:model'.")
         found: Any = _imported(name, folder) if ":" in name else registry().find("system", name).cls
     with inside("[parameters]"):
-        system = None
+        # A system is made with the best guesses, so that it need know nothing of uncertain parameters.
+        system, uncertain = None, uncertain_of(parameters)
+        parameters = {**parameters, **{key: each.value for key, each in uncertain.items()}}
         if inspect.isclass(found) or inspect.isfunction(found):
             found, parameters = _called(found, {}, parameters, name)
         elif parameters and attrs.has(type(found)) and callable(getattr(found, "model", None)):
@@ -56,7 +59,7 @@ def build_model(name: str, parameters: Mapping[str, Any], folder: Path) -> tuple
         if callable(getattr(found, "model", None)):
             system, found = found, found.model()
         if isinstance(found, AnyModel):
-            return _with_parameters(found, parameters), system
+            return _with_parameters(found, {**parameters, **uncertain}), system
     raise ValueError(
         f"model: {name!r} gives a {type(found).__name__}. Name a pe.Model, a system, or a function that returns one."
     )

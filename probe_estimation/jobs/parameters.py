@@ -1,4 +1,4 @@
-"""Parameters that are more than a number: look-up tables and arrays, written out or kept in files."""
+"""Parameters that are more than a number: uncertain ones, and look-up tables and arrays, which may be in files."""
 
 import zipfile
 from collections.abc import Mapping
@@ -17,15 +17,19 @@ from probe_estimation.logs.decoding import first_bytes
 from probe_estimation.logs.formats import NETCDF_SIGNATURES
 from probe_estimation.logs.netcdf import read_dataset
 from probe_estimation.logs.options import as_names
+from probe_estimation.model.uncertain import SIZES, Uncertain
 
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}
 
 
 def load_parameter(value: Any, folder: Path) -> Any:
-    """Turn a TOML table into the look-up table or the array that it describes. Leave other values alone."""
+    """Turn a TOML table into the uncertain number, look-up table or array that it describes. Leave the rest alone."""
     if not isinstance(value, dict):
         return value
+    if value.keys() & {"value", *SIZES}:
+        check_keys(value, dict.fromkeys(("value", *SIZES), object), ["value", "walk" if "walk" in value else "std"])
+        return Uncertain(**value)
     check_keys(value, {"grid": (str, list), "values": (str, list), "columns": (str, list)} | _TABLE | _FILE)
     if "file" in value and not (folder / value["file"]).exists():
         raise ValueError(f"{folder / value['file']} does not exist. Give its path from the TOML file's folder.")

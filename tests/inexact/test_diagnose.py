@@ -104,10 +104,8 @@ def test_a_wrong_gain_names_the_input():
 
 def test_a_constant_error_is_a_bias():
     log = one_log()
-    assert any(
-        "'mix' are biased: on average the readings lie above" in each
-        for each in problems(log.assign(mix=log.mix + 1e-3))
-    )
+    log["mix"] += 1e-3
+    assert any("'mix' are biased: on average the readings lie above" in each for each in problems(log))
 
 
 def test_outliers_are_heavy_tails_until_a_gate_removes_them():
