@@ -73,7 +73,7 @@ class FilterStep:
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance by one row."""
-        estimator, context, space = _with_numbers(self.estimator, row), row_context(row), state_space(equations)
+        estimator, context, space = with_numbers(self.estimator, row), row_context(row), state_space(equations)
         transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
         state, repaired, measured = typed_state(estimator, before), 0.0, False
         found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), {}
@@ -124,7 +124,7 @@ class ExpectStep:
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Fill in the entries that `EXPECTED` names."""
-        estimator, measurement = _with_numbers(self.estimator, row), named(equations, "measurement", row)
+        estimator, measurement = with_numbers(self.estimator, row), named(equations, "measurement", row)
         return before | _expected(estimator.expect(measurement, typed_state(estimator, before), row_context(row)))
 
 
@@ -136,7 +136,8 @@ def with_fields(estimator: Estimator[Any], fields: Mapping[str, Any]) -> Estimat
     return changed
 
 
-def _with_numbers(estimator: Estimator[Any], row: State) -> Estimator[Any]:
+def with_numbers(estimator: Estimator[Any], row: State) -> Estimator[Any]:
+    """Give an estimator its `numbers`, which an engine passes in the row."""
     return with_fields(estimator, {name: row[f"estimator {name}"] for name in estimator.numbers})
 
 

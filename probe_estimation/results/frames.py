@@ -82,6 +82,9 @@ def columns(result: xr.Dataset) -> dict[str, Array]:
         found["time"] = result["time"].values
 
     def add(prefix: str, values: xr.DataArray | None) -> None:
+        if values is not None and "horizon" in values.dims:
+            for horizon in values["horizon"].values:
+                add(f"{prefix}_{horizon}", values.sel(horizon=horizon))
         if values is None or "step" not in values.dims or values.ndim > 2:
             return
         if values.ndim == 1:

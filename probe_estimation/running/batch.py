@@ -12,16 +12,20 @@ from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.trees import leaves
 from probe_estimation.data.log import Log
 from probe_estimation.data.several_logs import blank_padding
+from probe_estimation.estimators.horizons import HORIZONS, HorizonStep
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.problem.binding import Notices
 from probe_estimation.problem.problem import Problem, entry_of
-from probe_estimation.problem.scan import scan
+from probe_estimation.problem.scan import Recursion, scan
 from probe_estimation.results import health
 from probe_estimation.running.result import labelled
 from probe_estimation.running.smoothing import smoothable, smoothed
+
+MAX_HORIZON = 10_000
 
 
 def run(
@@ -32,19 +36,23 @@ def run(
     keep: Any,
     smooth: Any = False,
     components: bool = False,
+    horizons: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """Filter a log with one model, or with one for each run, and label what was found."""
     if isinstance(smooth, str) and smooth != "iterated":
         raise ValueError(f"smooth is {smooth!r}. Give True for one pass backwards, or 'iterated'.")
     smoother, notices = smoothable(config, models[0]) if smooth else None, Notices()
+    horizons = () if horizons is None else _horizons(horizons, log.steps)
     parts: list[Arrays] = []
     doubts: dict[str, str] = {}
     for model, given in log.with_models(models):
         problem = Problem.of(config, model, given, notices)
         part, wanted = given.settled(problem.plain), _wanted(problem, keep, components)
         recursion = problem.recursion(part, wanted + ["factor"] * bool(smooth))
-        _check_room(log, [recursion.state[entry] for entry in recursion.record], smooth)
+        if horizons:
+            recursion, wanted = _looking_ahead(problem, recursion, horizons), [*wanted, *HORIZONS]
+        _check_room(log, recursion, smooth)
         options |= {"steps": part.steps, "runs": part.runs}
         final, history, engine = scan(*recursion, **options)
         found = {name: history[entry_of(name)] for name in wanted}
@@ -67,7 +75,7 @@ def run(
         blank_padding(found, log.lengths, problem.reports)
     if not health.warn_of_range(models[0], problem.states.names, found["estimate"][1:].transpose(2, 0, 1)):
         health.warn_of_nis(np.where(gated, np.nan, found["nis"]) if rejected else found["nis"], len(problem.outputs))
-    return labelled(found, log, problem, engine)
+    return labelled(found, log, problem, engine, horizons)
 
 
 def _wanted(problem: Problem, keep: Any, components: bool) -> list[str]:
@@ -83,11 +91,29 @@ def _wanted(problem: Problem, keep: Any, components: bool) -> list[str]:
     return list(dict.fromkeys(["estimate", *kept, *problem.usual_reports, *(COMPONENTS if components else ())]))
 
 
-def _check_room(log: Log, recorded: Sequence[Any], smooth: Any) -> None:
+def _horizons(given: Any, steps: int) -> tuple[int, ...]:
+    horizons = tuple(checks.count(each, "Each of horizons") for each in np.ravel(np.array(given, dtype=object)))
+    if not horizons or len(set(horizons)) < len(horizons) or max(horizons) > min(steps, MAX_HORIZON):
+        raise ValueError(
+            f"horizons is {given!r}. Give distinct numbers of rows, up to the log's {steps:,} or {MAX_HORIZON:,}."
+        )
+    return horizons
+
+
+def _looking_ahead(problem: Problem, recursion: Recursion, horizons: tuple[int, ...]) -> Recursion:
+    step, own = HorizonStep(recursion.step, horizons), list(leaves(problem.estimator.start(problem.prior)))
+    room = step.room(recursion.state, own, len(problem.outputs))
+    bulky = (*recursion.bulky, *(f"ahead.{name}" for name in recursion.bulky))
+    record = {**recursion.record, **dict.fromkeys(HORIZONS, float)}
+    return recursion._replace(step=step, state=recursion.state | room, record=record, bulky=bulky)
+
+
+def _check_room(log: Log, recursion: Recursion, smooth: Any) -> None:
     """Refuse a result that would not fit. Smoothing holds about as much again."""
-    numbers = sum(each[..., 0].size for each in recorded) * (2 if smooth else 1)
+    sizes = {name: values[..., 0].size for name, values in recursion.state.items()}
+    history = sum(map(sizes.__getitem__, recursion.record)) * (log.steps + 1) * (2 if smooth else 1)
     check_memory(
-        8 * numbers * (log.steps + 1) * log.runs,
+        8 * (history * log.runs + sum(sizes.values()) * (1 if recursion.bulky else log.runs)),
         f"The result for {log.runs:,} run(s) of {log.steps:,} steps and {len(log.start['mean'])} states",
         'Filter a part at a time, turn smooth off, or leave out the covariances with keep="variance".',
     )

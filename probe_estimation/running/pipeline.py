@@ -39,6 +39,7 @@ class Filter(FilterConfig):
         smooth: bool | Literal["iterated"] = False,
         components: bool = False,
         workers: int | None = None,
+        horizons: Iterable[int] | None = None,
     ) -> xr.Dataset:
         """Filter one log, or a batch of them.
 
@@ -84,6 +85,9 @@ class Filter(FilterConfig):
             Add the weights, means and covariances of a mixture's components.
         workers : int, optional
             The most threads for a compiled batch. By default one for each core.
+        horizons : list of int, optional
+            Add each reading as it was predicted so many rows before, given the inputs since: ``horizon_measurement``
+            (step, horizon, output) and ``horizon_covariance``. A row costs as many predictions as the longest has rows.
 
         Returns
         -------
@@ -96,9 +100,8 @@ class Filter(FilterConfig):
         check_engine(engine)
         workers = None if workers is None else checks.count(workers, "workers")
         models, log = checked_log(model, prior, Data(measurements, inputs, times, dt, start_time, noise))
-        return batch.run(
-            self, models, log, keep=keep, smooth=smooth, components=bool(components), engine=engine, workers=workers
-        )
+        options = {"engine": engine, "workers": workers, "horizons": horizons}
+        return batch.run(self, models, log, keep=keep, smooth=smooth, components=bool(components), **options)
 
     def forecast(
         self,

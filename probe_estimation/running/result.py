@@ -19,7 +19,7 @@ from probe_estimation.results.by_block import describe_blocks
 from probe_estimation.results.index import row_coordinates
 
 
-def labelled(found: Arrays, log: Log, problem: Problem, engine: str) -> xr.Dataset:
+def labelled(found: Arrays, log: Log, problem: Problem, engine: str, horizons: tuple[int, ...]) -> xr.Dataset:
     """Make the result from arrays of shape (step, ..., run)."""
     leading, steps, model = ("run",) * log.batched, log.steps, problem.model
     declared = schema.VARIABLES | schema.by_step(problem.estimator.reports)
@@ -32,6 +32,8 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str) -> xr.Datas
     along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
     indexes: dict[str, xr.Index] = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
     indexes |= {dim: _index_of_names(dim, each) for dim, each in along.items()}
+    if horizons:
+        indexes["horizon"] = PandasIndex(pd.Index(horizons), "horizon")
     if log.batched:
         own = log.run_labels is not None and len(log.run_labels) == log.runs
         indexes["run"] = PandasIndex(log.run_labels if own else pd.RangeIndex(log.runs), "run")
