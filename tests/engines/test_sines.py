@@ -1,5 +1,6 @@
 """Inline sines, and sharing them among the points about a center."""
 
+import warnings
 from unittest import mock
 
 import attrs
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import probe_estimation as pe
 from probe_estimation.compiler.lowering import kernel
+from probe_estimation.compiler.lowering.machine import host
 from probe_estimation.problem import compiled as compiler
 
 
@@ -32,8 +34,17 @@ def test_compiled_sines_are_libms():
     assert_allclose(found[:81].T, [np.sin(quarter_turns), np.cos(quarter_turns)], rtol=1e-15, atol=40 * 1.5e-33)
 
 
-def test_the_sine_of_a_huge_angle_is_still_within_one():
-    assert np.abs(compiled_sine_and_cosine(np.geomspace(1e13, 1e308, 2000))).max() <= 1
+def test_the_sine_of_a_huge_angle_is_right_or_marks_the_run():
+    x = np.geomspace(1e13, 2.25e15, 2000)
+    assert_allclose(compiled_sine_and_cosine(x).T, [np.sin(x), np.cos(x)], rtol=0, atol=1e-12)
+    for angle in (2.3e15, 1.7e18, -1e300):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = compiled_sine_and_cosine([angle])[0]
+        if host().fuses:
+            assert np.isnan(found).all()
+            assert "non-finite" in str(caught[0].message)
+        else:  # Without fused multiply-add, libm is called.
+            assert_allclose(found, [np.sin(angle), np.cos(angle)])
 
 
 MEASUREMENTS = {

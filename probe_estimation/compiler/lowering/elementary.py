@@ -63,6 +63,8 @@ class Instructions:
 # cosine of one angle share all but their last three instructions.
 
 QUARTER_TURN, TURN_REMAINDER = math.pi / 2, math.cos(math.pi / 2)  # the nearest double, and what that leaves
+# Past this, quarter turns can no longer be counted, and neighbouring doubles are half a radian apart. The sine is NaN.
+LARGEST_ANGLE = 2.0**51
 
 
 def _series(first_power: int, terms: int) -> list[float]:
@@ -82,8 +84,7 @@ def sine(numbers: Arithmetic, x: str, quarter_turns: int) -> str:
     rounded = fused(x, number(1 / QUARTER_TURN), number(ROUNDER))
     multiple = plain("fsub", rounded, number(ROUNDER))
     r = fused(multiple, number(-TURN_REMAINDER), fused(multiple, number(-QUARTER_TURN), x))
-    # Past 1e15 an angle has no digits left within a turn, but its sine must still lie between -1 and 1.
-    r = steps.within(r, -1.0, 1.0)
+    r = numbers.select(plain("fcmp olt", numbers.intrinsic("fabs", x), number(LARGEST_ANGLE)), r, number(math.nan))
     square = plain("fmul", r, r)
     pair = [fused(plain("fmul", r, square), horner(SINE, square), r), fused(square, horner(COSINE, square), number(1))]
 
