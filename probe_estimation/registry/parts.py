@@ -71,7 +71,7 @@ def describe(kind: str, part: Any) -> str | dict[str, Any]:
 
 def arguments_of(part: Any) -> dict[str, Any]:
     """Return the arguments that would make this object again."""
-    if attrs.has(type(part)):
+    if "__attrs_attrs__" in vars(next(cls for cls in type(part).__mro__ if "__init__" in vars(cls))):
         return {field.alias: getattr(part, field.name) for field in attrs.fields(type(part)) if field.init}
     return {name: getattr(part, name) for name in inspect.signature(type(part)).parameters if hasattr(part, name)}
 
@@ -84,7 +84,24 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    return plain(arguments_of(value)) if attrs.has(type(value)) else value
+    if not attrs.has(kind := type(value)):
+        return value
+    # An option such as a `Simplex` is rebuilt from its fields alone, so a subclass of one has to give its name.
+    derived = not _is_ours(kind) and any(_is_ours(base) and attrs.has(base) for base in kind.__mro__)
+    return ({"name": f"{kind.__module__}:{kind.__qualname__}"} if derived else {}) | plain(arguments_of(value))
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("probe_estimation.")
+
+
+def option_from(cls: type, data: Mapping[str, Any], argument: str) -> Any:
+    """Undo `plain` for an option of this class, or of the subclass that the data names."""
+    options = dict(data)
+    chosen = _imported(options.pop("name"), argument) if "name" in options else cls
+    if not (inspect.isclass(chosen) and issubclass(chosen, cls)):
+        raise TypeError(f"{argument} names {data['name']!r}. Name a subclass of {cls.__name__}, or leave the name out.")
+    return instantiate(chosen, options, argument)
 
 
 def origin_of(kind: str, part: Any) -> dict[str, str]:

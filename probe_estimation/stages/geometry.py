@@ -11,6 +11,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.moments import Moments
 from probe_estimation.core.update import Update
+from probe_estimation.registry.parts import option_from
 
 
 @attrs.frozen
@@ -57,7 +58,7 @@ def as_geometry(value: Any) -> Geometry:
     if isinstance(value, Simplex):
         return value
     if isinstance(value, Mapping):
-        return Simplex(**value)
+        return option_from(Simplex, value, "geometry")
     points = checks.real_array(value, "geometry")
     if points.ndim != 2 or not points.size:
         raise ValueError(f"geometry has shape {points.shape}. Give Simplex(), or a point in each row.")
