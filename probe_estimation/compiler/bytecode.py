@@ -24,27 +24,27 @@ def references(code: types.CodeType) -> References:
     for block in _blocks(code):
         path: list[str] = []
         names.update(block.co_names)
-        for instruction in dis.get_instructions(block):
+        instructions = [each for each in dis.get_instructions(block) if each.opname != "EXTENDED_ARG"]
+        for k, instruction in enumerate(instructions):
             operation, name = instruction.opname, instruction.argval
             if operation in ("LOAD_ATTR", "LOAD_METHOD"):
                 path.append(name)
-            elif operation != "EXTENDED_ARG":
+            else:
                 path = [name]
                 if operation in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
                     paths["global"].append(path)
                 elif operation.startswith("LOAD") and operation.endswith("DEREF") and name in code.co_freevars:
                     paths["closure"].append(path)
-                elif operation == "IMPORT_NAME":
-                    imports.append(name)
+                elif operation == "IMPORT_NAME":  # Its number of leading dots is loaded two instructions before.
+                    imports.append("." * instructions[k - 2].argval + name)
     global_paths, closure_paths = (tuple(dict.fromkeys(map(tuple, found))) for found in paths.values())
     return References(global_paths, closure_paths, tuple(imports), frozenset(names))
 
 
 @functools.lru_cache(maxsize=1024)
-def catches_errors(code: types.CodeType) -> bool:
-    """Tell whether the code has an ``except`` clause, with or without a type."""
-    operations = " ".join(instruction.opname for instruction in dis.get_instructions(code))
-    return "CHECK_EXC_MATCH" in operations or "PUSH_EXC_INFO POP_TOP" in operations
+def handles_errors(code: types.CodeType) -> bool:
+    """Tell whether the code has a ``try`` or a ``with``, either of which may swallow an error."""
+    return any(instruction.opname == "PUSH_EXC_INFO" for instruction in dis.get_instructions(code))
 
 
 def is_raised_by_statement(error: BaseException) -> bool:

@@ -7,9 +7,12 @@ full, such as a file, a clock or a pandas table, it gives up, and the caller tra
 
 import builtins
 import collections
+import contextlib
 import enum
 import functools
+import gc
 import hashlib
+import importlib.util
 import sys
 import types
 import weakref
@@ -117,8 +120,9 @@ class Snapshot:
         elif kind is types.FunctionType:
             self._add_function(value)
         elif kind is _MEMOIZED:
-            self.conditions.append(("{}.cache_info().misses == {}", value, value.cache_info().misses))
             self.add(value.__wrapped__)
+            if not self.is_fixed(value.__wrapped__):
+                self.add_remembered(value)
         elif isinstance(value, type):
             self._add_class(value)
         elif kind is types.BuiltinMethodType and not isinstance(value.__self__, types.ModuleType | None):
@@ -131,10 +135,18 @@ class Snapshot:
             self.entries.append(repr(value))
         elif isinstance(value, enum.Enum):
             self._add_all(enum.Enum, [kind, value.name, value.value])
+            if added := {name: item for name, item in vars(value).items() if name[0] != "_"}:
+                self._add_items(added, vars(value))
         elif kind is Parameters:
             self._add_constant(kind, [*value, *value.values()])
         else:
             self._add_instance(value, kind)
+
+    def add_remembered(self, cached: Any) -> None:
+        """Add the answers that a cache holds, which may be older than what its function now reads."""
+        held = gc.get_referents(cached)  # Only the garbage collector can list them.
+        self.conditions.append(("same_items(referents({}), {})", cached, held))
+        self._add_all(_MEMOIZED, [each for each in held if each is not vars(cached) and not _is_bookkeeping(each)])
 
     def _add_by_name(self, code: Any) -> None:
         if self.is_fixed(code) and IMPURE.isdisjoint([*module_of(code).split("."), code.__name__]):
@@ -165,9 +177,17 @@ class Snapshot:
         for name, *attributes in found.closure_paths:
             self._follow(self._attribute(cells[name], "cell_contents"), attributes)
         for name in found.imports:
-            self.add(sys.modules.get(name, _ABSENT))
+            self._add_import(name, function.__globals__.get("__package__"))
         if not IMPURE.isdisjoint(name for name in found.names if found.imports or name[:2] == "__" or name == "rvs"):
             self.add_unreadable(code)
+
+    def _add_import(self, name: str, package: str | None) -> None:
+        with contextlib.suppress(ImportError):
+            name = importlib.util.resolve_name(name, package)
+        if name in sys.modules:
+            self.add(sys.modules[name])
+        else:  # A module that is not loaded yet could hold anything.
+            self.add_unreadable(_ABSENT)
 
     def _add_path(self, namespace: dict[str, Any], name: str, attributes: list[str]) -> None:
         if name in namespace:
@@ -189,7 +209,7 @@ class Snapshot:
             self.add_unreadable(value)
 
     def _add_class(self, cls: type) -> None:
-        if self.is_fixed(cls) or not _written_in_python(cls):
+        if self.is_fixed(cls) or not written_in_python(cls):
             self._add_by_name(cls)
             return
         self.entries.append(cls)
@@ -241,6 +261,12 @@ class Snapshot:
         self.add(self._attribute(owner, name))
 
 
+def _is_bookkeeping(held: Any) -> bool:
+    """Tell the parts of a cache that are no answers. One with a limit lists those apart from its dict of links."""
+    links = type(held) is dict and any(type(each).__name__ == "_lru_list_elem" for each in held.values())
+    return links or isinstance(held, type) or type(held) is object
+
+
 def _by_contents(field: Any) -> Any:
     """Replace the read-only arrays in a field by their digests. A map may be large, so each is hashed only once."""
     if type(field) is tuple:
@@ -253,7 +279,8 @@ def _by_contents(field: Any) -> Any:
     return field.shape, _digests[id(field)]
 
 
-def _written_in_python(cls: type) -> bool:
+def written_in_python(cls: type) -> bool:
+    """Tell a class that adds no state to its instances but attributes."""
     heap_type, immutable_type = 1 << 9, 1 << 8
     compiled_constructor = isinstance(vars(cls).get("__new__"), types.BuiltinFunctionType)
     return cls.__flags__ & (heap_type | immutable_type) == heap_type and not compiled_constructor
@@ -265,8 +292,13 @@ def _layout(kind: type) -> tuple[bool, tuple[str, ...], bool]:
     own = [cls for cls in kind.__mro__ if cls not in _READABLE_BASES]
     if package_of(kind) == "probe_estimation" and attrs.has(kind) and "frozen" in kind.__setattr__.__name__:
         return True, tuple(field.name for field in attrs.fields(kind)), True
-    slots = (name for cls in own for name, member in vars(cls).items() if type(member) is types.MemberDescriptorType)
-    return all(map(_written_in_python, own)) and package_of(kind) not in ("pandas", "xarray"), tuple(slots), False
+    return all(map(written_in_python, own)) and package_of(kind) not in ("pandas", "xarray"), slots_of(kind), False
+
+
+def slots_of(kind: type) -> tuple[str, ...]:
+    """Name the attributes that an instance keeps outside its dict."""
+    members = (item for cls in kind.__mro__ if written_in_python(cls) for item in vars(cls).items())
+    return tuple(name for name, member in members if type(member) is types.MemberDescriptorType)
 
 
 def constant_key(value: Any) -> Hashable | None:

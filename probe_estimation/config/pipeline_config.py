@@ -61,7 +61,7 @@ def _gate(value: Any) -> float | None:
 
 def _mixture(value: Any) -> Mixture | None:
     if isinstance(value, Mapping):
-        return parts.instantiate(Mixture, value, "mixture")
+        return parts.option_from(Mixture, value, "mixture")
     if value is not None and not isinstance(value, Mixture):
         raise TypeError(f"mixture is {value!r}. Give pe.Mixture(...), a dict of its options, or None.")
     return value

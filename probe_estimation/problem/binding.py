@@ -19,7 +19,7 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import source_of
 from probe_estimation.model.switching import AnyModel, modes_of
-from probe_estimation.problem.traces.checked import Untraceable, _disagreement, trace_source
+from probe_estimation.problem.traces.checked import Untraceable, disagreement, trace_source
 from probe_estimation.problem.traces.plain import PlainEvaluator
 from probe_estimation.problem.traces.samples import likely_points, typical_scale
 from probe_estimation.problem.traces.slopes import check_derivative
@@ -86,6 +86,7 @@ class BoundEquation(PlainEvaluator):
         self.equation, self.notices, self.varying = source.equation(self), notices, varying
         self._prior, self._contexts = prior, contexts
         self._checked_order, self._discarded = 0, False
+        self.companions: Collection[BoundEquation] = ()  # the equations that run between this one's calls
 
     def rebound(self, model: Model) -> "BoundEquation":
         """Bind the same functions with other numbers. The trace and its checks carry over if they can."""
@@ -101,7 +102,14 @@ class BoundEquation(PlainEvaluator):
 
     @functools.cached_property
     def trace(self) -> Trace | Untraceable:
-        """The equation's graphs. An earlier trace serves only if all that the functions reach is proven the same."""
+        """The equation's graphs. There are none if another equation changes something, which this one might read."""
+        own, *others = (each._own_trace for each in (self, *self.companions))
+        changing = (each for each in others if isinstance(each, Untraceable) and each.changes)
+        return next(changing, own) if isinstance(own, Trace) else own
+
+    @functools.cached_property
+    def _own_trace(self) -> Trace | Untraceable:
+        """Trace the functions. An earlier trace serves only if all that the functions reach is proven the same."""
         source = self.source
         others = Parameters({name: None if is_numeric(value) else value for name, value in source.p.items()})
         code = constant_key(attrs.evolve(source, p=others, noise=source.noise if callable(source.noise) else None))
@@ -109,7 +117,7 @@ class BoundEquation(PlainEvaluator):
         trace: Trace | Untraceable | None = latest[0].with_parameters(source) if latest else None
         if isinstance(trace, Trace) and self._case(trace, 0) in _passed:
             return trace
-        if not isinstance(trace, Trace) or _disagreement(trace, source, self.samples):
+        if not isinstance(trace, Trace) or disagreement(trace, source, self.samples):
             trace = trace_source(source, self.samples, self.varying)
         if isinstance(trace, Trace):
             latest[:] = [trace]
@@ -187,6 +195,8 @@ def bind(
         for name in only
         for ending, mode in modes_of(model).items()
     }
+    for bound in equations.values():
+        bound.companions = equations.values()
     counts = [len(bound.source.results) for bound in equations.values() if bound.source.name == "measurement"]
     if len(set(counts)) > 1:
         raise ValueError(f"The modes' measurements return {counts} outputs. Give every mode the same outputs.")

@@ -12,12 +12,14 @@ from probe_estimation.compiler.graph.builder import GraphTooLargeError
 from probe_estimation.compiler.graph.nodes import Value
 from probe_estimation.compiler.graph.program import Program, ordered
 from probe_estimation.compiler.layout import Arrays
+from probe_estimation.compiler.purity import constant_key
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, values_of
 from probe_estimation.compiler.tracing.arrays.whole import settled
 from probe_estimation.compiler.tracing.inlining import columns_of, inlined, inlined_array, rows_of
 from probe_estimation.compiler.tracing.loops import array_in, puts_of
 from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.compiler.tracing.symbol import active
+from probe_estimation.compiler.tracing.twins import SideEffectError, Twins
 from probe_estimation.compiler.tracing.waves import about_a_center, has_sines_to_share
 from probe_estimation.core.checks import covariance_factor
 from probe_estimation.core.control import Array, as_array
@@ -144,8 +146,22 @@ def trace_step(
     """
     for tracer in recorders[:-1]:
         with contextlib.suppress(GraphTooLargeError):
-            return _traced(step, equations, state, row, by_step, tracer)
-    return _traced(step, equations, state, row, by_step, recorders[-1])
+            return _checked(step, tracer, equations, state, row, by_step)
+    return _checked(step, recorders[-1], equations, state, row, by_step)
+
+
+def _checked(step: Step, tracer: Recorder, *arguments: Any) -> TracedStep:
+    """Trace a step's twin. Unless that proves it pure, trace again: a part may fill a cache once, but no more."""
+    twins = Twins()
+    traced = _traced(twin := twins.of(step), *arguments, tracer=tracer)
+    if (changed := twins.changed()) or constant_key(step) is None:
+        fresh = Recorder(tracer.graph.budget, tracer.largest_unrolled, tracer.lanes, tracer.precision)
+        again = None
+        with contextlib.suppress(Exception):  # It may trip over a symbol that it kept.
+            again = _traced(twin, *arguments, tracer=fresh).program.key
+        if again != traced.program.key or twins.changed():
+            raise SideEffectError(changed or "something that it reads")
+    return traced
 
 
 def _traced(

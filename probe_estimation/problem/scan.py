@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple, get_args
 
+import attrs
 import numpy as np
 
 from probe_estimation.compiler.layout import Arrays, Buffers, Runner, allocate, joined_runs, one_run
+from probe_estimation.compiler.tracing.twins import Twins
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.model.equation import Step
 from probe_estimation.problem.binding import Equations
@@ -71,7 +73,7 @@ def prepare(
         notices = next(iter(equations.values())).notices
         with notices.held_back():
             trial = {name: np.array(values[..., :1], dtype=float) for name, values in state.items()}
-            interpreter.launcher(Buffers(trial, rows, {}), range(1), range(1))()
+            attrs.evolve(interpreter, step=Twins().of(step)).launcher(Buffers(trial, rows, {}), range(1), range(1))()
         notices.untraceable(outcome.reason, "Running on the slower NumPy engine")
     for name in sorted(equations, key=lambda name: -orders.get(name, 0)):
         equations[name].announce(orders.get(name, 0))

@@ -89,6 +89,9 @@ class _Description(Snapshot):
         installed = "site-packages" in home or "dist-packages" in home
         return installed or package in sys.stdlib_module_names or super().is_fixed(code)
 
+    def add_remembered(self, cached: Any) -> None:
+        """Leave out what a cache holds, which differs between processes."""
+
     def add_unreadable(self, value: Any) -> None:
         if isinstance(value, types.ModuleType) and not self.is_fixed(value):
             self.add({name: item for name, item in vars(value).items() if not name.startswith("__")})

@@ -86,6 +86,27 @@ def imported_inside(monkeypatch):
     return read, lambda: setattr(module, "LEVEL", 5.0)
 
 
+def imported_from_the_package(statement):
+    def case(monkeypatch):
+        constants = module_from("LEVEL = 1.0")
+        monkeypatch.setitem(sys.modules, "users", module_from("", __path__=[], math=constants))
+        monkeypatch.setitem(sys.modules, "users.math", constants)
+        module = module_from(f"def read():\n {statement}", __package__="users")
+        return module.read, lambda: setattr(constants, "LEVEL", 5.0)
+
+    return case
+
+
+def stale_cache(size):
+    def case(_):
+        module = module_from(f"import functools\nLEVEL = 1.0\n@functools.lru_cache({size})\ndef read(): return LEVEL")
+        module.read()
+        module.LEVEL = 5.0
+        return module.read, lambda: (module.read.cache_clear(), module.read())
+
+    return case
+
+
 @dataclasses.dataclass(slots=True)
 class Slotted:
     level: float = 1.0
@@ -148,6 +169,18 @@ CHANGES = {
     ),
     "environment": environment,
     "imported inside": imported_inside,
+    "relative import of a module": imported_from_the_package("from . import math; return math.LEVEL"),
+    "relative import of a name": imported_from_the_package("from .math import LEVEL; return LEVEL"),
+    "cache that is filled anew": stale_cache(None),
+    "bounded cache that is filled anew": stale_cache(4),
+    "array in a cache": in_module(
+        "import functools\n@functools.lru_cache\ndef read(): return np.ones(1)", "read()[0] = 5", "module.read()[0]"
+    ),
+    "member of an enum": in_module(
+        "import enum\nMode = enum.Enum('Mode', 'ON')\nMode.ON.level = 1.0",
+        "Mode.ON.level = 5.0",
+        "module.Mode.ON.level",
+    ),
 }
 
 

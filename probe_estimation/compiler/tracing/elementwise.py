@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import PRIMITIVES, TRUTHS, Node
-from probe_estimation.compiler.tracing.paths import require_stand_ins
+from probe_estimation.compiler.tracing.paths import offer_to_handlers, require_stand_ins
 from probe_estimation.compiler.tracing.symbol import Symbol, active, as_number, is_truth, refuse
 
 NUMBERS = (float, int, np.floating, np.integer, np.bool_)
@@ -154,9 +154,11 @@ OPERATIONS |= {
 
 
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[[Any, Any], Any]:
-    operation = OPERATIONS[ufunc]
+    operation, divides = OPERATIONS[ufunc], ufunc in (np.divide, np.floor_divide, np.remainder)
 
     def method(self: Symbol, other: Any) -> Any:
+        if divides and _all_native((self, other)):  # Python's own numbers raise where NumPy's give infinity.
+            offer_to_handlers(lambda: (self if reflected else other) == 0, "a division")
         function = operation if type(other) is Symbol or isinstance(other, NUMBERS) else ufunc
         return function(other, self) if reflected else function(self, other)
 

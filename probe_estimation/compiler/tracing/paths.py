@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
+from types import TracebackType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.compiler.bytecode import catches_errors, is_raised_by_statement
+from probe_estimation.compiler.bytecode import handles_errors, is_raised_by_statement
 from probe_estimation.compiler.tracing.symbol import NeedsValueError, Symbol, active, refuse
 from probe_estimation.core.control import Array, as_array
 
@@ -21,6 +22,10 @@ class Way(NamedTuple):
     stand_ins: bool
 
 
+class _NumericalError(np.linalg.LinAlgError, OverflowError, ZeroDivisionError, IndexError, KeyError):
+    """Stands for whichever error a function would raise on floats, to find out whether the model catches it."""
+
+
 class _Path:
     """One run of a function. It repeats the decisions that it is given, and answers any new question with yes."""
 
@@ -28,6 +33,7 @@ class _Path:
         self.decisions, self.failed = list(given), np.False_
         self._answers: dict[Any, bool] = {}
         self.way, self._others = way, others
+        self.raised: NeedsValueError | None = None  # the refusal that is due if a numerical error is swallowed
 
     def decide(self, condition: Symbol) -> bool:
         if condition.node.op == "logical_not":  # The complement of a mask asks no new question.
@@ -52,6 +58,8 @@ class _Path:
         outer, tracer.decide = tracer.decide, self.decide
         try:
             value = evaluate()
+        except _NumericalError:
+            return np.array(np.nan)
         except (KeyboardInterrupt, SystemExit) as error:
             # The model may never take this path, so only a real Ctrl-C must stop the program now.
             if self.decisions and (isinstance(error, SystemExit) or is_raised_by_statement(error)):
@@ -60,6 +68,8 @@ class _Path:
         finally:
             tracer.decide = outer
             _path.reset(token)
+        if self.raised is not None:
+            raise self.raised
         return np.where(self.failed, np.nan, value) if type(self.failed) is Symbol or self.failed else value
 
 
@@ -85,14 +95,24 @@ def on_every_path(evaluate: Callable[[], Array], way: Way) -> Array:
 
 def raises_if(condition: Any, name: str) -> None:
     """Record that the function `name` would raise a numerical error on floats, which makes a model's value NaN."""
+    if (path := _path.get()) is not None and not offer_to_handlers(lambda: condition, name):
+        path.failed = path.failed | condition
+
+
+def offer_to_handlers(condition: Callable[[], Any], name: str) -> bool:
+    """Tell whether the model has a handler about this call. If so, raise on one path, to see if that swallows it."""
     if (path := _path.get()) is None:
-        return
+        return False
     frame: Any = sys._getframe(1)
-    while frame.f_code is not _Path.run.__code__:
-        if catches_errors(frame.f_code) and not frame.f_globals["__name__"].startswith("probe_estimation."):
-            refuse(f"it may catch an error from {name}, which compiled code cannot raise; test with if, not with try")
+    while not handles_errors(frame.f_code) or str(frame.f_globals.get("__name__")).startswith("probe_estimation."):
+        if frame.f_code is _Path.run.__code__:
+            return False
         frame = frame.f_back
-    path.failed = path.failed | condition
+    if condition():
+        cause = f"it may catch an error from {name}, which compiled code cannot raise; test with if instead"
+        path.raised = NeedsValueError(cause).with_traceback(TracebackType(None, frame, frame.f_lasti, frame.f_lineno))
+        raise _NumericalError
+    return True
 
 
 def require_stand_ins() -> None:

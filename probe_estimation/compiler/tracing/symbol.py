@@ -131,6 +131,15 @@ def element_of(value: Value) -> Any:
     return np.float64(value)
 
 
+def holds_symbols(value: Any) -> bool:
+    """Tell whether a number, an array or a nested list of them is not wholly known yet."""
+    if isinstance(value, list | tuple):
+        return any(map(holds_symbols, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(map(holds_symbols, np.asarray(value).flat))
+    return isinstance(value, Traced)
+
+
 def is_truth(element: Any) -> bool:
     """Tell whether a symbol or a number is a boolean."""
     return element.truth if type(element) is Symbol else isinstance(element, bool | np.bool_)

@@ -12,14 +12,14 @@ import numpy as np
 from probe_estimation.compiler.bytecode import is_raised_by_statement, references
 from probe_estimation.compiler.purity import constant_key
 from probe_estimation.compiler.tracing.paths import MAX_PATHS, Way
-from probe_estimation.compiler.tracing.stand_ins.namespaces import LIBRARIES
 from probe_estimation.compiler.tracing.symbol import NeedsValueError
+from probe_estimation.compiler.tracing.twins import LIBRARIES, SideEffectError
 from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import is_numeric
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
 from probe_estimation.problem.traces.finite_differences import is_single_precision
-from probe_estimation.problem.traces.trace import Trace
+from probe_estimation.problem.traces.trace import Trace, on_twins
 
 Sample = tuple[Array, Context]
 
@@ -28,14 +28,16 @@ MAX_ARGUMENT_ARRAY = 16
 # The ways to call a function, in the order in which they are tried. The first costs least. The second traces the
 # most, but can trip code that looks closely at the objects that it is given.
 WAYS = (Way(1, stand_ins=False), Way(MAX_PATHS, stand_ins=True), Way(MAX_PATHS, stand_ins=False))
+WRITES_AN_ARRAY = "it writes into an array from outside the function; write into a copy, as in F = F0.copy()"
 TYPE_TESTS = frozenset({"isinstance", "isscalar"})
 
 
 @attrs.frozen
 class Untraceable:
-    """Why something cannot be traced: where, the cause and the cure."""
+    """Why something cannot be traced: where, the cause and the cure. `changes` marks code with a side effect."""
 
     reason: str
+    changes: bool = False
 
 
 def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[str] = ()) -> Trace | Untraceable:
@@ -45,18 +47,21 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
     """
     reason, needed = "", set(varying) & set(source.p)
     small = {name for name, value in source.p.items() if is_numeric(value) and np.size(value) <= MAX_ARGUMENT_ARRAY}
-    before = constant_key(code := (source.function, source.noise, source.p))
+    key = constant_key((source.function, source.noise, source.p))
     # Fixed parameters serve wherever a plain number is needed, but changing one then compiles again.
     for free in dict.fromkeys(map(frozenset, (small | needed, needed, ()))):
-        for way in WAYS[1:] if _may_test_types(before) else WAYS:
+        for way in WAYS[1:] if _may_test_types(key) else WAYS:
             try:
                 trace = Trace(source, *samples[0], free, way)
+            except SideEffectError as error:
+                place = _place_of(source.function)
+                return Untraceable(f"the model's {source.name} cannot be traced {place}: {error}", changes=True)
             except Exception as error:
                 failure = f"the model's {source.name} cannot be traced {explain(error)}"
             else:
-                # The samples cannot show a random number or a counter on a path that none of them takes.
-                repeats = (before is not None and constant_key(code) == before) or trace.is_current()
-                gap = _disagreement(trace, source, samples) if repeats else "it differs from call to call"
+                # The samples cannot show a random number or a clock on a path that none of them takes.
+                repeats = key is not None or trace.is_current()
+                gap = disagreement(trace, source, samples) if repeats else "it differs from call to call"
                 if gap is None:
                     return trace
                 failure = (
@@ -65,9 +70,7 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
                 )
             # Tracing with stand-ins gets furthest, so its failure is the one to report.
             reason = failure if way.stand_ins else reason
-    if _gives_single_precision(source, samples):
-        reason += ". Its values have the precision of float32, 7 digits, so use float64"
-    return Untraceable(reason)
+    return _examined(on_twins(source), samples, reason)
 
 
 def _may_test_types(key: Any) -> bool:
@@ -77,7 +80,8 @@ def _may_test_types(key: Any) -> bool:
 
 
 @np.errstate(all="ignore")
-def _disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
+def disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
+    """Describe the first sample at which a trace is not the plain function, if there is one."""
     pairs = [(trace.derivative(0), source.value), *([(trace.noise, source.noise_covariance)] if trace.noise else [])]
     for formula, plain in pairs:
         checked = [(x, context, value) for x, context in samples if (value := _tried(plain, x, context)) is not None]
@@ -101,11 +105,21 @@ def _tried(plain: Callable[[Array, Context], Array], x: Array, context: Context)
 
 
 @np.errstate(all="ignore")
-def _gives_single_precision(source: Source, samples: Sequence[Sample]) -> bool:
-    values = np.array([value for x, _ in samples if (value := _tried(source.value, x, samples[0][1])) is not None])
+def _examined(source: Source, samples: Sequence[Sample], reason: str) -> Untraceable:
+    """Call an untraceable function on floats, to learn whether it changes anything, and how precise it is."""
+    values = []
+    for x, _ in samples:
+        try:
+            values.append(source.value(x, samples[0][1]))
+        except SideEffectError:
+            return Untraceable(reason, changes=True)
+        except Exception:  # A sample may lie outside the model's domain.
+            continue
     # Whole numbers and simple fractions fit in float32 too, but they need few of its 24 bits.
     fill_it = (np.frexp(values)[0] * 2**16 % 1 > 0).any(axis=0)
-    return bool(np.any(is_single_precision(values) & fill_it))
+    coarse = np.any(is_single_precision(np.array(values)) & fill_it)
+    remark = ". Its values have the precision of float32, 7 digits, so use float64" if coarse else ""
+    return Untraceable(reason + remark, changes=WRITES_AN_ARRAY in reason)
 
 
 def explain(error: BaseException) -> str:
@@ -122,7 +136,7 @@ def explain(error: BaseException) -> str:
     if modules and modules[-1].partition(".")[0] not in LIBRARIES and is_raised_by_statement(error):
         return f"{place}: it may raise {type(error).__name__}, which compiled code cannot do; return NaN there"
     if "read-only" in str(error):
-        return f"{place}: it writes into an array from outside the function; write into a copy, as in F = F0.copy()"
+        return f"{place}: {WRITES_AN_ARRAY}"
     return f"{place}: it raised {type(error).__name__} ({error}); use NumPy's own functions there, or pe.Table"
 
 

@@ -5,6 +5,7 @@ a few comparisons at each step prove that the trace still holds. If not, the fun
 """
 
 import functools
+import gc
 import operator
 import types
 from collections.abc import Callable, Iterable, Sequence
@@ -53,7 +54,7 @@ class Watch:
 
 def _any_broken(conditions: Sequence[tuple[Any, ...]]) -> Callable[[], bool]:
     """Join the conditions into one function. A loop over them would cost more than a small filter's step."""
-    namespace: dict[str, Any] = {"same_items": _same_items, "is_unset": _is_unset}
+    namespace: dict[str, Any] = {"same_items": _same_items, "is_unset": _is_unset, "referents": gc.get_referents}
     names: dict[int, str] = {}
     for _, *values in conditions:
         for value in values:

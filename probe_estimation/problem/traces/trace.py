@@ -18,7 +18,7 @@ from probe_estimation.compiler.tracing.formula import Formula
 from probe_estimation.compiler.tracing.inlining import inlined
 from probe_estimation.compiler.tracing.paths import Way, on_every_path
 from probe_estimation.compiler.tracing.recorder import Recorder
-from probe_estimation.compiler.tracing.stand_ins.namespaces import among_stand_ins
+from probe_estimation.compiler.tracing.stand_ins.namespaces import isolated
 from probe_estimation.compiler.tracing.symbol import refuse
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.namespace import Parameters, is_numeric
@@ -98,10 +98,7 @@ class Trace:
         with self._recorder.recording():
             x, context = self._like(x), Context(*map(self._like, context))
             p = Parameters({name: self._freed(value) if name in free else value for name, value in source.p.items()})
-            source = attrs.evolve(source, p=p)
-            if way.stand_ins:
-                noise = among_stand_ins(source.noise) if callable(source.noise) else source.noise
-                source = attrs.evolve(source, function=among_stand_ins(source.function), noise=noise)
+            source = on_twins(attrs.evolve(source, p=p), stand_ins=way.stand_ins)
             self._entries = dict(enumerate(values_of(on_every_path(lambda: source.value(x, context), way))))
             self.noise = None
             if callable(source.noise):
@@ -207,6 +204,12 @@ class Trace:
         arguments = self.arguments(x, context)
         with np.errstate(all="ignore"):
             return self.differentiate(order, lambda formula: formula(arguments))
+
+
+def on_twins(source: Source, *, stand_ins: bool = False) -> Source:
+    """Return a source whose calls leave no mark on the user's objects."""
+    function, noise = (isolated(each, stand_ins=stand_ins) for each in (source.function, source.noise))
+    return attrs.evolve(source, function=function, noise=noise)
 
 
 @functools.lru_cache(maxsize=32)

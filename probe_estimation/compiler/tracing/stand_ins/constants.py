@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.tracing.arrays.masks import Selection
 from probe_estimation.compiler.tracing.arrays.unrolled import TracedArray, is_traced_key, numbers, rewrapped, traced
 from probe_estimation.compiler.tracing.stand_ins import scalars, special
-from probe_estimation.compiler.tracing.symbol import Symbol, active, is_truth
+from probe_estimation.compiler.tracing.symbol import active, holds_symbols, is_truth
 from probe_estimation.core.control import Array, as_array
 
 MAX_FILLABLE = 20_000  # A larger array is a table, which is read and not filled in.
@@ -59,15 +58,6 @@ def fillable(result: Any) -> Any:
     return traced(result) if result.dtype == object else result.view(Constant)
 
 
-def holds_symbols(value: Any) -> bool:
-    """Tell whether a number, an array or a nested list of them is not wholly known yet."""
-    if isinstance(value, list | tuple):
-        return any(map(holds_symbols, value))
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and any(map(holds_symbols, np.asarray(value).flat))
-    return type(value) in (Symbol, Selection)
-
-
 class LibraryFunction:
     """A function of NumPy, SciPy or `math`. With symbols among its arguments, its stand-in answers if it has one."""
 
@@ -103,7 +93,7 @@ class LibraryFunction:
             return active().index(as_array(array), (*[slice(None)] * (axis % np.ndim(array)), args[1]))
         if function is np.full:
             return fillable(np.zeros(args[0])) + numbers(options.get("fill_value", args[-1]))
-        function = special.stand_in_for(function) or function
+        function = special.stand_in_for(function) or special.for_floats_only(function)
         # Only to np.block does a list mean something else than the array of its items.
         return rewrapped(function(*(args if function is np.block else map(_array_if_symbolic, args)), **options))
 

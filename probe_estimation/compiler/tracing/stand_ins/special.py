@@ -9,7 +9,7 @@ import numpy as np
 
 from probe_estimation.compiler.tracing import elementwise
 from probe_estimation.compiler.tracing.stand_ins.exponential import expm
-from probe_estimation.compiler.tracing.symbol import refuse
+from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
 from probe_estimation.core.control import Array, as_array
 
 
@@ -79,3 +79,17 @@ def stand_in_for(function: Any) -> Callable[..., Any] | None:
     name = getattr(function, "__name__", "")
     module, stand_in = _STAND_INS.get(name, ("", None))
     return stand_in if getattr(sys.modules.get(module), name, None) is function else None
+
+
+def for_floats_only(function: Any) -> Any:
+    """Keep symbols from SciPy's linear algebra, which cannot compute with them, and warns of their type first."""
+    home = str(getattr(function, "__module__", None))
+    if not home.startswith("scipy.linalg") or home.endswith("_special_matrices"):
+        return function
+
+    def guarded(*args: Any, **options: Any) -> Any:
+        if holds_symbols([*args, *options.values()]):
+            refuse(f"scipy.linalg.{function.__name__} has no traced form; use one that has, or write it out")
+        return function(*args, **options)
+
+    return guarded
