@@ -20,9 +20,7 @@ def run(rule="ekf"):
 """
 
 FORKS = """
-import os, signal, threading, time
-
-result = run()
+import logging, os, signal, sys, threading, time
 
 def fork_during(work, then):
     begun = threading.Event()
@@ -36,8 +34,8 @@ def fork_during(work, then):
     assert os.waitpid(child, 0)[1] == 0
     thread.join()
 
-def use_everything():
-    assert run("ckf").engine == "compiled"
+def use_everything(rule="ckf"):
+    assert (result := run(rule)).engine == "compiled"
     pe.save(result, "child.nc")
     assert pe.load("child.nc").identical(result)
 
@@ -59,7 +57,19 @@ def hold_the_other_libraries(begun):
         begun.set()
         time.sleep(0.2)
 
-pe.save(result, "parent.nc")
+def import_slowly(begun):
+    class SlowFinder:
+        def find_spec(self, name, *_):
+            if name == "probe_estimation.running.pipeline":
+                begun.set()
+                time.sleep(0.2)
+                logging.getLogger("a module that logs")
+
+    sys.meta_path.insert(0, SlowFinder())
+    pe.Pipeline
+
+fork_during(import_slowly, lambda: pe.Pipeline)
+use_everything("ekf")
 fork_during(compile_slowly, use_everything)
 fork_during(hold_the_other_libraries, use_everything)
 use_everything()

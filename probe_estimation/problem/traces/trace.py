@@ -21,6 +21,7 @@ from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.compiler.tracing.stand_ins.namespaces import isolated
 from probe_estimation.compiler.tracing.symbol import refuse
 from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.forks import held_at_fork
 from probe_estimation.core.namespace import Parameters, is_numeric
 from probe_estimation.core.rows import Rows
 from probe_estimation.model.equation import Context
@@ -30,6 +31,9 @@ from probe_estimation.model.source import Source
 DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
 
 _KEEP_FINITE = frozenset({"add", "subtract", "multiply", "negative", "absolute", "sin", "cos", "matrix", "entry"})
+
+
+_lock = held_at_fork(threading.RLock())  # Threads share a trace, whose graph grows as derivatives are taken.
 
 
 class _ModelRecorder(Recorder):
@@ -90,7 +94,7 @@ class Trace:
 
     def __init__(self, source: Source, x: Array, context: Context, free: Collection[str], way: Way) -> None:
         self._source, self._example = source, (x, context, free, way)
-        self._recorder, self._lock = _ModelRecorder(), threading.RLock()
+        self._recorder = _ModelRecorder()
         self._arguments: list[Node] = []
         self._constants: list[float] = []
         self.size, self.results = len(x), len(source.results)
@@ -141,7 +145,7 @@ class Trace:
 
     def derivative(self, order: int) -> Formula:
         """Return the formula of a derivative by x, shape (q, n, ..., n). Order 0 is the function."""
-        with self._lock, self._recorder.recording():
+        with _lock, self._recorder.recording():
             if order not in self._formulas:
                 self._recorder.keeps_products = False
                 entries = self._entries | inlined(self._formulas[0], self._arguments)
@@ -161,7 +165,7 @@ class Trace:
 
         Rows are the operands of each product and then the results. Columns are x and then the entries of each product.
         """
-        with self._lock, self._recorder.recording():
+        with _lock, self._recorder.recording():
             graph, roots = self._recorder.graph, [each for each in self._entries.values() if isinstance(each, Node)]
             products = [node for node in in_order(roots, set()) if node.op == "matrix"]
             rows = [*(operand for node in products for operand in node.operands), *self._entries.values()]
