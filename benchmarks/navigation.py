@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import at_least, best, heading, row
+from harness import at_least, at_most, best, heading, row
 from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
@@ -64,28 +64,27 @@ def wrong_headings(folder):
 
 
 def attitude(folder):
-    """Score both trials, and time the first. Neither side keeps covariances."""
+    """Score and time each trial. In the timed calls, neither side keeps covariances."""
     from probe_navigation import Attitude
     from recorded_navigation import TRIALS, trial
     from vqf import VQF
 
-    logs, model = [trial(folder, name) for name in TRIALS], Attitude().model()
+    model = Attitude().model()
 
-    def ours(log):
+    def theirs(dt, sensors):
+        return VQF(dt).updateBatch(*sensors)["quat9D"]
+
+    columns = ("VQF", "attitude, F0 EKF", "Truth inside 95%", "Target", "VQF's µs a row", "Ours", "Multiple", "Target")
+    heading("Attitude: RMS of the total error and the inclination's, in degrees", "Trial", *columns)
+    for name in TRIALS:
+        log = trial(folder, name)
         prior = Attitude().prior(log.readings, log.gyro, log.times)
-        run = functools.partial(PIPELINES["F0 EKF"].run, model, log.readings, prior, inputs=log.gyro, times=log.times)
-        return lambda: run(keep=[]).estimate.values[1:, :3]
-
-    def theirs(log):
+        ours = functools.partial(PIPELINES["F0 EKF"].run, model, log.readings, prior, inputs=log.gyro, times=log.times)
         sensors = [np.ascontiguousarray(each) for each in (log.gyro, *np.hsplit(log.readings, 2))]
-        return lambda: VQF(log.times[1] - log.times[0]).updateBatch(*sensors)["quat9D"]
-
-    def rotvecs(found):
-        return found if found.shape[1] == 3 else Rotation.from_quat(found, scalar_first=True).as_rotvec()
-
-    contenders = {"VQF": theirs, "attitude, F0 EKF": ours}
-    times = best({label: contender(logs[0]) for label, contender in contenders.items()}, least=1)
-    heading("Attitude: RMS of the total error and the inclination's, in degrees", "Filter", *TRIALS, "µs a row")
-    for label, contender in contenders.items():
-        errors = ["{:.2f}, {:.2f}".format(*log.errors(rotvecs(contender(log)()))) for log in logs]
-        row(label, *errors, 1e6 * times[label] / len(logs[0].times))
+        vqf = functools.partial(theirs, log.times[1] - log.times[0], sensors)
+        times = best({"VQF": vqf, "ours": functools.partial(ours, keep=[])}, budget=0.2, least=1)
+        result, multiple = ours(), times["ours"] / times["VQF"]
+        found = (Rotation.from_quat(vqf(), scalar_first=True).as_rotvec(), result.estimate.values[1:, :3])
+        errors = ["{:.2f}, {:.2f}".format(*log.errors(each)) for each in found]
+        covered, speeds = log.coverage(result), [1e6 * each / len(log.times) for each in times.values()]
+        row(name, *errors, covered, at_least(covered, 0.85), *speeds, multiple, at_most(multiple, 10))

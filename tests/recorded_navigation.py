@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
+from scipy.stats import chi2
 
 import probe_estimation as pe
 
-TRIALS = ["02_slow_rotation", "21_fast_combined"]
+TRIALS = ["02_slow_rotation", "15_fast_translation", "21_fast_combined", "32_attached_magnet"]
 START_ANGLES = {1: (2, -7, -92), 2: (3, -6, -101)}  # roll, pitch and yaw of each drive, in degrees
 GRAVITY = 9.797
 FIX_STD = 0.03
@@ -39,6 +40,14 @@ class Trial(NamedTuple):
         error = Rotation.from_rotvec(rotvecs[self.scored]) * truth.inv()
         angles = [error.magnitude(), np.arccos(np.clip(error.as_matrix()[:, 2, 2], -1, 1))]
         return np.degrees(np.sqrt(np.mean(np.square(angles), axis=1)))
+
+    def coverage(self, result):
+        """Return the share of the scored rows whose true attitude is inside the filter's 95% ellipsoid."""
+        rows = 1 + np.flatnonzero(self.scored)
+        truth = Rotation.from_quat(self.truth[self.scored], scalar_first=True)
+        error = (Rotation.from_rotvec(result.estimate.values[rows, :3]).inv() * truth).as_rotvec()
+        weighted = np.linalg.solve(result.covariance.values[rows, :3, :3], error[..., None])[..., 0]
+        return np.mean(np.vecdot(error, weighted) < chi2.ppf(0.95, 3))
 
 
 @functools.cache

@@ -25,8 +25,8 @@ EKF = pe.Pipeline.preset("F0", "ekf")
 both_filters = pytest.mark.parametrize("pipeline", [EKF, pe.Pipeline.preset("F4", "ckf")], ids=["F0 EKF", "F4 CKF"])
 
 # The RMS errors of a hand-written multiplicative EKF and of vqf 2.1.2's online filter, in degrees.
-MULTIPLICATIVE_EKF = dict(zip(TRIALS, [1.78, 5.54], strict=True))
-VQF = dict(zip(TRIALS, [1.38, 4.08], strict=True))
+MULTIPLICATIVE_EKF = {"02_slow_rotation": 1.78, "21_fast_combined": 5.54}
+VQF = dict(zip(TRIALS, [1.38, 2.31, 4.08, 7.67], strict=True))
 # Those of `error_state_filter` in the outages, in m.
 ERROR_STATE_EKF = {1: 0.727, 2: 2.150}
 
@@ -44,7 +44,7 @@ VECTORS = pe.Model(
 
 
 @both_filters
-@pytest.mark.parametrize("name", TRIALS)
+@pytest.mark.parametrize("name", MULTIPLICATIVE_EKF)
 def test_the_textbook_attitude_model_matches_the_multiplicative_ekf(recorded, name, pipeline):
     log = trial(recorded, name)
     up, field = log.readings[:286].mean(axis=0).reshape(2, 3)
@@ -55,25 +55,31 @@ def test_the_textbook_attitude_model_matches_the_multiplicative_ekf(recorded, na
     assert log.errors(result.estimate.values[1:, :3])[0] < 1.05 * MULTIPLICATIVE_EKF[name]
 
 
-def attitude_error(log, pipeline):
+def followed(log, pipeline):
     prior = Attitude().prior(log.readings, log.gyro, log.times)
-    result = pipeline.run(Attitude().model(), log.readings, prior, inputs=log.gyro, times=log.times, keep=[])
-    return log.errors(result.estimate.values[1:, :3])[0]
+    return pipeline.run(Attitude().model(), log.readings, prior, inputs=log.gyro, times=log.times)
+
+
+def attitude_error(log, pipeline):
+    return log.errors(followed(log, pipeline).estimate.values[1:, :3])[0]
 
 
 @pytest.mark.parametrize("name", TRIALS)
-def test_the_attitude_system_beats_vqf(recorded, name):
-    assert attitude_error(trial(recorded, name), EKF) < VQF[name]
+def test_the_attitude_system_beats_vqf_and_its_band_holds(recorded, name):
+    log = trial(recorded, name)
+    result = followed(log, EKF)
+    assert log.errors(result.estimate.values[1:, :3])[0] < VQF[name]
+    assert log.coverage(result) > 0.85
 
 
 def test_the_attitude_system_is_as_good_with_cubature_points(recorded):
-    log = trial(recorded, TRIALS[1])
+    log = trial(recorded, "21_fast_combined")
     log = log.rows((log.times > 30) & (log.times < 60))
     assert attitude_error(log, pe.Pipeline.preset("F4", "ckf")) == pytest.approx(attitude_error(log, EKF), rel=0.05)
 
 
 def test_the_attitude_system_starts_in_the_middle_of_fast_movement(recorded):
-    log = trial(recorded, TRIALS[1])
+    log = trial(recorded, "21_fast_combined")
     assert attitude_error(log.rows(log.times >= 60), EKF) < 13.2 / 2  # VQF has 13.2° from there.
 
 
