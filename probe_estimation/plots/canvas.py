@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from probe_estimation.core.control import Array
@@ -14,6 +13,7 @@ BUCKETS = 2000  # A long series is cut into this many stretches, which is more t
 REFERENCE: dict[str, Any] = {"color": "0.15", "linewidth": 1.1, "linestyle": "--"}
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1}
 BOUND = "Cramér-Rao bound"
+SHORT_LEGEND = 5  # entries. A longer legend stands beside its axis.
 FEW = 8  # So many lines are told apart by colour alone.
 # With Matplotlib's ten colours, three dashes give thirty different lines, and seven markers seventy different points.
 DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)))
@@ -46,15 +46,32 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     ax.grid(alpha=0.25)
     if not ax.get_legend_handles_labels()[1]:
         return ax
-    rows = max(int(ax.bbox.height / ax.figure.dpi * 6), FEW)  # An inch holds six entries.
-    columns = -(-len(ax.get_legend_handles_labels()[1]) // rows)
-    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2, "frameon": False}
-    _make_room(ax, ax.legend(fontsize="small", ncols=max(columns, 1), handlelength=2.5, **beside))
+    entries = len(ax.get_legend_handles_labels()[1])
+    if entries > SHORT_LEGEND or not _legend_above_data(ax):
+        _legend_beside(ax, entries)
     return ax
 
 
-def _make_room(ax: Axes, legend: Legend) -> None:
-    """Narrow a subplot by its legend's width, unless the figure has a layout engine to do that."""
+def _legend_above_data(ax: Axes) -> bool:
+    """Put the legend inside the axis, and raise the top to clear the data. Tell whether it fitted."""
+    for columns in (2, 1):
+        size = ax.legend(fontsize="small", loc="upper right", ncols=columns).get_window_extent()
+        share = (size.height + 0.1 * ax.figure.dpi) / ax.bbox.height
+        if size.width < 0.95 * ax.bbox.width and share < 0.4 and ax.get_autoscaley_on():
+            ax.autoscale_view(scalex=False)  # This takes back the room that an earlier legend was given.
+            scale = ax.yaxis.get_transform()
+            low, high = scale.transform(ax.get_ylim())
+            ax.set_ylim(scale.inverted().transform([low, low + (high - low) / (1 - share)]).tolist(), auto=None)
+            ax.legend(fontsize="small", loc="best", ncols=columns)  # The user may yet change the limits.
+            return True
+    return False
+
+
+def _legend_beside(ax: Axes, entries: int) -> None:
+    """Put the legend to the right of the axis, which is narrowed for it unless a layout engine will do that."""
+    rows = max(int(ax.bbox.height / ax.figure.dpi * 6), FEW)  # An inch holds six entries.
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2, "frameon": False}
+    legend = ax.legend(fontsize="small", ncols=max(-(-entries // rows), 1), handlelength=2.5, **beside)
     figure, cell = ax.figure, ax.get_subplotspec()
     if cell is not None and figure.figure.get_layout_engine() is None:
         room, needed = cell.get_position(figure), legend.get_window_extent().width / figure.bbox.width

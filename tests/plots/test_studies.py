@@ -62,6 +62,15 @@ def test_a_dozen_pipelines_differ_and_their_legend_covers_nothing(plot, layout):
     assert first.y0 > 0
 
 
+@pytest.mark.parametrize("plot", [pe.plots.sweep, pe.plots.tail])
+def test_a_short_legend_has_room_above_the_data_and_drawing_again_adds_none(plot):
+    ax = plot(study(pipelines=2), ax=Figure().subplots())
+    plot(study(pipelines=2), ax=ax)
+    ax.figure.draw_without_rendering()
+    room = ax.bbox.y1 - ax.transData.transform([1, ax.dataLim.y1])[1]
+    assert 1 < room / ax.get_legend().get_window_extent().height < 2
+
+
 def test_a_grid_has_a_line_for_each_value_of_the_other_coordinate():
     noise, drag = np.transpose(list(itertools.product([3.0, 1.0, 2.0], [0.5, 0.1])))
     result = study(setups=6, noise=noise, drag=drag)

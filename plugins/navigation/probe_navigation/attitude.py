@@ -17,7 +17,7 @@ DISTURBANCE_TIME = 0.2  # s, the same for a magnetic disturbance
 PLACE_SIZE = 0.3  # m, the way over which the field changes by `disturbance_std`, as it does near furniture
 LEAST_SPEED = 0.1  # m/s. A lower estimate is mostly the accelerometer's error, and hardly counts as travel.
 MAGNET_SIZE = 3.0  # A disturbance of so many `disturbance_std` is more likely a magnet than a change of place.
-ATTACHING_TIME = 100.0  # s, in which the offset may change by as much as such a magnet's field
+ATTACHING_TIME = 200.0  # s, in which the offset gains the variance that such a magnet adds to the disturbance
 LEAST_RATE = 1.0  # rad/s. However slowly it turns, a gyro that is not at rest errs as it would at this rate.
 REST_DELAY = 1.5  # s without turning, after which the sensor is at rest
 REST_MEMORY = 10.0  # s, the longest that the gyro is averaged at rest
@@ -160,7 +160,7 @@ class Attitude:
     accel_std: float = positive(0.05)
     mag_std: float = positive(0.02)
     disturbance_std: float = positive(0.03)
-    disturbance_growth: float = level(1.0)
+    disturbance_growth: float = level(2.0)
     mag_offset_std: float = level(0.003)
     mag_offset_walk: float = level(1e-4)
     mag_delay_std: float = level(0.02)
