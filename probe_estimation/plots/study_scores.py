@@ -89,8 +89,8 @@ def sweep(
             style["color"] = canvas.line(ax, positions, curve[score].values, name, **style).get_color()
             if confidence is not None:
                 _bars(ax, positions, curve["low"].values, curve["high"].values, style["color"])
-    if confidence is not None:
-        ax.scatter([], [], s=80, marker="|", color="0.4", linewidths=1, label=f"{100 * confidence:g}% interval")
+    if confidence is not None and (key := f"{100 * confidence:g}% interval") not in ax.get_legend_handles_labels()[1]:
+        ax.scatter([], [], s=80, marker="|", color="0.4", linewidths=1, label=key)
     if score == "anees":
         ax.axhline(1, label="consistent", **canvas.REFERENCE)
     elif "bound_rmse" in result:
