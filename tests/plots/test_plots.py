@@ -54,6 +54,7 @@ def study():
 
 @pytest.mark.parametrize("plot", PLOTS)
 @pytest.mark.parametrize("selection", [{}, {"pipeline": AWKWARD}, {"run": [3]}, {"setup": [1], "state": "b"}])
+@pytest.mark.filterwarnings("ignore:results is a selection of steps or states")
 def test_every_plot_draws_a_study_or_a_selection_with_its_labels_intact(study, plot, selection):
     ax = axis()
     assert plot(study.sel(selection), ax=ax) is ax

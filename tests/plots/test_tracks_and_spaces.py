@@ -157,7 +157,7 @@ def test_a_study_has_units_on_its_axes(study):
     assert pe.plots.trajectory(study, ax=axis(), error=True).get_ylabel() == "error in x (km)"
 
 
-@pytest.mark.parametrize("name", pe.plots.__all__)
+@pytest.mark.parametrize("name", sorted({*pe.plots.__all__} - {"diagnosis"}))  # That one makes a whole figure.
 def test_every_line_has_a_key(name, study):
     smoothed = EKF.run(PLANE, np.ones((3, 2)), pe.Gaussian([0, 0], 1.0), keep=PREDICTIONS, smooth=True, engine="numpy")
     ax = getattr(pe.plots, name)(smoothed if name == "measurements" else study, ax=axis())
