@@ -11,7 +11,7 @@ from probe_estimation.model import labelled
 from probe_estimation.model.signature import as_vector
 from probe_estimation.spaces.blocks import block_values
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, Vectors
 
 
 class ReturnedValueError(ValueError):
@@ -60,6 +60,17 @@ def accepted(name: str, block: Block, value: Any) -> Any:
         return block.accept(value)
     except ValueError as error:
         raise ReturnedValueError(f"{name} returned a wrong block {block.name!r}: {error}") from None
+
+
+def rate_in_chart(space: ProductSpace, rates: Mapping[str, Any], anchor: Array, x: Array) -> Array:
+    """Join the rates of blocks into that of a point in a chart. A block that has none stands still."""
+    parts = [block_rate(block, rates) for block in space.blocks]
+    return space.transported(anchor, x, as_array(np.concatenate(parts))[:, None], np.linalg.solve)[:, 0]
+
+
+def block_rate(block: Block, rates: Mapping[str, Any]) -> Array:
+    """Check one block's rate, which is a plain vector whatever the block's space."""
+    return accepted("rate", Block(block.name, Vectors(block.size), 0), rates.get(block.name, np.zeros(block.size)))
 
 
 def checked_vector(name: str, space: ProductSpace, returned: Any) -> Array:

@@ -20,7 +20,10 @@ class Context(NamedTuple):
 
     `anchor`, `origin` and `charted` are empty unless a block is curved. The point then holds a step from `anchor` for
     each curved state. If `charted` is 1, a curved result comes as a step from `origin`; if it is 0, as its own
-    coordinates. `u_before` is the input at the step's start. It is empty unless the model's `hold` needs it.
+    coordinates.
+
+    The last two are for a continuous model, and may be empty. `u_before` is the input at the step's start. `even_dt`
+    holds the length that every step has unless it is 0, so that what depends on the length is worked out once.
     """
 
     u: Array
@@ -30,6 +33,7 @@ class Context(NamedTuple):
     origin: Array = _NOTHING
     charted: Array = _NOTHING
     u_before: Array = _NOTHING
+    even_dt: Array = _NOTHING
 
 
 class Evaluator(Protocol):
@@ -108,6 +112,8 @@ class Equation:
 
     def anchored(self, x: Array, context: Context) -> tuple[Array, Context]:
         """Return the evaluator's arguments for a state without noise, asking for the result's own coordinates."""
+        if len(context.u_before) or len(context.even_dt):  # A model's functions never see these.
+            context = context._replace(u_before=_NOTHING, even_dt=_NOTHING)
         if self.states.curved:
             anchor, x = self.states.split(x)
             context = context._replace(anchor=anchor)

@@ -11,7 +11,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
 from probe_estimation.model import display
-from probe_estimation.model.continuous import Integration
+from probe_estimation.model.continuous import STEP_LIMIT, TOLERANCE, Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
 from probe_estimation.model.uncertain import owner_of, restated, uncertain_blocks, with_uncertain_states
@@ -144,6 +144,53 @@ class Model:
         for name, value in (checked_functions(self) | checked_components(self)).items():
             object.__setattr__(self, name, value)
 
+    @classmethod
+    def continuous(
+        cls,
+        rate: Callable[..., Any],
+        measurement: Callable[..., Any],
+        noise_density: Any,
+        measurement_noise: Any,
+        *,
+        hold: str = "backward",
+        tolerance: float = TOLERANCE,
+        max_step: float | None = None,
+        step_limit: int = STEP_LIMIT,
+        **options: Any,
+    ) -> "Model":
+        """Make a model from a differential equation, which is integrated with its noise from each row to the next.
+
+        An affine rate is solved exactly. Any other is integrated with error control, whether it is stiff or not.
+
+        Parameters
+        ----------
+        rate : callable
+            The derivative of the state, shape (n,), in state units per unit of time. It takes the state,
+            and then any of ``u``, ``p``, ``t`` and ``w``. For blocks it returns a dict, and what that
+            leaves out stands still. A rotation's rate is its angular velocity in the body's frame.
+        measurement : callable
+            As for `Model`.
+        noise_density : float, array_like, dict or callable
+            The covariance that the state gains in unit time, in the forms of ``process_noise``, by which
+            name the model keeps it. If the rate names ``w``, this is the density of that white noise.
+        measurement_noise : float, array_like, dict or callable
+            As for `Model`.
+        hold : {"backward", "forward", "linear"}, optional
+            What an input does between rows. It holds since the row before, or until the next row as a
+            controller's output does, or it runs straight from row to row.
+        tolerance : float, optional
+            The relative error that one of the integrator's steps may make, at least 1e-13.
+        max_step : float, optional
+            The longest of those steps. Set it if the rate has a pulse in ``t`` that a step could pass over.
+        step_limit : int, optional
+            The most steps that are tried from one row to the next, up to 1,000,000. The run fails past that.
+        **options
+            The other keywords of `Model`. ``transition_jacobian`` is that of the rate.
+        """
+        named_arguments(rate, "rate")
+        integration = Integration(hold, tolerance, max_step, step_limit)
+        return cls(rate, measurement, noise_density, measurement_noise, integration=integration, **options)
+
     @property
     def hold(self) -> str:
         """What an input does between rows: "backward", unless `Model.continuous` was given another hold."""
@@ -230,7 +277,18 @@ def checked_functions(model: Any) -> dict[str, Any]:
             named_arguments(noise, NOISE_OF[name], state_first=False)
         else:
             noises[NOISE_OF[name]] = _constant_noise(noise, name, None if inner else results)
+    if model.integration:
+        _refuse_dt(model.transition, "rate")
+        _refuse_dt(model.process_noise, "noise_density")
     return noises
+
+
+def _refuse_dt(function: Any, name: str) -> None:
+    if callable(function) and "dt" in named_arguments(function, name, state_first=name == "rate"):
+        raise TypeError(
+            f"{name} takes the argument 'dt', but a continuous model is written for unit time. "
+            "Drop dt: the integration accounts for the step's length."
+        )
 
 
 def _constant_noise(noise: Any, name: str, names: tuple[str, ...] | None) -> Any:

@@ -17,8 +17,10 @@ from probe_estimation.core.errors import PACKAGE_FOLDER, warn
 from probe_estimation.core.linalg import RESOLUTION
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model import elements, labelled
+from probe_estimation.model.continuous import Integration
 from probe_estimation.model.elements import ReturnedValueError
 from probe_estimation.model.equation import Context, Equation, Evaluator
+from probe_estimation.model.flow.equation import Flow
 from probe_estimation.model.model import Model, noise_label
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
 from probe_estimation.model.switching import AnyModel, modes_of
@@ -46,6 +48,7 @@ class Source:
     inner_noise: int = 0
     own_jacobian: Callable[..., Any] | None = None
     jacobian_wants: tuple[str, ...] = ()
+    integration: Integration | None = None  # The function is a rate, if this is set.
 
     @property
     def size(self) -> int:
@@ -69,6 +72,11 @@ class Source:
         """Return the equation that an engine's evaluator of this source makes."""
         inner, constant = bool(self.inner_noise), isinstance(self.noise, np.ndarray)
         varies = inner or "x" in self.noise_wants
+        if self.integration:
+            states, size = self.states, self.inner_noise
+            return Flow(
+                evaluator, states, states, integration=self.integration, white_noise=size, density_varies=varies
+            )
         may_vanish = inner or not constant or self.noise.ndim < 2 or bool(self.noise.diagonal().min() < RESOLUTION)
         return Equation(evaluator, self.states, self.results, self.inner_noise, varies, may_vanish)
 
@@ -85,6 +93,8 @@ class Source:
         given = elements.returned_blocks(self.name, self.results.blocks, returned)
         if given is None:
             return self.checked(returned)
+        if self.integration:
+            return elements.rate_in_chart(self.states, given, context.anchor, x)
         kept = elements.elements_at(self.states, context.anchor, x) if self.name == "transition" else None
         found = []
         for k, block in enumerate(self.results.blocks):
@@ -209,6 +219,7 @@ def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
         results=results,
         inputs=len(context.u),
         own_jacobian=jacobian,
+        integration=model.integration if name == "transition" else None,
         jacobian_wants=named_arguments(jacobian, f"{name}_jacobian") if jacobian else (),
     )
     trial = _Trial(mean, context, sized=name == "transition" or model.outputs is not None)

@@ -97,7 +97,7 @@ class ProductSpace:
         e = self.minus(belief.mean, x)
         if not self.curved:
             return Belief(e, belief.factor)
-        return Belief(e, triangularize(self._transported(x, e, belief.factor, np.linalg.solve)))
+        return Belief(e, triangularize(self.transported(x, e, belief.factor, np.linalg.solve)))
 
     def from_tangent(self, x: Array, e: Array, *factors: Array) -> Belief:
         """Undo `to_tangent`: return the belief about plus(x, e), with its factor moved there and its mean confined.
@@ -105,7 +105,7 @@ class ProductSpace:
         Give one lower-triangular factor, or several of any width whose covariances add.
         """
         if self.curved:
-            factor = triangularize(self._transported(x, e, np.concatenate(factors, axis=1), np.matmul))
+            factor = triangularize(self.transported(x, e, np.concatenate(factors, axis=1), np.matmul))
         else:
             factor = factors[0] if len(factors) == 1 else triangularize(*factors)
         return Belief(self.confine(self._moved(x, e), factor), factor)
@@ -119,7 +119,9 @@ class ProductSpace:
     def _moved(self, x: Array, e: Array) -> Array:
         return self._with_curved(x + e, lambda block: block.plus(x[..., block.span], e[..., block.span]))
 
-    def _transported(self, x: Array, e: Array, factor: Array, apply: Callable[[Array, Array], Any]) -> Array:
+    def transported(self, x: Array, e: Array, factor: Array, apply: Callable[[Array, Array], Any]) -> Array:
+        """Apply each curved block's transport from x to plus(x, e) to its rows of a factor, or solve with it."""
+
         def rows(block: Block) -> Array:
             return apply(block.transport(block.element(x[block.span]), e[block.span]), factor[block.span]).T
 

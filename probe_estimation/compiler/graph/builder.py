@@ -57,9 +57,12 @@ class Graph:
             self._keys[node.depth].append(key)
         return node
 
-    def unique(self, op: Op, *operands: Node, detail: Any = None, size: int = 0) -> Node:
-        """Return a new node that stays in the present scope: an input, a loop's own, or a call."""
-        return self._new(op, operands, detail, size, False, len(self._homes) - 1)
+    def unique(self, op: Op, *operands: Node, detail: Any = None, size: int = 0, needs: int = -1) -> Node:
+        """Return a new node: an input, a loop's own, or a call.
+
+        It stays in the present scope, unless it `needs` nothing deeper than a given depth.
+        """
+        return self._new(op, operands, detail, size, False, self._homes[needs])
 
     def _new(self, op: Op, operands: tuple[Node, ...], detail: Any, size: int, varies: bool, depth: int) -> Node:
         self.size += 1

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -52,15 +52,27 @@ class Formula:
         """Bytes that only equal formulas share."""
         return repr((self.steps, self.outputs, self.constants.shape)).encode() + self.constants.tobytes()
 
-    def is_affine(self, size: int) -> bool:
-        """Tell whether the formula only adds up multiples of its first `size` arguments."""
+    @functools.cached_property
+    def arguments(self) -> set[int]:
+        """The positions of the arguments that the formula reads."""
+        return {detail for op, detail, _ in self.steps if op == "argument"}
+
+    @property
+    def pattern(self) -> Array:
+        """Marks the entries that may differ from zero."""
+        marks = np.array(self.constants != 0)
+        marks.put(list(self.outputs), True)
+        return marks
+
+    def is_affine(self, size: int, others: Container[int] = ()) -> bool:
+        """Tell whether the formula only adds up multiples of its first `size` arguments, and of the `others`."""
         affected: list[bool] = []
         for op, detail, operands in self.steps:
             reads = [affected[k] for k in operands]
             scales = (op == "multiply" and not all(reads)) or (op == "divide" and not reads[1])
             if any(reads) and not scales and op not in ("add", "subtract", "negative", "matrix", "entry"):
                 return False
-            affected.append(detail < size if op == "argument" else any(reads))
+            affected.append((detail < size or detail in others) if op == "argument" else any(reads))
         return True
 
     def worked(self, arguments: Sequence[Any], compute: Callable[[str, Any, list[Any]], Any]) -> dict[int, Any]:

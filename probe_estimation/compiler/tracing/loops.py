@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, Value, View
+from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, Value, View, in_order
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, item_at
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
 from probe_estimation.compiler.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
@@ -62,10 +62,16 @@ def iterate(step: Callable[[State], tuple[State, Any]], state: State, limit: int
             _check_alike(after, state)
             changed = [name for name in state if not _same(seen[name], after[name]).all()]
             following = {name: puts_of(after[name]) for name in changed}
-    loop = _loop(start, limit, counter, True, done if limit > 1 else True)
+    initial = {name: puts_of(state[name]) for name in (state if carried else changed)}
+    parts = [
+        value_of(start),
+        value_of(done),
+        *(put for puts in (*initial.values(), *following.values()) for put in puts),
+    ]
+    loop = _loop(start, limit, counter, True, done if limit > 1 else True, _needs(parts, counter) if limit > 1 else -1)
     results = dict(state)
-    for name in state if carried else changed:
-        block = _variable(loop, puts_of(state[name]), following.get(name, ()), carried.get(name), np.size(state[name]))
+    for name, puts in initial.items():
+        block = _variable(loop, puts, following.get(name, ()), carried.get(name), np.size(state[name]))
         if name in changed:
             results[name] = _outgoing(block, state[name], after[name], _same(seen[name], after[name]))
     return results
@@ -116,15 +122,32 @@ def _block(op: Op, like: Any) -> Node:
     return active().graph.unique(op, size=max(np.size(like), 1))
 
 
-def _loop(start: Any, limit: int, counter: Node, guard: Any, done: Any) -> Node:
+def _loop(start: Any, limit: int, counter: Node, guard: Any, done: Any, needs: int = -1) -> Node:
     graph = active().graph
     start, guard, done = (graph.operand(value_of(condition)) for condition in (start, guard, done))
-    return graph.unique(Op.LOOP, detail=Loop(start, limit, counter, guard, done, []))
+    return graph.unique(Op.LOOP, detail=Loop(start, limit, counter, guard, done, []), needs=needs)
+
+
+def _needs(parts: list[Value], counter: Node) -> int:
+    """Return the depth of the deepest node that a loop reads from outside, or -1 if the loop is to stay where it is.
+
+    Like any other operation, a loop is moved out of the loops that do not change it.
+    """
+    deepest, roots = 0, [part for part in parts if isinstance(part, Node)]
+    if active().unrolls_all or any(root.depth == counter.depth - 1 for root in roots):
+        return -1
+    inside = list(in_order(roots, set(), lambda node: node.depth >= counter.depth))
+    for node in (*roots, *(operand for each in inside for operand in each.operands)):
+        if node.depth < counter.depth:
+            deepest = max(deepest, node.depth)
+        elif node.op in (Op.LOOP, Op.CALL):
+            return -1
+    return deepest
 
 
 def _variable(loop: Node, initial: Any, following: Any, carried: Node | None, size: int) -> Node:
     """Add a variable to a loop, and return the block that holds it afterwards."""
-    result = active().graph.unique(Op.RESULT, loop, size=max(size, 1))
+    result = active().graph.unique(Op.RESULT, loop, size=max(size, 1), needs=loop.depth)
     loop.detail.variables.append(LoopVariable(initial, following, carried, result))
     return result
 

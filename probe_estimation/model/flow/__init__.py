@@ -1,0 +1,1 @@
+"""Continuous time: the transition that a rate and a noise density imply over a step of any length."""
