@@ -14,7 +14,7 @@ from probe_estimation.core.linalg import reciprocal, solve_lower
 from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
 from probe_estimation.estimators.kalman import Kalman, fit
 from probe_estimation.estimators.mixture.components import Component
-from probe_estimation.estimators.mixture.splitting import Bend, disagreement, or_wide_angle, yardstick
+from probe_estimation.estimators.mixture.splitting import Bend, disagreement, is_diffuse, or_wide_angle, yardstick
 from probe_estimation.estimators.protocol import Findings, Reading
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
@@ -59,12 +59,16 @@ class Predicting:
 
         def probed(_: Bend) -> Bend:
             moments_at = lambda point: chart.moments(rule, point, chart.prior.factor)
-            rows = disagreement(moments_at, chart.prior, center, yardstick(center, noise, center.slope))
-            return Bend.of(np.maximum(self.span, 1.0) * rows, self.threshold)
+            unit = yardstick(center, noise, center.slope)
+            rows = np.maximum(self.span, 1.0) * disagreement(moments_at, chart.prior, center, unit)
+            bend = Bend.of(rows, self.threshold)
+            unless_diffuse = lambda bend: bend._replace(misfit=np.where(is_diffuse(rows, unit), 0.0, bend.misfit))
+            return when(bend.misfit > 0, unless_diffuse, bend)
 
         before, variances = (np.square(each).sum(axis=1) for each in (chart.prior.factor, factor))
         abrupt = (np.abs(variances - before) > ABRUPT * variances).any()
-        bend = when(np.logical_or(self.span > 0, abrupt), probed, Bend.none(len(mean)))
+        due = not self.transition.affine and np.logical_or(self.span > 0, abrupt)
+        bend = when(due, probed, Bend.none(len(mean)))
         # Process noise renews the uncertainty, and with it what the next reading can tell. So does a bend.
         renewed = np.square(noise).sum(axis=1) * reciprocal(variances)
         absorbed = np.where(bend.misfit > 0, 0.0, component.absorbed * np.square(1 - renewed.mean()))
@@ -117,7 +121,8 @@ class Conditioning:
         """Update one component. Only the mixture as a whole can tell that a reading is to be gated."""
         problem = self.kalman.linearize(self.measurement, component.belief, self.reading)
         center, unit = problem.center, yardstick(problem.center, problem.noise)
-        rows = disagreement(problem.moments_at, problem.prior, center, unit)
+        straight = np.zeros((1, len(component.mean)))
+        rows = straight if problem.affine else disagreement(problem.moments_at, problem.prior, center, unit)
         belief, findings = attrs.evolve(self.kalman, gate=None).correct(self.measurement, problem, self.reading)
 
         explained, residual = (np.square(solve_lower(unit, part)).sum() for part in (center.slope, center.residual))

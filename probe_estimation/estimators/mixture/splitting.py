@@ -20,6 +20,7 @@ SPACING = 0.8
 WIDEST_ANGLE, WIDE_ANGLE_MISFIT = np.pi / 4, 1e3
 # Slopes that differ by less than these shares of the slope itself, or of the result, may differ only by rounding.
 SLOPE_ROUNDING, RESULT_ROUNDING = 1e-6, 1e-10
+DIRECTIONS, SLIGHT = 3, 0.2  # See `is_diffuse`.
 
 
 class Bend(NamedTuple):
@@ -58,6 +59,20 @@ def disagreement(moments_at: Callable[[Array], Moments], prior: Belief, center: 
     probes = prior.mean + Simplex().points(n) @ prior.factor.T
     rows = stacked(lambda point: solve_lower(unit, moments_at(point).slope - center.slope), probes)
     return rows.reshape(-1, n) * (n + 1) ** -0.5
+
+
+def is_diffuse(rows: Array, unit: Array) -> Any:
+    """Tell whether a `disagreement` is spread over many directions, and is slight beside the results' own variances.
+
+    A split narrows one direction, so a few splits would mend little of it. And many small errors add up to something
+    close to a Gaussian anyway. With M = D'D, the count tr(M)^2 / tr(M^2) is k if M has k equal eigenvalues and no others.
+    """
+    q, n = len(unit), rows.shape[1]
+    if n <= DIRECTIONS:
+        return False
+    matrix, scaled = rows.T @ rows, unit * reciprocal(np.sqrt(np.square(unit).sum(axis=1)))[:, None]
+    slight = stacked(lambda probe: np.square(scaled @ probe).sum(), rows.reshape(-1, q, n)).sum() < SLIGHT
+    return np.logical_and(slight, np.square(matrix.diagonal().sum()) > DIRECTIONS * np.square(matrix).sum())
 
 
 def or_wide_angle(space: ProductSpace, factor: Array, bend: Bend) -> Bend:
