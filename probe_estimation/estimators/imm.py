@@ -117,6 +117,8 @@ class InteractingModels(Estimator[Modes]):
 
     def report(self, state: Modes) -> State:
         """List the components of one mode after another, with their weights in the whole."""
+        if self.reports == MODE_PROBABILITY:
+            return {}
         pairs = zip(state.mode_probability, map(self.estimator.report, state.modes), strict=True)
         parts = [own | {"component_weight": probability * own["component_weight"]} for probability, own in pairs]
         return {name: as_array(np.concatenate([part[name] for part in parts])) for name in COMPONENTS}

@@ -96,7 +96,6 @@ class MixtureFilter(Estimator[Sum]):
     split_above: float
     prune_below: float
     reports: ClassVar = COMPONENTS
-    splits_angles: ClassVar[bool] = True  # So none grows too wide for a rule's points.
 
     @property
     def effort(self) -> int:

@@ -65,7 +65,7 @@ def is_diffuse(rows: Array, unit: Array) -> Any:
     """Tell whether a `disagreement` is spread over many directions, and is slight beside the results' own variances.
 
     A split narrows one direction, so a few splits would mend little of it. And many small errors add up to something
-    close to a Gaussian anyway. With M = D'D, the count tr(M)^2 / tr(M^2) is k if M has k equal eigenvalues and no others.
+    close to a Gaussian anyway. With M = D'D, the count tr(M)^2 / tr(M^2) is k for k equal eigenvalues.
     """
     q, n = len(unit), rows.shape[1]
     if n <= DIRECTIONS:
