@@ -21,10 +21,11 @@ from probe_estimation.data.schedule import schedule, step_without_times
 from probe_estimation.data.sensors import has_several_clocks, merged_tables
 from probe_estimation.data.several_logs import is_list_of_logs, one_of, padded
 from probe_estimation.data.units import warn_of_units
+from probe_estimation.model.augmented import augmented, extended, numbers
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.source import Source, names_argument, source_of
-from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of
+from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of, uncertain_parameters
 
 SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names")
 NO_PRIOR = object()
@@ -48,30 +49,44 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def posed(model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True) -> tuple[list[AnyModel], list[Gaussian]]:
+def posed(
+    model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True, states: Any = None
+) -> tuple[list[AnyModel], list[Gaussian]]:
     """Check a user's model and prior. With `by_run` either may be a list, with one for each run.
 
-    Every call that takes a model comes through here. A prior that is a function of ``p`` is called.
+    Every call that takes a model comes through here. A prior that is a function of ``p`` is called, and uncertain
+    parameters become states. Without a prior, `states` names those of a result.
     """
     models = as_list(model) if by_run else [model]
     for each in models or [model]:
         if not isinstance(each, Model | SwitchingModel):
             raise TypeError(f"model is {type(each).__name__}. Give a pe.Model; a system makes one with .model().")
-    if len({tuple(getattr(each, name, None) for name in SHARED_BY_RUNS) for each in models}) > 1:
+    form = lambda each: (*(getattr(each, name, None) for name in SHARED_BY_RUNS), *uncertain_parameters(each))
+    if len(set(map(form, models))) > 1:
         raise ValueError(
-            f"model is a list whose members differ in one of {', '.join(SHARED_BY_RUNS)}. "
+            f"model is a list whose members differ in one of {', '.join(SHARED_BY_RUNS)}, or in what is uncertain. "
             "Make each from the same model, with model.with_parameters(...)."
         )
     if prior is NO_PRIOR:
-        return models, []
+        return [augmented(each, states) for each in models], []
     given = [prior] * len(models) if callable(prior) else as_list(prior) if by_run else [prior]
-    priors = [each(models[k % len(models)].parameters) if callable(each) else each for k, each in enumerate(given)]
+    priors = [each(numbers(models[k % len(models)])) if callable(each) else each for k, each in enumerate(given)]
     for each in priors or [prior]:
         if not isinstance(each, Gaussian):
             raise TypeError(
                 f"prior is {type(each if callable(prior) else prior).__name__}. Give pe.Gaussian(mean, covariance)."
             )
-    return models, priors
+    return _with_uncertain_states(models, priors) if uncertain_parameters(models[0]) else (models, priors)
+
+
+def _with_uncertain_states(models: list[AnyModel], priors: list[Gaussian]) -> tuple[list[AnyModel], list[Gaussian]]:
+    """Augment the models, and extend the priors. Where the models doubt differently, each run gets its own prior."""
+    if len(priors) == 1:
+        whole = [extended(priors[0], each) for each in models]
+        whole = whole[:1] if all(each == whole[0] for each in whole[1:]) else whole
+    else:
+        whole = [extended(each, models[k % len(models)]) for k, each in enumerate(priors)]
+    return [augmented(each, whole[0].names) for each in models], whole
 
 
 def one_run_posed(model: Any, prior: Any, user: str) -> tuple[AnyModel, Belief]:

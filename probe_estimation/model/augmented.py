@@ -8,7 +8,7 @@ that the same declared model is recognised each time.
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -24,71 +24,69 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.signature import default_step, named_arguments
 from probe_estimation.model.source import source_of
 from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
-from probe_estimation.model.uncertain import Uncertain, uncertain_blocks, uncertain_of, with_uncertain_states
+from probe_estimation.model.uncertain import (
+    Uncertain,
+    spelled_out,
+    uncertain_blocks,
+    uncertain_of,
+    with_uncertain_states,
+)
 from probe_estimation.spaces.blocks import BlockValues, Names, blocks_of
 from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.spaces.space import Block
 
+Uncertainties = Mapping[str, Uncertain]
 
-def augmented(model: AnyModel, prior: Gaussian | None = None) -> AnyModel:
+
+def augmented(model: AnyModel, states: Sequence[str] | None = None, carried: Uncertainties | None = None) -> AnyModel:
     """Return the model that is filtered: the same object if nothing is uncertain.
 
-    The prior is needed only to count the states of a model that does not name them.
+    `states` names those of a belief or a result, for a model that does not name its own. `carried` holds the
+    parameters that become states, if those are more than the model's own uncertain ones.
     """
-    if not (uncertain := uncertain_parameters(model)):
+    if not (uncertain := carried or uncertain_parameters(model)):
         return model
-    own = _own_states(model, prior)
+    if not (own := model.states or Names(name for name in states or () if name not in uncertain_blocks(uncertain))):
+        raise ValueError("The model has uncertain parameters, and its states cannot be counted. Name them in states=.")
     if not isinstance(model, SwitchingModel):
         return _augmented_mode(model, own, uncertain)
     modes = {name: _augmented_mode(mode, own, uncertain) for name, mode in model.modes.items()}
     return SwitchingModel(modes, model.switching, model.initial)
 
 
-def extended(prior: Gaussian, model: AnyModel, argument: str = "prior") -> Gaussian:
-    """Put a prior in the order of a declared model's states, with the uncertain parameters that it does not mention."""
-    if not (uncertain := uncertain_parameters(model)):
-        return prior.arranged(model.states, argument)
-    own, added = _own_states(model, prior), uncertain_blocks(uncertain)
-    names, mentioned = with_uncertain_states(own, uncertain), set(prior.names or ())
+def extended(prior: Gaussian, model: AnyModel, carried: Uncertainties | None = None) -> Gaussian:
+    """Give a prior those of a declared model's uncertain parameters that it does not mention."""
+    if not (uncertain := carried or uncertain_parameters(model)):
+        return prior
+    added, mentioned = uncertain_blocks(uncertain), set(prior.names or ())
+    own = model.states or Names(f"x{k}" for k in range(prior.mean.shape[-1] - len(mentioned.intersection(added))))
+    names = with_uncertain_states(own, uncertain)
     blocks = [*blocks_of(own), *(block for block in added.blocks if mentioned & {block.name, *block.names})]
-    given = Names.of({block.name: block.space for block in blocks})
-    prior = prior.arranged(given, argument)
-    if (size := prior.mean.shape[-1]) == len(names):
-        return named_gaussian(prior.mean, prior.covariance, names)
-    if size != len(given):
+    given: tuple[str, ...] = Names.of({block.name: block.space for block in blocks})
+    ordered = prior.arranged(given)
+    if (size := ordered.mean.shape[-1]) not in (len(given), len(names)):
         raise ValueError(
-            f"{argument} has {size} state(s), but the model has {len(own)}: {list(own)}. Give those, and after "
+            f"prior has {size} state(s), but the model has {len(own)}: {list(own)}. Give those, and after "
             f"them either all or none of the uncertain parameters: {list(added)}."
         )
+    given = names if size == len(names) else given
     place, left_out = labelled.selection(given, names), ~np.isin(names, given)
     mean = left_out * _joined([np.zeros(len(own)), *(each.value for each in uncertain.values())])
     std = left_out * _joined([np.zeros(len(own)), *(each.std + 0 * each.value for each in uncertain.values())])
-    return named_gaussian(prior.mean @ place.T + mean, place @ prior.covariance @ place.T + np.diag(std**2), names)
+    whole = named_gaussian(ordered.mean @ place.T + mean, place @ ordered.covariance @ place.T + np.diag(std**2), names)
+    object.__setattr__(whole, "_runs", prior._runs)
+    return whole
 
 
 def numbers(model: AnyModel) -> Parameters:
     """Return a model's parameters with each uncertain one spelled out, as ``name``, ``name.std`` and so on."""
-    return Parameters({**model.parameters, **_spelled_out(uncertain_parameters(model))})
+    return Parameters(spelled_out({**model.parameters, **uncertain_parameters(model)}))
 
 
 def with_numbers(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """Return a model with some of its `numbers`, or its noises, changed. What was uncertain stays so."""
     uncertain = uncertain_parameters(model)
     return model.with_parameters(**{f"{key}.value" if key in uncertain else key: values[key] for key in values})
-
-
-def _spelled_out(uncertain: Mapping[str, Uncertain]) -> dict[str, Any]:
-    sizes = {f"{name}.{key}": size for name, each in uncertain.items() for key, size in each.sizes.items()}
-    return {name: each.value for name, each in uncertain.items()} | sizes
-
-
-def _own_states(model: AnyModel, prior: Gaussian | None) -> Names:
-    if model.states:
-        return model.states
-    if prior is None:
-        raise ValueError("The model has uncertain parameters, and its states cannot be counted. Name them in states=.")
-    mentioned = set(prior.names or ()) & set(uncertain_blocks(uncertain_parameters(model)))
-    return Names(f"x{k}" for k in range(prior.mean.shape[-1] - len(mentioned)))
 
 
 @attrs.frozen
@@ -158,7 +156,7 @@ class _Layout:
         return function(own, **named) if first else function(**named)
 
 
-def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) -> Model:
+def _augmented_mode(mode: Model, own: Names, shared: Uncertainties) -> Model:
     """Augment one mode. Every mode carries every uncertain parameter, since they share one state."""
     doubted = uncertain_of({**shared, **mode.parameters})
     continuous = mode.integration is not None
@@ -178,7 +176,13 @@ def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) ->
     measurement = _partial(_measurement, layout, mode.measurement, wants, "x")
 
     noise = mode.process_noise
-    if callable(noise) or drifts:
+    parameters = spelled_out({**mode.parameters, **doubted})
+    if drifts and not callable(noise):
+        # The noise becomes a function, and reads its constant from p, so that this too can change in a kernel.
+        key = "process_noise.value" if "process_noise" in parameters else "process_noise"
+        parameters[key], noise = noise, functools.partial(_parameter, key)
+        noise = _partial(_process_noise, layout, noise, ("p",), *drifts)
+    elif callable(noise):
         wants = _noise_wants(noise)
         noise = _partial(_process_noise, layout, noise, wants, *_state_if_read(wants), *drifts)
     else:
@@ -194,10 +198,14 @@ def _augmented_mode(mode: Model, own: Names, shared: Mapping[str, Uncertain]) ->
         process_noise=noise,
         measurement_noise=sensor_noise,
         states=with_uncertain_states(own, shared),
-        parameters={**mode.parameters, **_spelled_out(doubted)},
+        parameters=parameters,
         transition_jacobian=None,
         measurement_jacobian=None,
     )
+
+
+def _parameter(name: str, p: Parameters) -> Any:
+    return p[name]
 
 
 def _noise_wants(noise: Any) -> tuple[str, ...]:

@@ -97,6 +97,13 @@ def uncertain_of(parameters: Mapping[str, Any]) -> dict[str, Uncertain]:
     return {name: value for name, value in parameters.items() if isinstance(value, Uncertain)}
 
 
+def spelled_out(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Put in the place of each uncertain parameter its numbers, as ``name``, ``name.std`` and so on."""
+    uncertain = uncertain_of(parameters)
+    sizes = {f"{name}.{key}": size for name, each in uncertain.items() for key, size in each.sizes.items()}
+    return {**parameters, **{name: each.value for name, each in uncertain.items()}, **sizes}
+
+
 def owner_of(key: str) -> str:
     """Return the parameter that a key such as ``name.std`` belongs to. Any other key is its own."""
     name, _, part = key.partition(".")

@@ -8,7 +8,6 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
 from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
-from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario
 from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.problem.scan import scan
@@ -30,10 +29,10 @@ def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
                 "Leave it out, and add a pe.ParticleFilter to the pipelines as the reference."
             )
         simulated, _ = simulator.simulate(seed, setup, range(TRUTHS), engine)
-        # What is random at step 0 is the truth if every filter starts alike, and else the initial estimate's error.
-        start = simulator.true_start if isinstance(scenario.prior, Gaussian) else simulator.prior
+        # What is random in a state at step 0 is either its truth or its initial estimate's error.
+        start, n = simulator.true_start.factor + simulator.error_factor, len(simulator.states)
         with np.errstate(all="ignore"):  # Once a truth overflows, the bound is NaN.
-            bound = posterior_bound(start.factor, _sensitivities(simulated["truth"], simulator, engine))
+            bound = posterior_bound(start, _sensitivities(simulated["truth"], simulator, engine))[:, :n, :n]
         variances = np.diagonal(bound[1:][simulator.scored_steps], axis1=1, axis2=2)[:, simulator.key_indices]
         matrices.append(bound)
         scores.append(np.sqrt(variances.mean(axis=0)).mean())
@@ -44,7 +43,7 @@ def _sensitivities(truths: Array, simulator: Simulator, engine: str) -> Iterator
     """Linearise along true states of shape (step + 1, state, truth), a stretch of steps at a time."""
     equations, steps = simulator.true_equations, simulator.scenario.steps
     step = SensitivityStep(tuple(name for name, bound in equations.items() if bound.equation.noise_varies))
-    blank = step.blank(len(simulator.states), len(simulator.outputs))
+    blank = step.blank(truths.shape[1], len(simulator.outputs))
     state = {name: values[..., None] for name, values in leaves(blank).items()}
     nudge = 1e-5 * truths[1:].std(axis=-1, keepdims=True) + 1e-7 * np.abs(truths[1:]).max(axis=-1, keepdims=True)
     rows = simulator.log.rows | {"before": truths[:-1], "after": truths[1:], "nudge": nudge + 1e-7 * (nudge == 0)}

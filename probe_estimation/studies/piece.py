@@ -53,6 +53,7 @@ class Piece:
         notices: list[str] = []
         simulator = Simulator(self.scenario, notices.append)
         simulated, estimates = simulator.simulate(self.seed, self.setup, self.runs, self.engine, self.whole)
+        simulated["truth"] = simulated["truth"][:, : len(simulator.states)]
         problems = [simulator.problem(pipeline) for pipeline in self.pipelines]
         prior = Belief(estimates, simulator.prior.factor[..., None])
         recursions = _scored(problems, simulator, simulated, prior, self.trajectories)

@@ -12,7 +12,7 @@ from probe_estimation.config.base import FilterConfig, check_size, origins
 from probe_estimation.core.capacity import check_memory, physical_memory
 from probe_estimation.estimators.reports import COMMON
 from probe_estimation.model.scenario import Scenario, starts
-from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
 from probe_estimation.problem.scan import check_engine
 from probe_estimation.registry import parts
 from probe_estimation.results import schema
@@ -75,7 +75,7 @@ class Plan:
             for each in setups
         )
         times = first.log.times if same_times else None
-        model = first.scenario.model
+        model = first.model
         own = {name: each.reports[name] for each in self._problems for name in each.usual_reports if name not in COMMON}
         extras = sorted(own) + ["true_mode"] * isinstance(first.true_model, SwitchingModel)
         labels = {"pipeline": list(self._pipelines), "run": np.arange(runs)} | schema.mode_coordinates(model)
@@ -174,4 +174,13 @@ def _form(scenario: Scenario) -> tuple[Any, ...]:
     model, states = scenario.model, len(starts(scenario)[0].mean)
     outputs = model.outputs or Simulator(scenario).outputs.names  # Only a call tells how many unnamed ones there are.
     modes = tuple(getattr(each, "mode_names", None) for each in (model, scenario.true_model or model))
-    return scenario.steps, states, model.states, outputs, model.angles, scenario.key_states, modes
+    return (
+        scenario.steps,
+        states,
+        model.states,
+        outputs,
+        model.angles,
+        scenario.key_states,
+        modes,
+        *uncertain_parameters(model),
+    )

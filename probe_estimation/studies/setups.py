@@ -9,6 +9,7 @@ import numpy as np
 from probe_estimation.core.namespace import is_numeric
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.model.scenario import Scenario
+from probe_estimation.model.uncertain import spelled_out
 from probe_estimation.registry import parts
 from probe_estimation.results.scores import STATISTICS
 from probe_estimation.studies.draws import Seed, setup_generator
@@ -68,6 +69,7 @@ def _varied_scenario(scenario: Scenario, overrides: Mapping[str, Any]) -> Setup:
 def setup_coordinates(setups: Sequence[Setup], taken: Sequence[str]) -> dict[str, Any]:
     """Label the setups with each parameter that is a number, a small array or text. NaN where one is not set."""
     labels: dict[str, Any] = {"setup": np.arange(len(setups))}
+    setups = [attrs.evolve(each, parameters=spelled_out(each.parameters)) for each in setups]
     for name in dict.fromkeys(name for setup in setups for name in setup.parameters):
         label = f"parameter_{name}" if name in RESERVED or name in taken else name
         given = [setup.parameters[name] for setup in setups if name in setup.parameters]

@@ -13,9 +13,11 @@ from probe_estimation.core.control import Array
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import outputs_space, state_space
 from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, markov_chain
+from probe_estimation.model.augmented import augmented, extended
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario, starts
-from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
+from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.problem.binding import Equations, Notices, bind
 from probe_estimation.problem.problem import Problem
 from probe_estimation.problem.scan import scan
@@ -32,28 +34,36 @@ class Simulator:
     """A scenario's rows, starts and equations, checked against each other.
 
     `say` is told if a model cannot be traced. By default nobody is. `runs` is how many must fit in memory at once.
+    Uncertain parameters are states here. The truth has the filter's states, and after them any that only it has.
     """
 
     def __init__(self, scenario: Scenario, say: Callable[[str], None] = lambda _: None, runs: int = 1) -> None:
         self.scenario = scenario
-        self.true_start, self.prior = starts(scenario)
+        (true_start, prior), carried = starts(scenario), _true_uncertainties(scenario)
+        self.prior, self.true_start = extended(prior, scenario.model), extended(true_start, scenario.model, carried)
+        self.model = self.true_model = augmented(scenario.model, self.prior.names)
+        # Each run draws its estimate's error, unless the scenario gives every filter the same Gaussian.
+        error_factor = prior.factor * (not isinstance(scenario.prior, Gaussian))
+        self.error_factor = np.pad(error_factor, (0, len(self.true_start.mean) - len(prior.mean)))
         check_memory(
             runs * bytes_per_run(scenario.steps, len(self.prior.mean), len(scenario.model.outputs or "z")),
             f"Simulating {runs} run(s) of {scenario.steps:,} steps",
             "Use fewer steps.",
         )
-        self.log = schedule([scenario.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
+        self.log = schedule([self.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
         if self.log.batched:
             raise ValueError("inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them.")
         notices, contexts = Notices(say), self.log.contexts()
         self.belief = belief = Belief(self.prior.mean, self.prior.factor)
-        self.equations = self.true_equations = bind(scenario.model, belief, contexts, notices)
+        self.equations = self.true_equations = bind(self.model, belief, contexts, notices)
         self.states, self.outputs = _spaces(self.equations)
-        self.true_model = scenario.true_model or scenario.model
         if scenario.true_model is not None:
+            self.true_model = augmented(scenario.true_model, self.true_start.names, carried)
+            if len(self.true_start.mean) > len(belief.mean):
+                belief = Belief(self.true_start.mean, self.true_start.factor + self.error_factor)
             # This is called only to check that the inputs suit the true model too.
-            schedule([scenario.true_model], scenario.steps, scenario.inputs, None, None)
-            self.true_equations = bind(scenario.true_model, belief, contexts, notices)
+            schedule([self.true_model], scenario.steps, scenario.inputs, None, None)
+            self.true_equations = bind(self.true_model, belief, contexts, notices)
             if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
         self.key_indices = [self.states.names.index(name) for name in scenario.key_states or self.states.names]
@@ -62,7 +72,7 @@ class Simulator:
 
     def problem(self, config: FilterConfig) -> Problem:
         """Return a filter's problem. All filters share the bound equations."""
-        return Problem(config, self.scenario.model, self.belief, self.equations)
+        return Problem(config, self.model, self.belief, self.equations)
 
     def simulate(
         self, seed: Seed, setup: int, runs: range, engine: str, whole: tuple[int, int] | None = None
@@ -71,7 +81,7 @@ class Simulator:
 
         A truth that switches adds ``true_mode``.
         """
-        n, steps, model = len(self.states), self.scenario.steps, self.true_model
+        n, steps, model = len(self.true_start.mean), self.scenario.steps, self.true_model
         sizes = [steps * self._noise_size("transition"), n, steps * self._noise_size("measurement")]
         sizes.append(steps + 1 if isinstance(model, SwitchingModel) else 0)
         w, initial, v, switches = np.split(standard_normals(seed, setup, runs, sum(sizes)), np.cumsum(sizes)[:-1])
@@ -91,19 +101,26 @@ class Simulator:
         return max(bound.equation.noise_size for key, bound in self.true_equations.items() if key.startswith(name))
 
     def _drawn(self, mean: Array, factor: Array, draws: Array) -> Array:
-        steps = apply_matrix(factor, draws)
-        if not self.states.curved:
+        steps, space = apply_matrix(factor, draws), _spaces(self.true_equations)[0]
+        if not space.curved:
             return mean[:, None] + steps
-        return self.states.plus(np.broadcast_to(mean, steps.T.shape), steps.T).T
+        return space.plus(np.broadcast_to(mean, steps.T.shape), steps.T).T
 
     def _initial_estimates(self, draws: Array) -> Array:
-        """Draw each run's error, unless the scenario gives every filter the same Gaussian."""
-        error_factor = 0 * self.prior.factor if isinstance(self.scenario.prior, Gaussian) else self.prior.factor
-        estimates = self._drawn(self.prior.mean, error_factor, draws)
+        n = len(self.states)
+        estimates = self._drawn(np.append(self.prior.mean, self.true_start.mean[n:]), self.error_factor, draws)[:n]
         for name, limits in self.scenario.initial_bounds.items():
             row = self.states.names.index(name)
             estimates[row] = np.clip(estimates[row], *limits)
         return estimates
+
+
+def _true_uncertainties(scenario: Scenario) -> dict[str, Uncertain]:
+    """Say how the truth draws each parameter that it or the filter doubts. One that it knows stays at its value."""
+    truth = scenario.true_model or scenario.model
+    drawn, doubted = uncertain_parameters(truth), uncertain_parameters(scenario.model)
+    known = {name: truth.parameters.get(name, each.value) for name, each in doubted.items()}
+    return {name: drawn.get(name) or Uncertain(value, 0.0) for name, value in known.items()} | drawn
 
 
 def _spaces(equations: Equations) -> tuple[ProductSpace, ProductSpace]:

@@ -13,6 +13,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.data.clock import Epoch, duration
 from probe_estimation.data.schedule import step_without_times
+from probe_estimation.model.augmented import augmented
 from probe_estimation.model.gaussian import Gaussian, named_gaussian
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_streak
@@ -44,6 +45,7 @@ class LiveFilter(Readout):
     ) -> None:
         epoch = Epoch.of(start_time)
         stepper = Stepper(pipeline, *one_run_posed(model, prior, LIVE), engine, epoch.seconds(start_time, "start_time"))
+        stepper.declared = model
         self._attach(Calls(stepper, epoch, None if window is None else Window(duration(window, "window"))))
 
     def _attach(self, calls: Calls) -> None:
@@ -186,9 +188,18 @@ class LiveFilter(Readout):
         Parameters
         ----------
         **changes
-            As for `Model.with_parameters`. A new number needs no new compilation.
+            As for `Model.with_parameters`. A new number needs no new compilation. An uncertain parameter must
+            stay so, and its present estimate is part of the belief.
         """
-        self._the_long_way(self._stepper.use_model, self.model.with_parameters(**changes))
+        stepper, declared = self._stepper, self.model.with_parameters(**changes)
+        model = augmented(declared, stepper.problem.states.names)
+        if model.states != stepper.model.states:
+            raise ValueError(
+                "A live filter cannot gain or lose states, so an uncertain parameter must stay uncertain, and a known "
+                "one known. Give pe.Uncertain(...) to change how one drifts, or use reset to change its estimate."
+            )
+        self._the_long_way(stepper.use_model, model)
+        stepper.declared = declared
 
     def _the_long_way(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """Make a call that may prepare a task or replace a buffer, and then bring the shortcuts up to date."""

@@ -18,6 +18,7 @@ def saved(calls: Calls) -> dict[str, Any]:
     prior = Gaussian(mean, factor @ factor.T)
     return {
         "arguments": (stepper.problem.config, stepper.model, prior, stepper.engine, stepper.time),
+        "declared": stepper.declared,
         "state": stepper.state | {"clock": stepper.clock},
         "findings": stepper.findings,
         "dt": stepper.clock[0],
@@ -31,6 +32,7 @@ def restored(entries: dict[str, Any]) -> Calls:
     """Undo `saved`."""
     (pipeline, model, prior, engine, time), state = entries["arguments"], entries["state"]
     stepper = Stepper(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
+    stepper.declared = entries.get("declared", model)
     stepper.findings = {
         name: np.array(values) for name, values in entries["findings"].items() if name in stepper.problem.findings
     }

@@ -31,7 +31,7 @@ class Readout:
     @property
     def model(self) -> AnyModel:
         """The model, with its current parameters."""
-        return self._stepper.model
+        return self._stepper.declared
 
     @property
     def time(self) -> float:

@@ -91,6 +91,7 @@ class Stepper:
 
     def __init__(self, pipeline: FilterConfig, model: AnyModel, prior: Belief, engine: str, time: float) -> None:
         self.notices, self.engine = Notices(), engine
+        self.declared = model  # A live filter puts here the model as its user gave it, with what is uncertain in it.
         self.problem = Problem.bind(pipeline, model, prior, (), self.notices, only=())
         self.state = _buffers(self.problem, ("status", "moved"))
         self.findings: Arrays = {}
