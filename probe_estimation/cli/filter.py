@@ -1,6 +1,7 @@
 """``probe-estimation filter``: filter a recorded log as a TOML file describes."""
 
 import contextlib
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +12,8 @@ from probe_estimation.cli.targets import PLOT_SUFFIXES, JobFile, LogFiles, check
 if TYPE_CHECKING:
     import xarray as xr
 
+    from probe_estimation.results.diagnosis import Diagnosis
+
 RESULT_SUFFIXES = (".nc", ".nc4", ".csv")
 STATES_PLOTTED = 9
 
@@ -19,7 +22,7 @@ def filter_log(
     config: JobFile,
     log: LogFiles,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result: .nc or .csv.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot states and NIS: .png, .pdf or .svg.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot a report: .png, .pdf or .svg.")] = None,
 ) -> None:
     """Filter a recorded log, and print a health summary.
 
@@ -32,6 +35,7 @@ def filter_log(
     from probe_estimation.jobs import load_job
     from probe_estimation.jobs.execution import run_job
     from probe_estimation.jobs.summary import health_summary
+    from probe_estimation.results.diagnosis import diagnose
     from probe_estimation.results.files import replacing, save
 
     job = load_job(config)
@@ -41,24 +45,30 @@ def filter_log(
         table, picture = (path and drafts.enter_context(replacing(path)) for path in (out, plot))
         recording = job.read(log)
         result = run_job(job, recording)
-        summary = health_summary(result, recording, job.model)
+        found = diagnose(result, recording.inputs)
+        summary = health_summary(result, recording, job.model, found.problems)
         if plot and picture:
-            _draw(result, picture, plot.suffix[1:].lower())
+            _draw(result, found, picture, plot.suffix[1:].lower())
         if out and table:
-            save(result, table)
+            save(result.assign_attrs(problems=json.dumps(found.problems)), table)
     for path in filter(None, (out, plot)):
         typer.echo(f"Wrote {path}", err=True)
     typer.echo(summary)
 
 
-def _draw(result: "xr.Dataset", path: Path, file_format: str) -> None:
+def _draw(result: "xr.Dataset", found: "Diagnosis", path: Path, file_format: str) -> None:
     from matplotlib.figure import Figure
 
     from probe_estimation import plots
+    from probe_estimation.plots.diagnoses import SHOWN
 
     states = result["state"].values[:STATES_PLOTTED].tolist()
-    figure = Figure(figsize=(9, 2.2 * (len(states) + 1)), layout="constrained")
-    axes = figure.subplots(len(states) + 1, sharex=True)
+    heights = len(states) + 1, min(len(found.outputs), SHOWN)
+    figure = Figure(figsize=(10, 2.2 * sum(heights)), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=heights)
+    plots.diagnosis(found, below)
+    below.suptitle(f"Diagnosis: {len(found.problems) or 'no'} problem{'s' * (len(found.problems) > 1)}")
+    axes = above.subplots(len(states) + 1, sharex=True)
     # A wide prior would set the scale of every panel.
     rows = result.isel(step=slice(1, None))
     for state, ax in zip(states, axes, strict=False):

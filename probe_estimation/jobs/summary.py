@@ -1,5 +1,7 @@
 """The health summary of one filtered log."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 from scipy.special import chdtri
@@ -8,16 +10,16 @@ from probe_estimation.core.control import Array
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.jobs.recording import Recording
 from probe_estimation.model.switching import AnyModel
+from probe_estimation.results.diagnosis.suspicions import FAR_TOO_LARGE
 from probe_estimation.results.frames import deviations
 from probe_estimation.results.health import out_of_range
 
 CONFIDENCE = 0.95
-FAR_TOO_HIGH = 25  # Innovations of five times their expected size seldom come from the noise levels alone.
-STATES_SHOWN = 16
+STATES_SHOWN, PROBLEMS_SHOWN = 16, 12
 
 
-def health_summary(result: xr.Dataset, log: Recording, model: AnyModel) -> str:
-    """Word what a result says about the filter that made it."""
+def health_summary(result: xr.Dataset, log: Recording, model: AnyModel, problems: list[str]) -> str:
+    """Word what a result says about the filter that made it, with the problems that `diagnose` found."""
     rows = result.isel(step=slice(1, None))
     present = np.isfinite(rows["innovation"].values).sum(axis=1)
     gated, backed_out, expected = rows["gated"].values, rows["backed_out"].values, log.expected.sum(axis=1)
@@ -56,6 +58,10 @@ def health_summary(result: xr.Dataset, log: Recording, model: AnyModel) -> str:
         ("Implausible", f"{text}: check units and signs")
         for text in out_of_range(model, names, rows["estimate"].values)
     ]
+    wrapper = textwrap.TextWrapper(84, initial_indent="- ", subsequent_indent="  ")
+    lines = [line for each in problems[:PROBLEMS_SHOWN] for line in wrapper.wrap(each)]
+    lines += [f"and {len(problems) - PROBLEMS_SHOWN} more"] * (len(problems) > PROBLEMS_SHOWN)
+    entries += [("" if k else "Diagnosis", line) for k, line in enumerate(lines or ["no problem was found"])]
     return "\n".join(f"{label:<16}{text}" for label, text in entries)
 
 
@@ -73,7 +79,7 @@ def _consistency(nis: Array, degrees: Array) -> list[tuple[str, str]]:
     verdict = "consistent"
     if not low <= mean <= high:
         verdict = f"{'too high' if mean > high else 'too low'}: innovations are {np.sqrt(mean):.3g} times as expected"
-    if mean > FAR_TOO_HIGH:
+    if mean > FAR_TOO_LARGE**2:
         verdict += "; check units and signs first"
     above = nis > chdtri(np.arange(1, degrees.max() + 1), 1 - CONFIDENCE)[degrees - 1]
     return [

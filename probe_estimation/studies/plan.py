@@ -174,13 +174,5 @@ def _form(scenario: Scenario) -> tuple[Any, ...]:
     model, states = scenario.model, len(starts(scenario)[0].mean)
     outputs = model.outputs or Simulator(scenario).outputs.names  # Only a call tells how many unnamed ones there are.
     modes = tuple(getattr(each, "mode_names", None) for each in (model, scenario.true_model or model))
-    return (
-        scenario.steps,
-        states,
-        model.states,
-        outputs,
-        model.angles,
-        scenario.key_states,
-        modes,
-        *uncertain_parameters(model),
-    )
+    names = model.states, *uncertain_parameters(model)
+    return scenario.steps, states, names, outputs, model.angles, scenario.key_states, modes

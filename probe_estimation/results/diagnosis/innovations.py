@@ -16,19 +16,19 @@ from probe_estimation.results.frames import deviations
 
 MAX_TOGETHER = 12  # S has q (q + 1) / 2 unknown entries, so it is not recovered for more outputs than this.
 ROWS_FITTED = 2000
-# S counts as steady if one matrix gives the NIS of most rows to within this share.
-MISFIT, MOST = 0.1, 0.75
+MOST = 0.75  # the quantile of the rows by which the fit of a steady S is judged
 
 
 class Innovations(NamedTuple):
     """Standardised innovations of shape (run, row, output), with NaN for a reading that is missing or was gated.
 
-    In the rows that `shared` marks, shape (run, row), only the sum of their squares is exact. `rejected` marks the
-    gated readings, and `gate` is the share that a right model would have passed.
+    `misfit`, shape (run, row), says by what share the S that was used usually misses the NIS. It is 0 where S is known,
+    and infinite where only the sum of the row's squares means anything. `rejected` marks the gated readings, and
+    `gate` is the share that a right model would have passed.
     """
 
     values: Array
-    shared: Array
+    misfit: Array
     rejected: Array
     gate: float
 
@@ -45,21 +45,21 @@ def standardized(result: xr.Dataset) -> Innovations:
     rejected = present & by_run(result["gated"])[..., None]
     if by_output := "rejected" in result:
         rejected |= by_run(result["rejected"], "output")
-    values, shared = np.full(raw.shape, np.nan), np.zeros(nis.shape, bool)
+    values, misfit = np.full(raw.shape, np.nan), np.zeros(nis.shape)
     if (std := deviations(result, "predicted_measurement")) is not None:
         np.divide(raw, spread := by_run(std, "output"), out=values, where=present & (spread > 0))
     else:
         flat, sums, found = raw.reshape(nis.size, -1), nis.ravel(), values.reshape(nis.size, -1)
         for rows, outputs in _patterns((present & ~rejected).reshape(flat.shape)):
             cells = np.ix_(rows, outputs)
-            found[cells], shared.flat[rows] = _from_nis(flat[cells], sums[rows])
+            found[cells], misfit.flat[rows] = _from_nis(flat[cells], sums[rows])
 
     # A gate cuts off the tails, so what passes it is smaller than the filter expected.
     gate = json.loads(result.attrs.get("pipeline", "{}")).get("gate") or 1.0
     degrees = np.ones(raw.shape[-1]) if by_output else np.arange(1, raw.shape[-1] + 1)
     passed = chdtr(degrees + 2, chdtri(degrees, 1 - gate)) / gate
     values = np.where(rejected, np.nan, values) / np.sqrt(passed[present.sum(axis=-1, keepdims=True) - 1])
-    return Innovations(values, shared, rejected, gate)
+    return Innovations(values, misfit, rejected, gate)
 
 
 def _patterns(present: Array) -> list[tuple[Array, Array]]:
@@ -71,21 +71,22 @@ def _patterns(present: Array) -> list[tuple[Array, Array]]:
 
 
 def _from_nis(raw: Array, nis: Array) -> tuple[Array, Array]:
-    """Standardise rows that hold the same outputs. Also mark those whose NIS could be shared out only roughly."""
+    """Standardise rows that hold the same outputs, and also return their misfits."""
     typical = np.median(np.abs(raw), axis=0)
     scaled = raw / np.where(typical > 0, typical, 1.0)
     lengths = np.hypot.reduce(np.abs(scaled), axis=1)
     lengths[lengths == 0] = 1.0
     directions, forms = scaled / lengths[:, None], nis / lengths**2
-    shared = np.full(len(raw), raw.shape[1] > 1)
-    if shared[0] and (information := _steady_information(directions, forms)) is not None:
+    misfit = np.full(len(raw), 0.0 if raw.shape[1] == 1 else np.inf)
+    if misfit[0] and (information := _steady_information(directions, forms)) is not None:
         fitted = ((directions @ information) * directions).sum(axis=1)
-        if np.mean(np.abs(fitted - forms) <= MISFIT * forms) >= MOST:
-            # Each row is still scaled to its own NIS, which takes up most of what S varies. A row whose own S is far
-            # wider, as after a wide prior or a gap, stays shared.
-            spreads = np.sqrt(np.linalg.inv(information).diagonal() * np.where(fitted > 0, fitted, 1.0)[:, None])
-            directions, shared = directions / spreads, fitted > 2 * forms
-    return directions * np.sqrt(nis)[:, None], shared
+        fitted[fitted == 0] = 1.0
+        usual = np.quantile(np.abs(np.where(forms > 0, forms / fitted, 1.0) - 1), MOST)
+        # Each row is still scaled to its own NIS, which takes up most of what S varies. That cannot mend a row whose
+        # own S is far wider, as after a wide prior or a gap.
+        directions = directions / np.sqrt(np.linalg.inv(information).diagonal() * fitted[:, None])
+        misfit = np.where(fitted > 2 * forms, np.inf, usual)
+    return directions * np.sqrt(nis)[:, None], misfit
 
 
 def _steady_information(directions: Array, forms: Array) -> Array | None:

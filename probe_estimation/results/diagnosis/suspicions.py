@@ -14,6 +14,8 @@ from probe_estimation.results.diagnosis.statistics import Evidence
 # A long log shows every flaw, however slight. These are the least that are worth a sentence.
 LEAST_RATIO, LEAST_CORRELATION, LEAST_COVERAGE, LEAST_GATED = 1.1, 0.1, 0.88, 0.1
 FAR_TOO_LARGE = 5  # Innovations of five times their expected size seldom come from the noise levels alone.
+# Up to the first misfit, each output's size is as good as exact. Past the second, only their joint size is known.
+STEADY, UNSTEADY = 0.1, 0.5
 BAND = ndtri(0.975)
 
 
@@ -36,8 +38,9 @@ def of_output(
     if not used.any():
         return {"readings": 0}, np.zeros(0), gating
     tame = statistics.tamed(series)
-    repeats, squares = statistics.copies(tame), series[used & ~innovations.shared] ** 2
-    measures, spread = _spread(subject, squares, np.ones(len(squares), int), repeats, gaussian)
+    repeats, own = statistics.copies(tame), used & (innovations.misfit <= UNSTEADY)
+    least = LEAST_RATIO * (1 + max(innovations.misfit[own].max(initial=0) - STEADY, 0))
+    measures, spread = _spread(subject, series[own] ** 2, np.ones(own.sum(), int), repeats, gaussian, least)
     correlations, colour = statistics.autocorrelation(tame, repeats)
     # Coloured innovations repeat each other, and would else seem to prove a bias.
     bias = statistics.bias(tame, repeats * max(1 + 2 * correlations.sum(), 1.0))
@@ -51,7 +54,7 @@ def of_output(
 
 def of_shared_rows(innovations: Innovations, outputs: list[str], gaussian: bool) -> list[Suspicion]:
     """Test the size and the tails in the rows of which only the NIS is exact."""
-    if not len(values := innovations.values[innovations.shared]):
+    if not len(values := innovations.values[innovations.misfit > STEADY]):
         return []
     names = [repr(name) for name, held in zip(outputs, np.isfinite(values).any(axis=0), strict=True) if held]
     subject = f"The innovations of {', '.join(names[:6])}{' and others' * (len(names) > 6)}, taken together,"
@@ -80,9 +83,9 @@ def of_state(name: str, error: Array, reach: Array) -> tuple[dict[str, float], l
 
 
 def _spread(
-    subject: str, squares: Array, degrees: Array, repeats: float, gaussian: bool
+    subject: str, squares: Array, degrees: Array, repeats: float, gaussian: bool, least: float = LEAST_RATIO
 ) -> tuple[dict[str, float], list[Suspicion]]:
-    """Measure and test the size of chi-square values, and then their tails."""
+    """Test the size of chi-square values, which matters if it is off by the factor `least`, and their tails."""
     if not len(squares):
         return {}, []
     size, tails = statistics.size(squares, degrees, repeats), statistics.tails(squares, degrees, repeats)
@@ -94,7 +97,7 @@ def _spread(
         cure = "The filter trusts the readings too little: lower the noises, or find them with pe.fit."
     # If outliers alone account for the size, a larger noise is the wrong cure.
     by_outliers = gaussian and tails.chance < 1e-5 and statistics.typical_size(squares, degrees) < LEAST_RATIO**2
-    matters = size.figure < 1 / LEAST_RATIO or (size.figure > LEAST_RATIO and not by_outliers)
+    matters = size.figure < 1 / least or (size.figure > least and not by_outliers)
     of_size = f"{subject} are {size.figure:.3g} times their expected size. {cure}"
     of_tails = (
         f"{subject} have heavy tails: {100 * tails.figure:.2g}% of them are outliers, against "
