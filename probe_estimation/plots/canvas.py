@@ -72,7 +72,8 @@ def _legend_beside(ax: Axes, entries: int) -> None:
     rows = max(int(ax.bbox.height / ax.figure.dpi * 6), FEW)  # An inch holds six entries.
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2, "frameon": False}
     legend = ax.legend(fontsize="small", ncols=max(-(-entries // rows), 1), handlelength=2.5, **beside)
-    figure, cell = ax.figure, ax.get_subplotspec()
+    figure: Any = ax.figure  # It may be a subfigure.
+    cell = ax.get_subplotspec()
     if cell is not None and figure.figure.get_layout_engine() is None:
         room, needed = cell.get_position(figure), legend.get_window_extent().width / figure.bbox.width
         ax.set_position((room.x0, room.y0, max(room.width - needed, room.width / 3), room.height))

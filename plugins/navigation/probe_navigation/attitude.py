@@ -107,7 +107,7 @@ def _without_zeros(mag: Readings) -> Readings:
     if read.all() or not read.any():
         return mag
     warnings.warn(
-        f"mag is zero on all three axes in {np.sum(~read):,} of {len(read):,} rows. The filter takes those for "
+        f"mag is zero on all three axes in {np.sum(~read):,} of {read.size:,} rows. The filter takes those for "
         "readings, and its heading will be wrong. If the magnetometer gave no reading there, put NaN in their place.",
         pe.EstimationWarning,
         stacklevel=3,
