@@ -130,6 +130,10 @@ def covariance_factor(values: Array, size: int, name: str) -> Array:
             f"{name} has shape {values.shape}, but it covers {size} component(s). "
             f"Give a number, a diagonal of length {size} or a ({size}, {size}) matrix."
         )
+    if type(values) is np.ndarray and values.dtype == float and (unknown := np.isnan(values.diagonal())).any():
+        # The NaN variance of a missing reading must spoil only its own row.
+        known = covariance_factor(np.where(unknown[:, None] | unknown, np.eye(size), values), size, name)
+        return known + np.diag(np.where(unknown, np.nan, 0.0))
     factor, indefinite = cholesky(values)
     corner = np.eye(size, 1, dtype=bool) & np.eye(1, size, dtype=bool)
     return factor + np.where(corner, np.where(indefinite, np.nan, 0.0), 0.0)

@@ -1,10 +1,12 @@
 """Inputs that are NaN. That is allowed in a row that does not use them, as is the variance of a missing reading.
 
-Whether a row uses an input is found by trying several values in its place. In a row without any reading
-the NaN then stays, so a use that the trial missed still shows in the status.
+The model's graph tells which outputs read which inputs. An input that a row surely uses is refused. One that it may
+use, as behind a branch, stays NaN, so that the model sees it as it is. One that only missing outputs read gets a
+placeholder, which cannot reach the estimate, and keeps NaN out of the arithmetic that the outputs share.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,76 +14,82 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
 from probe_estimation.model.equation import Context, Equation
 
+NEVER, MAYBE, SURELY = range(3)  # how a value depends on an input
 PATTERNS_TRIED = 200
 
 
 def settled_inputs(equations: Mapping[str, Equation], x: Array, rows: Arrays, missing: Array) -> Array:
-    """Refuse a NaN input that its row uses. Return the inputs, with a number in those of partly measured rows.
-
-    `missing`, shape (step, output, run), marks the absent readings. A NaN variance of one of them
-    would otherwise spread through the noise's factor to the others.
-    """
-    steps, runs = len(missing), max(each.shape[-1] for each in (missing, *rows.values()))
+    """Return a log's inputs with their placeholders. `missing`, shape (step, output, run), marks absent readings."""
+    steps, runs = len(missing), max(each.shape[-1] for each in (missing, rows["u"], rows["dt"], rows["t"]))
     u, missing, dt, t = (
-        np.moveaxis(np.broadcast_to(each, (steps, *each.shape[1:-1], runs)), -1, 1)
+        np.moveaxis(np.broadcast_to(each, (steps, *each.shape[1:-1], runs)), -1, 1).reshape(-1, *each.shape[1:-1])
         for each in (rows["u"], missing, rows["dt"], rows["t"])
     )
-    absent = np.isnan(u)
-    low, high = (np.nan_to_num(extreme.reduce(u, (0, 1)), nan=1.0) for extreme in (np.fmin, np.fmax))
-    places = np.argwhere(absent.any(axis=-1))
-    patterns = np.concatenate([absent, missing, dt[..., None] > 0], axis=-1)[tuple(places.T)]
-    packed = np.ascontiguousarray(np.packbits(patterns, axis=1))
-    firsts = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True)[1]
-    for step, run in places[np.sort(firsts)[:PATTERNS_TRIED]]:
-        context = Context(u[step, run], dt[step, run], t[step, run])
-        if (column := used_input(equations, x, context, ~missing[step, run], (low, high))) is not None:
-            place = f"index ({step}, {column})" + (f" of run {run}" if runs > 1 else "")
+
+    # Rows with the same gaps get the same answer, so only the first of each kind is looked at.
+    gaps = np.ascontiguousarray(np.packbits(np.hstack([np.isnan(u), missing, dt[:, None] > 0]), axis=1))
+    _, firsts, kinds = np.unique(gaps.view(f"V{gaps.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    chosen = np.sort(firsts)
+
+    def place(k: int, column: int) -> str:
+        step, run = divmod(chosen[k], runs)
+        return f"inputs holds nan at index ({step}, {column})" + (f" of run {run}" if runs > 1 else "")
+
+    unread = unread_inputs(equations, x, Context(u[chosen], dt[chosen], t[chosen]), ~missing[chosen], place)
+    if not unread.any():
+        return rows["u"]
+    # A value that the input takes in another row is likely to lie in the model's domain.
+    placeholders = np.nan_to_num(np.fmax.reduce(u[chosen], axis=0), nan=1.0)
+    filled = np.where(unread[np.searchsorted(chosen, firsts)][kinds], placeholders, u)
+    return np.moveaxis(filled.reshape(steps, runs, -1), 1, -1)
+
+
+def unread_inputs(
+    equations: Mapping[str, Equation], x: Array, rows: Context, present: Array, place: Callable[[int, int], str]
+) -> Array:
+    """Refuse a NaN input that its row uses, and mark those that are to get a placeholder.
+
+    The equations are bound ones. `rows` and `present` have a first axis for the row. `place` describes an input.
+    """
+    absent, moves = np.isnan(rows.u), (rows.dt > 0)[:, None]
+    unread = absent & present.any(axis=1, keepdims=True)
+    for name, equation in equations.items():
+        bound: Any = equation.evaluator
+        measures = name.startswith("measurement")
+        wanted = present if measures else np.broadcast_to(moves, (len(moves), len(equation.results)))
+        # A transition reads the same inputs in every row, and with a hold it reads those of a row that does not move.
+        use = bound.input_use(wanted if measures else np.ones((1, wanted.shape[1]), bool))
+        unread &= use == NEVER
+        if bound.source.integration and bound.source.integration.hold == "forward":
+            continue  # A row's input acts only after it, and NaN lets the one before go on.
+        used = absent & wanted.any(axis=1, keepdims=True)
+        needed, doubtful = np.argwhere(used & (use == SURELY))[:1].tolist(), used & (use == MAYBE)
+        # What the graph leaves open is tried at the prior's mean, since a refusal is kinder than a run that turns NaN.
+        for k in () if needed else np.flatnonzero(doubtful.any(axis=1))[:PATTERNS_TRIED].tolist():
+            row = Context(rows.u[k], rows.dt[k], rows.t[k])
+            if (column := _culprit(bound.on_twins, x, row, doubtful[k], wanted[k])) is not None:
+                needed = [[k, column]]
+                break
+        if needed:
             raise ValueError(
-                f"inputs holds nan at {place}, and the model uses it in that row. Give a finite number there. "
+                f"{place(*needed[0])}, and the model uses it in that row. Give a finite number there. "
                 "An input may be NaN only where it is not used, as with the variance of a missing reading."
             )
-    fill = absent & ~missing.all(axis=-1, keepdims=True)
-    return np.moveaxis(np.where(fill, high, u), 1, -1) if fill.any() else rows["u"]
+    return unread
 
 
-def used_input(
-    equations: Mapping[str, Equation], x: Array, context: Context, present: Array, known: tuple[Array, Array]
-) -> int | None:
-    """Return the first NaN input that a row depends on. `known` has the least and the greatest value of each."""
-    low, high = known
-    absent = np.isnan(context.u)
-    filled = np.where(absent, high, context.u)
-    for name, equation in equations.items():
-        measures = name.startswith("measurement")
-        if not (present.any() if measures else context.dt > 0):
-            continue
-        rows = present if measures else None
-        for column in np.flatnonzero(absent):
-            values = (high[column], low[column], 2 * abs(high[column]) + 1, -abs(low[column]) - 1, np.nan)
-            trials = (context._replace(u=np.where(np.arange(len(filled)) == column, each, filled)) for each in values)
-            if _differ(equation, x, trials, rows):
-                return int(column)
-    return None
+@np.errstate(all="ignore")
+def _culprit(equation: Equation, x: Array, row: Context, doubtful: Array, wanted: Array) -> int | None:
+    """Return a doubtful input whose NaN alone spoils a wanted result or its noise, at one state."""
 
-
-def _differ(equation: Equation, x: Array, trials: Iterable[Context], rows: Array | None) -> bool:
-    """Tell whether an equation's chosen rows, or their noise, change from trial to trial."""
-    values, noises = [], []
-    for context in trials:
+    def spoils(kept: Array) -> bool:
+        context = row._replace(u=np.where(np.isnan(row.u) & ~kept, 1.0, row.u))
         try:
-            with np.errstate(all="ignore"):
-                value, factor = equation.value(x, context), equation.noise_factor(x, context)
-        except (LookupError, ValueError):  # The model refuses the trial value, as it would an unknown landmark's id.
-            if rows is None or rows.all():
-                return True
-            continue
-        partly = rows is not None and not rows.all()
-        values.append(value[rows] if partly else value)
-        if not partly or np.isfinite(factor).all():  # An absent output's invalid variance spoils the whole factor.
-            factor = factor[rows] if partly and len(factor) == len(value) else factor
-            noises.append(factor @ factor.T)
-    return any(
-        not np.allclose(each, found[0], rtol=1e-12, atol=0, equal_nan=True)
-        for found in (values, noises)
-        for each in found
-    )
+            values, factor = equation.value(x, context), equation.noise_factor(x, context)
+        except Exception as error:  # A model may refuse NaN, as it does when that is a landmark's number.
+            return isinstance(error, ValueError | LookupError)
+        return bool(np.isnan(values + factor.sum(axis=1))[wanted].any())
+
+    if not spoils(doubtful) or spoils(np.zeros_like(doubtful)):
+        return None
+    return next((k for k in np.flatnonzero(doubtful).tolist() if spoils(np.arange(len(doubtful)) == k)), None)

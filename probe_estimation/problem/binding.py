@@ -14,16 +14,18 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.namespace import Parameters, is_numeric
-from probe_estimation.model.equation import Context
+from probe_estimation.data.missing_inputs import MAYBE, NEVER
+from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.model import Model
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import source_of
 from probe_estimation.model.switching import AnyModel, modes_of
 from probe_estimation.problem.traces.checked import Untraceable, disagreement, trace_source
+from probe_estimation.problem.traces.dependence import input_use
 from probe_estimation.problem.traces.plain import PlainEvaluator
 from probe_estimation.problem.traces.samples import likely_points, typical_scale
 from probe_estimation.problem.traces.slopes import check_derivative
-from probe_estimation.problem.traces.trace import Trace
+from probe_estimation.problem.traces.trace import Trace, on_twins
 
 
 class Notices:
@@ -123,6 +125,19 @@ class BoundEquation(PlainEvaluator):
             latest[:] = [trace]
             _passed.append(self._case(trace, 0))
         return trace
+
+    def input_use(self, wanted: Array) -> Array:
+        """Tell how the wanted results of each row depend on each input. Without a graph, any input may matter."""
+        if "u" not in self.source.wants + self.source.noise_wants:
+            return np.full((1, 1), NEVER)
+        if isinstance(self.trace, Trace):
+            return input_use(self.source, self.trace, wanted)
+        return np.where(wanted.any(axis=1, keepdims=True), MAYBE, NEVER)
+
+    @property
+    def on_twins(self) -> Equation:
+        """The equation for calls that are only trials, and must leave no mark on the user's objects."""
+        return self.source.equation(PlainEvaluator(on_twins(self.source), self.scale))
 
     @property
     def may_be_traced(self) -> bool:

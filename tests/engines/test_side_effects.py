@@ -244,6 +244,18 @@ def test_a_twin_of_a_subclass_of_an_abstract_class_can_be_a_key():
     assert trace_of(lambda x: gains[Halving()] * next(iter(gains)).nodes(1) * x).at(1, np.ones(1), ROW) == 2
 
 
+def with_a_class_inside(x):
+    class Settings:
+        gain = np.float64(2)
+
+    return Settings.gain * x
+
+
+@pytest.mark.parametrize("function", [with_a_class_inside, lambda x: eval("np.add(x, x)")])
+def test_code_that_reads_its_globals_directly_traces(function):
+    assert trace_of(function).at(1, np.ones(1), ROW) == 2
+
+
 def suppressing(x):
     y = 0
     with contextlib.suppress(ValueError):

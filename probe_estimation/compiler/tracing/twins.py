@@ -19,7 +19,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.bytecode import package_of
+from probe_estimation.compiler.bytecode import package_of, references
 from probe_estimation.compiler.purity import MAX_ARRAY_BYTES, slots_of, written_in_python
 from probe_estimation.compiler.tracing.symbol import NeedsValueError
 from probe_estimation.core.namespace import Parameters
@@ -30,6 +30,8 @@ _SCALARS = (float, int, str, bytes, type(None))
 _CONTAINERS = (tuple, list, dict, set, collections.deque, collections.OrderedDict, collections.defaultdict)
 # A twin gets its own slots and caches when it is made. It must not register itself, nor close what it only shares.
 _NOT_INHERITED = frozenset({"__dict__", "__weakref__", "__slots__", "_abc_impl", "__init_subclass__", "__del__"})
+# Code with these names does not go through `_Globals.__missing__`. The last is in the body of every class.
+_READS_GLOBALS_DIRECTLY = frozenset({"eval", "exec", "globals", "__module__"})
 _ABSENT = object()
 
 
@@ -112,7 +114,7 @@ class Twins:
             return kind(see(value.__func__), see(value.__self__))
         if kind is types.BuiltinMethodType and isinstance(value.__self__, (*_CONTAINERS, np.ndarray)):
             return getattr(see(value.__self__), value.__name__)
-        if kind is functools.partial:
+        if kind in (functools.partial, functools.partialmethod):
             return kind(see(value.func), *map(see, value.args), **{k: see(v) for k, v in value.keywords.items()})
         if kind in (staticmethod, classmethod):
             return kind(see(value.__func__))
@@ -129,7 +131,10 @@ class Twins:
         if isinstance(value, types.ModuleType):
             return self.library(value) if package_of(value) in LIBRARIES else self.module(value)
         if kind is types.FunctionType and package_of(value) not in LIBRARIES:
-            return self._function(value, self._globals(value.__globals__), see)
+            namespace = self._globals(value.__globals__)
+            if not _READS_GLOBALS_DIRECTLY.isdisjoint(references(value.__code__).names):
+                self._unfinished.append(namespace.fill)
+            return self._function(value, namespace, see)
         if kind in (*_CONTAINERS, collections.Counter, types.SimpleNamespace, Parameters) or _can_be_rebuilt(kind):
             return self._instance(value, kind)
         if (stand_in := self.library(value)) is not value:
@@ -155,7 +160,7 @@ class Twins:
     def _globals(self, namespace: dict[str, Any]) -> "_Globals":
         if (key := -id(namespace)) not in self._twins:  # The positive key is for the same dict read as a value.
             twin = self._twins[key] = _Globals(namespace, self.of)
-            self._watch("the global {}", lambda: _variables(twin))
+            self._watch("the global {}", twin.assigned)
         return self._twins[key]
 
     def _function(self, function: Any, namespace: dict[str, Any], see: Callable[[Any], Any]) -> types.FunctionType:
@@ -250,7 +255,7 @@ class Twins:
 
 
 class _Globals(dict[str, Any]):
-    """A function's globals. It holds only what the code assigns, and Python asks `__missing__` for any other name."""
+    """A function's globals. It starts empty, and Python asks `__missing__` for each name, the built-in ones too."""
 
     def __init__(self, real: dict[str, Any], see: Callable[[Any], Any]) -> None:
         super().__init__({name: real[name] for name in ("__name__", "__package__", "__spec__") if name in real})
@@ -259,6 +264,15 @@ class _Globals(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         return self._see(self._real[name] if name in self._real else vars(builtins)[name])
+
+    def fill(self) -> None:
+        """Make the twin of every variable at once."""
+        for name in _variables(self._real):
+            self[name] = self[name]
+
+    def assigned(self) -> dict[str, Any]:
+        """Return the variables that the code has given another value."""
+        return {k: v for k, v in _variables(self).items() if not _same(v, self._see(self._real.get(k, _ABSENT)))}
 
 
 @functools.lru_cache(maxsize=512)

@@ -108,7 +108,7 @@ class LiveFilter(Readout):
         plain = noise is None and time is None and not (watch.suspect() and watch.confirm())
         if plain and take_reading(z) and (u is None or take_input(u)):
             launch()
-        else:
+        elif noise is not None or time is not None or not self._updated_with_gaps(z, u):
             self._the_long_way(self._calls.update, z, u, noise, time)
         monitor = self._monitor
         if self._worst[0] > monitor.status:
@@ -201,6 +201,17 @@ class LiveFilter(Readout):
         self._the_long_way(stepper.use_model, model)
         stepper.declared = declared
 
+    def _updated_with_gaps(self, z: Any, u: Any) -> bool:
+        """Update with inputs that hold NaN, if that needs no new check."""
+        stepper = self._stepper
+        known = stepper.prepared.get(UPDATE) if self._calls.window is None else None
+        if known is None or known.watch.suspect() or not stepper.take_with_gaps(z, u):
+            return False
+        if self._updating is not _CLOSED:
+            self._open_shortcuts()
+        known.launch()
+        return True
+
     def _the_long_way(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """Make a call that may prepare a task or replace a buffer, and then bring the shortcuts up to date."""
         try:
@@ -211,10 +222,10 @@ class LiveFilter(Readout):
     def _open_shortcuts(self) -> None:
         """Let plain arguments go straight into the buffers, unless a call has to be remembered or checked."""
         stepper = self._stepper
-        ready = stepper.prepared if self._calls.window is None and not stepper.absent.any() else {}
-        needs_input = stepper.wants_input["transition"]
-        self._predicting = (*ready[PREDICT][:2], stepper.u.take, needs_input) if PREDICT in ready else _CLOSED
-        self._updating = (*ready[UPDATE][:2], stepper.u.take, stepper.z.take) if UPDATE in ready else _CLOSED
+        ready, gaps = stepper.prepared if self._calls.window is None else {}, stepper.absent.any()
+        take, needs_input = (lambda _: False) if gaps else stepper.u.take, stepper.wants_input["transition"]
+        self._predicting = (*ready[PREDICT][:2], take, needs_input) if PREDICT in ready else _CLOSED
+        self._updating = (*ready[UPDATE][:2], take, stepper.z.take) if UPDATE in ready and not gaps else _CLOSED
 
     if not TYPE_CHECKING:  # A type checker would take this method to allow every name.
 

@@ -15,7 +15,7 @@ from probe_estimation.config.base import FilterConfig
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.data.missing_inputs import used_input
+from probe_estimation.data.missing_inputs import unread_inputs
 from probe_estimation.estimators.recursion import EXPECTED, ExpectStep
 from probe_estimation.model.equation import Context
 from probe_estimation.model.signature import NOISE_OF
@@ -59,6 +59,7 @@ class Vector:
 
 EXPECTED_STEPS = 6000  # what "auto" assumes when it weighs the cost of compiling
 RECOMPILATIONS = 3
+PATTERNS_KEPT = 4096
 
 
 class Task(NamedTuple):
@@ -104,7 +105,7 @@ class Stepper:
         self._noise: Array = np.zeros(0)
         self._expected: Arrays = {}
         self._recompilations = 0
-        self._allowed_gaps: set[tuple[Any, ...]] = set()
+        self._unread: dict[tuple[Any, ...], Array] = {}  # for each pattern of gaps, the inputs that get a placeholder
 
     @property
     def model(self) -> AnyModel:
@@ -144,7 +145,7 @@ class Stepper:
     def predict(self, dt: float, t: float, u: Array, prepared: Prepared | None) -> None:
         """Move by `dt`, to the time `t`. A step of no length needs nothing `prepared`."""
         if prepared:
-            self.check_gaps(PREDICT, prepared, u, None)
+            self.check_gaps(PREDICT, prepared, u, np.zeros(0, bool))
         self.set_input(u)
         self.clock[:2] = dt, t
         if prepared:
@@ -156,8 +157,7 @@ class Stepper:
         A `timed` reading is a row of its own. As in a log, its dt is 0 unless a prediction has led up to it.
         """
         present, dt = ~np.isnan(z), self.clock[0]
-        self.check_gaps(UPDATE, prepared, u, present)
-        self.set_input(u, fill=present.any())
+        self.set_input(u, self.check_gaps(UPDATE, prepared, u, present))
         self.z.values[:] = z
         if noise is not None:
             self._noise[0, ..., 0] = noise
@@ -171,10 +171,10 @@ class Stepper:
         """Return the mean and the covariance of the next reading."""
         task, latest = Task("measurement", own_noise=noise is not None, only_expects=True), self.latest_input
         prepared = self.ready(task, u)
-        self.check_gaps(task, prepared, u, np.ones(len(self.outputs), bool))
+        unread = self.check_gaps(task, prepared, u, np.ones(len(self.outputs), bool))
         if noise is not None:
             self._noise[0, ..., 0] = noise
-        self.set_input(u, fill=True)
+        self.set_input(u, unread)
         try:
             prepared.launch()
         finally:
@@ -182,26 +182,38 @@ class Stepper:
         mean, covariance = (self._expected[name][..., 0].copy() for name in EXPECTED)
         return mean, covariance
 
-    def set_input(self, u: Array, *, fill: Any = False) -> None:
-        """Make `u` the latest input. With `fill`, the model sees a number in the place of each NaN."""
+    def set_input(self, u: Array, unread: Array | None = None) -> None:
+        """Make `u` the latest input, with a placeholder for each NaN that is proven `unread`."""
         if len(u) and len(u) != len(self.u.values):
             self.u = Vector(len(u), gaps=False)
         u = u if len(u) else np.full(len(self.u.values), np.nan)
         self.absent = np.isnan(u)
-        self.u.values[:] = np.where(self.absent, 1.0, u) if fill else u
+        self.u.values[:] = u if unread is None else np.where(unread, 1.0, u)
 
-    def check_gaps(self, task: Task, prepared: Prepared, u: Array, present: Array | None) -> None:
-        """Refuse a NaN input that the task would use."""
+    def check_gaps(self, task: Task, prepared: Prepared, u: Array, present: Array) -> Array | None:
+        """Refuse a NaN input that the task would use, and mark any that only missing outputs read."""
         if not self.wants_input[task.equation] or not (absent := np.isnan(u)).any():
-            return
-        if (pattern := (absent.tobytes(), None if present is None else present.tobytes())) not in self._allowed_gaps:
-            context, ones = self.context(task, u)._replace(u=u), np.ones(len(u))
-            column = used_input(
-                prepared.problem.plain, self.problem.prior.mean, context, np.asarray(present), (ones, ones)
-            )
-            if column is not None:
-                raise ValueError(f"u holds nan at index {column}, and the model uses it. Give a finite number there.")
-            self._allowed_gaps.add(pattern)
+            return None
+        if (pattern := (absent.tobytes(), present.tobytes())) not in self._unread:
+            context = self.context(task, u)
+            row, problem = Context(u[None], np.array([context.dt]), np.array([context.t])), prepared.problem
+            place = lambda _, column: f"u holds nan at index {column}"
+            if len(self._unread) >= PATTERNS_KEPT:
+                self._unread.clear()
+            self._unread[pattern] = unread_inputs(problem.plain, problem.prior.mean, row, present[None], place)[0]
+        return self._unread[pattern]
+
+    def take_with_gaps(self, z: Any, u: Any) -> bool:
+        """Store a reading and an array of inputs whose gaps have been checked before, and say whether they had."""
+        if type(u) is not ndarray or u.shape != self.absent.shape or u.dtype != float or not self.z.take(z):
+            return False
+        absent, values = np.isnan(u), self.z.values
+        unread = self._unread.get((absent.tobytes(), (values == values).tobytes()))
+        if unread is None or np.count_nonzero(np.isinf(u)):
+            return False
+        self.absent, self.u.values[:] = absent, u
+        self.u.values[unread] = 1.0
+        return True
 
     def use_model(self, model: AnyModel) -> None:
         """Prepare every task afresh for a changed model. If that fails, the old one stays."""
@@ -209,7 +221,7 @@ class Stepper:
             return
         before = self.problem, self.wants_input, self.prepared
         self.problem, self.wants_input = attrs.evolve(self.problem, model=model), _wants_input(model)
-        self.prepared, self._allowed_gaps = {}, set()
+        self.prepared = {}
         try:
             for task in before[-1]:
                 if len(self.u.values) or not self.wants_input[task.equation]:
@@ -230,6 +242,7 @@ class Stepper:
                 "A global that the model reads keeps changing, so it now runs on the slower NumPy engine. "
                 "Pass that value as u, or make it a parameter and call set_parameters."
             )
+        self._unread.clear()
         self.prepared[task] = self._prepare(task, self.context(task, u))
         return self.prepared[task]
 
