@@ -5,26 +5,44 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief
+from probe_estimation.core.belief import Belief, fit
 from probe_estimation.core.control import Array, when
-from probe_estimation.core.linalg import lower, negligible, reciprocal, resolution, solve_lower, triangularize
+from probe_estimation.core.linalg import lower, negligible, reciprocal, resolution, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
+from probe_estimation.estimators.equivalent import Equivalent, equivalent
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
 from probe_estimation.model.chart import Chart
+from probe_estimation.model.distributed import Distributions, biases, by_output
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.product import ProductSpace
 
-ROOT_TWO_PI = np.sqrt(2 * np.pi)
-
 
 @attrs.frozen(eq=False)
 class ChartedUpdate(Update):
-    """An update's problem, with the chart that it is posed in, and the prediction as it is outside that chart."""
+    """An update's problem, with the chart that it is posed in, and the prediction as it is outside that chart.
+
+    For the outputs that have `distributions`, the noise and the innovation go by the variance and the mean of those.
+    """
 
     chart: Chart
     predicted: Belief
+    distributions: Distributions
+
+    def core_noise(self, reading: Reading) -> Array:
+        """Return the noise's factor for good readings, leaving outliers out of account."""
+        if not self.distributions:
+            return self.noise
+        widths = reading.masked(by_output({k: each.width() for k, each in self.distributions.items()}, len(self.noise)))
+        return np.where(np.isin(np.arange(len(widths)), list(self.distributions))[:, None], np.diag(widths), self.noise)
+
+    def made_gaussian(self, reading: Reading) -> tuple["ChartedUpdate", Equivalent]:
+        """Pose the problem with the Gaussian reading that stands for this one."""
+        errors = self.innovation + reading.masked(biases(self.distributions, len(self.noise)))
+        found = equivalent(self.distributions, self.center, errors, self.noise, reading)
+        compare = lambda expected: found.innovation + reading.masked(self.center.mean - expected)
+        return attrs.evolve(self, noise=found.noise, innovation=found.innovation, compare=compare), found
 
 
 @attrs.frozen
@@ -65,18 +83,24 @@ class Kalman(Estimator[Belief]):
     def correct(self, measurement: Equation, problem: ChartedUpdate, reading: Reading) -> tuple[Belief, Findings]:
         """Judge the reading by the center pair and, unless it is gated, run the three stages."""
         nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
-        gated = reading.outside_gate(self.gate, nis)
+        gated, innovation = reading.outside_gate(self.gate, nis), reading.masked(problem.innovation, np.nan)
+        if problem.distributions:
+            problem, stand_in = problem.made_gaussian(reading)
+            log_likelihood = stand_in.log_likelihood
         no_gain = np.zeros(problem.center.slope.T.shape)
-        judged = Findings(reading.masked(problem.innovation, np.nan), nis, log_likelihood, no_gain, gated=gated)
+        judged = Findings(innovation, nis, log_likelihood, no_gain, gated=gated)
 
         def run_stages(_: tuple[Belief, Findings]) -> tuple[Belief, Findings]:
             correction = self.gain.correct(problem)
             report = self.recalibration.recalibrate(problem, correction)
             (mean, factor), backed_out = self.back_out.resolve(problem, attrs.evolve(correction, moments=report))
+            gain = problem.prior.factor @ correction.gain
+            if problem.distributions:
+                factor = stand_in.widened(lower(factor), gain, backed_out)
             mean, factor = problem.chart.state(Belief(mean, lower(factor)))
             # A center pair that is not finite must not hide behind a withdrawn update.
             return Belief(mean + np.where(np.isnan(nis), np.nan, 0.0), factor), judged._replace(
-                gain=problem.prior.factor @ correction.gain,
+                gain=gain,
                 backed_out=backed_out,
                 repaired=problem.center.repaired + correction.moments.repaired + report.repaired,
             )
@@ -88,7 +112,10 @@ def _matched(rule: MomentRule, equation: Equation, state: Belief, context: Conte
     """Return the Gaussian with the moments of an equation's noisy result, and whether those were repaired."""
     chart = equation.chart(Belief(state.mean, lower(state.factor)), context)
     moments, noise = chart.linearize(rule)
-    return chart.result(moments.mean, moments.slope, moments.residual, noise), moments.repaired
+    mean = moments.mean
+    if equation.distributed:
+        mean = mean + biases(equation.distributions(state.mean, context), len(mean))
+    return chart.result(mean, moments.slope, moments.residual, noise), moments.repaired
 
 
 def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: Reading) -> ChartedUpdate:
@@ -109,26 +136,15 @@ def linearize(rule: MomentRule, measurement: Equation, state: Belief, reading: R
         )
     noise = with_rounding(chart, noise if measurement.additive else triangularize(noise), center.mean)
     center, noise, target = masked(center), reading.masked(noise), chart.local(reading.values)
+    if distributions := measurement.distributions(predicted.mean, reading.context):
+        target = target - biases(distributions, len(target))
 
     def compare(expected: Array) -> Array:
         return outputs.nearest(reading.masked(target - expected), noise, center.residual, center.slope)
 
     moments_at = lambda point, factor: masked(chart.moments(rule, point, factor))
     problem = (chart.prior, center, noise, compare(center.mean), moments_at, compare)
-    return ChartedUpdate(*problem, chart, predicted, affine=measurement.affine)
-
-
-def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
-    """Return an innovation's NIS and log-likelihood, given the triangular factor of its covariance."""
-    whitened = solve_lower(spread, innovation)
-    nis = whitened @ whitened
-    return nis, log_peak(spread) - nis / 2
-
-
-def log_peak(spread: Array) -> Any:
-    """Return the log of a Gaussian's density at its mean, over the directions in which it has any spread."""
-    pivots = spread.diagonal()
-    return -np.log(np.where(pivots == 0, 1.0, ROOT_TWO_PI * pivots)).sum()
+    return ChartedUpdate(*problem, chart, predicted, distributions, affine=measurement.affine)
 
 
 # Giving a sensor without noise the noise of its own rounding.

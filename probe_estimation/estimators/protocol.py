@@ -19,11 +19,15 @@ S = TypeVar("S")
 
 @attrs.frozen(eq=False)
 class Reading:
-    """One row's measurement. `present` marks its components, and is None when none is missing."""
+    """One row's measurement. `present` marks its components, and is None when none is missing.
+
+    One that is `trusted` has been judged already, and passes any gate.
+    """
 
     values: Array
     present: Array | None
     context: Context
+    trusted: bool = False
 
     def masked(self, rows: Array, blank: float = 0.0) -> Array:
         """Blank the rows of missing components. With zeros, S is singular there, and the gain ignores them."""
@@ -33,7 +37,7 @@ class Reading:
         """Tell whether a NIS exceeds the chi-square quantile for as many components as are present."""
         if probability is None:
             return False
-        limits = _quantiles(probability, len(self.values))
+        limits = chi_square_quantiles(1.0 if self.trusted else probability, len(self.values))
         if self.present is None:
             return nis > limits[-1]
         count = np.where(self.present, 1.0, 0.0).sum()
@@ -41,7 +45,8 @@ class Reading:
 
 
 @functools.lru_cache(maxsize=64)
-def _quantiles(probability: float, outputs: int) -> Array:
+def chi_square_quantiles(probability: float, outputs: int) -> Array:
+    """Return the quantile for each number of degrees of freedom from 1 to `outputs`."""
     from scipy.special import chdtri
 
     return chdtri(np.arange(1, outputs + 1), 1 - probability)
@@ -70,6 +75,11 @@ class Findings(NamedTuple):
             for reports in (COMMON, own or {})
         )
         return cls(**common, own=others)
+
+    def unused_if(self, gated: Any) -> "Findings":
+        """Return these findings, or if `gated` those of the same reading when it is left out."""
+        unused = {name: np.where(gated, 0.0, getattr(self, name)) for name in ("gain", "backed_out", "repaired")}
+        return self._replace(gated=gated, **unused)
 
 
 class Estimator(abc.ABC, Generic[S]):

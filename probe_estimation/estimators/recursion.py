@@ -230,4 +230,5 @@ class GivenNoise:
 def with_noise(equation: Equation, factor: Array) -> Equation:
     """Return an equation whose noise has this lower-triangular factor."""
     evaluator = GivenNoise(equation.evaluator, factor)
-    return attrs.evolve(equation, evaluator=evaluator, noise_varies=not equation.additive, noise_may_vanish=True)
+    varies = not equation.additive
+    return attrs.evolve(equation, evaluator=evaluator, noise_varies=varies, noise_may_vanish=True, distributed=())

@@ -1,15 +1,16 @@
 """A model as the mathematics sees it: two equations of known size, whichever engine evaluates them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, State
+from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.model.chart import Chart
+from probe_estimation.model.distributed import Distributions, Layout
 from probe_estimation.spaces.product import ProductSpace
 
 _NOTHING = np.zeros(0)
@@ -52,6 +53,13 @@ class Evaluator(Protocol):
         """Return the lower-triangular factor of the noise covariance."""
 
 
+class DistributedEvaluator(Evaluator, Protocol):
+    """The evaluator of a measurement in whose noise some outputs have a distribution."""
+
+    def distributions(self, x: Array, context: Context) -> Distributions:
+        """Return those distributions."""
+
+
 @attrs.frozen
 class Equation:
     """The transition or the measurement, with its noise.
@@ -59,7 +67,8 @@ class Equation:
     `inner_noise` is the size of the function's argument ``w`` or ``v``, and 0 if the noise is added to its result.
     `noise_varies` says whether the noise in the result may depend on the state, and `noise_may_vanish` whether
     it may be too small to tell from rounding. Knowing that it cannot saves work, and so does knowing that the
-    function is `affine` in the point.
+    function is `affine` in the point. `distributed` describes the outputs whose noise is not Gaussian. The noise's
+    factor holds their variances.
     """
 
     evaluator: Evaluator
@@ -69,6 +78,7 @@ class Equation:
     noise_varies: bool = True
     noise_may_vanish: bool = True
     affine: bool = False
+    distributed: Layout = ()
 
     @property
     def additive(self) -> bool:
@@ -94,10 +104,24 @@ class Equation:
         """Evaluate at one state, with noise made from `noise_size` standard normal draws."""
         point, context = self.anchored(x, context)
         noise = self.evaluator.noise_factor(point, context) @ draws
+        if self.distributed:
+            return self._drawn(self._at(point, context), noise, draws, self.distributions(x, context))
         if self.additive:
             return self.results.plus(self._at(point, context), noise)
         value = self._at(np.concatenate([point[: len(x)], noise]), context)
         return attrs.evolve(self.results, limits=()).confine(value)
+
+    def _drawn(self, value: Array, noise: Array, draws: Array, distributions: Distributions) -> Array:
+        own = {k: each.sample(value[k], draws[k]) for k, each in distributions.items()}
+        drawn = as_array([own.get(k, plain) for k, plain in enumerate(value + noise)])
+        # A flat output is taken as it was drawn, so that rounding cannot move a count or a reading at a limit.
+        return np.where(self.results.flat, self.results.confine(drawn), self.results.plus(value, drawn - value))
+
+    def distributions(self, x: Array, context: Context) -> Distributions:
+        """Return the distribution of each output whose noise is not Gaussian."""
+        if not self.distributed:
+            return {}
+        return cast(DistributedEvaluator, self.evaluator).distributions(*self.anchored(x, context))
 
     def jacobian(self, x: Array, context: Context) -> Array:
         """Return the derivative by the state, from the tangent space at x to that at the function's value."""

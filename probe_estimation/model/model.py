@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
-from probe_estimation.model import display
+from probe_estimation.model import display, distributed
 from probe_estimation.model.continuous import STEP_LIMIT, TOLERANCE, Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
@@ -47,7 +47,7 @@ def _bounding(value: Any, name: str) -> str:
 
 @attrs.frozen(eq=False, repr=False)
 class Model:
-    """A state-space model with Gaussian noise, written for one state in plain NumPy.
+    """A state-space model, written for one state in plain NumPy.
 
     Each function takes the state, and then whichever of these it names: ``u`` (this step's input,
     1-D), ``p`` (the parameters, as attributes), ``dt`` (the step's length) and ``t`` (the time at its
@@ -64,6 +64,7 @@ class Model:
         Covariances, in squared units: a number (times the identity), a diagonal, a matrix, a dict
         with one of those for each block, or a function that names any of ``x``, ``u``, ``p``,
         ``dt``, ``t`` and returns one of those. With ``w`` or ``v``, this sets that argument's size.
+        In `measurement_noise`, a distribution from ``pe.noise`` may stand for any variance, or for the whole.
     states : list of str, or dict, optional
         Names of the states, by default ``x0``, ``x1`` and so on. The functions get an array of
         shape (n,). Or a dict from each block's name to its size or its space, such as
@@ -275,6 +276,8 @@ def checked_functions(model: Any) -> dict[str, Any]:
             named_arguments(jacobian, f"{name}_jacobian")
         if callable(noise := getattr(model, NOISE_OF[name])):
             named_arguments(noise, NOISE_OF[name], state_first=False)
+        elif distributed.is_distributed(noise, NOISE_OF[name], inner=inner):
+            noises[NOISE_OF[name]] = distributed.checked(noise, results)
         else:
             noises[NOISE_OF[name]] = _constant_noise(noise, name, None if inner else results)
     if model.integration:

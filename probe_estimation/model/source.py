@@ -16,7 +16,7 @@ from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.errors import PACKAGE_FOLDER, warn
 from probe_estimation.core.linalg import RESOLUTION
 from probe_estimation.core.namespace import Parameters
-from probe_estimation.model import elements, labelled
+from probe_estimation.model import distributed, elements, labelled
 from probe_estimation.model.continuous import Integration
 from probe_estimation.model.elements import ReturnedValueError
 from probe_estimation.model.equation import Context, Equation, Evaluator
@@ -48,6 +48,7 @@ class Source:
     inner_noise: int = 0
     own_jacobian: Callable[..., Any] | None = None
     jacobian_wants: tuple[str, ...] = ()
+    layout: distributed.Layout = ()  # of the distributions in the noise
     integration: Integration | None = None  # The function is a rate, if this is set.
 
     @property
@@ -71,14 +72,16 @@ class Source:
     def equation(self, evaluator: Evaluator) -> Equation:
         """Return the equation that an engine's evaluator of this source makes."""
         inner, constant = bool(self.inner_noise), isinstance(self.noise, np.ndarray)
-        varies = inner or "x" in self.noise_wants
+        varies = inner or "x" in self.noise_wants or distributed.count_terms(self.layout) > 1
         if self.integration:
             states, size = self.states, self.inner_noise
             return Flow(
                 evaluator, states, states, integration=self.integration, white_noise=size, density_varies=varies
             )
         may_vanish = inner or not constant or self.noise.ndim < 2 or bool(self.noise.diagonal().min() < RESOLUTION)
-        return Equation(evaluator, self.states, self.results, self.inner_noise, varies, may_vanish)
+        return Equation(
+            evaluator, self.states, self.results, self.inner_noise, varies, may_vanish, distributed=self.layout
+        )
 
     def localized(self, state: Array, context: Context) -> tuple[Array, Context]:
         """Return the point and the context at which a filter evaluates about a state."""
@@ -118,10 +121,34 @@ class Source:
 
     def noise_covariance(self, x: Array, context: Context) -> Array:
         """Call the noise function, which gives a number, a diagonal or a matrix."""
-        returned = self.noise(**self.arguments(self.noise_wants, context, x))
+        if self.layout:
+            return self._separated(x, context)[0]
+        returned = self.returned_noise(x, context)
         names = None if {"w", "v"} & set(self.wants) else self.results.names
         complete = self.name != "transition"
         return as_array(labelled.covariance_in_order(returned, names, self.noise_name, complete=complete))
+
+    def returned_noise(self, x: Array, context: Context) -> Any:
+        """Call the noise function, and return whatever it does."""
+        return self.noise(**self.arguments(self.noise_wants, context, x))
+
+    def distributions(self, x: Array, context: Context) -> distributed.Distributions:
+        """Call the noise function, and return the distributions in what it gives."""
+        return self._separated(x, context)[1]
+
+    def noise_term(self, term: int, pair: Array, x: Array, context: Context) -> Array:
+        """Evaluate one term of those distributions."""
+        return distributed.term_of(self.distributions(x, context), term, pair)
+
+    def _separated(self, x: Array, context: Context) -> tuple[Array, distributed.Distributions]:
+        outputs = lambda: self.value(x, context)
+        covariance, found = distributed.separated(self.returned_noise(x, context), self.results.names, outputs)
+        if self.layout and distributed.layout_of(found) != self.layout:
+            raise ValueError(
+                f"{self.noise_name} does not always give an output the same kind of noise. Return the same "
+                "distributions, with the same number of parts, at every row, and change only their numbers."
+            )
+        return covariance, found
 
     def jacobian(self, x: Array, context: Context) -> Array:
         """Call the Jacobian that the user supplied, and check its shape."""
@@ -205,6 +232,8 @@ def state_space(model: AnyModel, n: int) -> ProductSpace:
 def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
     """Return a model's transition or measurement, checked at the prior's mean and one row."""
     function, jacobian, noise = (getattr(model, part) for part in (name, f"{name}_jacobian", NOISE_OF[name]))
+    if distributed.holds_distribution(noise):
+        noise = functools.partial(_constant, noise)
     states = state_space(model, len(mean))
     results = states if name == "transition" else ProductSpace(model.outputs or ("z0",), model.angles or ())
     source = Source(
@@ -225,11 +254,15 @@ def source_of(model: Model, name: str, mean: Array, context: Context) -> Source:
     trial = _Trial(mean, context, sized=name == "transition" or model.outputs is not None)
     if NOISE_ARGUMENTS[name] in source.wants:
         source = trial.with_inner_noise(source)
-    source = trial.with_results(source)
+    source = trial.with_distributions(trial.with_results(source))
     trial.check_noise_is_read(source)
     covered = noise_label(source.noise_name, None if source.inner_noise else source.results.names)
     factor = checks.covariance_factor(trial.covariance(source), source.noise_size, covered)
     return source if callable(noise) else attrs.evolve(source, noise=checks.frozen(factor))
+
+
+def _constant(value: Any) -> Any:
+    return value
 
 
 @attrs.frozen(eq=False)
@@ -262,11 +295,25 @@ class _Trial:
         self._value(source)
         return source
 
+    def with_distributions(self, source: Source) -> Source:
+        """Note which outputs have a distribution, if any has."""
+        if not self._is_distributed(source):
+            return source
+        with self._explained(source, source.noise_name):
+            return attrs.evolve(source, layout=distributed.layout_of(source.distributions(*self._arguments(source))))
+
+    def _is_distributed(self, source: Source) -> bool:
+        with self._explained(source, source.noise_name):
+            returned = source.returned_noise(*self._arguments(source)) if callable(source.noise) else None
+        inner = NOISE_ARGUMENTS[source.name] in source.wants
+        return distributed.is_distributed(returned, source.noise_name, inner=inner)
+
     def with_inner_noise(self, source: Source) -> Source:
         """Give ``w`` or ``v`` the size of its covariance.
 
         A single number stands for one component, or for one for each result if the function has a use for them.
         """
+        self._is_distributed(source)  # This refuses a distribution.
         if (covariance := self.covariance(source)).ndim:
             return attrs.evolve(source, inner_noise=len(covariance))
         narrow = attrs.evolve(source, inner_noise=1)

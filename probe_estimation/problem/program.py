@@ -23,6 +23,7 @@ from probe_estimation.compiler.tracing.twins import SideEffectError, Twins
 from probe_estimation.compiler.tracing.waves import about_a_center, has_sines_to_share
 from probe_estimation.core.checks import covariance_factor
 from probe_estimation.core.control import Array, as_array
+from probe_estimation.model.distributed import Distributions, assembled, term_size
 from probe_estimation.model.equation import Context, Equation, Step
 from probe_estimation.model.source import Source
 from probe_estimation.problem.binding import BoundEquation
@@ -67,6 +68,12 @@ class Inlining:
         covariance = inlined_array(self.trace.noise, [*values_of(x), *self._others(context)])
         return covariance_factor(covariance, self.source.noise_size, self.source.noise_name)
 
+    def distributions(self, x: Array, context: Context) -> Distributions:
+        """Return the distributions in the noise."""
+        arguments = [*values_of(x), *self._others(context)]
+        evaluate = lambda term, pair: inlined_array(self.trace.terms[term], [*arguments, *values_of(pair)])
+        return assembled(self.source.layout, evaluate)
+
     def _others(self, context: Context) -> list[Value]:
         return [*(value for part in context for value in values_of(part)), *self.constants]
 
@@ -103,6 +110,15 @@ class Calling:
         if self.noise is not None:
             return self.noise.copy()
         return self._call("noise_factor", (), x, context, (self.source.noise_size,) * 2)
+
+    def distributions(self, x: Array, context: Context) -> Distributions:
+        """Return the distributions in the noise."""
+
+        def evaluate(term: int, pair: Array) -> Array:
+            size = term_size(self.source.layout, term)
+            return self._call("noise_term", (term,), np.concatenate([x, pair]), context, (size,))
+
+        return assembled(self.source.layout, evaluate)
 
     def _call(self, method: str, options: tuple[int, ...], x: Array, context: Context, shape: tuple[int, ...]) -> Array:
         arguments = np.concatenate([np.ravel(as_array(part)) for part in (x, *context)])

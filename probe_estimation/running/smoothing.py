@@ -11,6 +11,7 @@ from probe_estimation.config.pipeline_config import PipelineConfig, kalman_of
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.smoothing.equivalent_readings import EquivalentStep
 from probe_estimation.estimators.smoothing.rts import SmootherStep
 from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.problem.binding import Equations
@@ -40,7 +41,7 @@ def smoothed(
     """Return histories of the smoothed ``mean``, ``factor``, ``covariance`` or ``variance``, as `wanted`.
 
     `rows` are those that the filter read, and `filtered` holds its histories of ``mean``, ``factor`` and
-    ``gated``. The options are those of `scan`.
+    ``gated``, and of ``rejected`` if there is one. The options are those of `scan`.
     """
     passes, beliefs = Passes(options), Belief(filtered["mean"], filtered["factor"])
     gated = filtered["gated"][1:] > 0
@@ -59,7 +60,13 @@ def smoothed(
     # The steps after the last reading are a forecast. They are held still until the rest has settled.
     last = informed.sum(axis=0)
     track = _held_from(last, Belief(**backwards(Belief._fields)))
-    measured = rows | {"z": np.where(gated[:, None], np.nan, rows["z"]), "dt": rows["dt"] * informed}
+    left_out = filtered["rejected"][1:] > 0 if "rejected" in filtered else gated[:, None]
+    measured = rows | {"z": np.where(left_out, np.nan, rows["z"]), "dt": rows["dt"] * informed}
+    if equations["measurement"].equation.distributed and "noise" not in rows:
+        q, before = rows["z"].shape[1], {"mean": beliefs.mean[:-1], "factor": beliefs.factor[:-1]}
+        room = {"z": np.zeros((q, 1)), "noise": np.zeros((q, q, 1))}
+        found = passes.forwards(EquivalentStep(kalman_of(pipeline)), equations, room, measured | before, room)
+        measured |= {name: values[1:] for name, values in found.items()}
     track = refined(pipeline, equations, measured, Belief(beliefs.mean[0], beliefs.factor[0]), track, passes)
     if not informed.all():
         step = FilterStep(kalman_of(pipeline), gaps=False, repeated_times=True)

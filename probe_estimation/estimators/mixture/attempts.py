@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array, when
+from probe_estimation.core.belief import fit, log_peak
+from probe_estimation.core.control import Array, stacked, when
 from probe_estimation.core.linalg import reciprocal, solve_lower
 from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
-from probe_estimation.estimators.kalman import Kalman, fit
+from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.components import Component
 from probe_estimation.estimators.mixture.splitting import Bend, disagreement, is_diffuse, or_wide_angle, yardstick
 from probe_estimation.estimators.protocol import Findings, Reading
@@ -120,7 +121,7 @@ class Conditioning:
     def attempt(self, component: Component) -> Attempt:
         """Update one component. Only the mixture as a whole can tell that a reading is to be gated."""
         problem = self.kalman.linearize(self.measurement, component.belief, self.reading)
-        center, unit = problem.center, yardstick(problem.center, problem.noise)
+        center, unit = problem.center, yardstick(problem.center, problem.core_noise(self.reading))
         straight = np.zeros((1, len(component.mean)))
         rows = straight if problem.affine else disagreement(problem.moments_at, problem.prior, center, unit)
         belief, findings = attrs.evolve(self.kalman, gate=None).correct(self.measurement, problem, self.reading)
@@ -147,6 +148,9 @@ class Conditioning:
         """
         prior, findings = _normalized(attempts.after.weight), attempts.found.findings
         stale = _average(prior, attempts.staleness)
+        if self.measurement.distributed:  # Its tails are the user's, and its likelihood does not go by the NIS.
+            fits = findings.log_likelihood - stale * stacked(log_peak, attempts.found.spread)
+            return exponential(posterior(logarithm(prior), fits)[0])
         outputs = self.reading.masked(np.ones(len(self.reading.values))).sum()
         widened = np.log(DOUBT) - outputs / 2 * np.log(WIDER) + findings.nis / 2 * (1 - 1 / WIDER)
         fresh = findings.log_likelihood + np.maximum(widened, 0.0)
@@ -155,7 +159,7 @@ class Conditioning:
     def report_one(self, attempt: Attempt) -> Findings:
         """Return the findings of a mixture that is one Gaussian."""
         findings = attempt.found.findings
-        return _gated(findings, self.reading.outside_gate(self.kalman.gate, findings.nis))
+        return findings.unused_if(self.reading.outside_gate(self.kalman.gate, findings.nis))
 
     def report(self, attempts: Attempt, weights: Array) -> Findings:
         """Return the whole mixture's findings, given its new weights.
@@ -176,7 +180,7 @@ class Conditioning:
             backed_out=_average(weights, findings.backed_out) > 0.5,
             repaired=_average(weights, findings.repaired),
         )
-        return _gated(whole, gate is not None and refusing > gate)
+        return whole.unused_if(gate is not None and refusing > gate)
 
 
 def _unless_lost(weight: Any, *results: Any) -> Any:
@@ -186,11 +190,6 @@ def _unless_lost(weight: Any, *results: Any) -> Any:
 
 def _normalized(weights: Array) -> Array:
     return weights * np.divide(1.0, weights.sum())
-
-
-def _gated(findings: Findings, gated: Any) -> Findings:
-    unused = {name: np.where(gated, 0.0, getattr(findings, name)) for name in ("gain", "backed_out", "repaired")}
-    return findings._replace(gated=gated, **unused)
 
 
 def _average(weights: Array, values: Array) -> Any:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from probe_estimation.core.belief import fit
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import RESOLUTION, triangularize
-from probe_estimation.estimators.kalman import fit
 from probe_estimation.estimators.protocol import Reading
+from probe_estimation.model.distributed import biases
 from probe_estimation.model.equation import Equation
 from probe_estimation.spaces.angles import wrap
 
@@ -45,7 +46,14 @@ def weighed(measurement: Equation, x: Array, reading: Reading) -> Weighed:
     spread = noise if reading.present is None else triangularize(noise)
     singular = reading.masked(np.where(spread.diagonal() == 0, 1.0, 0.0)).sum()
     innovation = reading.masked(measurement.results.minus(reading.values, value))
-    return Weighed(value, noise @ noise.T, singular, fit(innovation, spread)[1])
+    if not (distributions := measurement.distributions(x, reading.context)):
+        return Weighed(value, noise @ noise.T, singular, fit(innovation, spread)[1])
+    plain = [k for k in range(len(value)) if k not in distributions]
+    log_likelihood = fit(innovation[plain], spread[plain][:, plain])[1] if plain else 0.0
+    for k, each in distributions.items():
+        own = each.log_likelihood(reading.values[k], innovation[k])
+        log_likelihood = log_likelihood + (own if reading.present is None else np.where(reading.present[k], own, 0.0))
+    return Weighed(value + reading.masked(biases(distributions, len(value))), noise @ noise.T, singular, log_likelihood)
 
 
 def bends_its_noise(measurement: Equation, x: Array, reading: Reading) -> Any:

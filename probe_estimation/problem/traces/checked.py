@@ -1,5 +1,6 @@
 """Getting a trace that can be trusted, or the reason why there is none."""
 
+import functools
 import linecache
 import traceback
 import types
@@ -29,6 +30,7 @@ MAX_ARGUMENT_ARRAY = 16
 # most, but can trip code that looks closely at the objects that it is given.
 WAYS = (Way(1, stand_ins=False), Way(MAX_PATHS, stand_ins=True), Way(MAX_PATHS, stand_ins=False))
 WRITES_AN_ARRAY = "it writes into an array from outside the function; write into a copy, as in F = F0.copy()"
+TERM_PAIR = np.array([2.0, 1.5])  # where the functions of a noise's distribution are compared
 TYPE_TESTS = frozenset({"isinstance", "isscalar"})
 
 
@@ -83,6 +85,7 @@ def _may_test_types(key: Any) -> bool:
 def disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
     """Describe the first sample at which a trace is not the plain function, if there is one."""
     pairs = [(trace.derivative(0), source.value), *([(trace.noise, source.noise_covariance)] if trace.noise else [])]
+    pairs += [(formula, functools.partial(source.noise_term, k, TERM_PAIR)) for k, formula in enumerate(trace.terms)]
     for formula, plain in pairs:
         checked = [(x, context, value) for x, context in samples if (value := _tried(plain, x, context)) is not None]
         sizes = np.abs([np.where(np.isfinite(value), value, 0.0) for _, _, value in checked])
@@ -90,7 +93,7 @@ def disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str
             # Two maths libraries may differ in the last digit of a term, and the terms may then cancel.
             largest_term = max(sizes.max(), np.abs([*x, *context.anchor, *context.origin]).max())
             slack = 1e-7 * size + 1e-8 * sizes.max(axis=0) + 1e-12 * largest_term
-            found = formula(trace.arguments(x, context)).ravel()
+            found = formula([*trace.arguments(x, context), *TERM_PAIR]).ravel()
             # One value that is not finite is enough to mark a run.
             if np.isfinite(expected).all() != np.isfinite(found).all() or (np.abs(found - expected) > slack).any():
                 return f"{found} against {expected} at x = {x}"

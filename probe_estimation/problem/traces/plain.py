@@ -1,10 +1,12 @@
 """Evaluating an equation by calling the user's own function on floats."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from probe_estimation.core.control import Array
+from probe_estimation.model.distributed import Distributions, assembled, term_of, term_size
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
 from probe_estimation.problem.traces.finite_differences import differentiate
@@ -34,6 +36,19 @@ class PlainEvaluator:
         except Exception as error:
             return np.full((self.source.noise_size,) * 2, nan_if_numerical(error, x))
 
+    def distributions(self, x: Array, context: Context) -> Distributions:
+        """Return the distributions in the noise."""
+        try:
+            numbers = self.source.distributions(x, context)
+        except Exception as error:
+            nan_if_numerical(error, x)
+            return assembled(self.source.layout, lambda term, _: np.full(term_size(self.source.layout, term), np.nan))
+        return {k: each.with_functions(_or_nan) for k, each in numbers.items()}
+
+    def noise_term(self, term: int, point: Array, context: Context) -> Array:
+        """Evaluate one term of those distributions. Its two arguments follow x in the point."""
+        return term_of(self.distributions(point[:-2], context), term, point[-2:])
+
     def derivative(self, order: int, x: Array, context: Context) -> Array:
         """Return a derivative, from the user's Jacobian as far as that goes, and by finite differences beyond."""
         if self.source.own_jacobian is None:
@@ -59,6 +74,16 @@ class PlainEvaluator:
             return self.source.jacobian(x, context)
         except Exception as error:
             return np.full((len(self.source.results), len(x)), nan_if_numerical(error, x))
+
+
+def _or_nan(function: Callable[[float, float], float]) -> Callable[[float, float], float]:
+    def guarded(first: float, second: float) -> float:
+        try:
+            return function(first, second)
+        except Exception as error:
+            return nan_if_numerical(error, np.array([first, second]))
+
+    return guarded
 
 
 def nan_if_numerical(error: Exception, x: Array) -> float:

@@ -24,6 +24,7 @@ from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.forks import held_at_fork
 from probe_estimation.core.namespace import Parameters, is_numeric
 from probe_estimation.core.rows import Rows
+from probe_estimation.model.distributed import count_terms
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
 
@@ -80,6 +81,7 @@ class Trace:
 
     Free parameters are among the constants, so models that differ only in those have the same `key`, and
     share their compiled code. `noise` is the formula of the noise's covariance, and None if that is constant.
+    `terms` are those of the distributions in the noise, and take two more arguments at the end.
 
     Parameters
     ----------
@@ -107,10 +109,16 @@ class Trace:
             self.noise = None
             if callable(source.noise):
                 self.noise = _formula_of(on_every_path(lambda: source.noise_covariance(x, context), way))
+            pair = self._like(np.zeros(2)) if source.layout else None
+            terms = (
+                functools.partial(source.noise_term, k, pair, x, context) for k in range(count_terms(source.layout))
+            )
+            self.terms = [_formula_of(on_every_path(term, way)) for term in terms]
         function = Formula.of(self._entries, (self.results,))
         self.constants = np.array(self._constants, dtype=float)
         parts = [repr((self.size, [np.shape(part) for part in context], len(self._arguments))).encode()]
-        parts += [formula.description for formula in (function, self.noise) if formula]
+        parts += [formula.description for formula in (function, self.noise, *self.terms) if formula]
+        parts += [repr(form).encode() for form in source.layout]
         self.key = hashlib.sha256(b"\0".join(parts)).hexdigest()
         self._formulas = _formulas_of(self.key)
         self._formulas.setdefault(0, function)

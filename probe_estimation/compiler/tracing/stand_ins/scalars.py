@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.compiler.tracing.elementwise import erf
 from probe_estimation.compiler.tracing.paths import raises_if
 from probe_estimation.compiler.tracing.stand_ins import functions
-from probe_estimation.compiler.tracing.stand_ins.special import erfc
+from probe_estimation.compiler.tracing.stand_ins.special import erfc, gammaln
 from probe_estimation.compiler.tracing.symbol import Symbol, as_number
 
 
@@ -97,6 +97,7 @@ _TOTAL |= {"atan": np.arctan, "atan2": np.arctan2, "asinh": np.arcsinh, "hypot":
 _PARTIAL = {name: getattr(np, name) for name in "sqrt exp exp2 expm1 log2 log10 log1p sinh cosh fmod".split()}  # noqa: SIM905
 _PARTIAL |= {"asin": np.arcsin, "acos": np.arccos, "acosh": np.arccosh, "atanh": np.arctanh, "pow": np.float_power}
 _PARTIAL |= {
+    "lgamma": gammaln,
     "log": lambda a, *base: np.log(a) / np.log(*base) if base else np.log(a),
     "remainder": lambda a, b: a - b * np.rint(np.divide(a, b)),
 }

@@ -11,6 +11,7 @@ from probe_estimation.compiler.tracing import elementwise
 from probe_estimation.compiler.tracing.stand_ins.exponential import expm
 from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
 from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.special import log_gamma
 
 
 def erf(x: Any) -> Any:
@@ -19,11 +20,30 @@ def erf(x: Any) -> Any:
 
 
 def erfc(x: Any) -> Any:
-    """Stand in for `scipy.special.erfc`. In the tail, where 1 - erf cancels, use Laplace's continued fraction."""
+    """Stand in for `scipy.special.erfc`. In the tail, where 1 - erf cancels, use a continued fraction."""
+    return np.where(x < 2.5, 1 - erf(x), np.exp(-x * x) / _laplace_fraction(x))[()]
+
+
+def _laplace_fraction(x: Any) -> Any:
+    """Return exp(-x x) / erfc(x), for x of 2.5 or more."""
     fraction = x
     for k in range(32, 0, -1):
         fraction = x + k / 2 / fraction
-    return np.where(x < 2.5, 1 - erf(x), np.exp(-x * x) / (math.sqrt(math.pi) * fraction))[()]
+    return math.sqrt(math.pi) * fraction
+
+
+def log_ndtr(x: Any) -> Any:
+    """Stand in for `scipy.special.log_ndtr`, which stays finite however far out in the tail."""
+    far = np.abs(x) / math.sqrt(2)
+    log_tail = -far * far - np.log(2 * _laplace_fraction(far))
+    in_tails = np.where(x < 0, log_tail, np.log1p(-np.exp(log_tail)))
+    return np.where(far < 2.5, np.log((1 + erf(x / math.sqrt(2))) / 2), in_tails)[()]
+
+
+def gammaln(x: Any) -> Any:
+    """Stand in for `scipy.special.gammaln`. Below zero, use the reflection Γ(x) Γ(1 - x) = π / sin(π x)."""
+    positive = log_gamma(np.where(x < 0, 1 - x, x))
+    return np.where(x < 0, np.log(np.pi / np.abs(np.sin(np.pi * (x - np.rint(x))))) - positive, positive)[()]
 
 
 def expit(x: Any) -> Any:
@@ -60,6 +80,8 @@ _STAND_INS: dict[str, tuple[str, Callable[..., Any]]] = {
     "erf": ("scipy.special", erf),
     "erfc": ("scipy.special", erfc),
     "ndtr": ("scipy.special", lambda x: erfc(-x / math.sqrt(2)) / 2),
+    "log_ndtr": ("scipy.special", log_ndtr),
+    "gammaln": ("scipy.special", gammaln),
     "expit": ("scipy.special", expit),
     "logit": ("scipy.special", lambda p: np.log(p / (1 - p))),
     "logsumexp": ("scipy.special", _logsumexp),
