@@ -165,6 +165,6 @@ def count(value: Any, name: str, minimum: int = 1, maximum: float = np.inf) -> i
     """Check a whole number. One that sets an amount of work or memory has a `maximum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    if value > maximum:
+    if int(value) > maximum:
         raise ValueError(f"{name} is {value:,}, and the limit is {maximum:,}. Give a smaller number.")
     return int(value)
