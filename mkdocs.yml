@@ -53,6 +53,7 @@ nav:
       - The command line: command.md
       - Analyse in xarray: tutorials/xarray.md
       - Ship a moment rule: tutorials/rule.md
+      - Write an estimator: tutorials/estimator.md
       - Coming from FilterPy: filterpy.md
       - Glossary: glossary.md
   - Guides:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from probe_estimation import former_modules
 
 if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import is public.
+    from probe_estimation import estimators as estimators
     from probe_estimation import plots as plots
     from probe_estimation import rules as rules
     from probe_estimation import spaces as spaces
@@ -40,9 +41,11 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.results.frames import to_frame as to_frame
     from probe_estimation.results.scores import paired_ratio as paired_ratio
     from probe_estimation.results.scores import summarize as summarize
+    from probe_estimation.results.scoring import score as score
     from probe_estimation.rules.sigma_points import SigmaPointRule as SigmaPointRule
     from probe_estimation.running.live import LiveFilter as LiveFilter
     from probe_estimation.running.particle_filter import ParticleFilter as ParticleFilter
+    from probe_estimation.running.pipeline import Filter as Filter
     from probe_estimation.running.pipeline import Pipeline as Pipeline
     from probe_estimation.spaces.rotation import Rotation as Rotation
     from probe_estimation.studies.store import load as load
@@ -54,6 +57,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
 _HOMES = {
     "Diagnosis": "results.diagnosis",
     "EstimationWarning": "core.errors",
+    "Filter": "running.pipeline",
     "Fit": "fitting",
     "Gaussian": "model.gaussian",
     "LiveFilter": "running.live",
@@ -72,6 +76,7 @@ _HOMES = {
     "Uncertain": "model.uncertain",
     "block": "results.by_block",
     "diagnose": "results.diagnosis",
+    "estimators": None,
     "fit": "fitting",
     "export_c": "export",
     "hookimpl": "registry.hookspecs",
@@ -83,6 +88,7 @@ _HOMES = {
     "rules": None,
     "runge_kutta": "model.runge_kutta",
     "save": "results.files",
+    "score": "results.scoring",
     "spaces": None,
     "stages": None,
     "summarize": "results.scores",

@@ -1,8 +1,9 @@
 """What running a filter asks of its configuration, be that a pipeline or a particle filter."""
 
 import abc
+import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State
@@ -13,25 +14,69 @@ from probe_estimation.registry import parts
 
 
 class FilterConfig(abc.ABC):
-    """The options of a filter. Its members with an underscore are for this library."""
+    """The options of a filter. `Filter` adds the calls that run it."""
 
     __slots__ = ()
-    gate: float | None
-    _watches_angles: Any = False  # whether `_notices` reads ``widest``, the largest variance that each angle has had
+    gate: Any = None  # A filter that has a gate names it so, and the warnings of ignored readings then speak of it.
+    _watches_angles: Any = False  # whether `doubts` reads ``widest``, the largest variance that each angle has had
 
     @abc.abstractmethod
+    def estimator(self, model: AnyModel) -> Estimator[Any]:
+        """Return the mathematics that filters this model.
+
+        Parameters
+        ----------
+        model : Model or SwitchingModel
+            Raise ValueError for one that the filter cannot serve.
+        """
+
+    def doubts(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        """Return the text of each warning that the estimator's state calls for, by its kind. By default there is none.
+
+        Parameters
+        ----------
+        equations : dict
+            The model's ``transition`` and ``measurement``.
+        prior : Belief
+        state : dict of str to ndarray
+            The fields of the estimator's state at the end of a run, each with a last axis for the run.
+        context
+            The last row's ``u``, ``dt`` and ``t``.
+        """
+        return {}
+
     def to_dict(self) -> dict[str, Any]:
-        """Describe the filter in plain data that JSON and TOML can hold."""
+        """Describe the filter in plain data that JSON and TOML can hold. Results record this."""
+        options = parts.arguments_of(self)
+        nested = {name: each.to_dict() for name, each in options.items() if isinstance(each, FilterConfig)}
+        return {"estimator": parts.name_of("estimator", self)} | parts.plain(options | nested)
 
-    @abc.abstractmethod
-    def _estimator(self, model: AnyModel | None) -> Estimator[Any]: ...
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Build a filter from what `to_dict` gave. ``estimator`` names a registered one, and the rest are its options.
 
-    @abc.abstractmethod
-    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State: ...
+        Parameters
+        ----------
+        data : dict
+            Without ``estimator``, it describes the class that this is called on: for `Filter`, a `Pipeline` or a
+            `ParticleFilter`. A pipeline may be ``{"preset": ..., <changes>}``. A part named ``module:Class`` is
+            imported, which runs that module's code.
+        """
+        options = dict(data)
+        name = options.pop("estimator", "particles" if "particles" in options else "pipeline")
+        chosen: Any = (
+            parts.class_named("estimator", name, "estimator") if "estimator" in data or inspect.isabstract(cls) else cls
+        )
+        return chosen._of_options(options)
+
+    @classmethod
+    def _of_options(cls, options: dict[str, Any]) -> Self:
+        return parts.instantiate(cls, options, cls.__name__)
 
     def _parts(self) -> list[tuple[str, str, Any]]:
         """List the field, the kind and the instance of each pluggable part."""
-        return []
+        nested = [each for each in parts.arguments_of(self).values() if isinstance(each, FilterConfig)]
+        return [("estimator", "estimator", self), *(part for each in nested for part in each._parts())]
 
 
 def check_size(config: FilterConfig, n: int) -> None:

@@ -107,16 +107,7 @@ class PipelineConfig(FilterConfig):
         return cls.from_dict({"rule": rule, **PRESETS[name], **changes})
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Build a pipeline from what `to_dict` gave, or from ``{"preset": ..., <changes>}``.
-
-        A part named ``module:Class`` is imported, which runs that module's code.
-
-        Parameters
-        ----------
-        data : dict
-        """
-        options = dict(data)
+    def _of_options(cls, options: dict[str, Any]) -> Self:
         if "preset" in options:
             return cls.preset(options.pop("preset"), **options)
         return parts.instantiate(cls, options, "pipeline")
@@ -131,9 +122,10 @@ class PipelineConfig(FilterConfig):
         found = [(name, kind, getattr(self, name)) for name, kind in KIND_OF_FIELD.items()]
         return [each for each in found if each[2] is not None]
 
-    def _estimator(self, model: AnyModel | None) -> Estimator[Any]:
+    def estimator(self, model: AnyModel) -> Estimator[Any]:
+        """Return the Kalman filter of these parts, inside any mixture, for each mode of the model."""
         if isinstance(model, SwitchingModel):
-            each_mode = attrs.evolve(self, gate=None)._estimator(None)
+            each_mode = attrs.evolve(self, gate=None).estimator(model.modes[model.mode_names[0]])
             return InteractingModels(each_mode, model.switching, model.initial, self.gate)
         return kalman_of(self) if self.mixture is None else self.mixture._estimator(kalman_of(self))
 
@@ -142,7 +134,8 @@ class PipelineConfig(FilterConfig):
         """A mixture splits a wide angle into narrow ones, so only a single Gaussian can have one too wide."""
         return self.mixture is None
 
-    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+    def doubts(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        """Warn where rounding swamps a rule, or where its points reach past half a turn."""
         rules, notices = {"transition": self.prediction_rule, "measurement": self.rule}, {}
         if measurement := next((each for name, each in equations.items() if name.startswith("measurement")), None):
             present = Belief(state["mean"], state["factor"])

@@ -1,1 +1,20 @@
-"""The estimators, the smoothers and their relatives, written once for one state."""
+"""The estimators and the smoothers, each written once for one state, and what a new estimator is written with."""
+
+from probe_estimation.core.control import across, when
+from probe_estimation.estimators.kalman import fit as nis_and_likelihood
+from probe_estimation.estimators.particles.random_numbers import mirrored_normals, seeded
+from probe_estimation.estimators.protocol import Estimator, Findings
+from probe_estimation.estimators.recursion import with_noise
+from probe_estimation.estimators.reports import Report
+
+__all__ = [
+    "Estimator",
+    "Findings",
+    "Report",
+    "across",
+    "mirrored_normals",
+    "nis_and_likelihood",
+    "seeded",
+    "when",
+    "with_noise",
+]

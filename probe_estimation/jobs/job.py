@@ -22,7 +22,7 @@ from probe_estimation.model.switching import AnyModel, modes_of, uncertain_param
 from probe_estimation.model.uncertain import uncertain_blocks
 from probe_estimation.problem.scan import Engine, check_engine
 from probe_estimation.running.particle_filter import ParticleFilter
-from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.running.pipeline import Filter, Pipeline
 from probe_estimation.spaces.bounds import as_bounds
 
 PIPELINE_KEYS = dict.fromkeys(("preset", *attrs.fields_dict(Pipeline)), object)
@@ -42,7 +42,7 @@ class Job:
         None if the system finds it from the log.
     start_time : float or None
         When the prior holds, in seconds. None stands for the first row's time.
-    pipeline : Pipeline or ParticleFilter
+    pipeline : Filter
     engine, smooth, keep
         As for `Pipeline.run`.
     logs : tuple of Columns
@@ -59,7 +59,7 @@ class Job:
     system: Any
     prior: Gaussian | None
     start_time: float | None
-    pipeline: Pipeline | ParticleFilter
+    pipeline: Filter
     engine: Engine = "auto"
     smooth: bool | Literal["iterated"] = False
     keep: str | list[str] = "covariance"
@@ -162,13 +162,15 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
         )
 
 
-def _pipeline(table: Mapping[str, Any], states: int) -> Pipeline | ParticleFilter:
+def _pipeline(table: Mapping[str, Any], states: int) -> Filter:
+    if "estimator" in table:
+        return Filter.from_dict(table)
     if "particles" in table:
         if others := sorted(table.keys() & PIPELINE_KEYS):
             raise ValueError(f"particles asks for a particle filter, which has no {others[0]}. Delete one of them.")
         check_keys(table, PARTICLE_KEYS)
         return ParticleFilter(**table)
-    check_keys(table, PIPELINE_KEYS | {"particles": object})
+    check_keys(table, PIPELINE_KEYS | {"particles": object, "estimator": object})
     pipeline = Pipeline.from_dict(table)
     check_size(pipeline, states)
     return pipeline

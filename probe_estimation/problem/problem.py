@@ -69,7 +69,7 @@ class Problem:
     @functools.cached_property
     def estimator(self) -> Estimator[Any]:
         """The mathematics that the configuration describes for this model."""
-        return self.config._estimator(self.model)
+        return self.config.estimator(self.model)
 
     @functools.cached_property
     def plain(self) -> dict[str, Equation]:
@@ -140,7 +140,7 @@ class Problem:
 
     def doubts(self, state: Arrays, context: Context, prior: Belief | None = None) -> dict[str, str]:
         """Return the warnings, by their kind, that a filter's state calls for."""
-        found = self.config._notices(self.plain, prior or self.prior, state, context)
+        found = self.config.doubts(self.plain, prior or self.prior, state, context)
         return {kind: text for kind, text in found.items() if text}
 
 

@@ -1,4 +1,4 @@
-"""The six plugin hooks. Each returns a dict from name to class."""
+"""The seven plugin hooks. Each returns a dict from name to class."""
 
 import pluggy
 
@@ -34,3 +34,7 @@ class Hooks:
     @hookspec
     def probe_state_spaces(self) -> dict[str, type]:  # type: ignore[empty-body]
         """Offer spaces for blocks of states and outputs: classes with ``size``, ``plus(x, e)`` and ``minus(y, x)``."""
+
+    @hookspec
+    def probe_estimators(self) -> dict[str, type]:  # type: ignore[empty-body]
+        """Offer estimators: subclasses of `Filter`, with ``estimator(model)``."""

@@ -25,7 +25,7 @@ def build(kind: str, spec: Any, argument: str | None = None) -> Any:
         name = options.pop("name", None)
         if not isinstance(name, str):
             raise ValueError(f"{argument} is {dict(spec)!r}, which has no name. Give {{'name': ..., <options>}}.")
-        spec = instantiate(_imported(name, argument) if ":" in name else registry().find(kind, name).cls, options, name)
+        spec = instantiate(class_named(kind, name, argument), options, name)
     elif inspect.isclass(spec):
         spec = instantiate(spec, {}, spec.__name__)
     if not callable(getattr(spec, KINDS[kind].method, None)):
@@ -48,6 +48,11 @@ def instantiate(cls: type, options: Mapping[str, Any], name: str) -> Any:
     except TypeError as error:
         raise ValueError(f"{name} cannot be made without options ({error}). Give them with its name.") from None
     return cls(**options)
+
+
+def class_named(kind: str, name: str, argument: str) -> type:
+    """Find a registered class, or import one that is named as ``module:Class``."""
+    return _imported(name, argument) if ":" in str(name) else registry().find(kind, name).cls
 
 
 def _imported(name: str, argument: str) -> type:

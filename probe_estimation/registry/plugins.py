@@ -18,7 +18,7 @@ from probe_estimation.core.forks import held_at_fork
 from probe_estimation.registry.hookspecs import PROJECT, Hooks
 
 DISTRIBUTION = "probe-estimation"
-BUILT_IN = ("probe_estimation.rules", "probe_estimation.stages", "probe_estimation.systems", "probe_estimation.spaces")
+BUILT_IN = ("rules", "stages", "systems", "spaces", "running")
 
 
 @attrs.frozen
@@ -36,6 +36,7 @@ KINDS = {
     "recalibration": Kind("probe_recalibration_stages", "recalibrate"),
     "back_out": Kind("probe_back_out_stages", "resolve"),
     "space": Kind("probe_state_spaces", "plus"),
+    "estimator": Kind("probe_estimators", "estimator"),
 }
 
 
@@ -73,7 +74,7 @@ class Registry:
     def discover(self) -> None:
         """Load the built-ins and every installed plugin. One that fails is reported and left out."""
         for module in BUILT_IN:
-            self.add(importlib.import_module(module), DISTRIBUTION, library_version())
+            self.add(importlib.import_module(f"{PROJECT}.{module}"), DISTRIBUTION, library_version())
         self._waiting = list(importlib.metadata.entry_points(group=PROJECT))
         self.load_waiting()
 
@@ -209,7 +210,7 @@ def register(plugin: Any) -> None:
     Parameters
     ----------
     plugin : module, class or object
-        It has one or more of the six hooks, each marked with `hookimpl`.
+        It has one or more of the seven hooks, each marked with `hookimpl`.
 
     Raises
     ------

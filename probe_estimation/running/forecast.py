@@ -21,7 +21,7 @@ from probe_estimation.data.labels import aligned, as_table, by_run_and_step, row
 from probe_estimation.data.log import Log
 from probe_estimation.data.schedule import schedule, usual_steps
 from probe_estimation.model.source import names_argument
-from probe_estimation.model.switching import AnyModel, SwitchingModel
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.problem.binding import Notices
 from probe_estimation.problem.problem import Problem
 from probe_estimation.results import schema
@@ -43,7 +43,7 @@ class Present(NamedTuple):
     runs: xr.DataArray | None = None  # the labels of a batch
 
 
-def end_of(result: xr.Dataset, models: Sequence[AnyModel]) -> Present:
+def end_of(result: xr.Dataset, config: FilterConfig, models: Sequence[AnyModel]) -> Present:
     """Return the belief and the time at each run's last step."""
     if not isinstance(result, xr.Dataset) or "estimate" not in result or set(result.dims) & {"pipeline", "setup"}:
         raise TypeError("result is not what Pipeline.run returns. Give that, or one pipeline and setup of a study.")
@@ -62,9 +62,13 @@ def end_of(result: xr.Dataset, models: Sequence[AnyModel]) -> Present:
     with np.errstate(invalid="ignore"):  # A run that has failed stays failed.
         factors = [cholesky(each)[0] for each in last["covariance"].values.reshape(-1, n, n)]
     state = {"mean": last["estimate"].values.reshape(-1, n).T, "factor": np.stack(factors, axis=-1)}
-    if isinstance(model, SwitchingModel) and "mode_probability" in result:
-        probabilities = last["mode_probability"].sel(mode=list(model.mode_names)).values
-        state["mode_probability"] = probabilities.reshape(-1, len(model.mode_names)).T
+    # An estimator's own memory, such as the modes' probabilities, goes on too.
+    for name, report in config.estimator(model).reports.items():
+        if name in result and not (report.optional or report.of_reading):
+            labels = {"mode": getattr(model, "mode_names", None), "output": model.outputs}
+            values = last[name].sel({dim: list(labels[dim]) for dim in report.dims if labels.get(dim)})
+            values = values.transpose(*report.dims, ...).values
+            state[name] = values if "run" in result.dims else values[..., None]
     runs = result["run"] if "run" in result.dims else None
     if "time" not in result.coords:
         time = last["step"].values * usual_steps(models) + result.attrs.get("start_time", 0.0)

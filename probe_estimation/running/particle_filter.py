@@ -63,13 +63,15 @@ class ParticleFilter(Filter):
         """Describe the filter in plain data: its arguments."""
         return attrs.asdict(self)
 
-    def _estimator(self, model: AnyModel | None) -> Particles:
+    def estimator(self, model: AnyModel) -> Particles:
+        """Return the particles for a model, if they fit in memory."""
         states = len(getattr(model, "states", None) or "x")
         check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
         chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else ()
         return Particles(self.particles, self.seed, self.resample_below, *chain)
 
-    def _notices(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+    def doubts(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
+        """Refuse what has no likelihood, and warn of a collapse."""
         if refusal := Refusal(state["refusal"].max()):
             state["refusal"][...] = Refusal.NONE  # A live filter has left that reading out, and can go on.
             raise ValueError(f"A particle filter cannot form a likelihood, because {REASONS[refusal]}")

@@ -19,7 +19,10 @@ from probe_estimation.running.live import LiveFilter
 
 
 class Filter(FilterConfig):
-    """What a pipeline and a particle filter can both do."""
+    """The base of `Pipeline`, of `ParticleFilter`, and of any filter of your own.
+
+    A subclass is a frozen attrs class of options, with the method `estimator`. It gets everything else from here.
+    """
 
     __slots__ = ()
 
@@ -137,7 +140,7 @@ class Filter(FilterConfig):
             the measurement noise, have the band from ``measurement_low`` to ``measurement_high``.
         """
         models, _ = posed(model)
-        present = forecast.end_of(result, models)
+        present = forecast.end_of(result, self, models)
         if "time" in result.coords and times is None and dt is None:
             raise ValueError("dt is not given, but the result has times. Give dt, or the times of the steps ahead.")
         options = {"inputs": inputs, "times": times, "dt": dt, "confidence": confidence, "engine": engine}

@@ -10,8 +10,7 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 from probe_estimation.core.control import Array
-from probe_estimation.results.schema import VARIABLES
-from probe_estimation.studies.outline import Outline, blank, leading_dims
+from probe_estimation.studies.outline import Outline, leading_dims
 
 
 @attrs.frozen(eq=False)
@@ -41,7 +40,7 @@ class _Variable(BackendArray):
 
     def __init__(self, pieces: Pieces, name: str) -> None:
         self.pieces, self.name = pieces, name
-        self.shape, self.dtype = pieces.outline.shape(name), np.dtype(VARIABLES[name].dtype)
+        self.shape, self.dtype = pieces.outline.shape(name), np.dtype(pieces.outline.declared[name].dtype)
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
@@ -50,7 +49,7 @@ class _Variable(BackendArray):
         """Fill in the result piece by piece. `source` indexes a piece's file, and `target` the result."""
         chosen = [np.arange(length)[each] for length, each in zip(self.shape, key, strict=True)]
         wanted = [np.atleast_1d(each) for each in chosen]
-        values = blank(self.name, tuple(map(len, wanted)))
+        values = self.pieces.outline.blank(self.name, tuple(map(len, wanted)))
         axis, size = leading_dims(self.name).index("setup"), self.pieces.runs_per_piece
         setups, runs = wanted[axis : axis + 2]
         source, target = list(wanted), [np.arange(length) for length in values.shape]

@@ -16,7 +16,7 @@ from probe_estimation.logs.netcdf import opened
 from probe_estimation.results.files import UNFINISHED, read_file, save
 from probe_estimation.studies.digest import MARK
 from probe_estimation.studies.lazy import Pieces
-from probe_estimation.studies.outline import Outline, blank, place
+from probe_estimation.studies.outline import Outline, place
 from probe_estimation.studies.piece import SCORES
 
 INDEX = "study.nc"
@@ -105,7 +105,7 @@ class Store:
 
     def _scores(self, pieces: Iterable[tuple[int, range]]) -> dict[str, Array]:
         """Read every score of these pieces. Opening a file takes longer than reading it, so each is opened once."""
-        scores = {name: blank(name, self.outline.shape(name)) for name in SCORES}
+        scores = {name: self.outline.blank(name) for name in SCORES}
         for setup, runs in pieces:
             with self._piece(setup, runs.start) as file:
                 for name, values in scores.items():

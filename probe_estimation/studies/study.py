@@ -20,7 +20,7 @@ from probe_estimation.registry import parts
 from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Filter
 from probe_estimation.studies.draws import Seed
-from probe_estimation.studies.outline import blank, place
+from probe_estimation.studies.outline import place
 from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.setups import Setups
 from probe_estimation.studies.store import Store
@@ -42,11 +42,12 @@ def _system(spec: Any) -> Any:
 def _pipelines(given: Any) -> dict[str, Filter]:
     if not isinstance(given, Mapping) or not given or not all(isinstance(label, str) for label in given):
         raise TypeError("pipelines must be a dict from label to Pipeline, such as {'F4': pe.Pipeline.preset('F4')}.")
+    given = {label: Filter.from_dict(each) if isinstance(each, Mapping) else each for label, each in given.items()}
     for label, pipeline in given.items():
         if not isinstance(pipeline, Filter):
             raise TypeError(
                 f"pipelines[{label!r}] is {pipeline!r}. Give a Pipeline, such as pe.Pipeline.preset('F4'), "
-                "or a ParticleFilter."
+                "or another pe.Filter."
             )
         if type(pipeline).run is not Filter.run:
             warn(
@@ -80,7 +81,8 @@ class Study:
     ----------
     system : str, system or Scenario
         A registered name, an instance, or your own model with its true start and prior.
-    pipelines : dict of str to Pipeline or ParticleFilter
+    pipelines : dict of str to Filter
+        Each is a `Pipeline`, a `ParticleFilter` or a plugin's filter, or the dict that describes one.
     setups : int or list of dict, optional
         A count for the system to sample, or overrides of its fields. By default the system as it is.
         For a Scenario, overrides name the model's parameters or its two noises; with ``true_`` before
@@ -156,7 +158,7 @@ class Study:
         size = plan.runs_per_piece(runs_per_piece)
         outline = plan.outline(bound=bound)
         folder = None if store is None else Store.for_study(Path(store), outline, size, plan.digest(outline))
-        arrays = {} if folder else {name: blank(name, outline.shape(name)) for name in outline.names}
+        arrays = {} if folder else {name: outline.blank(name) for name in outline.names}
         pieces = [plan.piece(*each) for each in (folder.unfinished() if folder else outline.pieces(size))]
 
         notices: list[str] = []

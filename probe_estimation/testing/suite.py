@@ -7,6 +7,7 @@ from typing import Any
 
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.registry.plugins import KINDS, Entry, Registry, registry
+from probe_estimation.testing.estimators import check_estimator
 from probe_estimation.testing.rules import check_rule
 from probe_estimation.testing.spaces import check_space
 from probe_estimation.testing.stages import check_back_out_stage, check_gain_stage, check_recalibration_stage
@@ -19,6 +20,7 @@ CHECKS: dict[str, Callable[..., None]] = {
     "recalibration": check_recalibration_stage,
     "back_out": check_back_out_stage,
     "space": check_space,
+    "estimator": check_estimator,
 }
 
 

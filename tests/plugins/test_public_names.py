@@ -31,7 +31,7 @@ def private_uses(source):
     return found
 
 
-@pytest.mark.parametrize("package", ["more_rules", "navigation", "tracking"])
+@pytest.mark.parametrize("package", ["more_estimators", "more_rules", "navigation", "tracking"])
 def test_a_plugin_uses_public_names_only(package):
     files = [
         path for folder in (f"probe_{package}", "tests") for path in (ROOT / "plugins" / package / folder).glob("*.py")
