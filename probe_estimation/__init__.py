@@ -50,6 +50,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.spaces.rotation import Rotation as Rotation
     from probe_estimation.studies.store import load as load
     from probe_estimation.studies.study import Study as Study
+    from probe_estimation.studies.world import simulate as simulate
 
     __version__: str
 
@@ -89,6 +90,7 @@ _HOMES = {
     "runge_kutta": "model.runge_kutta",
     "save": "results.files",
     "score": "results.scoring",
+    "simulate": "studies.world",
     "spaces": None,
     "stages": None,
     "summarize": "results.scores",

@@ -88,8 +88,9 @@ class Scenario:
     start_time : optional
         When the prior holds. These three are as in `Pipeline.run`.
     true_model : Model or SwitchingModel, optional
-        What generates the truth and the measurements, to study mismatch. It has the same states and
-        outputs. By default it is `model`. A switching model's modes are drawn for each run.
+        What generates the truth and the measurements, to study mismatch. It has the same outputs, and
+        may have more states if both name theirs. `true_start` then has those too. By default it is `model`.
+        A switching model's modes are drawn for each run.
     key_states : list of str, optional
         The states, or blocks, that are scored. By default all.
     initial_bounds : dict of str to (float, float), optional
@@ -113,7 +114,7 @@ class Scenario:
         names, added = self.model.states, uncertain_blocks(uncertain_parameters(self.model))
         arranged = {
             "inputs": _inputs(self.inputs, self.model.inputs),
-            "true_start": _true_start(self.true_start, _covered(self.true_start, self.model)),
+            "true_start": _true_start(self.true_start, _covered(self.true_start, truth_model(self))),
             "prior": _prior(self.prior, _covered(self.prior, self.model)),
             "key_states": self.key_states and _components(self.key_states, names, added),
             "initial_bounds": by_component(self.initial_bounds, names, added),
@@ -122,10 +123,10 @@ class Scenario:
             object.__setattr__(self, name, value)
         for kind in ("states", "outputs", "inputs"):
             ours, theirs = getattr(self.model, kind), getattr(self.true_model, kind, None)
-            if ours and theirs and ours != theirs:
+            if ours and theirs and ours != theirs and not (kind == "states" and set(ours) < set(theirs)):
                 raise ValueError(
                     f"true_model has the {kind} {list(theirs)}, and model has {list(ours)}. "
-                    "Give both the same, in the same order."
+                    "Give both the same, in the same order. Only the truth's states may be more."
                 )
         lengths = [len(rows) for rows in (self.inputs, self.times) if np.ndim(rows)]
         if self.steps is None and not lengths:
@@ -139,7 +140,12 @@ class Scenario:
         if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
             raise ValueError("prior must be a Gaussian when true_start is one. To match them, give the same for both.")
         truth, estimate = starts(self)
-        if truth.mean.ndim != 1 or truth.mean.shape != estimate.mean.shape:
+        lacks_states = truth_model(self) is not self.model
+        if (
+            truth.mean.ndim != 1
+            or estimate.mean.ndim != 1
+            or (truth.mean.shape != estimate.mean.shape and not lacks_states)
+        ):
             raise ValueError(
                 f"true_start has shape {truth.mean.shape} and the prior's mean {estimate.mean.shape}. "
                 "Give (state,) for both."
@@ -151,11 +157,26 @@ class Scenario:
                     raise ValueError(f"{argument}: {unknown_name('state', name, states)}")
 
 
+def truth_model(scenario: Scenario) -> AnyModel:
+    """Return the model that names the true states: the filter's own, unless the truth has more."""
+    truth = scenario.true_model
+    return (
+        truth
+        if truth and scenario.model.states and len(truth.states or ()) > len(scenario.model.states)
+        else scenario.model
+    )
+
+
 def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
     """Return the distribution of the true start, and the prior before any error is drawn for it."""
     truth, prior = scenario.true_start, scenario.prior
     truth = truth if isinstance(truth, Gaussian) else Gaussian(truth, 0.0)
     if not isinstance(prior, Gaussian):
-        checks.covariance_factor(prior, len(truth.mean), "prior")
-        prior = Gaussian(truth.mean, prior)
+        mean, names = truth.mean, truth_model(scenario).states
+        if names != scenario.model.states:
+            if len(mean) < len(names):
+                raise ValueError(f"true_start has {len(mean)} state(s). Give all of true_model's: {list(names)}.")
+            mean = mean[[names.index(name) for name in scenario.model.states]]
+        checks.covariance_factor(prior, len(mean), "prior")
+        prior = Gaussian(mean, prior)
     return truth, prior

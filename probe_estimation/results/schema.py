@@ -15,8 +15,9 @@ from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.particles.filter import SAMPLE_SIZE
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.estimators.reports import COMMON, MATRIX, OUTPUTS, VECTOR, Report, Reports
-from probe_estimation.model.switching import SwitchingModel
+from probe_estimation.model.switching import AnyModel
 from probe_estimation.registry.plugins import library_version
+from probe_estimation.results.by_block import describe_blocks
 
 FORMAT_VERSION = 1
 
@@ -68,11 +69,6 @@ def coordinates(steps: int, states: tuple[str, ...], outputs: tuple[str, ...], t
     return labels if times is None else labels | {"time": (("run", "step")[-times.ndim :], times)}
 
 
-def mode_coordinates(model: object) -> dict[str, Any]:
-    """Label the modes of a switching model."""
-    return {"mode": pd.Index(model.mode_names, dtype=object)} if isinstance(model, SwitchingModel) else {}
-
-
 def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> dict[str, Any]:
     """Return the attributes that every result has. Structured ones are JSON text."""
     return {
@@ -81,6 +77,13 @@ def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> di
         "plugins": as_json(plugins),
         "angles": as_json(list(angles or ())),
     }
+
+
+def descriptions(model: AnyModel) -> dict[str, str]:
+    """Return the attributes that describe a model's units and blocks, if it has any."""
+    blocks = describe_blocks(model)
+    found = {"units": model.units, "blocks": any(blocks.values()) and blocks}
+    return {name: as_json(value) for name, value in found.items() if value}
 
 
 def as_json(data: Any) -> str:

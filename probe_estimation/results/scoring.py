@@ -53,14 +53,14 @@ def score(
         return together.assign_coords(pipeline=list(result))
     paired = _paired(result, truth, "smoothed_" * bool(smoothed), checks.names(key_states, "key_states"))
     error, step = errors(paired), paired["step"]
-    last = paired.coords.get("length", step.max())
+    last = np.minimum(paired.coords.get("length", np.inf), step.max().item())
     real, scored = step <= last, (step <= last) & (step > step.min() + UNSCORED * (last - step.min()))
     mean = lambda values, steps: values.where(steps, 0.0).sum("step", skipna=False) / steps.sum("step")
     with np.errstate(all="ignore"):
         rmse = (mean(error**2, scored | (step == last)) ** 0.5).mean("state", skipna=False)
         if "covariance" in paired:
             core = [["state"], ["state", "state_other"]]
-            nees = xr.apply_ufunc(_normalized, error, paired["covariance"], input_core_dims=core)
+            nees = xr.apply_ufunc(normalized_errors, error, paired["covariance"], input_core_dims=core)
         else:
             nees = (error**2 / paired.get("variance", np.nan)).where(error != 0, 0.0).sum("state", skipna=False)
     mean_nees = mean(nees, real) / paired.sizes["state"]
@@ -118,7 +118,7 @@ def _paired(result: Any, truth: Any, prefix: str, keys: tuple[str, ...] | None) 
     return held.assign(truth=truth.variable).compute()
 
 
-def _normalized(error: Array, covariance: Array) -> Array:
+def normalized_errors(error: Array, covariance: Array) -> Array:
     """Return e' P^-1 e. As in the filter, a direction without variance is ignored."""
     deviations = np.sqrt(covariance.diagonal(0, -2, -1))
     scales = np.where(deviations > 0, 1 / deviations, 0.0)

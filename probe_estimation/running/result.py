@@ -15,7 +15,6 @@ from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.problem.problem import Problem
 from probe_estimation.results import schema
-from probe_estimation.results.by_block import describe_blocks
 from probe_estimation.results.index import row_coordinates
 
 
@@ -61,10 +60,7 @@ def _index_of_names(dim: str, names: tuple[str, ...]) -> PandasIndex:
 def _attributes(log: Log, pipeline: FilterConfig, model: AnyModel, engine: str) -> dict[str, Any]:
     attributes = schema.provenance(origins(pipeline), model.angles)
     attributes |= {"pipeline": schema.as_json(pipeline.to_dict()), "engine": engine}
-    if model.units:
-        attributes["units"] = schema.as_json(model.units)
-    if any((blocks := describe_blocks(model)).values()):
-        attributes["blocks"] = schema.as_json(blocks)
+    attributes |= schema.descriptions(model)
     rows = log.rows
     if log.times is None and (start := rows["t"][0] - rows["dt"][0]).any():
         attributes["start_time"] = start.squeeze()[()]  # Without times, nothing else tells a forecast of it.

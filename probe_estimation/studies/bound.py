@@ -6,6 +6,7 @@ import numpy as np
 
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
+from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
 from probe_estimation.model.scenario import Scenario
@@ -18,7 +19,7 @@ TRUTHS = 128
 BYTES_AT_ONCE = 32e6
 
 
-def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
+def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str, key_states: Sequence[str]) -> Arrays:
     """Return ``bound``, (setup, step, state, state), and the ``rmse`` score that it amounts to."""
     matrices, scores = [], []
     for setup, scenario in enumerate(scenarios):
@@ -30,10 +31,11 @@ def bounds(scenarios: Sequence[Scenario], seed: Seed, engine: str) -> Arrays:
             )
         simulated, _ = simulator.simulate(seed, setup, range(TRUTHS), engine)
         # What is random in a state at step 0 is either its truth or its initial estimate's error.
-        start, n = simulator.true_start.factor + simulator.error_factor, len(simulator.states)
+        start, own = triangularize(simulator.true_start.factor, simulator.error_factor), simulator.places
         with np.errstate(all="ignore"):  # Once a truth overflows, the bound is NaN.
-            bound = posterior_bound(start, _sensitivities(simulated["truth"], simulator, engine))[:, :n, :n]
-        variances = np.diagonal(bound[1:][simulator.scored_steps], axis1=1, axis2=2)[:, simulator.key_indices]
+            bound = posterior_bound(start, _sensitivities(simulated["truth"], simulator, engine))[:, own][:, :, own]
+        key = [simulator.states.names.index(name) for name in key_states]
+        variances = np.diagonal(bound[1:][simulator.scored_steps], axis1=1, axis2=2)[:, key]
         matrices.append(bound)
         scores.append(np.sqrt(variances.mean(axis=0)).mean())
     return {"bound": np.array(matrices), "bound_rmse": np.array(scores)}

@@ -10,7 +10,7 @@ import math
 import pickle
 import sys
 import types
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -21,6 +21,7 @@ from probe_estimation.compiler.purity import Snapshot
 from probe_estimation.model.model import Model
 from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.problem.traces.trace import Trace
+from probe_estimation.studies.entrant import Entry, entrants
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 
@@ -28,21 +29,25 @@ from probe_estimation.studies.simulator import Simulator
 MARK = "graph-"
 
 
-def digest(labels: str, setups: Sequence[Setup], pipelines: Iterable[Any]) -> str:
+def digest(labels: str, setups: Sequence[Setup], entries: Sequence[Entry]) -> str:
     """Hash a study's labels, the numbers and functions of every setup, and the options and code of every part."""
     hashed = hashlib.sha256(labels.encode())
-    for text in _descriptions(setups, pipelines):
+    for text in _descriptions(setups, entries):
         hashed.update(text.encode(errors="backslashreplace") + b"\0")
     return MARK + hashed.hexdigest()
 
 
-def _descriptions(setups: Sequence[Setup], pipelines: Iterable[Any]) -> Iterator[str]:
-    yield from _Description(tuple(pipelines)).words()
+def _descriptions(setups: Sequence[Setup], entries: Sequence[Entry]) -> Iterator[str]:
+    yield from _Description(tuple(entry.config for entry in entries)).words()
     for setup in setups:
         yield from _Description((setup.scenario, setup.parameters)).words()
         simulator = Simulator(setup.scenario)
         for bound in dict.fromkeys([*simulator.equations.values(), *simulator.true_equations.values()]):
             yield from _equation(bound)
+        for entrant in entrants([entry for entry in entries if entry.model is not None], simulator):
+            yield from _Description((entrant.problem.model, entrant.problem.prior)).words()
+            for bound in entrant.problem.equations.values():
+                yield from _equation(bound)
 
 
 def _equation(bound: BoundEquation) -> Iterator[str]:

@@ -1,16 +1,22 @@
 """Random numbers. Each run's depend only on the seed, the setup and the run, never on how work is cut."""
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from probe_estimation.core import checks
 from probe_estimation.core.checks import frozen
 from probe_estimation.core.control import Array
 
 Seed = int | Literal["paper"]
 RUNS_PER_STREAM = 64
-_SETUPS, _NOISE = 0, 1
+_SETUPS, _NOISE, DROPS = 0, 1, 2
+
+
+def checked_seed(given: Any) -> Seed:
+    """Check a user's seed."""
+    return "paper" if given == "paper" else checks.count(given, "seed, unless it is 'paper',", minimum=0)
 
 
 def setup_generator(seed: Seed, system: object) -> np.random.Generator:
@@ -20,13 +26,14 @@ def setup_generator(seed: Seed, system: object) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SETUPS,)))
 
 
-def standard_normals(seed: Seed, setup: int, runs: range, count: int) -> Array:
+def standard_normals(seed: Seed, setup: int, runs: range, count: int, purpose: int = _NOISE) -> Array:
     """Return `count` draws for each run, shape (count, run)."""
-    if seed == "paper":
+    if seed == "paper" and purpose == _NOISE:
         return _paper_normals(runs, count)
+    seed = 0 if seed == "paper" else seed
     draws = np.empty((len(runs), count))
     for stream in range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM)):
-        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_NOISE, setup, stream)))
+        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, setup, stream)))
         first = stream * RUNS_PER_STREAM - runs.start
         for _ in range(first, 0):  # Earlier runs are drawn and dropped one by one, since a run may be very long.
             generator.standard_normal(count)

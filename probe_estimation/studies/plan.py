@@ -6,24 +6,25 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from probe_estimation.config.base import FilterConfig, check_size, origins
+from probe_estimation.config.base import check_size, origins
 from probe_estimation.core.capacity import check_memory, physical_memory
-from probe_estimation.estimators.reports import COMMON
+from probe_estimation.estimators.reports import COMMON, Report
 from probe_estimation.model.scenario import Scenario, starts
 from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
 from probe_estimation.problem.scan import check_engine
 from probe_estimation.registry import parts
 from probe_estimation.results import schema
-from probe_estimation.results.by_block import describe_blocks
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
-from probe_estimation.studies.outline import Outline
-from probe_estimation.studies.piece import SCORES, Piece
+from probe_estimation.studies.entrant import SCORES, Entry, entrants
+from probe_estimation.studies.outline import Outline, described
+from probe_estimation.studies.piece import Piece
 from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
-from probe_estimation.studies.simulator import Simulator, bytes_per_run
+from probe_estimation.studies.simulator import Simulator, bytes_per_run, drop_chances
 
 MAX_RUNS_PER_PIECE = 2048
 MAX_SLOW_RUNS_PER_PIECE = 32  # with a particle filter, so that a few hundred runs keep every core busy
@@ -38,24 +39,27 @@ class Plan:
     def __init__(
         self,
         system: Any,
-        pipelines: Mapping[str, FilterConfig],
+        entries: Mapping[str, Entry],
         setups: Setups,
         runs: int,
         seed: Seed,
         *,
+        dropout: Any,
         keep: str,
         engine: str,
     ) -> None:
         check_engine(engine)
-        self._system, self._pipelines, self._runs, self._seed = system, pipelines, runs, seed
-        self._keep, self._engine = keep, engine
+        self._system, self._entries, self._runs, self._seed = system, entries, runs, seed
+        self._dropout, self._keep, self._engine = dropout, keep, engine
         self._given = setups
         # One setup tells the size of them all, so that too large a study is refused before the rest are built.
         (first,) = expand(system, 1 if isinstance(setups, int) else setups[:1], seed)
         self._first = Simulator(first.scenario)
-        for pipeline in pipelines.values():
-            check_size(pipeline, len(self._first.states))
-        self._problems = [self._first.problem(pipeline) for pipeline in pipelines.values()]
+        drop_chances(dropout, self._first.outputs)
+        self._entrants = entrants(list(entries.values()), self._first)
+        self._problems = [each.problem for each in self._entrants]
+        for problem in self._problems:
+            check_size(problem.config, len(problem.states))
         self._one_run = Outline(self._skeleton([first], runs=1))
 
     @functools.cached_property
@@ -78,32 +82,48 @@ class Plan:
         model = first.model
         own = {name: each.reports[name] for each in self._problems for name in each.usual_reports if name not in COMMON}
         extras = sorted(own) + ["true_mode"] * isinstance(first.true_model, SwitchingModel)
-        labels = {"pipeline": list(self._pipelines), "run": np.arange(runs)} | schema.mode_coordinates(model)
+        labels = {"pipeline": list(self._entries), "run": np.arange(runs)} | self._own_coordinates(own)
         labels |= setup_coordinates(setups, taken=[*labels, *extras])
         labels |= schema.coordinates(first.scenario.steps, first.states.names, first.outputs.names, times)
         plugins = parts.origin_of("system", system)
-        for pipeline in self._pipelines.values():
-            plugins |= origins(pipeline)
+        for problem in self._problems:
+            plugins |= origins(problem.config)
         attributes = schema.provenance(plugins, model.angles) | {
             "system": "scenario" if isinstance(system, Scenario) else parts.name_of("system", system),
-            "pipelines": schema.as_json({label: pipeline.to_dict() for label, pipeline in self._pipelines.items()}),
-            "key_states": schema.as_json([first.states.names[k] for k in first.key_indices]),
+            "pipelines": schema.as_json({label: entry.config.to_dict() for label, entry in self._entries.items()}),
+            "key_states": schema.as_json(self._entrants[0].key_states),
             "seed": self._seed if self._seed == "paper" or self._seed < 2**63 else str(self._seed),
             "steps": first.scenario.steps,
             "keep": self._keep,
             "engine": self._engine,
         }
-        blocks = describe_blocks(model)
-        optional = {"units": model.units, "blocks": any(blocks.values()) and blocks, "extras": extras}
+        attributes |= schema.descriptions(model)
+        optional = {"extras": extras, "reports": described(own), "dropout": self._dropout}
+        optional["smooth"] = {label: entry.smooth for label, entry in self._entries.items() if entry.smooth}
+        optional["own_models"] = [label for label, entry in self._entries.items() if entry.model is not None]
         optional["true_modes"] = getattr(first.true_model, "mode_names", None)
         attributes |= {name: schema.as_json(value) for name, value in optional.items() if value}
         return xr.Dataset(coords=labels, attrs=attributes)
+
+    def _own_coordinates(self, own: Mapping[str, Report]) -> dict[str, Any]:
+        """Label the dimensions that only some estimators' reports have: modes by name, and others by number."""
+        modes = {each.model.mode_names for each in self._problems if isinstance(each.model, SwitchingModel)}
+        if len(modes) > 1 and self._keep == "trajectories":
+            raise ValueError(f"models differ in their modes, {sorted(modes)}. Give all the same, or use keep='scores'.")
+        labels: dict[str, Any] = {"mode": pd.Index(min(modes), dtype=object)} if modes else {}
+        for problem in self._problems:
+            for name, values in problem.initial(own.keys() & problem.reports.keys()).items():
+                sizes = zip(own[name].dims, values.shape, strict=False) if name in own else ()
+                labels = {dim: np.arange(size) for dim, size in sizes} | labels
+        return labels
 
     def outline(self, *, bound: bool) -> Outline:
         """Return the result's labels, with the bound if it is asked for."""
         skeleton = self._skeleton(self._setups, self._runs)
         if bound:
-            found = bounds([each.scenario for each in self._setups], self._seed, self._engine)
+            found = bounds(
+                [each.scenario for each in self._setups], self._seed, self._engine, self._entrants[0].key_states
+            )
             skeleton = skeleton.assign(
                 {name: schema.variable(name, ("setup",), values) for name, values in found.items()}
             )
@@ -112,7 +132,7 @@ class Plan:
     def digest(self, outline: Outline) -> str:
         """Return a name that only this same study has."""
         labels = schema.as_json([outline.skeleton.attrs, self._runs])
-        return digest(labels, self._setups, self._pipelines.values())
+        return digest(labels, self._setups, list(self._entries.values()))
 
     @property
     def _setup_count(self) -> int:
@@ -139,6 +159,8 @@ class Plan:
         first = self._first
         simulated = bytes_per_run(first.scenario.steps, len(first.states), len(first.outputs))
         per_run = simulated + self._one_run.size(self._one_run.names)
+        smoothers = [len(each.problem.states) for each in self._entrants if each.smooth]
+        per_run += sum(24 * first.scenario.steps * n * n for n in smoothers)  # Each holds three matrices for a step.
         size = asked or self._even_size(per_run)
         if asked and (runs := min(asked, self._runs)) > 1:
             check_memory(runs * per_run, f"A piece of {runs:,} runs", "Lower runs_per_piece.")
@@ -164,9 +186,8 @@ class Plan:
         scenario = self._setups[setup].scenario
         whole = (scenario.steps * len(self._setups), self._runs)
         trajectories = self._keep == "trajectories"
-        return Piece(
-            scenario, tuple(self._pipelines.values()), self._seed, setup, runs, trajectories, self._engine, whole
-        )
+        entries = tuple(self._entries.values())
+        return Piece(scenario, entries, self._dropout, self._seed, setup, runs, trajectories, self._engine, whole)
 
 
 def _form(scenario: Scenario) -> tuple[Any, ...]:

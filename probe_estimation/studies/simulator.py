@@ -1,28 +1,31 @@
 """A scenario bound to the engines, ready to be simulated and filtered."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.compiler.layout import Arrays
-from probe_estimation.config.base import FilterConfig
+from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import outputs_space, state_space
 from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, markov_chain
 from probe_estimation.model.augmented import augmented, extended
 from probe_estimation.model.gaussian import Gaussian
-from probe_estimation.model.scenario import Scenario, starts
+from probe_estimation.model.scenario import Scenario, starts, truth_model
 from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
 from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.problem.binding import Equations, Notices, bind
-from probe_estimation.problem.problem import Problem
 from probe_estimation.problem.scan import scan
+from probe_estimation.results.scoring import UNSCORED
+from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.studies.draws import Seed, standard_normals
+from probe_estimation.spaces.space import Block
+from probe_estimation.studies.draws import DROPS, Seed, standard_normals
 
 
 def bytes_per_run(steps: int, states: int, outputs: int) -> int:
@@ -34,48 +37,53 @@ class Simulator:
     """A scenario's rows, starts and equations, checked against each other.
 
     `say` is told if a model cannot be traced. By default nobody is. `runs` is how many must fit in memory at once.
-    Uncertain parameters are states here. The truth has the filter's states, and after them any that only it has.
+    Uncertain parameters are states here. The truth may have more than the filter, whose own are at `places` in it.
     """
 
-    def __init__(self, scenario: Scenario, say: Callable[[str], None] = lambda _: None, runs: int = 1) -> None:
+    def __init__(
+        self, scenario: Scenario, say: Callable[[str], None] = lambda _: None, runs: int = 1, dt: Any = None
+    ) -> None:
         self.scenario = scenario
         (true_start, prior), carried = starts(scenario), _true_uncertainties(scenario)
-        self.prior, self.true_start = extended(prior, scenario.model), extended(true_start, scenario.model, carried)
+        self.prior, self.true_start = (
+            extended(prior, scenario.model),
+            extended(true_start, truth_model(scenario), carried),
+        )
         self.model = self.true_model = augmented(scenario.model, self.prior.names)
-        # Each run draws its estimate's error, unless the scenario gives every filter the same Gaussian.
-        error_factor = prior.factor * (not isinstance(scenario.prior, Gaussian))
-        self.error_factor = np.pad(error_factor, (0, len(self.true_start.mean) - len(prior.mean)))
         check_memory(
             runs * bytes_per_run(scenario.steps, len(self.prior.mean), len(scenario.model.outputs or "z")),
             f"Simulating {runs} run(s) of {scenario.steps:,} steps",
             "Use fewer steps.",
         )
-        self.log = schedule([self.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
+        self.log = schedule([self.model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time, dt)
         if self.log.batched:
             raise ValueError("inputs of a scenario has a run axis. Give (step,) or (step, input): all runs share them.")
-        notices, contexts = Notices(say), self.log.contexts()
+        self.notices = notices = Notices(say)
+        contexts = self.log.contexts()
         self.belief = belief = Belief(self.prior.mean, self.prior.factor)
         self.equations = self.true_equations = bind(self.model, belief, contexts, notices)
         self.states, self.outputs = _spaces(self.equations)
         if scenario.true_model is not None:
             self.true_model = augmented(scenario.true_model, self.true_start.names, carried)
             if len(self.true_start.mean) > len(belief.mean):
-                belief = Belief(self.true_start.mean, self.true_start.factor + self.error_factor)
+                belief = Belief(self.true_start.mean, self.true_start.factor)
             # This is called only to check that the inputs suit the true model too.
             schedule([self.true_model], scenario.steps, scenario.inputs, None, None)
             self.true_equations = bind(self.true_model, belief, contexts, notices)
             if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
-        self.key_indices = [self.states.names.index(name) for name in scenario.key_states or self.states.names]
+        self.true_states = _spaces(self.true_equations)[0]
+        self.places = list(range(len(self.states)))
+        if truth_model(scenario) is not scenario.model:
+            self.places = [self.true_states.names.index(name) for name in self.states.names]
+        # Each run draws its estimate's error, unless the scenario gives every filter the same Gaussian.
+        self.error_factor, given = np.zeros(self.true_start.factor.shape), self.places[: len(prior.mean)]
+        self.error_factor[np.ix_(given, given)] = prior.factor * (not isinstance(scenario.prior, Gaussian))
         # The paper scores the last quarter of the steps.
-        self.scored_steps = np.arange(1, scenario.steps + 1) > 0.75 * scenario.steps
-
-    def problem(self, config: FilterConfig) -> Problem:
-        """Return a filter's problem. All filters share the bound equations."""
-        return Problem(config, self.model, self.belief, self.equations)
+        self.scored_steps = np.arange(1, scenario.steps + 1) > UNSCORED * scenario.steps
 
     def simulate(
-        self, seed: Seed, setup: int, runs: range, engine: str, whole: tuple[int, int] | None = None
+        self, seed: Seed, setup: int, runs: range, engine: str, whole: tuple[int, int] | None = None, dropout: Any = 0.0
     ) -> tuple[Arrays, Array]:
         """Return ``truth`` and ``measurement``, (step + 1, ..., run), and the initial estimates, (state, run).
 
@@ -95,31 +103,53 @@ class Simulator:
         step, record = SimulationStep(self.log.repeats_times), dict.fromkeys(state, float)
         options: dict[str, Any] = {"steps": steps, "runs": len(runs), "engine": engine, "whole": whole, "workers": 1}
         simulated = scan(step, self.true_equations, state, rows, record, **options)
+        if chances := drop_chances(dropout, self.outputs):
+            from scipy.special import ndtr
+
+            draws = standard_normals(seed, setup, runs, steps * len(chances), DROPS).reshape(steps, len(chances), -1)
+            for k, (block, chance) in enumerate(chances.items()):
+                np.copyto(
+                    simulated.history["measurement"][1:, block.span], np.nan, where=ndtr(draws[:, k, None]) < chance
+                )
         return simulated.history | modes, self._initial_estimates(initial)
 
     def _noise_size(self, name: str) -> int:
         return max(bound.equation.noise_size for key, bound in self.true_equations.items() if key.startswith(name))
 
     def _drawn(self, mean: Array, factor: Array, draws: Array) -> Array:
-        steps, space = apply_matrix(factor, draws), _spaces(self.true_equations)[0]
+        steps, space = apply_matrix(factor, draws), self.true_states
         if not space.curved:
             return mean[:, None] + steps
         return space.plus(np.broadcast_to(mean, steps.T.shape), steps.T).T
 
     def _initial_estimates(self, draws: Array) -> Array:
-        n = len(self.states)
-        estimates = self._drawn(np.append(self.prior.mean, self.true_start.mean[n:]), self.error_factor, draws)[:n]
+        center = self.true_start.mean.copy()
+        center[self.places] = self.prior.mean
+        estimates = self._drawn(center, self.error_factor, draws)[self.places]
         for name, limits in self.scenario.initial_bounds.items():
             row = self.states.names.index(name)
             estimates[row] = np.clip(estimates[row], *limits)
         return estimates
 
 
+def drop_chances(dropout: Any, outputs: ProductSpace) -> dict[Block, float]:
+    """Check ``dropout``, and return the chance that a row lacks each block of outputs. It is empty if none may."""
+    names = [block.name for block in outputs.blocks]
+    given = dropout if isinstance(dropout, Mapping) else dict.fromkeys(names, dropout)
+    for name, chance in given.items():
+        if name not in names:
+            raise ValueError(f"dropout: {unknown_name('output', name, names)}")
+        if checks.number(chance, "dropout", minimum=0) > 1:
+            raise ValueError(f"dropout is {chance!r}. Give the chance that a reading is lost, from 0 to 1.")
+    return {block: given.get(block.name, 0.0) for block in outputs.blocks} if any(given.values()) else {}
+
+
 def _true_uncertainties(scenario: Scenario) -> dict[str, Uncertain]:
     """Say how the truth draws each parameter that it or the filter doubts. One that it knows stays at its value."""
     truth = scenario.true_model or scenario.model
     drawn, doubted = uncertain_parameters(truth), uncertain_parameters(scenario.model)
-    known = {name: truth.parameters.get(name, each.value) for name, each in doubted.items()}
+    held = {block.name for block in blocks_of(truth.states or ())}  # The truth may have one as a state of its own.
+    known = {name: truth.parameters.get(name, each.value) for name, each in doubted.items() if name not in held}
     return {name: drawn.get(name) or Uncertain(value, 0.0) for name, value in known.items()} | drawn
 
 

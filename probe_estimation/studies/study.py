@@ -19,7 +19,8 @@ from probe_estimation.problem.scan import Engine
 from probe_estimation.registry import parts
 from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Filter
-from probe_estimation.studies.draws import Seed
+from probe_estimation.studies.draws import Seed, checked_seed
+from probe_estimation.studies.entrant import Entry
 from probe_estimation.studies.outline import place
 from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.setups import Setups
@@ -69,10 +70,6 @@ def _setups(given: Any) -> Setups | None:
     return tuple(dict(each) for each in given)
 
 
-def _seed(given: Any) -> Seed:
-    return "paper" if given == "paper" else checks.count(given, "seed, unless it is 'paper',", minimum=0)
-
-
 @attrs.frozen(repr=False)
 class Study:
     """A Monte Carlo comparison in which every pipeline sees the same simulated runs.
@@ -91,13 +88,39 @@ class Study:
         For each setup.
     seed : int or "paper", optional
         Different integers give independent streams. ``"paper"`` gives the published ones.
+    models : dict, optional
+        For some labels, the model that this pipeline believes in place of the scenario's. A function that makes it
+        from the scenario's model follows the setups. It may lack states, and may add `Uncertain` parameters.
+    smooth : bool, "iterated" or dict, optional
+        As for `Pipeline.run`, for all pipelines or by label. Their smoothed estimates are then scored and kept.
+    dropout : float or dict, optional
+        The chance that a row lacks an output, or a block of outputs: one for all, or by name.
     """
 
     system: Any = attrs.field(converter=_system)
     pipelines: dict[str, Filter] = attrs.field(converter=_pipelines, hash=False)
     setups: Setups | None = attrs.field(default=None, converter=_setups, hash=False)
     runs: int = checks.field(checks.count, 1000)
-    seed: Seed = attrs.field(default=0, converter=_seed)
+    seed: Seed = attrs.field(default=0, converter=checked_seed)
+    models: Mapping[str, Any] = attrs.field(factory=dict, hash=False, kw_only=True)
+    smooth: Any = attrs.field(default=False, hash=False, kw_only=True)
+    dropout: Any = attrs.field(default=0.0, hash=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._entries()
+
+    def _entries(self) -> dict[str, Entry]:
+        smooth = self.smooth if isinstance(self.smooth, Mapping) else dict.fromkeys(self.pipelines, self.smooth)
+        for argument, given in (("models", self.models), ("smooth", smooth)):
+            if not isinstance(given, Mapping):
+                raise TypeError(f"{argument} is {type(given).__name__}. Give a dict by the pipelines' labels.")
+            for label in given.keys() - self.pipelines.keys():
+                raise ValueError(f"{argument}: {unknown_name('pipeline', label, self.pipelines)}")
+        if any(how not in (True, False, "iterated") for how in smooth.values()):
+            raise ValueError(f"smooth is {self.smooth!r}. Give True for one pass backwards, or 'iterated'.")
+        return {
+            name: Entry(each, self.models.get(name), smooth.get(name, False)) for name, each in self.pipelines.items()
+        }
 
     def __repr__(self) -> str:
         return listing(self).text()
@@ -153,7 +176,16 @@ class Study:
             )
         workers = None if workers is None else checks.count(workers, "workers")
         runs_per_piece = None if runs_per_piece is None else checks.count(runs_per_piece, "runs_per_piece")
-        plan = Plan(self.system, self.pipelines, self.setups or [{}], self.runs, self.seed, keep=keep, engine=engine)
+        plan = Plan(
+            self.system,
+            self._entries(),
+            self.setups or [{}],
+            self.runs,
+            self.seed,
+            dropout=self.dropout,
+            keep=keep,
+            engine=engine,
+        )
         plan.check_memory(stored=store is not None)
         size = plan.runs_per_piece(runs_per_piece)
         outline = plan.outline(bound=bound)
