@@ -100,7 +100,7 @@ class BoundEquation(PlainEvaluator):
     @functools.cached_property
     def samples(self) -> list[tuple[Array, Context]]:
         """A few points that the prior finds likely, each with one of the rows. The first is its mean."""
-        return likely_points(self.source, self._prior, self._contexts, self.scale)
+        return likely_points(on_twins(self.source), self._prior, self._contexts, self.scale)
 
     @functools.cached_property
     def trace(self) -> Trace | Untraceable:

@@ -85,6 +85,7 @@ MARKS = {
     "deque": ("held = collections.deque([0], 1)", "held.append(1)", "held"),
     "defaultdict": ("held = collections.defaultdict(int)", "held['a'] += 1", "held"),
     "counter": ("held = collections.Counter()", "held.update('a')", "held"),
+    "chain of dicts": ("held = collections.ChainMap({})", "held['a'] = 1", "held"),
     "own dict": ("class D(dict): pass\nheld = D(a=0)", "held.update(a=1)", "held"),
     "array": ("held = np.zeros(2)", "held[0] = 1", "held.tolist()"),
     "array as out": ("held = np.zeros(2)", "np.add(held, 1, out=held)", "held.tolist()"),
@@ -104,6 +105,19 @@ def test_no_mark_is_left_and_no_trace_is_used(name):
     assert repr(eval(look, names)) == before
     names["h"]([2000.0])
     assert repr(eval(look, names)) != before
+
+
+def test_the_points_about_a_rotation_are_found_without_a_mark():
+    seen = []
+
+    def measurement(x):
+        if x.speed > 1000:
+            seen.append(x.speed)
+        return {"attitude": pe.Rotation.from_rotvec([0, 0, 1e-9 * x.speed])}
+
+    model = pe.Model(lambda x: x, measurement, 0, 1, states={"speed": 1}, outputs={"attitude": "rotation"})
+    assert BoundEquation(model, "measurement", Belief(np.zeros(1), 1e6 * np.eye(1)), [ROW], Notices()).trace.changes
+    assert not seen
 
 
 def test_one_function_reads_what_the_other_writes(engine):
@@ -305,7 +319,8 @@ def test_scipys_linear_algebra_is_never_given_a_symbol():
             entered.extend(each for each in frame.f_locals.values() if getattr(each, "dtype", None) == np.dtype("O"))
 
     def function(x, dt):
-        return scipy.linalg.solve_triangular(matrix * x, scipy.linalg.expm(matrix * dt)[:, 0], lower=True)
+        varying = scipy.linalg.toeplitz([x[0], dt], [9, 2]) + scipy.linalg.hankel([dt, 3 * x[0]])
+        return scipy.linalg.solve_triangular(varying, scipy.linalg.expm(matrix * dt)[:, 0], lower=True)
 
     sys.setprofile(watch)
     try:

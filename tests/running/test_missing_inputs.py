@@ -6,9 +6,15 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import probe_estimation as pe
+from probe_estimation.core.belief import Belief
+from probe_estimation.data.missing_inputs import NEVER
+from probe_estimation.model.equation import Context
+from probe_estimation.problem.binding import BoundEquation, Notices
 
 EKF, PRIOR, NAN = pe.Pipeline("ekf"), pe.Gaussian(0, 1), np.nan
 BEYOND_FIVE = pe.Model(lambda x: x + 3, lambda x, u: x + u if x[0] > 5 else x, 0, 1)
@@ -62,6 +68,7 @@ TWO_SENSORS = {
     "look-up": (lambda x, u: [np.hypot(x[0] - PLACES[int(each)][0], 1) for each in u], 1),
     "dense product": (lambda x, u: MIXING @ (x[0] ** 2 * np.repeat(u, 40)), 1),
     "correlated": (lambda x: [x[0], x[0] ** 2], lambda u: np.outer(u + 1, u + 1) * [[1, 0.5], [0.5, 1]]),
+    "distributions": (lambda x: [x[0], x[0]], lambda u: [pe.noise.GaussianMixture([1], [each], [1]) for each in u]),
     "inner noise": (lambda x, v: x + v, lambda u: u + 1),
 }
 Z, U = np.array([[NAN, 2], [3, NAN], [2, 2.5], [NAN, NAN]]), np.array([[NAN, 1], [0, NAN], [1, 0], [NAN, NAN]])
@@ -105,3 +112,26 @@ def test_an_untraceable_model_is_given_the_nan_itself(rule):
         warnings.filterwarnings("ignore", "Calling the model in Python")
         found, expected = (pe.Pipeline(rule).run(model, Z, PRIOR, inputs=u).estimate for u in (U, np.nan_to_num(U)))
     assert_allclose(found, expected, rtol=1e-7)
+
+
+FORMS = ["{} + {}", "np.sin({}) * {}", "max({}, {})", "{} if {} > 0 else x[0]", "np.where(x[0] > 0, {}, {})"]
+FORMS += ["math.sqrt(abs({})) + {}", "np.fmax(np.where({} > 0, np.nan, 1.0), {})"]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(["x[0]", "u[0]", "u[1]", "u[2]", "0.5"]),
+    lambda parts: st.builds(lambda form, a, b: f"({form.format(a, b)})", st.sampled_from(FORMS), parts, parts),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(EXPRESSIONS, EXPRESSIONS)
+def test_an_input_that_the_graph_calls_unread_changes_nothing_in_python(first, second):
+    function = eval(f"lambda x, u: [{first}, {second}]")
+    row = Context(np.ones(3), np.float64(1), np.float64(0))
+    model = pe.Model(lambda x: x, function, 0, 1)
+    use = BoundEquation(model, "measurement", Belief(np.ones(1), np.eye(1)), [row], Notices()).input_use(np.eye(2) > 0)
+    for output, text in enumerate((first, second)):
+        unread = use[output] == NEVER
+        assert all(unread[k] for k in range(3) if f"u[{k}]" not in text)
+        for x, u, other in np.random.default_rng(0).normal(size=(20, 3, 3)):
+            assert function(x, u)[output] == function(x, np.where(unread, other, u))[output]

@@ -28,6 +28,7 @@ LIBRARIES = frozenset({"numpy", "scipy", "pandas", "xarray", "attr", "probe_esti
 
 _SCALARS = (float, int, str, bytes, type(None))
 _CONTAINERS = (tuple, list, dict, set, collections.deque, collections.OrderedDict, collections.defaultdict)
+_BUILT_ON_THEM = (collections.Counter, collections.ChainMap, collections.UserDict, types.SimpleNamespace, Parameters)
 # A twin gets its own slots and caches when it is made. It must not register itself, nor close what it only shares.
 _NOT_INHERITED = frozenset({"__dict__", "__weakref__", "__slots__", "_abc_impl", "__init_subclass__", "__del__"})
 # Code with these names does not go through `_Globals.__missing__`. The last is in the body of every class.
@@ -135,7 +136,7 @@ class Twins:
             if not _READS_GLOBALS_DIRECTLY.isdisjoint(references(value.__code__).names):
                 self._unfinished.append(namespace.fill)
             return self._function(value, namespace, see)
-        if kind in (*_CONTAINERS, collections.Counter, types.SimpleNamespace, Parameters) or _can_be_rebuilt(kind):
+        if kind in (*_CONTAINERS, *_BUILT_ON_THEM) or _can_be_rebuilt(kind):
             return self._instance(value, kind)
         if (stand_in := self.library(value)) is not value:
             return stand_in

@@ -10,6 +10,7 @@ from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.tracing.formula import Formula
 from probe_estimation.core.control import Array
 from probe_estimation.data.missing_inputs import MAYBE, SURELY
+from probe_estimation.model.distributed import FUNCTION, Layout
 from probe_estimation.model.source import Source
 from probe_estimation.problem.traces.trace import Trace
 
@@ -21,6 +22,8 @@ def input_use(source: Source, trace: Trace, wanted: Array) -> Array:
     use = _through(wanted, _dependence(trace.derivative(0), inputs)[1])
     if trace.noise is None:
         return use
+    for formula, outputs in zip(trace.terms, _outputs_of_terms(source.layout), strict=False):
+        use = np.maximum(use, _through(wanted[:, outputs], _dependence(formula, inputs)[1]))
     if source.inner_noise:
         wanted = _through(wanted, _dependence(trace.derivative(0), range(len(source.states), source.size))[1])
     entries, dependence = _dependence(trace.noise, inputs, only_computed=True)
@@ -29,6 +32,13 @@ def input_use(source: Source, trace: Trace, wanted: Array) -> Array:
     # A covariance matters only if both of its components do.
     first, second = np.divmod(entries, wanted.shape[1]) if trace.noise.constants.ndim == 2 else (entries, entries)
     return np.maximum(use, _through(np.minimum(wanted[:, first], wanted[:, second]), dependence))
+
+
+def _outputs_of_terms(layout: Layout) -> list[list[int]]:
+    """Tell, for each entry of each term of a noise's distributions, which output it belongs to."""
+    fields = [(form.output, field) for form in layout for _, field in form.fields]
+    numbers = [output for output, field in fields if type(field) is tuple for _ in range(math.prod(field))]
+    return [numbers, *([output] for output, field in fields if field == FUNCTION)]
 
 
 def _through(first: Array, second: Array) -> Array:

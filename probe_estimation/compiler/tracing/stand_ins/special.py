@@ -106,12 +106,19 @@ def stand_in_for(function: Any) -> Callable[..., Any] | None:
 def for_floats_only(function: Any) -> Any:
     """Keep symbols from SciPy's linear algebra, which cannot compute with them, and warns of their type first."""
     home = str(getattr(function, "__module__", None))
-    if not home.startswith("scipy.linalg") or home.endswith("_special_matrices"):
+    if not home.startswith("scipy.linalg"):
         return function
 
     def guarded(*args: Any, **options: Any) -> Any:
-        if holds_symbols([*args, *options.values()]):
+        if not holds_symbols([*args, *options.values()]):
+            return function(*args, **options)
+        if not home.endswith("_special_matrices"):
             refuse(f"scipy.linalg.{function.__name__} has no traced form; use one that has, or write it out")
-        return function(*args, **options)
+        if function.__name__ not in ("toeplitz", "hankel", "circulant") or options:
+            return function(*args, **options)
+        # These only arrange their entries, so they can be given the entries' positions. Position 0 holds a zero.
+        parts = [np.ravel(as_array(each)) for each in (0.0, *args)]
+        ends = np.cumsum([*map(len, parts)])
+        return as_array(np.concatenate(parts))[function(*map(np.arange, ends[:-1], ends[1:]))]
 
     return guarded
