@@ -25,7 +25,7 @@ from probe_estimation.model.augmented import augmented, extended, numbers
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.source import Source, names_argument, source_of
-from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of, uncertain_parameters
+from probe_estimation.model.switching import AnyModel, SwitchingModel, is_continuous, modes_of, uncertain_parameters
 
 SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names")
 NO_PRIOR = object()
@@ -224,7 +224,7 @@ def _one_table(model: AnyModel, data: Data) -> tuple[Any, Any, Any]:
 
 def _warn_of_unused_times(model: AnyModel, data: Data) -> None:
     column = unused_times(data.measurements) or unused_times(data.inputs)
-    if column and names_argument(model, "dt"):
+    if column and (names_argument(model, "dt") or is_continuous(model)):
         warn(
             f"The model uses dt, and each row is taken to last {step_without_times(model):g}, although the data has "
             f"times in {column!r}. Pass times={column!r} to use them, or dt= if even steps are meant."

@@ -31,11 +31,17 @@ def inputs_before(u: Array, earlier: Array | None = None) -> Array:
     """
     first = np.full(u.shape[1:], np.nan) if earlier is None else earlier
     runs = max(first.shape[-1], u.shape[-1])
-    before = latest_known(np.concatenate([np.broadcast_to(x, (*x.shape[:-1], runs)) for x in (first[None], u[:-1])]))
+    before = _latest_known(np.concatenate([np.broadcast_to(x, (*x.shape[:-1], runs)) for x in (first[None], u[:-1])]))
     return np.where(np.isnan(before), u, before)
 
 
-def latest_known(u: Array) -> Array:
+def held_inputs(u: Array, runs: int) -> Array:
+    """Return the latest input at steps 0 to N, shape (step + 1, input, run). At step 0 there is none."""
+    known = _latest_known(np.concatenate([np.full_like(u[:1], np.nan), u]))
+    return np.repeat(known, runs // u.shape[-1], axis=-1)
+
+
+def _latest_known(u: Array) -> Array:
     """Put in the place of each NaN the latest number before it along the first axis, if there is one."""
     steps = np.arange(len(u)).reshape(-1, *(1,) * (u.ndim - 1))
     return np.take_along_axis(u, np.maximum.accumulate(np.where(np.isnan(u), 0, steps)), axis=0)

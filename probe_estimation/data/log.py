@@ -10,6 +10,7 @@ import pandas as pd
 from probe_estimation.compiler.layout import Arrays, one_run
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
+from probe_estimation.data.holds import between_rows
 from probe_estimation.data.missing_inputs import settled_inputs
 from probe_estimation.data.noise import refuse_needed_gaps
 from probe_estimation.model.equation import Context, Equation
@@ -92,14 +93,24 @@ class Log:
             )
 
     def settled(self, equations: Mapping[str, Equation]) -> "Log":
-        """Refuse a NaN input or noise that its row uses, and put numbers where any other NaN would spread."""
-        rows, log = self.rows, self
+        """Refuse a NaN input or noise that its row uses, and put numbers where any other NaN would spread.
+
+        This also adds what a continuous model needs to know of the time between the rows.
+        """
+        rows, log = self.rows, self.between_rows(equations)
         if "noise" in rows and np.isnan(rows["noise"]).any():
             refuse_needed_gaps(equations, self.prior.mean, self.contexts()[0], rows["noise"], np.isnan(rows["z"]))
             log = log.with_rows(noise=np.nan_to_num(rows["noise"]))
         if np.isnan(rows["u"]).any():
             log = log.with_rows(u=settled_inputs(equations, self.prior.mean, rows, np.isnan(rows["z"])))
+            if (before := log.rows.get("u_before")) is not None:
+                log = log.with_rows(u_before=np.where(np.isnan(before), log.rows["u"], before))
         return log
+
+    def between_rows(self, equations: Mapping[str, Equation]) -> "Log":
+        """Add the entries of `holds.between_rows`, unless the log has its own."""
+        added = between_rows(self.rows, equations.values())
+        return self.with_rows(**added | self.rows) if added else self
 
     def blank_stand_ins(self, found: Arrays) -> None:
         """Clear, in place, what was predicted of missing readings from the numbers that `settled` put in."""

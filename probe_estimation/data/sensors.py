@@ -73,11 +73,12 @@ def merge(
     output_names: tuple[str, ...] | None,
     input_names: Sequence[str] | None,
     start_time: Any = None,
+    hold: str = "backward",
 ) -> Merged:
     """Make a row for every reading, and for every input sample at another time.
 
-    Readings of different outputs at one instant share a row. An input sample describes the interval that
-    ends at it, so each row takes the first one at or after its own time. An input that is in no table of
+    Readings of different outputs at one instant share a row. A row between two samples of an input takes the
+    later one, the earlier one, or the straight line through both, as the `hold` says. An input that is in no table of
     inputs, such as a landmark's id, comes from the row's reading, and is NaN in rows without one.
     """
     if not measurements:
@@ -102,7 +103,11 @@ def merge(
 
     attached = [label for label in wanted if label not in sampled]
     times, rows = _timeline(sensors, sources, outputs + attached, start_time)
-    rows |= {table.name: _samples(table, times) for table in sources}
+    if hold != "backward" and start_time is not None and len(times):
+        start = moment(start_time, "start_time", times)
+        if start < times[0] and any((table.times <= start).any() for table in sources):  # The input there is needed.
+            times, rows = np.append(start, times), {name: np.append(-1, each) for name, each in rows.items()}
+    rows |= {table.name: _samples(table, times, hold) for table in sources}
     for label in wanted:
         if len(holders := [table.name for table in sources if label in table.frame]) > 1:
             raise ValueError(f"inputs: {label!r} is in both {holders[0]} and {holders[1]}. Keep it in one.")
@@ -113,6 +118,8 @@ def merge(
             if label in table.frame:
                 here = rows[table.name] >= 0
                 values[here] = table.column(label)[rows[table.name][here]]
+                if hold == "linear" and group is sources:
+                    values = _interpolated(table.times, table.column(label), rows[table.name], times)
         return values
 
     z = np.column_stack([gathered(label, sensors) for label in outputs])
@@ -183,7 +190,7 @@ def _timeline(
     return np.repeat(all_times, total), rows
 
 
-def _samples(table: _Table, times: Array) -> Array:
+def _samples(table: _Table, times: Array, hold: str) -> Array:
     """Pick a sample for each row. Several with one time go to that time's rows in turn."""
     if not len(table.times):
         raise ValueError(f"{table.name} has no rows. Give inputs for the whole time of the measurements.")
@@ -197,7 +204,17 @@ def _samples(table: _Table, times: Array) -> Array:
             )
     first, after = (np.searchsorted(table.times, times, side) for side in ("left", "right"))
     turn = np.arange(len(times)) - np.searchsorted(times, times)
-    return np.minimum(np.minimum(first + turn, np.maximum(first, after - 1)), len(table.times) - 1)
+    between = first if hold == "backward" else first - 1
+    return np.where(first < after, np.minimum(first + turn, after - 1), between).clip(0, len(table.times) - 1)
+
+
+def _interpolated(sampled: Array, values: Array, earlier: Array, times: Array) -> Array:
+    """Go straight from each row's `earlier` sample towards the next, as far as the row's time."""
+    later = np.minimum(earlier + 1, len(sampled) - 1)
+    gone, whole = in_seconds(times - sampled[earlier]), in_seconds(sampled[later] - sampled[earlier])
+    inside = (gone > 0) & (whole > 0)
+    share = gone / np.where(inside, whole, 1)
+    return np.where(inside, values[earlier] + share * (values[later] - values[earlier]), values[earlier])
 
 
 def has_several_clocks(measurements: Any, inputs: Any, time: str) -> bool:
@@ -215,7 +232,7 @@ def merged_tables(
 ) -> tuple[Merged, pd.Index]:
     """Merge the tables. The rows keep a table's index if they are that table's, and otherwise get their times."""
     sensors, sources = _by_name(measurements, "measurements"), _by_name(inputs, "inputs")
-    merged = merge(sensors, sources, time, model.outputs, model.inputs, start_time)
+    merged = merge(sensors, sources, time, model.outputs, model.inputs, start_time, model.hold)
     if sources and counts_steps(model):
         samples = max(len(np.unique(merged.rows[name])) for name in sources)
         if len(np.unique(merged.times)) > samples:

@@ -26,6 +26,7 @@ from probe_estimation.core.linalg import RESOLUTION, identity, reciprocal, solve
 from probe_estimation.core.trees import leaves
 from probe_estimation.estimators.recursion import row_context
 from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.flow.equation import Flow
 from probe_estimation.model.signature import NOISE_OF
 
 # A direction with less than this share of the noise's spread is what rounding left of a singular Q.
@@ -108,6 +109,8 @@ def _noise_slopes(equation: Equation, x: Array, nudge: Array, context: Context) 
 
 def _bent(equation: Equation, x: Array, noise: Array, context: Context) -> Any:
     """Tell whether draws of two standard deviations land over a quarter of one from where small draws point."""
+    if isinstance(equation, Flow):  # Its draws only seed a path.
+        return equation.bends_its_noise(x, context)
     results, value, small = equation.results, equation.value(x, context), 1e-3
     tolerance = np.sqrt(np.square(noise).sum(axis=1)) / 4 + RESOLUTION * (1 + np.abs(value))
 

@@ -20,6 +20,7 @@ from probe_estimation.estimators.reports import Reports
 from probe_estimation.estimators.rule_limits import rounding_notice
 from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
 from probe_estimation.model.equation import Context, Step
+from probe_estimation.model.flow.equation import Flow
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
@@ -47,7 +48,7 @@ class Firmware:
     """All that the C files say.
 
     `names` lists each ``state``, ``output``, ``input`` and, if there are any, ``mode``. `reading_input` says which
-    of ``transition`` and ``measurement`` need the input.
+    of ``transition`` and ``measurement`` need the input. `flows` are the transitions of a continuous model.
     """
 
     prediction: Half
@@ -60,6 +61,8 @@ class Firmware:
     start_time: float
     pipeline: dict[str, Any]
     precision: type
+    hold: str
+    flows: tuple[Flow, ...]
 
 
 def trace_filter(
@@ -75,7 +78,10 @@ def trace_filter(
     state = measuring.initial(["covariance", "status", *findings])
     state = {name: values[..., 0] for name, values in state.items() if name != "widest"}  # C gives no warnings.
     belief = {name: values for name, values in state.items() if name not in findings}
-    prediction = _half(moving.step(), moving, belief, {}, precision)
+    hold = model.hold if names_argument(model, "u", ["transition"]) else "backward"
+    prediction = _half(
+        moving.step(), moving, belief, {} if hold == "backward" else {"u_before": context.u.shape}, precision
+    )
     correction = _half(measuring.step(), measuring, state, {"z": (len(sensor.results),)}, precision)
     if precision is np.float32:
         programs = (prediction.program, correction.program)
@@ -89,8 +95,9 @@ def trace_filter(
     names |= {"mode": tuple(model.modes)} if isinstance(model, SwitchingModel) else {}
     restart = _restart(attrs.evolve(moving, equations={}), state, precision)
     reading_input = {name for name in NOISE_OF if names_argument(model, "u", [name])}
+    flows = tuple(each for each in moving.plain.values() if isinstance(each, Flow))
     described = (measuring.reports, names, reading_input, start_time, pipeline.to_dict(), precision)
-    return Firmware(prediction, correction, restart, state, *described)
+    return Firmware(prediction, correction, restart, state, *described, hold, flows)
 
 
 def _typical_input(model: AnyModel, u: ArrayLike | None) -> Array:

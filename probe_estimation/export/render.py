@@ -12,6 +12,7 @@ from probe_estimation.estimators.recursion import Status
 from probe_estimation.export import templates
 from probe_estimation.export.halves import Firmware, Half
 from probe_estimation.export.text import constant_array, distinct_words, indented, quoted, word
+from probe_estimation.model.flow.exact import MOST_DOUBLINGS
 from probe_estimation.registry.plugins import library_version
 
 BANNER = "/* Written by probe_estimation"
@@ -34,6 +35,9 @@ _MEANINGS = {
 def render(traced: Firmware, name: str, header: str) -> tuple[str, str]:
     """Return the source file, which includes `header`, and the header. Public identifiers start with `name`."""
     inputs, init = len(traced.names["input"]), indented(_initialisation(traced))
+    lasting = traced.hold != "backward"
+    take_input = templates.TAKE_NEXT_INPUT if lasting else templates.TAKE_INPUT
+    without_input = " || !(u || f->has_input)"
     words = _PRECISIONS[traced.precision] | {
         "banner": f"{BANNER} {library_version()}. Do not edit: export it again. */",
         "name": name,
@@ -44,15 +48,29 @@ def render(traced: Firmware, name: str, header: str) -> tuple[str, str]:
         "statuses": ", ".join(f"{name.upper()}_{status.name} = {status.value}" for status in Status),
         "fields": indented(_fields(traced)),
         "definitions": "\n\n".join(_definitions(traced, name, init)),
-        "take_input": templates.TAKE_INPUT.format(count=inputs) if inputs else "  (void)f, (void)u;",
+        "take_input": take_input.format(count=inputs) if inputs else "  (void)f, (void)u;",
         "init": init,
         "restart": templates.RESTART.format(name=name) if traced.restart else "",
-        "predict_needs": " || !u" if "transition" in traced.reading_input else "",
-        "update_needs": " || !(u || f->has_input)" if "measurement" in traced.reading_input else "",
+        "predict_needs": without_input if lasting else " || !u" if "transition" in traced.reading_input else "",
+        "integration": _integration(traced),
+        "update_needs": without_input if "measurement" in traced.reading_input else "",
     }
     # Two files cannot be replaced in one move, so the compiler checks that they belong together.
     words["stamp"] = "0x" + hashlib.sha256(repr(words).encode()).hexdigest()[:7]
     return templates.SOURCE.substitute(words), templates.HEADER.substitute(words)
+
+
+def _integration(traced: Firmware) -> str:
+    """Say what a continuous model's prediction does with the input, and the most work that it can take."""
+    if not traced.flows:
+        return ""
+    lines = [templates.HOLDS[traced.hold]] if traced.hold != "backward" else []
+    if limits := [flow.integration.step_limit for flow in traced.flows if flow.form.links is None]:
+        lines.append(templates.STEPS.format(limit=max(limits)))
+    else:
+        lines.append(templates.EXACT.format(limit=MOST_DOUBLINGS))
+    lines.append(templates.WORK.format(operations=traced.prediction.program.cost))
+    return "".join(f"\n/* {line} */" for line in lines)
 
 
 def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
@@ -79,6 +97,8 @@ def _fields(traced: Firmware) -> list[str]:
         fields.append("float time_error; /* what rounding has added to time, which the next step takes off */")
     if inputs := len(traced.names["input"]):
         fields += [f"{real} input[{inputs}]; /* the latest given */", "int has_input;"]
+    if traced.hold != "backward":
+        fields.append(f"{real} input_before[{inputs}]; /* from which the latest prediction started */")
     return fields
 
 
@@ -97,6 +117,8 @@ def _initialisation(traced: Firmware) -> list[str]:
         lines.append(f"f->time_error = {literal(float(precision(time)) - time, precision)};")
     if inputs := len(traced.names["input"]):
         lines += [f"fill(f->input, 0, {inputs});", "f->has_input = 0;"]
+    if traced.hold != "backward":
+        lines.append(f"fill(f->input_before, 0, {inputs});")
     return lines
 
 
@@ -126,7 +148,7 @@ def _definitions(traced: Firmware, name: str, init: str) -> list[str]:
 def _body(traced: Firmware, half: Half, unit: Unit) -> str:
     """Print one half, which works on the struct's fields where they lie."""
     homes = {entry: f"f->{word(entry)}" for entry in traced.initial} | {entry: word(entry) for entry in half.constants}
-    homes |= {"z": "z", "u": "f->input", "dt": "f->dt", "t": "f->time"}
+    homes |= {"z": "z", "u": "f->input", "u_before": "f->input_before", "dt": "f->dt", "t": "f->time"}
     printer = CPrinter(unit)
     emitter = Emitter(printer, half.program, homes={entry: Address(base) for entry, base in homes.items()})
     emitter.setup()

@@ -26,7 +26,7 @@ $fields
 /* Start from the exported prior. To start from another, set mean and factor afterwards. */
 void ${name}_init(${name}_filter *f);
 $restart
-/* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */
+/* Advance by dt >= 0; zero leaves the belief as it is. u may be NULL if the transition takes no input. */$integration
 int ${name}_predict(${name}_filter *f, $real dt, const $real *u);
 
 /* Condition on z, in which NaN marks a missing component. A NULL u stands for the latest input given. */
@@ -121,3 +121,19 @@ TAKE_INPUT = """\
     if (!isfinite(u[k])) return 0;
   copy(f->input, u, {count});
   f->has_input = 1;"""
+
+TAKE_NEXT_INPUT = """\
+  if (!u && !f->has_input) return 1;
+  for (int k = 0; u && k < {count}; ++k)
+    if (!isfinite(u[k])) return 0;
+  copy(f->input_before, f->has_input ? f->input : u, {count});
+  if (u) copy(f->input, u, {count});
+  f->has_input = 1;"""
+
+HOLDS = {
+    "forward": "The latest input given before holds during the step, and u from its end on. A NULL u changes nothing.",
+    "linear": "The input runs straight from the latest one given before to u. A NULL u keeps it constant.",
+}
+EXACT = "The rate is affine, and is solved exactly, by a series and at most {limit} doublings."
+STEPS = "An integration tries at most step_limit = {limit} steps. If it needs more, the status is NON_FINITE."
+WORK = "In the worst case, a call takes about {operations:.0e} operations."

@@ -66,7 +66,7 @@ def read_recording(tables: Sequence[Columns], paths: Sequence[Path], model: AnyM
         values, time, origin = contents[0]
         times, rows = None if time is None else time.values, np.arange(len(values))[None]
     else:
-        values, times, origin, rows = _merged(contents, paths, start)
+        values, times, origin, rows = _merged(contents, paths, start, model.hold)
 
     def part(role: str, names: list[str]) -> Any:
         return values[role][names].to_numpy() if role in values.columns.get_level_values(0) else None
@@ -78,7 +78,9 @@ def read_recording(tables: Sequence[Columns], paths: Sequence[Path], model: AnyM
     return Recording(*data, times, tables[0].dt, origin, tuple(paths), lines, expected)
 
 
-def _merged(contents: list[Contents], paths: Sequence[Path], start: float | None) -> tuple[Any, Array, Any, Array]:
+def _merged(
+    contents: list[Contents], paths: Sequence[Path], start: float | None, hold: str
+) -> tuple[Any, Array, Any, Array]:
     """Return the values by (role, component), their times, the origin of those, and each file's row in each row."""
     clocks = on_one_clock([each.time for each in contents if each.time is not None])
     origin = contents[int(np.argmin([clock[0] for clock in clocks]))].time_origin
@@ -91,7 +93,7 @@ def _merged(contents: list[Contents], paths: Sequence[Path], start: float | None
         (sensors if "measurements" in values.columns.get_level_values(0) else sources)[name] = frame
     outputs = [label for label, (role, _) in keys.items() if role == "measurements"]
     others = [label for label in keys if label not in outputs]
-    log = merge(sensors, sources, "time", tuple(outputs), others, start)
+    log = merge(sensors, sources, "time", tuple(outputs), others, start, hold)
     merged = pd.DataFrame(log.measurements, columns=outputs).join(pd.DataFrame(log.inputs, columns=others))
 
     # An input that shares a file with readings, as a gyro does with its accelerometer, drives the other rows too.
@@ -99,6 +101,13 @@ def _merged(contents: list[Contents], paths: Sequence[Path], start: float | None
         reach = REACH * np.nan_to_num(frame.time.drop_duplicates().diff().median())
         covered = (log.times >= frame.time.iloc[0] - reach) & (log.times <= frame.time.iloc[-1] + reach)
         for label in (label for label in others if label in frame and keys[label][0] == "inputs"):
-            merged[label] = merged[label].mask(covered, merged[label].bfill().ffill())
+            merged[label] = merged[label].mask(covered, _filled(merged[label], log.times, hold))
     merged.columns = pd.MultiIndex.from_tuples([keys[label] for label in merged])
     return merged, log.times, origin, np.array([log.rows[name] for name in names])
+
+
+def _filled(column: pd.Series, times: Array, hold: str) -> Array:
+    """Give an input its value in the rows between its samples."""
+    if hold == "linear":
+        column = column.set_axis(times).interpolate("index")
+    return (column.bfill().ffill() if hold == "backward" else column.ffill().bfill()).to_numpy()

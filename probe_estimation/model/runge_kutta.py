@@ -1,24 +1,36 @@
-"""Continuous-time dynamics as a transition."""
+"""A transition made of fixed Runge-Kutta steps, and the check that they are short enough."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.model.elements import accepted, returned_blocks
+from probe_estimation.model.elements import block_rate, returned_blocks
+from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.signature import STEP_ARGUMENTS, as_vector, named_arguments
 from probe_estimation.spaces.blocks import BlockValues, block_values
-from probe_estimation.spaces.space import Block, Vectors
+from probe_estimation.spaces.space import Block
+
+MOST_SUBSTEPS = 10_000  # Each is written out in a trace, which at this many already takes seconds.
+# An error is plainly too large if it exceeds a share of the state and its spread, or a share of the spread that it
+# carries on. If a reading has just missed its prediction by far, a few standard deviations are enough.
+OF_STATE, OF_SPREAD, DEVIATIONS, FAR_NIS = 0.1, 0.5, 3.0, 100.0
+
+_halved: ContextVar[bool] = ContextVar("halved", default=False)
 
 
 def runge_kutta(rate: Callable[..., Any], *, substeps: int = 1) -> Callable[..., Any]:
     """Turn dx/dt into a model's transition, by the classical fourth-order Runge-Kutta method.
 
     The transition integrates from ``t - dt`` to ``t`` and holds the input and the noise constant meanwhile.
+    A run warns if its steps are plainly too long. `Model.continuous` chooses the steps itself, and integrates
+    the noise too, so prefer it unless every row must take the same work.
 
     Parameters
     ----------
@@ -27,7 +39,7 @@ def runge_kutta(rate: Callable[..., Any], *, substeps: int = 1) -> Callable[...,
         takes the state and then any of ``u``, ``w``, ``p``, ``dt`` and ``t``. For blocks it returns a
         dict, in which the rate of a rotation is its angular velocity in the body's frame.
     substeps : int, optional
-        Equal steps within each ``dt``. Each should be shorter than the fastest time constant.
+        Equal steps within each ``dt``, at most 10,000. Each should be shorter than the fastest time constant.
 
     Returns
     -------
@@ -35,7 +47,11 @@ def runge_kutta(rate: Callable[..., Any], *, substeps: int = 1) -> Callable[...,
         To pass as ``Model(transition=...)``.
     """
     wanted = named_arguments(rate, "rate")
-    substeps = checks.count(substeps, "substeps")
+    if (substeps := checks.count(substeps, "substeps")) > MOST_SUBSTEPS:
+        raise ValueError(
+            f"substeps is {substeps:,}, and the limit is {MOST_SUBSTEPS:,}. "
+            "Use pe.Model.continuous, which chooses its own steps, also for a stiff rate."
+        )
 
     def transition(x: Any, *, dt: Any, t: Any, **given: Any) -> Any:
         def change(state: Any, time: Any) -> Any:
@@ -58,7 +74,46 @@ def runge_kutta(rate: Callable[..., Any], *, substeps: int = 1) -> Callable[...,
     return transition
 
 
+def is_runge_kutta(function: Any) -> bool:
+    """Tell whether a function came from `runge_kutta`, or is a partial that holds one that did."""
+    if isinstance(function, functools.partial):
+        return any(map(is_runge_kutta, (function.func, *function.args)))
+    return getattr(function, "__qualname__", "") == "runge_kutta.<locals>.transition"
+
+
+@np.errstate(all="ignore")
+def step_notice(transition: Equation, x: Array, spread: Array, context: Context, nis: float) -> str | None:
+    """Say so if halving the substeps plainly changes where a state goes, or how its standard deviations carry on."""
+    space, nudge = transition.states, 1e-3
+    ends = lambda: np.array([transition.value(each, context) for each in (x, space.plus(x, nudge * spread))])
+    coarse, token = ends(), _halved.set(True)
+    try:
+        fine = ends()
+    finally:
+        _halved.reset(token)
+    error, carried = space.minus(coarse, fine), np.abs(space.minus(fine[1], fine[0])) / nudge
+    noise = np.linalg.norm(transition.noise_factor(x, context), axis=1) if transition.additive else 0.0
+    scale, size = spread + carried + noise, np.abs(x) + np.abs(fine[0])
+    allowed = np.minimum(OF_STATE * (size + scale), DEVIATIONS * scale if nis > FAR_NIS else np.inf)
+    wrong = (np.abs(error[0]) > allowed) | (np.abs(error[1] - error[0]) > nudge * OF_SPREAD * scale)
+    # Rounding proves nothing, and nor does a state that was zero and has hardly moved.
+    wrong &= np.abs(error).max(axis=0) > 1e-9 * size.max()
+    if not wrong.any():
+        return None
+    return (
+        f"runge_kutta's steps are too long for dt = {context.dt:g} at t = {context.t:g}: halving them changes the "
+        f"prediction of {space.names[wrong.argmax()]} far more than the filter allows for. "
+        "Use pe.Model.continuous, which chooses its own steps, or raise substeps."
+    )
+
+
 def _step(slope: Callable[[Array, Any], Array], x: Array, start: Any, h: Any) -> Array:
+    if _halved.get():
+        return _classical(slope, _classical(slope, x, start, h / 2), start + h / 2, h / 2)
+    return _classical(slope, x, start, h)
+
+
+def _classical(slope: Callable[[Array, Any], Array], x: Array, start: Any, h: Any) -> Array:
     k1 = slope(x, start)
     k2 = slope(x + h / 2 * k1, start + h / 2)
     k3 = slope(x + h / 2 * k2, start + h / 2)
@@ -94,7 +149,7 @@ def _advance_blocks(change: Callable[[Any, Any], Any], x: BlockValues, start: An
         return as_array(np.concatenate([of_block(block, rates, e[block.span]) for block in blocks]))
 
     def of_block(block: Block, rates: Mapping[str, Any], e: Array) -> Array:
-        rate = accepted("rate", Block(block.name, Vectors(block.size), 0), rates.get(block.name, np.zeros(block.size)))
+        rate = block_rate(block, rates)
         return rate if block.flat else np.linalg.solve(block.transport(x[block.name], e), rate)
 
     return moved(_step(slope, np.zeros(blocks[-1].span.stop), start, h))

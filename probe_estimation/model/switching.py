@@ -30,9 +30,9 @@ def _modes(given: Any) -> dict[str, Model]:
     for name, mode in given.items():
         if not isinstance(mode, Model):
             raise TypeError(f"modes[{name!r}] is {type(mode).__name__}. Give a pe.Model.")
-    for kind in (*SHARED, "inputs"):
+    for kind in (*SHARED, "inputs", "hold"):
         # A mode that takes no input need not name any.
-        values = [(name, getattr(mode, kind)) for name, mode in given.items() if kind in SHARED or mode.inputs]
+        values = [(name, getattr(mode, kind)) for name, mode in given.items() if kind != "inputs" or mode.inputs]
         for name, value in values[1:]:
             if _comparable(kind, value) != _comparable(kind, values[0][1]):
                 raise ValueError(
@@ -83,7 +83,7 @@ class SwitchingModel:
     Parameters
     ----------
     modes : dict of str to Model
-        They must have the same states, outputs, angles and bounds.
+        They must have the same states, outputs, angles, bounds and hold.
     switching : array_like, shape (mode, mode)
         Row i holds the probabilities of going from mode i to each mode in one step, and sums to 1.
     initial : array_like, shape (mode,), optional
@@ -103,7 +103,7 @@ class SwitchingModel:
 
     def __getattr__(self, name: str) -> Any:
         # What describes the states and the outputs is the same in every mode.
-        if name not in (*SHARED, "units", "ranges"):
+        if name not in (*SHARED, "units", "ranges", "hold"):
             raise AttributeError(f"A SwitchingModel has no attribute {name!r}. Its modes are in .modes.")
         return getattr(next(iter(self.modes.values())), name)
 
@@ -170,6 +170,11 @@ def modes_of(model: AnyModel) -> dict[str, Model]:
     if isinstance(model, SwitchingModel):
         return {f".{k}": mode for k, mode in enumerate(model.modes.values())}
     return {"": model}
+
+
+def is_continuous(model: AnyModel) -> bool:
+    """Tell whether any mode of a model is a differential equation."""
+    return any(mode.integration for mode in modes_of(model).values())
 
 
 def uncertain_parameters(model: AnyModel) -> dict[str, Uncertain]:

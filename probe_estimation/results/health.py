@@ -8,7 +8,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.estimators.recursion import Status
-from probe_estimation.model.switching import AnyModel
+from probe_estimation.model.switching import AnyModel, is_continuous
 
 # Longer than the paper's simulations, in which shorter streaks are part of the method.
 LONG_STREAK = 64
@@ -20,9 +20,13 @@ SUSPECTS = (
     "Suspect first the units of the inputs, the measurements and the times (mA for A, ms for s), "
     "then their signs, and then the parameters."
 )
+INTEGRATION = (
+    " Or the integration failed. Check that the solution does not blow up, and smooth any jump in the rate on "
+    "which the state would chatter, as with tanh in place of sign. For a gap of very many cycles, raise step_limit."
+)
 
 
-def warn_of_status(worst_status: Array, place: str = "") -> None:
+def warn_of_status(worst_status: Array, place: str = "", model: AnyModel | None = None) -> None:
     """Warn of runs that turned non-finite, or whose moments were repaired. `place` says where they are."""
 
     def runs_with(status: Status) -> str:
@@ -34,6 +38,7 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
         warn(
             f"{runs} turned non-finite{place}, and status marks where. Check that the model and its noise are defined "
             "wherever the sigma points and probes reach, or narrow the prior."
+            + (INTEGRATION if model and is_continuous(model) else "")
         )
     if runs := runs_with(Status.REPAIRED):
         warn(
@@ -42,11 +47,14 @@ def warn_of_status(worst_status: Array, place: str = "") -> None:
         )
 
 
-def warn_of_first_fault(worst_status: Array, status: Array) -> None:
+def warn_of_first_fault(worst_status: Array, status: Array, model: AnyModel, times: Array | None) -> None:
     """Warn of the worst status in a history of shape (step, run), and say where it first came."""
     if worst_status.any():
         step, run = np.unravel_index(np.argmax(status == worst_status.max()), status.shape)
-        warn_of_status(worst_status, f" (first at step {step}" + (f" of run {run})" if status.shape[1] > 1 else ")"))
+        place = f"first at step {step}" + (f" of run {run}" if status.shape[1] > 1 else "")
+        if times is not None and is_continuous(model):
+            place += f", on the way to the time {np.broadcast_to(times, status.T.shape)[run, step]}"
+        warn_of_status(worst_status, f" ({place})", model)
 
 
 def warn_of_streak(longest: float, gate: float | None, place: str = "", rejected: float = 0.0) -> None:

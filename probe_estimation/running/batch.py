@@ -22,6 +22,7 @@ from probe_estimation.problem.binding import Notices
 from probe_estimation.problem.problem import Problem, entry_of
 from probe_estimation.problem.scan import Recursion, scan
 from probe_estimation.results import health
+from probe_estimation.running.long_steps import long_steps, telling_steps
 from probe_estimation.running.result import labelled
 from probe_estimation.running.smoothing import smoothable, smoothed
 
@@ -63,9 +64,10 @@ def run(
             track = smoothed(smoother, problem.equations, part.rows, history, entries, iterated=iterated, **options)
             found |= {f"smoothed_{name}": track[entry_of(name)] for name in names}
         doubts |= problem.doubts(final, part.contexts()[-1], Belief(part.start["mean"], part.start["factor"]))
+        doubts |= long_steps(problem, telling_steps(part, found))
         parts.append(found | {name: final[name] for name in ("worst_status", "longest_streak")})
     found = joined_runs(parts)
-    health.warn_of_first_fault(found.pop("worst_status"), found["status"])
+    health.warn_of_first_fault(found.pop("worst_status"), found["status"], models[0], log.times)
     gated = found["gated"]
     rejected = health.largest_share(gated.sum(axis=0), np.isfinite(found["nis"]).sum(axis=0)) if gated.any() else 0.0
     health.warn_of_streak(found.pop("longest_streak").max(), config.gate, rejected=rejected)

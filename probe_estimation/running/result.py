@@ -10,6 +10,7 @@ from xarray.indexes import PandasIndex
 from probe_estimation.compiler.layout import Arrays, run_first
 from probe_estimation.config.base import FilterConfig, origins
 from probe_estimation.data.clock import later
+from probe_estimation.data.holds import held_inputs
 from probe_estimation.data.log import Log
 from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel, SwitchingModel
@@ -22,6 +23,9 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str, horizons: t
     """Make the result from arrays of shape (step, ..., run)."""
     leading, steps, model = ("run",) * log.batched, log.steps, problem.model
     declared = schema.VARIABLES | schema.by_step(problem.estimator.reports)
+    inputs = model.inputs or tuple(f"u{k}" for k in range(log.rows["u"].shape[1]))
+    if model.hold != "backward" and log.rows["u"].size:  # A forecast's first step starts from the latest input.
+        found = found | {"held": held_inputs(log.rows["u"], log.runs)}
     variables = {
         name: schema.variable(name, leading, run_first(values) if log.batched else values[..., 0], declared)
         for name, values in found.items()
@@ -29,6 +33,7 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str, horizons: t
     along = dict.fromkeys(("state", "state_other"), problem.states.names) | {"output": problem.outputs.names}
     along |= {"output_other": along["output"]} if any("output_other" in declared[name].dims for name in found) else {}
     along |= {"mode": model.mode_names} if isinstance(model, SwitchingModel) else {}
+    along |= {"input": tuple(inputs)} if "held" in found else {}
     indexes: dict[str, xr.Index] = {"step": PandasIndex(pd.RangeIndex(steps + 1), "step")}
     indexes |= {dim: _index_of_names(dim, each) for dim, each in along.items()}
     if horizons:

@@ -18,7 +18,7 @@ from probe_estimation.model.flow import exact
 from probe_estimation.model.flow.form import Form, form_of
 from probe_estimation.model.flow.path import Path, follow
 from probe_estimation.model.flow.rate import Rate
-from probe_estimation.model.flow.sampling import draw
+from probe_estimation.model.flow.sampling import draw, is_far_from_gaussian
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.product import ProductSpace
 
@@ -55,17 +55,23 @@ class Flow(Equation):
 
     def value(self, x: Array, context: Context) -> Array:
         """Follow one state, without noise."""
-        found = self._linearized(x, context)
-        return found.origin + found.point
+        if self.form.links is not None:
+            return self._linearized(x, context).point
+        rate = self.rate(context)
+        return _ended(rate, x, follow(rate, _started(rate, x), 0.0, context.dt))
 
     def sample(self, x: Array, draws: Array, context: Context) -> Array:
         """Draw from the solution of the stochastic equation."""
         if self.form.links is not None:
             found = self._linearized(x, context)
             return self.states.plus(found.point, found.noise @ draws)
-        rate, (anchor, point) = self.rate(context), self.states.split(x)
-        end = draw(rate, Path(rate.of_moving(point)[None], anchor), rate.of_moving(draws))
-        return wrap(end.anchor + rate.with_idle(end.points[0], point), self.states.angles)
+        rate = self.rate(context)
+        return wrap(_ended(rate, x, draw(rate, _started(rate, x), rate.of_moving(draws))), self.states.angles)
+
+    def bends_its_noise(self, x: Array, context: Context) -> Any:
+        """Tell whether the noise of the step from a state is far from Gaussian."""
+        rate = self.rate(context)
+        return self.form.links is None and is_far_from_gaussian(rate, _started(rate, x))
 
     def jacobian(self, x: Array, context: Context) -> Array:
         """Return the derivative by the state, from the tangent space at x to that at the function's value."""
@@ -100,9 +106,9 @@ class Flow(Equation):
         rate, n = self.rate(context), len(x)
         if self.form.links is not None:
             return _exactly(rate, self.form.links, self.form.ramps, x)
-        anchor, point = self.states.split(x)
+        _, point = self.states.split(x)
         spread = np.where(point == 0, 1.0, np.abs(point)) if spread is None else spread
-        end = follow(rate, Path(rate.of_moving(point)[None], anchor), 0.0, context.dt, rate.of_moving(spread))
+        end = follow(rate, _started(rate, x), 0.0, context.dt, rate.of_moving(spread))
         assert end.motion is not None
         widened = lambda part, rest: rate.with_idle(rate.with_idle(part, rate.of_moving(rest).T).T, rest).T
         matrix, noise = (
@@ -110,6 +116,15 @@ class Flow(Equation):
             widened(cholesky(end.motion.noise)[0], np.zeros((n, n))),
         )
         return Linearized(rate.with_idle(end.points[0], point), end.anchor, matrix, lower(noise))
+
+
+def _started(rate: Rate, x: Array) -> Path:
+    anchor, point = rate.equation.states.split(x)
+    return Path(rate.of_moving(point)[None], anchor)
+
+
+def _ended(rate: Rate, x: Array, end: Path) -> Array:
+    return end.anchor + rate.with_idle(end.points[0], x)
 
 
 def _exactly(rate: Rate, links: Array, ramps: bool, x: Array) -> Linearized:

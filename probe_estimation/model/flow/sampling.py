@@ -15,7 +15,7 @@ from probe_estimation.core.random_numbers import normals, stream_from
 from probe_estimation.model.flow.path import Path, follow, recentered
 from probe_estimation.model.flow.rate import Rate
 
-MOST_PIECES = 1000
+MOST_PIECES, FAR_TOO_LONG = 1000, 30.0
 # What a piece may get wrong: the drift that the noise causes, as a share of the standard deviation, and the
 # noise's variance, as a share of itself. Both are judged at REACH standard deviations, and so overstated.
 DRIFT, VARIANCE, REACH = 0.05, 0.3, np.sqrt(3)
@@ -39,14 +39,10 @@ def draw(rate: Rate, start: Path, draws: Array) -> Path:
     def attempt(now: _Walk) -> tuple[_Walk, Any]:
         count = np.maximum(np.ceil((length - now.elapsed) / now.piece - 1e-6), 1.0)
         h = (length - now.elapsed) / count
-        points, anchor, motion = follow(rate, now.path, now.elapsed, h, np.sqrt(now.variance), NOISE_TOLERANCE)
-        assert motion is not None
-        noise = cholesky(motion.noise)[0]
-        variance = np.square(motion.matrix) @ now.variance + np.square(noise).sum(axis=1)
-        excess = _excess(rate, Path(points, anchor), noise, variance, now.elapsed + h)
+        end, noise, variance, excess = _piece(rate, now.path, now.variance, now.elapsed, h)
 
         def accept(now: _Walk) -> _Walk:
-            path = recentered(rate, Path(points + noise @ now.draws, anchor))
+            path = recentered(rate, Path(end.points + noise @ now.draws, end.anchor))
             stream, fresh = when(count > 1, lambda old: normals(old[0], n), (now.stream, now.draws))
             return _Walk(path, variance, fresh, stream, now.elapsed + h, now.piece, count <= 1)
 
@@ -58,6 +54,20 @@ def draw(rate: Rate, start: Path, draws: Array) -> Path:
     first = _Walk(start, np.zeros(n), draws, stream_from(draws), 0.0, length, length == 0)
     end = iterate(attempt, first, limit=3 * MOST_PIECES, start=length > 0)
     return end.path._replace(points=end.path.points + np.where(end.arrived, 0.0, np.nan))
+
+
+def is_far_from_gaussian(rate: Rate, start: Path) -> Any:
+    """Tell whether the row's step is many times too long to be one piece."""
+    return _piece(rate, start, np.zeros(start.points.shape[1]), 0.0, rate.row.dt)[3] > FAR_TOO_LONG
+
+
+def _piece(rate: Rate, start: Path, variance: Array, begins: Any, length: Any) -> tuple[Path, Array, Array, Any]:
+    """Return a piece's end without noise, its noise's factor, the variance of all noise by then, and its `_excess`."""
+    end = follow(rate, start, begins, length, np.sqrt(variance), NOISE_TOLERANCE)
+    assert end.motion is not None
+    noise = cholesky(end.motion.noise)[0]
+    variance = np.square(end.motion.matrix) @ variance + np.square(noise).sum(axis=1)
+    return end, noise, variance, _excess(rate, end, noise, variance, begins + length)
 
 
 def _excess(rate: Rate, end: Path, noise: Array, variance: Array, elapsed: Any) -> Any:

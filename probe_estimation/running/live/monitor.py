@@ -3,9 +3,12 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from probe_estimation.core.errors import warn
 from probe_estimation.results.health import warn_of_range, warn_of_status
 from probe_estimation.running.live.stepper import Stepper
+from probe_estimation.running.long_steps import long_steps
 
 SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 
@@ -15,6 +18,7 @@ class Monitor:
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._given = stepper, set[str]()
+        self._start = stepper.time
         self.status = float(stepper.state["worst_status"][0])  # the worst that has been reported
         # Beside the step of a particle filter, a check costs nothing.
         self.due = itertools.count(1) if stepper.problem.estimator.bulky else _thinning_out()
@@ -23,14 +27,17 @@ class Monitor:
         """Warn that the status has become worse than ever before."""
         worst = self._stepper.state["worst_status"]
         self.status = float(worst[0])
-        warn_of_status(worst, f" (at t = {self._stepper.time:g})")
+        warn_of_status(worst, f" (at t = {self._stepper.time:g})", self._stepper.model)
 
     def check(self, updates: int) -> None:
         """Warn of the filter's own doubts, and of an estimate far outside its physical range."""
         stepper = self._stepper
+        mean, spread = stepper.state["mean"][:, 0], np.linalg.norm(stepper.state["factor"][..., 0], axis=1)
+        moved = stepper.time != self._start
         for task, prepared in list(stepper.prepared.items()):
             context = stepper.context(task, stepper.latest_input)
-            for kind, text in prepared.problem.doubts(stepper.state, context, stepper.problem.prior).items():
+            doubts = prepared.problem.doubts(stepper.state, context, stepper.problem.prior)
+            for kind, text in (doubts | long_steps(prepared.problem, [(mean, spread, context, 0.0)] * moved)).items():
                 if kind not in self._given:
                     self._given.add(kind)
                     warn(text)
