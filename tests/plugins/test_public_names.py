@@ -26,7 +26,8 @@ def private_uses(source):
         elif isinstance(node, ast.Attribute):
             root, *path = ast.unparse(node).split(".")
             name = ".".join(path[: 2 if path[0] in SUBPACKAGES else 1]).partition("(")[0]
-            private = node.attr.startswith("_") and ast.unparse(node.value) != "self"
+            # A named tuple's _replace is public Python.
+            private = node.attr.startswith("_") and node.attr != "_replace" and ast.unparse(node.value) != "self"
             found += [ast.unparse(node)] * (private or (root == "pe" and name not in PUBLIC))
     return found
 
