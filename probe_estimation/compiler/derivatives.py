@@ -1,10 +1,11 @@
-"""Exact derivatives of a graph, by the chain rule from the arguments forwards.
+"""The derivative rule of each operation, and the chain rule through a model's graph from its arguments forwards.
 
-Going forwards, the side of a choice that is not taken can never reach the result, whatever it holds.
+Going forwards, the side of a choice that is not taken can never reach the result, whatever it holds. `adjoint` goes
+backwards by the same rules. There, a value's *cotangent* is the derivative of the result by that value.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import numpy as np
 from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Op, Value, in_order
 from probe_estimation.compiler.tracing.elementwise import where
 from probe_estimation.compiler.tracing.symbol import active, element_of, value_of
+from probe_estimation.core.control import Array
+from probe_estimation.core.linalg import solve_lower
 
 Gradient = dict[int, Value]  # by variable; an entry that is absent is zero
 
@@ -80,6 +83,51 @@ def is_step(op: Op) -> bool:
     if op not in _PARTIALS and op not in _CHOICES and op not in _STEPS:
         raise NotImplementedError(f"The operation {op!r} has no derivative rule.")
     return op in _STEPS
+
+
+def pulled_back(op: Op, k: int, operands: Sequence[Any], result: Any, cotangent: Any) -> Any:
+    """Return what the cotangent of a primitive's result adds to that of its operand k."""
+    if op not in _CHOICES:
+        return cotangent * finite(_PARTIALS[op][k](*operands, result))
+    sides = [cotangent if k == len(operands) - side else 0.0 for side in (2, 1)]
+    return where(_CHOICES[op](*operands), *sides)
+
+
+def finite(slope: Any) -> Any:
+    """Take a slope that is not finite for zero.
+
+    The side of a choice that is not taken has a cotangent of zero, which such a slope would turn into NaN. So would
+    the infinite slope of a square root, where a variance or a length is zero and stays so.
+    """
+    return where(abs(slope) < np.inf, slope, 0.0)
+
+
+def product_pulled_back(a: Array, b: Array, cotangent: Array) -> tuple[Array, Array]:
+    """Return the cotangents of A and B, from that of A B."""
+    return cotangent @ b.T, a.T @ cotangent
+
+
+def solution_pulled_back(factor: Array, solution: Array, cotangent: Array) -> tuple[Array, Array]:
+    """Return the cotangents of L and B, from that of the X that solves L X = B."""
+    by_right = solve_lower(factor, cotangent, transposed=True)
+    return np.tril(-by_right @ solution.T), by_right
+
+
+def triangle_pulled_back(columns: Array, factor: Array, cotangent: Array) -> Array:
+    """Return the cotangent of some columns of W, from that of the leading columns L of its triangular factor.
+
+    L is W Q', where the rows of Q are the leading rows of W made orthonormal. A change of W changes L directly, and
+    by turning Q just so that L stays triangular. Below the leading rows, it also tilts Q towards what Q leaves out.
+    A zero pivot has a zero row in Q, so this holds for any rank that the change keeps.
+    """
+    height, count = factor.shape
+    square, leading = factor[:count], np.eye(height, count)
+    basis, overlap = solve_lower(square, columns[:count]), factor.T @ cotangent
+    turn = solve_lower(square, np.triu(overlap.T - overlap, 1), transposed=True)
+    if height == count:
+        return (cotangent + turn) @ basis
+    tilt = solve_lower(square, cotangent.T @ (columns - factor @ basis), transposed=True)
+    return cotangent @ basis + leading @ (turn @ basis + tilt)
 
 
 def gradients(outputs: Iterable[Value], variables: Mapping[Node, int]) -> list[Gradient]:

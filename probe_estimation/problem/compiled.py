@@ -47,12 +47,13 @@ _lock = held_at_fork(threading.RLock())
 
 @attrs.frozen(eq=False)
 class Compiled:
-    """A kernel, with the constants of the model that it is to run."""
+    """A kernel, with the constants of the model that it is to run. Its program is not kept: `traced` makes it again."""
 
     kernel: Kernel
     orders: dict[str, int]
     constants: Arrays
     equations: Mapping[str, BoundEquation]
+    traced: Callable[[], tuple[TracedStep, int]]
     name: ClassVar[str] = "compiled"
 
     @property
@@ -100,11 +101,12 @@ def compile_step(
     vectors = vectors and not any(isinstance(bound.trace, Untraceable) for bound in equations.values())
     many = many and vectors and all(math.prod(shape) <= LARGEST_IN_LANES for _, shape in interface.state)
     pure = constant_key(step)
+    trace = functools.partial(_traced, step, equations, interface, machine, vectors, unroll, many)
     shortcut = (pure, *map(_identity, equations.items()), interface, vectors, unroll, many, machine)
     with _lock:
         if pure is None or (found := _recall(shortcut)) is None:
             try:
-                traced, lanes = _traced(step, equations, interface, machine, vectors, unroll, many)
+                traced, lanes = trace()
             except GraphTooLargeError:
                 return Untraceable(
                     f"the filter's program has over {MOST_NODES:,} operations, and would take minutes to compile; "
@@ -123,7 +125,7 @@ def compile_step(
         return Untraceable(
             "this process may not make memory executable; lift that rule of its sandbox, or pass engine='numpy'"
         )
-    return Compiled(*found, constants, equations)
+    return Compiled(*found, constants, equations, trace)
 
 
 def _recall(key: Hashable) -> Compilation | None:

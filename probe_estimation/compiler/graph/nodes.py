@@ -74,6 +74,7 @@ class Op(enum.StrEnum):
 
     LOAD = enum.auto()  # the entries of a block that a `View` picks; further operands are indices that shift it
     PUT = enum.auto()  # writes its first operand to the entries that a `View` picks, in a block or a loop's variable
+    ACCUMULATE = enum.auto()  # a put that adds to those entries, which its view may pick more than once
     FILL = enum.auto()  # a new block, written by its operands, which are puts
     TABLE = enum.auto()  # a block of constants, which are the `Rows` in `detail`
     STATE = enum.auto()  # the block that holds one entry of a recursion's state
@@ -94,6 +95,7 @@ class Op(enum.StrEnum):
     __repr__ = str.__repr__
 
 
+PUTS = frozenset({Op.PUT, Op.ACCUMULATE})
 TRUTHS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.LOGICAL_AND, Op.LOGICAL_OR, Op.LOGICAL_NOT})
 
 # What each operation on numbers means.

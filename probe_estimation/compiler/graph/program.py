@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, in_order, varying
+from probe_estimation.compiler.graph.nodes import PUTS, Loop, LoopVariable, Node, Op, in_order, varying
 
 _NOT_COMPUTED = frozenset({Op.NUMBER, Op.TABLE, Op.STATE, Op.CARRIED, Op.RESULT, Op.COUNTER})
 
@@ -118,7 +118,7 @@ def _cost(statements: Iterable[Statement]) -> int:
         if isinstance(statement, ScheduledLoop):
             following = [put for each in statement.variables for put in each.following if not _copies_fill(put)]
             total += statement.loop.limit * (_cost([*statement.head, *statement.body, *following]) + 1)
-        elif statement.op == Op.PUT:
+        elif statement.op in PUTS:
             total += math.prod(statement.detail.shape)
         elif statement.op == Op.FILL:
             total += 1 + _cost_of_filling(statement)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from probe_estimation.compiler.graph.nodes import Node, Op, View
+from probe_estimation.compiler.graph.nodes import PUTS, Node, Op, View
 from probe_estimation.compiler.graph.program import Program, ScheduledLoop, Statement, blocks_read
 from probe_estimation.compiler.lowering import matrix_loops
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer
@@ -80,7 +80,7 @@ class Emitter:
                 self._names.values[statement] = Position(self._names, self._printer).computed(statement)
 
     def _block(self, node: Node) -> None:
-        now, puts = self._times.start[node], [operand for operand in node.operands if operand.op == Op.PUT]
+        now, puts = self._times.start[node], [operand for operand in node.operands if operand.op in PUTS]
         source = self._spare_source(puts[0], node.size, now) if node.op == Op.FILL and len(puts) > 1 else None
         if source is not None and source not in blocks_read(puts[1:]):
             sweep(self._names, self._take_over(node, source, now), puts[1:], self._active)
@@ -176,7 +176,7 @@ class Emitter:
     def _changes_nothing(self, block: Node, put: Node) -> bool:
         """Tell whether a put copies an array to the very place where it lies."""
         value = put.operands[0]
-        if not value.varies or value.op != Op.LOAD or value.operands[1:] != put.operands[1:]:
+        if put.op != Op.PUT or not value.varies or value.op != Op.LOAD or value.operands[1:] != put.operands[1:]:
             return False
         return value.detail == put.detail and self._extents.get(value.operands[0]) is self._extents[block]
 
@@ -189,7 +189,7 @@ class Emitter:
             self._place(block, self.workspace.allocate(block.size, now, now)),
             [_put(put.operands[0], view)],
         )
-        return _put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), put.detail, *put.operands[1:])
+        return _put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), put.detail, *put.operands[1:], op=put.op)
 
     def _spare_source(self, put: Node, size: int, until: int) -> Node | None:
         """Return the block that a put copies whole, if nothing reads it after a certain time."""
@@ -215,5 +215,5 @@ class Emitter:
         return self._names.addresses[block]
 
 
-def _put(value: Node, view: View, *indices: Node) -> Node:
-    return Node(Op.PUT, (value, *indices), view, 0, True, 0, 0)
+def _put(value: Node, view: View, *indices: Node, op: Op = Op.PUT) -> Node:
+    return Node(op, (value, *indices), view, 0, True, 0, 0)

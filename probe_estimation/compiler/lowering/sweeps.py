@@ -1,11 +1,12 @@
 """Printing puts: one nest of loops over their entries, with neighbouring entries sharing a register."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import attrs
 
-from probe_estimation.compiler.graph.nodes import Node, Op, View, varying
+from probe_estimation.compiler.graph.nodes import PUTS, Node, Op, View, varying
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, span, tiles
 
 SHORT = 8  # A formula of so few nodes is repeated for a short axis, in place of a loop.
@@ -73,6 +74,8 @@ class Position:
     def write(self, start: Address, put: Node, active: str | None) -> None:
         """Store a put's value, in the runs that are `active`."""
         (address, shift), value = self.place(start, put), self.value(put.operands[0])
+        if put.op == Op.ACCUMULATE:
+            value = self.printer.apply(Op.ADD, self.printer.load(address, 1, shift), value)
         if active is not None:
             value = self.printer.apply(Op.WHERE, active, value, self.printer.load(address, 0, shift))
         self.printer.store(address, value, shift)
@@ -80,7 +83,7 @@ class Position:
 
 def sweep(names: Printed, start: Address, puts: Sequence[Node], active: str | None = None) -> None:
     """Print puts into the block at `start`, in their order. Neighbours of one shape share their loops."""
-    for shape, group in itertools.groupby(puts, lambda put: put.detail.shape):
+    for (_, shape), group in itertools.groupby(puts, lambda put: (put.op, put.detail.shape)):
         if shape:
             _nest(names, start, list(group), active)
         else:
@@ -90,8 +93,9 @@ def sweep(names: Printed, start: Address, puts: Sequence[Node], active: str | No
 
 def _nest(names: Printed, start: Address, puts: list[Node], active: str | None) -> None:
     printer, nodes = names.printer, _frugal(varying(puts))
-    *outer, (axis, length) = _loops(puts[0].detail, [node.detail for node in nodes if node.op in (Op.LOAD, Op.PUT)])
-    width = fitting(printer, length) if all(put.detail.strides[axis] == 1 for put in puts) else 1
+    *outer, (axis, length) = _loops(puts[0].detail, [node.detail for node in nodes if node.op in (Op.LOAD, *PUTS)])
+    scatters = any(index.varies for put in puts for index in put.operands[1:])
+    widest = fitting(printer, length) if all(put.detail.strides[axis] == 1 for put in puts) and not scatters else 1
     changing = set(puts)
     for node in nodes:
         if (node.op == Op.LOAD and node.detail.strides[axis]) or not changing.isdisjoint(node.operands):
@@ -102,14 +106,23 @@ def _nest(names: Printed, start: Address, puts: list[Node], active: str | None) 
         for node in nodes:
             if node not in changing:
                 before.inner[node] = before.computed(node)
-        for index in tiles(printer, length, width, unroll=4 if len(nodes) <= SHORT else 1):
+        for index, width in _pieces(printer, length, widest, puts[0].op, 4 if len(nodes) <= SHORT else 1):
             along = axis if width > 1 else None
             here = Position(names, printer.along(width), coordinates | {axis: index}, along, before.inner)
             for node in nodes:
-                if node.op == Op.PUT:
+                if node.op in PUTS:
                     here.write(start, node, active)
                 elif node in changing:
                     here.inner[node] = here.computed(node)
+
+
+def _pieces(printer: Printer, length: int, width: int, op: Op, unroll: int) -> Iterator[tuple[Index, int]]:
+    """Yield where each value along an axis starts, and its width. Those that are added to a block must not overlap."""
+    covered = length if op == Op.PUT else length - length % width
+    yield from ((index, width) for index in tiles(printer, covered, width, unroll=unroll))
+    while covered < length:
+        yield Index(covered), (narrower := fitting(printer, length - covered))
+        covered += narrower
 
 
 def _frugal(nodes: list[Node]) -> list[Node]:
@@ -127,14 +140,14 @@ def _frugal(nodes: list[Node]) -> list[Node]:
             done[node] = None
             for value in (node, *node.operands):
                 readers.get(value, set()).discard(node)
-                if len(readers.get(value, ())) == 1 and (last := next(iter(readers[value]))).op != Op.PUT:
+                if len(readers.get(value, ())) == 1 and (last := next(iter(readers[value]))).op not in PUTS:
                     pending += [last] if all(each in done or not each.varies for each in last.operands) else []
     return list(done)
 
 
 def _loops(target: View, views: list[View]) -> list[tuple[int, int]]:
     """List each loop's axis and length, the outermost first. Axes that run on into each other share one loop."""
-    axes = sorted(range(len(target.shape)), key=lambda axis: -abs(target.strides[axis]))
+    axes = sorted(range(len(target.shape)), key=lambda axis: -abs(target.strides[axis] or math.inf))
     loops: list[tuple[int, int]] = []
     for axis in [axis for axis in axes if target.shape[axis] > 1] or [0]:
         length = target.shape[axis]
