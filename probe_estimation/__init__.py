@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.export import export_c as export_c
     from probe_estimation.fitting import Fit as Fit
     from probe_estimation.fitting import fit as fit
+    from probe_estimation.fitting import log_likelihood as log_likelihood
     from probe_estimation.logs import read_log as read_log
     from probe_estimation.model.gaussian import Gaussian as Gaussian
     from probe_estimation.model.model import Model as Model
@@ -80,6 +81,7 @@ _HOMES = {
     "diagnose": "results.diagnosis",
     "estimators": None,
     "fit": "fitting",
+    "log_likelihood": "fitting",
     "export_c": "export",
     "hookimpl": "registry.hookspecs",
     "load": "studies.store",

@@ -4,8 +4,7 @@ The optimiser's own verdict is not used. A point counts as a maximum only if the
 around it, curves down and has next to nothing left to gain.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import attrs
@@ -16,145 +15,238 @@ from probe_estimation.core.control import Array
 # The search stops when less log-likelihood than this is left to gain, which is a tenth of a standard error from the
 # maximum.
 GAIN = 0.005
-STEP = 0.1  # The step of finite differences, in standard errors.
+STEP = 0.1  # The step over which the surface is measured, in standard errors.
 LEVEL = 1e-6  # A change of log-likelihood below this counts as none.
-BLUR = 1e-7  # Far from the maximum, the log-likelihood is huge, and rounding may hide this share of it.
 DEPENDENT = 1e-7  # An eigenvalue of the scores' correlation below this marks a ridge.
-SWEEP = np.arange(-45.0, 46, 3)  # Places to try along an axis on which the surface is level.
+SWEEP = np.arange(-45.0, 46, 3)  # The logarithms to try along an axis on which the surface is level.
 METHODS = ("L-BFGS-B", "L-BFGS-B", "Nelder-Mead", "L-BFGS-B", "Nelder-Mead")
+# The units are chosen afresh after a stint of so many iterations. In one stint a logarithm moves no further than REACH,
+# because a leap from a steep slope may land on a plateau.
+STINT, REACH = 200, 3.0
+# Nelder-Mead needs no slope, and so gets over jumps, but it serves only few unknowns. Measuring the curvature takes
+# four gradients for each unknown.
+MOST_WITHOUT_SLOPES, MOST_MEASURED = 30, 500
 
 
 class Peak(NamedTuple):
-    """Where a search ended, and the shape of the surface there."""
+    """Where a search ended, and the shape of the surface there, if that was `measured`."""
 
     point: Array
-    covariance: Array  # NaN in the rows and columns of coordinates that have no standard error
+    converged: bool
     at_bound: Array
     unidentified: Array
-    converged: bool
-    quadratic: bool = True  # False if it was measured to be far from a parabola
+    covariance: Array | None = None  # zero in the rows and columns of the coordinates at a bound
+    quadratic: bool = True  # False if it was found to be far from a parabola
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
+class Effort:
+    """Counts the iterations of all the searches of one fit, and tells of each."""
+
+    limit: int
+    tell: Callable[[float], None]
+    iterations: int = 0
+
+    @property
+    def left(self) -> int:
+        """How many more there may be."""
+        return self.limit - self.iterations
+
+
+@attrs.define(eq=False)
 class Surface:
-    """A log-likelihood that is a sum of `terms`, one for each row of a log, within a `box` of shape (2, k)."""
+    """A log-likelihood that is a sum over the rows of a log, within a `box` of shape (2, k).
 
-    terms: Callable[[Array], Array]
+    Attributes
+    ----------
+    evaluate : callable
+        Takes a point and a count, and returns the height and so many slopes, shape (count, k). The first slope is the
+        gradient. Each further one is a *score*: a sum of the rows' gradients, with random weights of unit variance.
+    logarithmic : ndarray of bool, shape (k,)
+    spans : list of slice
+        The coordinates that belong to one array.
+    best : (float, ndarray)
+        The greatest height seen, and where.
+    """
+
+    evaluate: Callable[[Array, int], tuple[float, Array]]
     box: Array
+    logarithmic: Array
+    spans: Iterable[slice]
+    effort: Effort
+    best: tuple[float, Array]
+
+    def slopes(self, point: Array, count: int = 1) -> tuple[float, Array]:
+        """Return the log-likelihood and some slopes. Where it has none, they are minus infinity and NaN."""
+        point = np.clip(point, *self.box)
+        try:
+            height, slopes = self.evaluate(point, count)
+        except (ValueError, ArithmeticError):  # The values have left the model's domain.
+            height = np.nan
+        if not np.isfinite(height):
+            return -np.inf, np.full((count, len(point)), np.nan)
+        self.best = max(self.best, (height, point), key=lambda pair: pair[0])
+        return height, slopes
 
     def height(self, point: Array) -> float:
-        """Return the log-likelihood, or minus infinity where there is none."""
-        total = float(self.terms(np.clip(point, *self.box)).sum())
-        return total if np.isfinite(total) else -np.inf
+        """Return the log-likelihood."""
+        return self.slopes(point, 0)[0]
 
     def maximize(self, point: Array) -> Peak:
         """Climb from a point, starting afresh or changing method until the result passes inspection."""
-        for method in METHODS:
-            point = self._jump(self._climb(point, method))
-            if (peak := self._inspect(point)).converged:
+        for method in METHODS if len(point) <= MOST_WITHOUT_SLOPES else METHODS[:2]:
+            point = self.climb(point, method)
+            peak = self._inspect(point) if len(point) <= MOST_MEASURED else self._try_again(point)
+            if peak.converged or not self.effort.left:
                 break
         return peak
+
+    def climb(self, point: Array, method: str = METHODS[0]) -> Array:
+        """Go up until a stint gains little. Never end lower than the start."""
+        while self.effort.left:
+            point, gain, finished = self._stint(point, method)
+            if gain < (1 if finished else GAIN) or method != METHODS[0]:
+                before, point = point, self._jump(point) if len(point) <= MOST_MEASURED else point
+                if self.height(point) < self.height(before) + 1:
+                    break
+        return point
+
+    def unjudged(self, point: Array, *, converged: bool = False) -> Peak:
+        """Describe a point around which nothing was measured."""
+        return Peak(point, converged, (self.box == point).any(axis=0), np.zeros(len(point), bool))
 
     def _moved(self, point: Array, axis: int, place: float) -> Array:
         return np.clip(np.where(np.arange(len(point)) == axis, place, point), *self.box)
 
-    def _width(self, point: Array, axis: int, top: float, least: float = 0.0) -> tuple[float, bool]:
-        """Find a step of about STEP standard errors along one axis, at most 1. At a cliff there is none.
+    def _units(self, point: Array, scores: Array) -> Array:
+        """Estimate each coordinate's standard error, as if the others were known, from the spread of its scores.
 
-        The step is made longer if the surface would bend by less than `least` over it.
+        A logarithm's unit is at most 1. Neither may an entry that hardly matters yet move far ahead of its array.
         """
-        step, wanted = 0.01, max(STEP**2 / 2, least)
-        for _ in range(12):
-            sides = [self.height(self._moved(point, axis, point[axis] + sign * step)) for sign in (1, -1)]
-            change = abs(top - np.mean(sides))
-            if wanted / 3 < change < wanted * 3 or (change < wanted and step >= 1):
-                return step, True
-            step = min(step * np.clip(np.sqrt(wanted / max(change, 1e-300)), 0.03, 10), 1.0)
-        return step, False
+        with np.errstate(all="ignore"):
+            units = np.mean(scores**2, axis=0) ** -0.5
+        units = np.where(np.isfinite(units) & (units > 0), units, np.where(point == 0, 1.0, np.abs(point)))
+        for span in self.spans:
+            units[span] = np.minimum(units[span], 30 * np.median(units[span]))
+        return np.where(self.logarithmic, np.minimum(units, 1.0), units)
 
-    def _climb(self, point: Array, method: str) -> Array:
-        """Run one of SciPy's methods, in units of about a standard error. Never end lower than the start."""
+    def _stint(self, point: Array, method: str) -> tuple[Array, float, bool]:
+        """Run one of SciPy's methods, in units of about a standard error. Also return the gain, and if it finished."""
         from scipy.optimize import minimize
 
-        top, k = self.height(point), len(point)
-        unit = np.minimum([self._width(point, axis, top, BLUR * abs(top))[0] / STEP for axis in range(k)], 1.0)
+        k, effort, (top, slopes) = len(point), self.effort, self.slopes(point, 7)
+        unit, sloped = self._units(point, slopes[1:]), method == METHODS[0]
 
-        def loss(shift: Array) -> float:
-            height = self.height(point + unit * shift)
-            return top - height if height > -np.inf else 1e3 + abs(top)  # A line search needs a finite wall.
+        def loss(shift: Array) -> float | tuple[float, Array]:
+            height, slopes = self.slopes(point + unit * shift, int(sloped))
+            fall = top - height if height > -np.inf else 1e3 + abs(top)  # A line search needs a finite wall.
+            return (fall, -unit * np.nan_to_num(slopes[0], posinf=0, neginf=0)) if sloped else fall
 
-        options = {
-            "L-BFGS-B": {"eps": 1e-5, "ftol": 1e-10, "gtol": 1e-4, "maxcor": 30, "maxfun": 200 * (k + 1)},
-            "Nelder-Mead": {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2},
-        }[method]
-        lower, upper = (self.box - point) / unit
-        found = minimize(loss, np.zeros(k), method=method, bounds=np.column_stack([lower, upper]), options=options)
-        best = np.select([found.x <= lower, found.x >= upper], list(self.box), point + unit * found.x)
-        return best if found.fun < 0 else point
+        def count(_: Array) -> None:
+            effort.iterations += 1
+            effort.tell(self.best[0])
+
+        options = {"ftol": 1e-10, "gtol": 1e-3, "maxcor": 30, "maxls": 40, "maxiter": min(STINT, effort.left)}
+        if not sloped:
+            options = {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2}
+            options["maxiter"] = min(STINT * k, -(-effort.left // 2))
+        box = np.clip(point + np.outer([-1, 1], np.where(self.logarithmic, REACH, np.inf)), *self.box)
+        lower, upper = limits = (box - point) / unit
+        found = minimize(loss, np.zeros(k), method=method, jac=sloped, bounds=limits.T, options=options, callback=count)
+        best = np.select([found.x <= lower, found.x >= upper], list(box), point + unit * found.x)
+        return (best, -found.fun, found.nit < options["maxiter"]) if found.fun < 0 else (point, 0.0, True)
 
     def _jump(self, point: Array) -> Array:
         """Leave a plateau, as of a variance far too small to matter, or settle on a bound that is as good."""
-        for axis in range(len(point)):
-            top = self.height(point)
-            heights = np.array([self.height(self._moved(point, axis, point[axis] + sign)) for sign in (1, -1)])
-            if heights.max() < top - 1:
-                continue
-            trials = [self._moved(point, axis, place) for place in np.unique(np.clip(SWEEP, *self.box[:, axis]))]
+        top, slopes = self.slopes(point, 4)
+        spread = np.sqrt(np.mean(slopes[1:] ** 2, axis=0))
+        for axis in np.flatnonzero(np.where(self.logarithmic, spread < 3, spread == 0)):
+            if self.logarithmic[axis]:
+                if max(self.height(self._moved(point, axis, point[axis] + sign)) for sign in (1, -1)) < top - 1:
+                    continue
+                places = SWEEP
+            else:
+                places = (point[axis] or 1.0) * np.exp(np.append(SWEEP, SWEEP / 9))
+            trials = [self._moved(point, axis, place) for place in np.unique(np.clip(places, *self.box[:, axis]))]
             heights = np.array([self.height(trial) for trial in trials])
             if heights.max() > top + GAIN:
-                point = trials[heights.argmax()]
-            elif (np.abs(heights - top) > LEVEL).any():
+                point, top = trials[heights.argmax()], heights.max()
+            if (np.abs(heights - top) > LEVEL).any():
                 edges = [self._moved(point, axis, edge) for edge in self.box[:, axis] if np.isfinite(edge)]
                 point = next((edge for edge in edges if self.height(edge) > top - LEVEL), point)
         return point
 
+    def _try_again(self, point: Array) -> Peak:
+        """Judge a point with too many coordinates to measure around, by whether a fresh search gains anything."""
+        if not self.effort.left:
+            return self.unjudged(point)
+        point, gain, finished = self._stint(point, METHODS[0])
+        return self.unjudged(point, converged=finished and gain < GAIN)
+
+    def _fall(self, point: Array, step: Array, top: float) -> float:
+        """Return how far the surface lies below its height at a point, on average over a step to either side."""
+        return top - (self.height(point + step) + self.height(point - step)) / 2
+
+    def _width(self, point: Array, axis: int, top: float, unit: float) -> tuple[float, bool]:
+        """Find a step of about STEP standard errors along one axis, within reach. At a cliff there is none."""
+        step, wanted, most = STEP * unit, STEP**2 / 2, 1.0 if self.logarithmic[axis] else max(unit, abs(point[axis]))
+        for _ in range(12):
+            change = abs(self._fall(point, step * (np.arange(len(point)) == axis), top))
+            if wanted / 3 < change < wanted * 3 or (change < wanted and step >= most):
+                return step, True
+            step = min(step * np.clip(np.sqrt(wanted / max(change, 1e-300)), 0.003, 10), most)
+        return step, False
+
     def _inspect(self, point: Array) -> Peak:
         """Measure the surface around a point, and take one Newton step from it if that gains."""
-        top, k = self.height(point), len(point)
-        room = np.abs(self.box - point).min(axis=0)
-        at_bound, unidentified, covariance = room == 0, np.zeros(k, bool), np.full((k, k), np.nan)
-        widths, smooth = np.transpose([self._width(point, axis, top) for axis in range(k)])
-        inward = [point + sign * step for step in np.diag(widths)[at_bound] for sign in (1, -1)]
+        k, peak = len(point), self.unjudged(point)
+        top, slopes = self.slopes(point, 6 + 3 * k // 2)
+        room, units = np.abs(self.box - point).min(axis=0), self._units(point, slopes[1:])
+        widths, smooth = np.transpose([self._width(point, axis, top, units[axis]) for axis in range(k)])
+        inward = [point + sign * step for step in np.diag(widths)[peak.at_bound] for sign in (1, -1)]
         # A bound holds if a step away from it gains nothing.
         held = all(self.height(trial) < top + GAIN / 10 for trial in inward)
-        free = np.flatnonzero(~at_bound)
+        free = np.flatnonzero(~peak.at_bound)
         steps = np.diag(np.minimum(widths, room))[free]
 
         # Unknowns can be told apart only if the rows' scores are linearly independent.
-        small = steps / 30
-        scores = np.array([self.terms(point + step) - self.terms(point - step) for step in small], ndmin=2)
+        scores = steps @ slopes[1:].T / np.sqrt(len(slopes) - 1)
         if not (len(free) and smooth[free].all() and np.isfinite(scores).all()):
-            return Peak(point, covariance, at_bound, unidentified, converged=held and not len(free))
+            return peak._replace(converged=held and not len(free))
         sizes = np.linalg.norm(scores, axis=1)
-        scores /= np.where(sizes > LEVEL / 1000, sizes, np.inf)[:, None]
+        scores /= np.where(sizes > LEVEL / 100, sizes, np.inf)[:, None]
         strengths, directions = np.linalg.eigh(scores @ scores.T)
+        for j in np.flatnonzero(strengths < DEPENDENT):  # Scores also vanish where a row is fitted exactly.
+            strengths[j] += self._fall(point, directions[:, j] @ steps / 2, top) > STEP**2 / 40
         ridge = strengths < DEPENDENT
-        unidentified[free] = np.linalg.norm(directions[:, ridge], axis=1) > 0.01
+        peak.unidentified[free] = np.linalg.norm(directions[:, ridge], axis=1) > 0.01
 
         # The curvature is measured across the ridges only, along axes on which it is about equal.
         axes = directions[:, ~ridge].T @ steps / np.sqrt(np.maximum(strengths[~ridge, None], 0.01))
         axes /= np.maximum(2 * np.abs(axes[:, free] / room[free]).max(axis=1, keepdims=True), 1)  # Stay in the box.
-        with np.errstate(invalid="ignore"):
-            slope, curvature = self._differences(point, axes, top)
+        rise, curvature = self._differences(point, axes)
         if not np.isfinite(curvature).all() or (np.linalg.eigvalsh(curvature) <= 0).any():
-            return Peak(point, covariance, at_bound, unidentified, converged=False)
+            return peak
         inverse = np.linalg.inv(curvature)
-        known = ~at_bound & ~unidentified
-        covariance = np.where(np.outer(known, known), axes.T @ inverse @ axes, np.nan)
-        converged = held and bool(slope @ inverse @ slope / 2 < GAIN)
+        # The heights decide, since the gradient does not see a jump.
+        converged = held and bool(rise @ inverse @ rise / 2 < GAIN)
 
         # One standard error to either side, a parabola has fallen by a half.
         reaches = [axis / np.sqrt(bend) for axis, bend in zip(axes, curvature.diagonal(), strict=True)]
-        falls = [top - (self.height(point + reach) + self.height(point - reach)) / 2 for reach in reaches]
-        newton = np.clip(point + slope @ inverse @ axes, *self.box)
-        point = newton if self.height(newton) > top else point
-        return Peak(point, covariance, at_bound, unidentified, converged, all(0.25 < fall < 1 for fall in falls))
+        falls = [self._fall(point, reach, top) for reach in reaches]
+        newton = np.clip(point + axes @ slopes[0] @ inverse @ axes, *self.box)
+        return peak._replace(
+            point=newton if self.height(newton) > top else point,
+            converged=converged,
+            covariance=axes.T @ inverse @ axes,
+            quadratic=all(0.25 < fall < 1 for fall in falls),
+        )
 
-    def _differences(self, point: Array, axes: Array, top: float) -> tuple[Array, Array]:
-        """Return the gradient and minus the Hessian, by central differences along the rows of `axes`."""
-        ahead, behind = (np.array([self.height(point + sign * axis) for axis in axes]) for sign in (1, -1))
-        curvature = np.diag(2 * top - ahead - behind)
-        for i, j in itertools.combinations(range(len(axes)), 2):
-            both = 2 * top - self.height(point + axes[i] + axes[j]) - self.height(point - axes[i] - axes[j])
-            curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
-        return (ahead - behind) / 2, curvature
+    @np.errstate(invalid="ignore")
+    def _differences(self, point: Array, axes: Array) -> tuple[Array, Array]:
+        """Return the rise along each row of `axes` and minus the Hessian, from heights and gradients to each side."""
+        rise, curvature = np.zeros(len(axes)), np.zeros((len(axes), len(axes)))
+        for k, axis in enumerate(axes):
+            (ahead, (forth,)), (behind, (back,)) = self.slopes(point + axis), self.slopes(point - axis)
+            rise[k], curvature[k] = (ahead - behind) / 2, axes @ (back - forth) / 2
+        return rise, (curvature + curvature.T) / 2

@@ -1,32 +1,36 @@
-"""The search for the values that make a log most likely."""
+"""The search for the values that make a log, or a reference, most likely."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.data.arguments import Data, checked_log
-from probe_estimation.fitting.maximum import LEVEL, Peak, Surface
-from probe_estimation.fitting.objective import Likelihood
+from probe_estimation.core.progress import progress_bar
+from probe_estimation.data.arguments import Data, Prior
+from probe_estimation.fitting.maximum import LEVEL, MOST_MEASURED, Effort, Peak, Surface
+from probe_estimation.fitting.objective import TERM, Objective
+from probe_estimation.fitting.priors import Density, densities
 from probe_estimation.fitting.unknowns import Unknowns
 from probe_estimation.fitting.verdict import Fit, M, verdict
-from probe_estimation.model.gaussian import Gaussian
-from probe_estimation.problem.binding import Notices
-from probe_estimation.problem.problem import Problem
-from probe_estimation.problem.scan import Engine, check_engine
+from probe_estimation.problem.scan import Engine
 
+MAX_ITERATIONS = 10**7
 GATE_PASSES = 8
-RESCALINGS = 4
+TRIMMED = 0.25  # One start of a fit with a gate leaves out this share of the rows: those that fit worst.
+WILD = 1e-4  # A row is an outlier if a right model would give it with less than this chance.
+SCALES = 10.0 ** np.arange(-2, 3.1, 0.5)  # The common scales of the spreads that a fit to a reference tries.
 
 
 def fit(
     pipeline: PipelineConfig,
     model: M | Sequence[M],
     measurements: Any,
-    prior: Gaussian | Sequence[Gaussian],
+    prior: Prior | Sequence[Prior],
     *,
     parameters: str | Iterable[str],
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -36,6 +40,10 @@ def fit(
     start_time: Any = None,
     noise: Any = None,
     engine: Engine = "auto",
+    reference: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    max_iterations: int = 2000,
+    progress: bool | None = None,
 ) -> Fit[M]:
     """Find the values that maximise a pipeline's log-likelihood of a log, starting from the model's own.
 
@@ -46,68 +54,215 @@ def fit(
     model : Model, or a list with one for each run
         The members of a list keep their other parameters, and the search starts from the first.
     measurements, prior, inputs, times, dt, start_time, noise, engine
-        As for `Pipeline.run`. The runs of a batch share the fitted values.
+        As for `Pipeline.run`. The runs of a batch share the fitted values. A prior that is a function of ``p`` follows
+        them.
     parameters : list of str
-        Names among the model's parameters, or ``"process_noise"`` and ``"measurement_noise"`` if those
-        are constant. Every entry of an array is fitted. Of a noise, the variances that are not zero
-        are fitted, and its correlations stay.
+        Up to 100,000 numbers in all. Every entry of an array is fitted. Beside the model's parameters, there are:
+
+        - ``process_noise``, ``measurement_noise``: the variances of a constant noise. Its correlations stay.
+        - ``process_covariance``, ``measurement_covariance``: its whole matrix.
+        - ``switching``: a switching model's probabilities.
+        - ``NAME.std``, ``NAME.time_constant``, ``NAME.walk``: those of an `Uncertain` parameter.
+
+        A variance or a probability of zero stays zero.
     bounds : dict of str to (float, float), optional
         Limits, with None for no limit. ``(0, None)`` also makes the search logarithmic, which suits a
         guess that may be wrong by orders of magnitude.
+    reference : table, or a list with one for each log, optional
+        True values, in columns named after some of the states, with NaN for gaps. It has a row for each of the log's,
+        or a column of times. The fit then maximises the density that the filter's belief gives to them.
+    priors : dict of str to Gaussian or to a distribution of scipy.stats, optional
+        What is known of some values beforehand. The fit then finds the posterior's mode. A distribution of one number
+        applies to each entry of an array.
+    max_iterations : int, optional
+        The most steps of the optimiser, up to 10,000,000.
+    progress : bool, optional
+        Whether to show the search's progress. By default it shows on a terminal.
 
     Returns
     -------
     Fit
+        After Ctrl-C, or an error during the search, it holds the best values so far, and says so.
     """
-    if not isinstance(pipeline, PipelineConfig):
-        raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a pe.Pipeline first, then the model.")
-    check_engine(engine)
-    models, whole = checked_log(model, prior, Data(measurements, inputs, times, dt, start_time, noise))
-    unknowns = Unknowns.of(models[0], checks.names(parameters, "parameters") or (), bounds)
-    if np.isnan(whole.rows["z"]).all():
-        raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
-    notices = Notices()
-    problems = [Problem.of(pipeline, *each, notices, varying=unknowns.free) for each in whole.with_models(models)]
-    likelihood = Likelihood(problems, unknowns, whole.settled(problems[0].plain), engine)
-    left_out = np.zeros((whole.steps, whole.runs), bool)
-    if (failed := ~np.isfinite(likelihood.without(left_out).history(unknowns.start, "log_likelihood"))).any():
-        raise ValueError(
-            f"The log-likelihood is not finite at the starting values, from step {failed.any(axis=1).argmax() + 1}. "
-            "Start from a model with which pipeline.run succeeds."
-        )
-
-    # A gate inside the likelihood would make it jump, so fitting and gating take turns until they agree.
-    values = unknowns.start
-    for remaining in reversed(range(GATE_PASSES)):
-        unknowns, surface, peak = _maximized(unknowns, likelihood.without(left_out), values)
-        values = unknowns.values(peak.point)
-        gated = left_out if pipeline.gate is None else likelihood.history(values, "gated") > 0
-        settled = np.array_equal(gated, left_out)
-        if settled or not remaining:
-            break
-        left_out = gated
-    return verdict(unknowns, surface, _with_original_signs(unknowns, surface, peak), settled, int(left_out.sum()))
+    limit = checks.count(max_iterations, "max_iterations", maximum=MAX_ITERATIONS)
+    data = Data(measurements, inputs, times, dt, start_time, noise)
+    objective = Objective.of(pipeline, model, prior, data, parameters, reference, engine)
+    unknowns, known = Unknowns.of(objective.quantities, bounds), densities(priors, objective.quantities)
+    with progress_bar("Fitting", limit, progress) as advance:
+        effort = Effort(limit, lambda height: advance(1, f": log-likelihood {height:,.2f}"))
+        search = _Search(objective, unknowns, known, pipeline.gate, effort)
+        try:
+            peak, doubts = search.maximum()
+        except (KeyboardInterrupt, Exception) as error:
+            cause = "an interrupt" if isinstance(error, KeyboardInterrupt) else repr(error)
+            peak = search.surface.unjudged(search.surface.best[1])
+            doubts = [f"The fit was stopped by {cause}. These are the best values so far: go on from its model."]
+            figures = {"log_likelihood": search.surface.best[0] - search.log_prior(peak.point)}
+        else:
+            found = search.fitted.history(unknowns.values(peak.point))
+            doubts += search.outliers(found["nis"])
+            figures = {"log_likelihood": float(found[TERM].sum())}
+    figures |= {"gated": int(search.left_out.any(axis=1).sum()), "iterations": effort.iterations}
+    return verdict(objective, unknowns, peak, doubts, rows=search.scored_rows(), **figures)
 
 
-def _maximized(unknowns: Unknowns, likelihood: Likelihood, values: Array) -> tuple[Unknowns, Surface, Peak]:
-    """Climb from some values, and again if the summit has a very different scale from the start."""
-    there = unknowns.centered(values, likelihood.total)
-    for _ in range(RESCALINGS):
-        unknowns = there
-        surface = likelihood.surface(unknowns)
-        peak = surface.maximize(np.clip(unknowns.coordinates(values), *unknowns.box))
-        values = unknowns.values(peak.point)
-        there = unknowns.centered(values, likelihood.total)
-        if (np.abs(np.log10(there.unit / unknowns.unit)) <= 2).all():
-            break
-    return unknowns, surface, peak
+@attrs.define(eq=False)
+class _Search:
+    """The state of one fit: the rows that it leaves out, the objective without them, and the surface of that."""
 
+    objective: Objective
+    unknowns: Unknowns
+    priors: dict[str, Density]
+    gate: float | None
+    effort: Effort
+    left_out: Array = attrs.field(init=False)
+    fitted: Objective = attrs.field(init=False)
+    surface: Surface = attrs.field(init=False)
 
-def _with_original_signs(unknowns: Unknowns, surface: Surface, peak: Peak) -> Peak:
-    """Turn back a value whose sign has changed but does not matter, as that of a standard deviation."""
-    for axis in np.flatnonzero(unknowns.values(peak.point) * unknowns.start < 0):
-        signs = np.where(np.arange(len(peak.point)) == axis, -1.0, 1.0)
-        mirrored = np.clip(unknowns.coordinates(unknowns.values(peak.point) * signs), *surface.box)
-        if abs(surface.height(mirrored) - surface.height(peak.point)) < LEVEL:
-            peak = peak._replace(point=mirrored, covariance=peak.covariance * np.outer(signs, signs))
-    return peak
+    def __attrs_post_init__(self) -> None:
+        log, start = self.objective.log, self.unknowns.joined("origin")
+        self._leave_out(np.zeros((*log.rows["z"].shape[:2], log.runs), bool), start)
+        if (failed := ~np.isfinite(self.fitted.gradients(self.unknowns.values(start))[0])).any():
+            step = failed.any(axis=1).argmax() + 1
+            raise ValueError(
+                f"The log-likelihood is not finite at the starting values, from step {step}. "
+                "Start from a model with which pipeline.run succeeds."
+            )
+
+    def _leave_out(self, rows: Array, point: Array) -> None:
+        fitted, unknowns = self.objective if self.gate is None else self.objective.without(rows), self.unknowns
+        shape = unknowns.joined("box"), unknowns.joined("logarithmic"), unknowns.spans.values()
+        surface = Surface(lambda *given: self._evaluate(fitted, *given), *shape, self.effort, (-np.inf, point))
+        if hasattr(self, "surface"):
+            surface.height(point)  # An interrupt must find a best point.
+        self.left_out, self.fitted, self.surface = rows, fitted, surface
+
+    def _evaluate(self, objective: Objective, point: Array, count: int) -> tuple[float, Array]:
+        """See `Surface.evaluate`."""
+        values = self.unknowns.values(point)
+        if not count:
+            return objective.history(values)[TERM].sum() + self.log_prior(point), np.zeros((0, len(point)))
+        weights, random = np.ones((1, 1, 1)), np.random.default_rng(0) if count > 1 else None
+        if random:  # They are bytes, because there are as many for each unknown as the log has rows.
+            weights = random.integers(-127, 128, (count, objective.log.steps, objective.log.runs), np.int8)
+            weights[0] = 1
+        terms, gradients = objective.gradients(values, weights)
+        height = terms.sum()
+        for gradient in gradients.values():
+            gradient[1:] /= np.sqrt(127 * 128 / 3)
+        for name, density in self.priors.items():
+            level, slope, bend = density(values[name])
+            height += level
+            gradients[name][0] += slope
+            if random:  # A prior tells as much as rows whose scores have its curvature for their variance.
+                gradients[name][1:] += random.normal(size=gradients[name][1:].shape) * np.sqrt(np.abs(bend))
+        return height, self.unknowns.slopes(point, values, gradients)
+
+    def log_prior(self, point: Array) -> float:
+        """Return what the priors add to the surface."""
+        values = self.unknowns.values(point) if self.priors else {}
+        return sum(density(values[name])[0] for name, density in self.priors.items())
+
+    def maximum(self) -> tuple[Peak, list[str]]:
+        """Search, and return the peak with any doubts about the search itself."""
+        point, settled = self.unknowns.joined("origin"), True
+        if "reference" in self.objective.log.rows:
+            point = self._in_best_basin(point)
+        if self.gate is not None:
+            point, settled = self._without_outliers(point)
+        peak, doubts = self._with_original_signs(self.surface.maximize(point)), []
+        if not peak.converged:
+            doubts += [
+                f"The fit did not converge in max_iterations={self.effort.limit:,}, and these are the best values so "
+                "far. Go on from its model, or allow more."
+                if not self.effort.left
+                else "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. If "
+                "the likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'."
+            ]
+        if not settled:
+            doubts += ["The rows that the gate rejects still changed from one fit to the next. Use a wider gate."]
+        return peak, doubts
+
+    def _in_best_basin(self, start: Array) -> Array:
+        """Scale all the spreads together, and return the best place.
+
+        A band that is far too narrow scores so badly that any change which widens it will do, and the nearest
+        maximum is then seldom the best.
+        """
+        powers = {name: 1 + each.is_noise for name, each in self.objective.quantities.items()}
+        spreads = [name for name in powers if self.objective.is_spread(name)]
+        trials = np.tile(start, (len(SCALES), 1))
+        for name, (scale, trial) in itertools.product(spreads, zip(SCALES, trials, strict=True)):
+            span = self.unknowns.spans[name]
+            trial[span] = self.unknowns.parts[name].scaled(start[span], scale ** powers[name])
+        trials = np.clip(trials, *self.surface.box)
+        return max(trials, key=self.surface.height) if spreads else start
+
+    def _without_outliers(self, start: Array) -> tuple[Array, bool]:
+        """Choose the rows to leave out. Return the summit without them, and whether the gate agrees with the choice.
+
+        A gate inside the likelihood would make it jump, so fitting and gating take turns. A fit that sees outliers may
+        widen the noise until they pass, and a poor guess may gate every row. So there are several first choices.
+        """
+        findings = lambda point: self.objective.history(self.unknowns.values(point), lean=True)
+        rejected = lambda found: found.get("rejected", found["gated"][:, None]) > 0
+        choices = [(start, rejected(findings(start)))]
+        if "reference" not in self.objective.log.rows:
+            summit = self.surface.climb(start)
+            nis = self.fitted.history(self.unknowns.values(summit))["nis"]
+            choices += [
+                (summit, rejected(findings(summit))),
+                (summit, (nis > np.nanquantile(nis, 1 - TRIMMED))[:, None]),
+            ]
+        outcomes = []
+        for point, rows in choices:
+            for _ in range(GATE_PASSES):
+                self._leave_out(rows, point)
+                found = findings(point := self.surface.climb(point))
+                if settled := np.array_equal(rows := rejected(found), self.left_out):
+                    break
+            outcomes.append((self._merit(found) + self.log_prior(point), point, self.left_out, settled))
+        _, point, rows, settled = max(outcomes, key=lambda outcome: np.nan_to_num(outcome[0], nan=-np.inf))
+        self._leave_out(rows, point)
+        return point, settled
+
+    def _chi_square(self, chance: float) -> Array:
+        """Return the NIS that each row exceeds with this chance."""
+        from scipy.special import chdtri
+
+        return chdtri(np.maximum((~np.isnan(self.objective.log.rows["z"])).sum(axis=1), 1), chance)
+
+    def _merit(self, found: Mapping[str, Array]) -> float:
+        """Compare fits that leave out different rows, by counting each of those as if it lay on the gate's edge."""
+        if "reference" in self.objective.log.rows:
+            return found[TERM].sum()
+        excess = np.fmax(found["nis"] - self._chi_square(1 - self.gate), 0.0)  # type: ignore[operator]
+        return (found[TERM] + found["gated"] * excess / 2).sum()
+
+    def outliers(self, nis: Array) -> Iterator[str]:
+        """Warn if a few wild rows have set the size of a Gaussian noise."""
+        if not self.objective.expects_gaussian or self.gate is not None or "reference" in self.objective.log.rows:
+            return
+        wild, count = nis > self._chi_square(WILD), np.isfinite(nis).sum()
+        if wild.sum() > 2 + 10 * WILD * count and nis[wild].sum() > np.nansum(nis) / 3:
+            yield (
+                f"{wild.sum():,} of the {count:,} rows are outliers, and they have inflated the fitted noise. A robust "
+                "gain does not keep them out of the likelihood. Give the pipeline a gate, such as gate=0.9999."
+            )
+
+    def scored_rows(self) -> int:
+        """Count the rows that have a term in the sum."""
+        rows = self.objective.log.rows
+        missing = np.isnan(rows["reference"]) if "reference" in rows else np.isnan(rows["z"]) | self.left_out
+        return int((~missing.all(axis=1)).sum())
+
+    def _with_original_signs(self, peak: Peak) -> Peak:
+        """Turn back a value whose sign has changed but does not matter, as that of a standard deviation."""
+        turned = np.flatnonzero(peak.point * self.unknowns.joined("origin") < 0)
+        top = self.surface.height(peak.point) if len(turned) else 0.0
+        for axis in turned if len(peak.point) <= MOST_MEASURED else ():
+            signs = np.where(np.arange(len(peak.point)) == axis, -1.0, 1.0)
+            if abs(self.surface.height(mirrored := np.clip(peak.point * signs, *self.surface.box)) - top) < LEVEL:
+                covariance = None if peak.covariance is None else peak.covariance * np.outer(signs, signs)
+                peak = peak._replace(point=mirrored, covariance=covariance)
+        return peak

@@ -1,150 +1,187 @@
-"""The numbers that a fit may change, as coordinates of similar scale for an optimiser."""
+"""The numbers that a fit may change, as coordinates in which an optimiser cannot leave their domain."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.namespace import is_numeric
-from probe_estimation.model.model import Model
-from probe_estimation.model.signature import NOISE_OF
-from probe_estimation.model.switching import AnyModel
+from probe_estimation.core.linalg import cholesky
+from probe_estimation.fitting.quantities import Quantity
 from probe_estimation.spaces.bounds import as_bounds
 
-MAX_UNKNOWNS = 100
 LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
-UNIT_GROWTH = 10.0 ** np.arange(31)
 
 
-@attrs.frozen(eq=False)
-class Unknowns:
-    """The free entries of some parameters and noises, flat. The coordinates are zero at the center.
+@attrs.frozen(eq=False, slots=False)
+class Entries:
+    """A quantity whose `free` entries each have a coordinate.
 
-    An entry that cannot be negative has the coordinate log(value / start), and any other
-    (value - center) / unit.
+    That is log(value / start) for an entry that cannot be negative, and otherwise the value itself.
     """
 
-    model: AnyModel
-    originals: dict[str, Array]  # The starting values. For a noise matrix, they are its diagonal.
-    free: dict[str, Array]  # Which entries of each may change.
-    start: Array  # (unknown,)
-    bounds: Array  # (2, unknown)
-    center: Array
-    unit: Array
+    start: Array
+    free: Array
+    low: float = -np.inf
+    high: float = np.inf
 
-    @classmethod
-    def of(cls, model: AnyModel, names: tuple[str, ...], bounds: Mapping[str, Any] | None) -> "Unknowns":
-        """Check the names and their bounds against a model."""
-        limits = as_bounds(bounds, "bounds")
-        for name in limits:
-            if name not in names:
-                raise ValueError(f"bounds: {unknown_name('fitted parameter', name, names)}")
-        originals, free, ranges = {}, {}, []
-        for name in names:
-            value = originals[name] = _original(model, name)
-            low, high = limits.get(name, (-np.inf, np.inf))
-            is_noise = name not in model.parameters
-            free[name] = np.asarray(value > 0) if is_noise else np.ones(value.shape, bool)
-            if not free[name].any():
-                raise ValueError(f"{name} has nothing to fit, since a variance of zero stays zero. Start from a guess.")
-            if low == high or not ((low <= value) & (value <= high))[free[name]].all():
-                raise ValueError(f"{name} starts at {value}, and its bounds are {(low, high)}. Leave it room inside.")
-            ranges += [(max(low, 0.0) if is_noise else low, high)] * int(free[name].sum())
-        if not 0 < len(ranges) <= MAX_UNKNOWNS:
-            raise ValueError(f"parameters names {len(ranges)} numbers. Fit from 1 to {MAX_UNKNOWNS}.")
-        start = np.concatenate([originals[name][free[name]] for name in names])
-        return cls(model, originals, free, start, np.transpose(ranges), start, _size(start))
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each unknown, such as ``process_noise[1]``."""
-        return [f"{name}{index.tolist() or ''}" for name, marks in self.free.items() for index in np.argwhere(marks)]
-
-    @property
+    @functools.cached_property
     def logarithmic(self) -> Array:
         """Which coordinates are logarithms."""
-        return (self.bounds[0] >= 0) & (self.start > 0)
+        return (self.start[self.free] > 0) & (self.low >= 0)
+
+    @property
+    def origin(self) -> Array:
+        """The coordinates of the start."""
+        return np.where(self.logarithmic, 0.0, self.start[self.free])
 
     @property
     def box(self) -> Array:
-        """The bounds in coordinates, shape (2, unknown)."""
-        return self.coordinates(self.bounds)
-
-    def centered(self, values: Array, height: Callable[[Array], float]) -> "Unknowns":
-        """Put the center at these values, with units that suit the log-likelihood there.
-
-        A unit is a value's own size, or more if a change of that size is lost on the log. A guess says
-        little about either. `height` gives the log-likelihood of any values.
-        """
-        center, unit = (
-            np.where(self.logarithmic, self.start, values),
-            np.where(self.logarithmic, self.unit, _size(values)),
-        )
-        top = height(values)
-        for axis in np.flatnonzero(~self.logarithmic):
-            for trial in unit[axis] * UNIT_GROWTH:
-                step = trial * (np.arange(len(values)) == axis)
-                if any(not abs(height(np.clip(values + each, *self.bounds)) - top) < 0.5 for each in (step, -step)):
-                    # The log-likelihood changed by a half, so this step is a standard error or more.
-                    unit[axis] = trial
-                    break
-        return attrs.evolve(self, center=center, unit=unit)
-
-    def coordinates(self, values: Array) -> Array:
-        """Undo `values`."""
+        """The bounds in coordinates, shape (2, coordinate)."""
+        bounds = np.array([[self.low], [self.high]])
         with np.errstate(all="ignore"):
-            logarithms = np.clip(np.log(values / self.unit), -LOG_RANGE, LOG_RANGE)
-        return np.where(self.logarithmic, logarithms, (values - self.center) / self.unit)
+            return np.where(
+                self.logarithmic, np.log(bounds / self.start[self.free]).clip(-LOG_RANGE, LOG_RANGE), bounds
+            )
 
-    def values(self, point: Array) -> Array:
-        """Return the unknowns at a point, in their own units."""
-        growth = np.exp(np.where(self.logarithmic, point, 0.0))
-        return np.clip(np.where(self.logarithmic, self.start * growth, self.center + self.unit * point), *self.bounds)
+    def value(self, point: Array) -> Array:
+        """Return the quantity at some coordinates."""
+        value = self.start.copy()
+        grown = value[self.free] * np.exp(point * self.logarithmic)
+        value[self.free] = np.where(self.logarithmic, grown, point).clip(self.low, self.high)
+        return value
 
-    def slopes(self, point: Array) -> Array:
-        """Return the derivative of each value by its coordinate."""
-        return np.where(self.logarithmic, self.values(point), self.unit)
+    def scaled(self, point: Array, factor: float) -> Array:
+        """Return the coordinates of a multiple of the quantity."""
+        return np.where(self.logarithmic, point + np.log(factor), point * factor)
 
-    def by_name(self, flat: Array) -> dict[str, Any]:
-        """Give each name its entries, in its own shape. Those that are not free are zero."""
-        named, used = {}, 0
-        for name, marks in self.free.items():
-            array, count = np.zeros(marks.shape), int(marks.sum())
-            array[marks] = flat[used : used + count]
-            used += count
-            named[name] = array if array.ndim else float(array)
-        return named
-
-    def model_with(self, values: Array, model: AnyModel | None = None) -> AnyModel:
-        """Return the model, or another of its kind, with the unknowns set. A noise matrix keeps its correlations."""
-        changes = self.by_name(values)
-        for name in changes.keys() - self.model.parameters.keys():
-            if (matrix := getattr(self.model, name)).ndim == 2:
-                growth = np.sqrt(changes[name] / np.where(self.free[name], self.originals[name], 1.0))
-                changes[name] = matrix * np.outer(growth, growth)
-        return (model or self.model).with_parameters(**changes)
+    def slopes(self, point: Array, value: Array, gradients: Array) -> Array:
+        """Turn gradients by the value, along a first axis, into those by the coordinates."""
+        return gradients[:, self.free] * np.where(self.logarithmic, value[self.free], 1.0)
 
 
-def _size(values: Array) -> Array:
-    return np.where(values == 0, 1.0, np.abs(values))
+@attrs.frozen(eq=False, slots=False)
+class Probabilities(Entries):
+    """Rows that sum to one. The coordinates are those of each free entry's odds against the row's largest."""
+
+    def value(self, point: Array) -> Array:
+        """Return the probabilities."""
+        odds = super().value(point)
+        return odds / odds.sum(axis=-1, keepdims=True)
+
+    def slopes(self, point: Array, value: Array, gradients: Array) -> Array:
+        """Take account of the division by each row's sum."""
+        return super().slopes(point, value, gradients - (gradients * value).sum(axis=-1, keepdims=True))
 
 
-def _original(model: AnyModel, name: str) -> Array:
-    if name in model.parameters:
-        if not is_numeric(value := model.parameters[name]):
-            raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
-        return np.array(value, dtype=float)
-    if name not in NOISE_OF.values():
-        known = [*model.parameters, *(NOISE_OF.values() if isinstance(model, Model) else ())]
-        raise ValueError(
-            f"parameters: {unknown_name('parameter', name, known)} Any other number can be fitted once the model has "
-            "it in its parameters, and reads it from p."
-        )
-    if not isinstance(model, Model):
-        raise ValueError(f"parameters: each mode has its own {name}. Make it a function of p, and fit that parameter.")
-    if callable(noise := getattr(model, name)):
-        raise ValueError(f"parameters: {name} is a function. Name the parameters that it reads from p instead.")
-    return noise.diagonal() if noise.ndim == 2 else noise
+@attrs.frozen(eq=False, slots=False)
+class Covariance(Entries):
+    """A matrix S R R' S, where S holds standard deviations, and R is triangular with rows of unit length.
+
+    A diagonal entry's coordinate is log(variance / start). Any other is that of R, before its row is scaled from a
+    diagonal of 1. So a variance's scale and its correlations do not disturb each other.
+    """
+
+    @functools.cached_property
+    def logarithmic(self) -> Array:
+        """Which coordinates are logarithms."""
+        return np.eye(len(self.start), dtype=bool)[self.free]
+
+    @property
+    def origin(self) -> Array:
+        """The coordinates of the start. A correlation of 1 has none, and is moved a little inside."""
+        factor = cholesky(self.start + 1e-9 * np.diag(self.start.diagonal()))[0]
+        return (np.tril(factor, -1) / np.where(self.free.diagonal(), factor.diagonal(), 1.0)[:, None])[self.free]
+
+    @property
+    def box(self) -> Array:
+        """Only the logarithms have bounds."""
+        return np.outer([-1, 1], np.where(self.logarithmic, LOG_RANGE, np.inf))
+
+    def scaled(self, point: Array, factor: float) -> Array:
+        """Keep the correlations."""
+        return point + self.logarithmic * np.log(factor)
+
+    def _rows(self, point: Array) -> tuple[Array, Array]:
+        """Return the rows of R before their scaling, and the factor by which each becomes a row of S R."""
+        rows = np.zeros(self.start.shape)
+        rows[self.free] = point
+        variances = self.start.diagonal() * np.exp(rows.diagonal())
+        np.fill_diagonal(rows, 1.0)
+        return rows, np.sqrt(variances / np.vecdot(rows, rows))[:, None]
+
+    def value(self, point: Array) -> Array:
+        """Return the covariance."""
+        factor = np.multiply(*self._rows(point))
+        return factor @ factor.T
+
+    def slopes(self, point: Array, value: Array, gradients: Array) -> Array:
+        """Go back through the product, and through the scaling of the rows."""
+        rows, scale = self._rows(point)
+        by_rows = (gradients + gradients.mT) @ (rows * scale) * scale
+        along = (by_rows * rows).sum(axis=-1, keepdims=True)
+        across = by_rows - along * rows / np.vecdot(rows, rows)[:, None]
+        return np.where(np.eye(len(rows)), along / 2, across)[:, self.free]
+
+
+def _coordinates(quantity: Quantity, bounds: tuple[float, float] | None) -> Entries:
+    name, value, (low, high) = quantity.name, quantity.value, bounds or (-np.inf, np.inf)
+    if quantity.kind in ("covariance", "switching") and bounds:
+        raise ValueError(f"bounds: {name} takes none, since it is kept valid anyway. Leave it out.")
+    if quantity.kind == "covariance":
+        return Covariance(value, np.tril(np.outer(value.diagonal() > 0, value.diagonal() > 0)))
+    if quantity.kind == "switching":
+        return Probabilities(value, (value > 0) & (np.arange(len(value)) != value.argmax(axis=1)[:, None]), 0.0)
+    free = np.asarray(value > 0) if quantity.is_noise else np.ones(value.shape, bool)
+    if low == high or not ((low <= value) & (value <= high))[free].all():
+        raise ValueError(f"{name} starts at {value}, and its bounds are {(low, high)}. Leave it room inside.")
+    return Entries(value, free, max(low, 0.0) if quantity.is_noise or "." in name else low, high)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Unknowns:
+    """The coordinates of several quantities, end to end."""
+
+    parts: dict[str, Entries]
+
+    @classmethod
+    def of(cls, quantities: Mapping[str, Quantity], bounds: Mapping[str, Any] | None) -> "Unknowns":
+        """Check the bounds, and that each quantity has something to fit."""
+        limits = as_bounds(bounds, "bounds")
+        for name in limits:
+            if name not in quantities:
+                raise ValueError(f"bounds: {unknown_name('fitted parameter', name, quantities)}")
+        parts = {name: _coordinates(each, limits.get(name)) for name, each in quantities.items()}
+        for name, part in parts.items():
+            if not part.free.any():
+                what = "probability" if quantities[name].kind == "switching" else "variance"
+                raise ValueError(f"{name} has nothing to fit, since a {what} of zero stays zero. Start from a guess.")
+        return cls(parts)
+
+    @functools.cached_property
+    def spans(self) -> dict[str, slice]:
+        """Where each quantity's coordinates lie."""
+        stops = np.cumsum([0, *(part.free.sum() for part in self.parts.values())]).tolist()
+        return dict(zip(self.parts, map(slice, stops, stops[1:]), strict=True))
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of the entry that each coordinate stands for, such as ``process_noise[1]``."""
+        return [f"{name}{at.tolist() or ''}" for name, part in self.parts.items() for at in np.argwhere(part.free)]
+
+    def joined(self, attribute: str) -> Array:
+        """Return the ``origin``, the ``box`` or the marks of the ``logarithmic`` coordinates."""
+        return np.concatenate([getattr(part, attribute) for part in self.parts.values()], axis=-1)
+
+    def values(self, point: Array) -> Arrays:
+        """Return the quantities at a point."""
+        return {name: part.value(point[self.spans[name]]) for name, part in self.parts.items()}
+
+    def slopes(self, point: Array, values: Arrays, gradients: Arrays) -> Array:
+        """Turn gradients by the values, each along a first axis, into those by the coordinates."""
+        found = [part.slopes(point[self.spans[key]], values[key], gradients[key]) for key, part in self.parts.items()]
+        return np.concatenate(found, axis=1)

@@ -1,7 +1,7 @@
 """What a fit found, and the reasons to doubt it."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import attrs
@@ -11,11 +11,14 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.listing import Listing
-from probe_estimation.fitting.maximum import Peak, Surface
-from probe_estimation.fitting.unknowns import Unknowns
+from probe_estimation.fitting.maximum import MOST_MEASURED, Peak
+from probe_estimation.fitting.objective import Objective
+from probe_estimation.fitting.quantities import plain
+from probe_estimation.fitting.unknowns import Covariance, Probabilities, Unknowns
 from probe_estimation.model.switching import AnyModel
 
 M = TypeVar("M", bound=AnyModel)
+LISTED = 100  # The entries of a larger array are not printed.
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -30,14 +33,18 @@ class Fit(Generic[M]):
         In each parameter's own shape and units; variances, for a noise. A standard error is infinite
         where the log cannot determine the value, and NaN at a bound or without convergence.
     covariance : xarray.DataArray, shape (parameter, parameter_other)
-        Of the fitted numbers: the inverse of the observed information.
+        Of the free numbers: the inverse of the observed information.
     log_likelihood : float
+        Without the priors on the values. With a reference, it is that of the reference.
     converged : bool
         Whether the values are within a tenth of a standard error of a local maximum.
     problems : tuple of str
         Each reason for doubt, also given as a warning. Empty if there is none.
     gated : int
         How many rows the pipeline's gate left out.
+    aic, bic : float
+        Akaike's and Schwarz's information criteria. Among fits to the same rows, the least is best.
+    iterations : int
     """
 
     model: M
@@ -48,15 +55,28 @@ class Fit(Generic[M]):
     converged: bool
     problems: tuple[str, ...]
     gated: int
+    aic: float = np.nan
+    bic: float = np.nan
+    iterations: int = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, **state)  # Earlier releases had fewer fields.
 
     def _listing(self) -> Listing:
         verdict = f"Fit: log-likelihood {self.log_likelihood:.3f}, {'converged' if self.converged else 'not converged'}"
-        rows = [
-            (f"{name}{list(index) or ''}", f"{number:.6g}", f"+/- {np.asarray(self.standard_errors[name])[index]:.2g}")
-            for name, value in self.values.items()
-            for index, number in np.ndenumerate(value)
-        ]
-        return Listing(verdict + f", {self.gated:,} row(s) gated" * bool(self.gated), list(rows))
+        rows: list[tuple[str, ...]] = []
+        for name, value in self.values.items():
+            errors = np.asarray(self.standard_errors[name])
+            if errors.size > LISTED:
+                rows.append((name, f"{errors.size:,} numbers", ""))
+                continue
+            entries = np.ndenumerate(value)
+            rows += [(f"{name}{list(at) or ''}", f"{number:.6g}", f"+/- {errors[at]:.2g}") for at, number in entries]
+        criteria = f", AIC {self.aic:.1f}, BIC {self.bic:.1f}" * bool(np.isfinite(self.aic))
+        return Listing(verdict + f", {self.gated:,} row(s) gated" * bool(self.gated) + criteria, rows)
 
     def __repr__(self) -> str:
         return "\n".join([self._listing().text(), *self.problems])
@@ -65,40 +85,68 @@ class Fit(Generic[M]):
         return self._listing().html() + "".join(f"<p>{html.escape(text)}</p>" for text in self.problems)
 
 
-def verdict(unknowns: Unknowns, surface: Surface, peak: Peak, settled: bool, gated: int) -> Fit[Any]:
-    """Express a peak in the parameters' own units, and warn of each doubt. `settled` is the gate's choice of rows."""
-    labels, slopes = np.array(unknowns.labels), unknowns.slopes(peak.point)
-    covariance = peak.covariance * np.outer(slopes, slopes) * (1.0 if peak.converged else np.nan)
-    covariance[peak.unidentified, peak.unidentified] = np.inf
-    problems = tuple(_doubts(peak, labels, settled))
+def verdict(
+    objective: Objective, unknowns: Unknowns, peak: Peak, doubts: Iterable[str], *, rows: int, **figures: Any
+) -> Fit[Any]:
+    """Express a peak in the parameters' own units, and warn of each doubt. `rows` counts those that were fitted to."""
+    labels, values = np.array(unknowns.labels), unknowns.values(peak.point)
+    covariance, errors = _uncertainties(unknowns, peak)
+    problems = (*doubts, *_doubts(peak, labels))
     for text in problems:
         warn(text)
     return Fit(
-        model=unknowns.model_with(unknowns.values(peak.point)),
-        values=unknowns.by_name(unknowns.values(peak.point)),
-        standard_errors=unknowns.by_name(np.sqrt(covariance.diagonal())),
+        model=objective.model_with(values),
+        values={name: plain(value) for name, value in values.items()},
+        standard_errors=errors,
         covariance=xr.DataArray(covariance, {"parameter": labels, "parameter_other": labels}),
-        log_likelihood=surface.height(peak.point),
         converged=peak.converged,
         problems=problems,
-        gated=gated,
+        aic=2 * len(labels) - 2 * figures["log_likelihood"],
+        bic=float(len(labels) * np.log(max(rows, 1)) - 2 * figures["log_likelihood"]),
+        **figures,
     )
 
 
-def _doubts(peak: Peak, labels: Array, settled: bool) -> Iterator[str]:
-    if not peak.converged:
-        yield (
-            "The fit did not converge, and these are the best values seen. Start nearer, or give bounds. If the "
-            "likelihood jumps, as with a back-out or with 'ekf' on a linear table, fit with 'ckf'."
-        )
+def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, dict[str, Any]]:
+    """Return the covariance of the free entries, and the standard error of every entry, to first order."""
+    k, errors, known = len(peak.point), {}, peak.converged and peak.covariance is not None
+    marks = np.select([peak.unidentified, peak.at_bound | (not known)], [np.inf, np.nan], 0.0)
+    by_coordinates = np.zeros((k, k) if known else (0, 0))
+    for name, part in unknowns.parts.items():
+        span, error = unknowns.spans[name], np.zeros(part.start.shape)
+        error[part.free] = marks[span]
+        if known:
+            point, each_entry = peak.point[span], np.eye(error.size).reshape(-1, *error.shape)
+            slopes = part.slopes(point, part.value(point), each_entry)
+            by_coordinates[span, span] = slopes[part.free.ravel()]
+            variances = np.vecdot(slopes @ peak.covariance[span, span], slopes)  # type: ignore[index]
+            error += np.sqrt(np.abs(variances)).reshape(error.shape)
+        elif isinstance(part, Probabilities):
+            error[~part.free & (part.start > 0)] = np.nan
+        errors[name] = plain(np.tril(error) + np.tril(error, -1).T if isinstance(part, Covariance) else error)
+    if not known and not peak.unidentified.any():
+        return np.broadcast_to(np.nan, (k, k)), errors  # This takes no memory, however many unknowns there are.
+    covariance = by_coordinates @ peak.covariance @ by_coordinates.T if known else np.zeros((k, k))
+    covariance = np.where(np.outer(marks == 0, marks == 0), covariance, np.nan)
+    covariance[peak.unidentified, peak.unidentified] = np.inf
+    return covariance, errors
+
+
+def _some(labels: Array) -> str:
+    return ", ".join(labels[:10]) + f" and {len(labels) - 10:,} more" * (len(labels) > 10)
+
+
+def _doubts(peak: Peak, labels: Array) -> Iterator[str]:
+    if len(labels) > MOST_MEASURED:
+        yield f"There are no standard errors, because those are worked out for at most {MOST_MEASURED} numbers."
     if peak.unidentified.any():
         yield (
-            f"The log cannot determine {', '.join(labels[peak.unidentified])}: other values fit equally well. "
+            f"The log cannot determine {_some(labels[peak.unidentified])}: other values fit equally well. "
             "Fit fewer parameters, or use a log that excites them."
         )
     if peak.at_bound.any():
         yield (
-            f"The best value of {', '.join(labels[peak.at_bound])} is at a bound, where a standard error has no "
+            f"The best value of {_some(labels[peak.at_bound])} is at a bound, where a standard error has no "
             "meaning. The other standard errors take it as known."
         )
     if peak.converged and not peak.quadratic:
@@ -106,5 +154,3 @@ def _doubts(peak: Peak, labels: Array, settled: bool) -> Iterator[str]:
             "The log-likelihood is far from a parabola within one standard error, so the standard errors are "
             "only a rough guide."
         )
-    if not settled:
-        yield "The rows that the gate rejects still changed from one fit to the next. Use a wider gate."

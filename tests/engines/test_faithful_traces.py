@@ -155,12 +155,11 @@ def test_a_fit_of_a_large_array_compiles_once(monkeypatch):
 
     def counted(*args, **options):
         kernels.append((compiled := compile_step(*args, **options)).kernel)
-        if len(kernels) == 8:  # The whole fit takes some thousand evaluations.
-            raise TimeoutError
         return compiled
 
     monkeypatch.setattr(compiler, "compile_step", counted)
     model = pe.Model(lambda x: x, lambda x, u, p: x + p.levels[int(u[0])], 0, 1, parameters={"levels": np.ones(17)})
-    with pytest.raises(TimeoutError):
-        pe.fit(pe.Pipeline("ekf"), model, np.arange(17.0), pe.Gaussian(0, 0), parameters="levels", inputs=np.arange(17))
+    z = np.arange(17.0)
+    found = pe.fit(pe.Pipeline("ekf"), model, z, pe.Gaussian(0, 0), parameters="levels", inputs=z)
+    assert_allclose([found.values["levels"], found.standard_errors["levels"]], [z, np.ones(17)], atol=1e-4)
     assert len(set(map(id, kernels))) == 1

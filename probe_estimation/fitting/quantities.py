@@ -1,0 +1,133 @@
+"""What a name in ``parameters`` stands for, and how it becomes a number that a compiled filter reads."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.namespace import Parameters, is_numeric
+from probe_estimation.model.augmented import numbers, with_numbers
+from probe_estimation.model.model import Model
+from probe_estimation.model.switching import AnyModel
+
+# Each name of a noise, with its equation. The first two name its variances, and the others its whole matrix.
+VARIANCES = {"process_noise": "transition", "measurement_noise": "measurement"}
+COVARIANCES = {"process_covariance": "transition", "measurement_covariance": "measurement"}
+SWITCHING = "switching"
+MAX_NUMBERS = 100_000
+
+
+@attrs.frozen(eq=False)
+class Quantity:
+    """Something of a model that can be fitted, with the model's own value.
+
+    `kind` is "parameter", "variances", "covariance" or "switching". `correlation` is that of a noise matrix of which
+    only the variances are meant.
+    """
+
+    name: str
+    kind: str
+    value: Array
+    correlation: Array | None = None
+
+    @classmethod
+    def of(cls, model: AnyModel, name: str, noise_size: Callable[[str], int]) -> "Quantity":
+        """Look a name up. `noise_size` counts the components of an equation's noise."""
+        if name in (parameters := numbers(model)):
+            if not is_numeric(value := parameters[name]):
+                raise ValueError(f"parameters: {name!r} is a {type(value).__name__}. Only numbers can be fitted.")
+            return cls(name, "parameter", np.array(value, dtype=float))
+        if name == SWITCHING and not isinstance(model, Model):
+            return cls(name, "switching", model.switching)
+        if name not in VARIANCES | COVARIANCES:
+            known = [*parameters, *([*VARIANCES, *COVARIANCES] if isinstance(model, Model) else [SWITCHING])]
+            raise ValueError(
+                f"parameters: {unknown_name('parameter', name, known)} Any other number can be fitted once the model "
+                "has it in its parameters, and reads it from p."
+            )
+        if not isinstance(model, Model):
+            raise ValueError(f"parameters: each mode has its own {name}. Make it a function of p, and fit that.")
+        if not is_numeric(noise := getattr(model, noise_name(name))):
+            raise ValueError(
+                f"parameters: {noise_name(name)} {'is a function' if callable(noise) else 'holds a distribution'}. "
+                "Write it as a function of p, and name the parameters that it reads instead."
+            )
+        if name in COVARIANCES:
+            diagonal = np.full(noise_size(COVARIANCES[name]), noise) if noise.ndim == 0 else noise
+            return cls(name, "covariance", noise if noise.ndim == 2 else np.diag(diagonal))
+        if noise.ndim < 2:
+            return cls(name, "variances", noise)
+        std = np.sqrt(np.where(noise.diagonal() > 0, noise.diagonal(), np.inf))
+        return cls(name, "variances", noise.diagonal(), np.where(np.eye(len(std)), 1.0, noise / np.outer(std, std)))
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether it is a constant noise, in either form."""
+        return self.kind in ("variances", "covariance")
+
+    def as_parameter(self, model: AnyModel) -> AnyModel:
+        """Make a noise a function of ``p``. The filter's own program then factors it, and is differentiated."""
+        if not self.is_noise:
+            return model
+        reader = functools.partial(_read_noise, self.name, self.correlation)
+        changes = {noise_name(self.name): reader, "parameters": {**model.parameters, self.name: self.value}}
+        return attrs.evolve(model, **changes)  # type: ignore[arg-type]
+
+    def shifted(self, value: Array, index: tuple[int, ...], step: float) -> Array:
+        """Change one entry of a value, in a way that is possible."""
+        change = np.zeros(value.shape)
+        change[index] = step
+        if self.kind == "switching":
+            return (value + change) / (value + change).sum(axis=-1, keepdims=True)
+        return value + ((change + change.T) / 2 if self.kind == "covariance" else change)
+
+    def own_gradient(self, value: Array, gradient: Array) -> Array:
+        """Keep only the derivatives along changes that are possible. Any leading axes are kept.
+
+        A covariance stays symmetric, and a model divides each row of its probabilities by its sum.
+        """
+        if self.kind == "switching":
+            return gradient - (gradient * value).sum(axis=-1, keepdims=True)
+        return (gradient + gradient.mT) / 2 if self.kind == "covariance" else gradient
+
+
+def quantities_of(model: AnyModel, names: Iterable[str], noise_size: Callable[[str], int]) -> dict[str, Quantity]:
+    """Check the names in ``parameters``."""
+    quantities = {name: Quantity.of(model, name, noise_size) for name in names}
+    for name, each in quantities.items():
+        if each.kind == "covariance" and noise_name(name) in quantities:
+            raise ValueError(f"parameters has both {name} and {noise_name(name)}, which are one noise. Name only one.")
+    if not 0 < (count := sum(each.value.size for each in quantities.values())) <= MAX_NUMBERS:
+        raise ValueError(f"parameters names {count:,} numbers. Name from 1 to {MAX_NUMBERS:,}.")
+    return quantities
+
+
+def noise_name(name: str) -> str:
+    """Return the model's field for either name of a noise."""
+    return name.replace("_covariance", "_noise")
+
+
+def _read_noise(name: str, correlation: Array | None, p: Parameters) -> Any:
+    return _covariance(p[name], correlation)
+
+
+def _covariance(value: Any, correlation: Array | None) -> Any:
+    return value if correlation is None else correlation * np.outer(np.sqrt(value), np.sqrt(value))
+
+
+def model_with(model: AnyModel, quantities: Mapping[str, Quantity], values: Mapping[str, Array]) -> AnyModel:
+    """Return a model as its user declared it, with other values."""
+    changes = {}
+    for name, value in values.items():
+        key = noise_name(name) if quantities[name].is_noise else name
+        changes[key] = _covariance(plain(value), quantities[name].correlation)
+    return with_numbers(model, changes)
+
+
+def plain(value: Array) -> Any:
+    """Make a float of an array without axes."""
+    return value if value.ndim else float(value)

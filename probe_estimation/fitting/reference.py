@@ -1,0 +1,70 @@
+"""Scoring a filter by the density that its belief gives to the true states."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from probe_estimation.core.control import Array, State
+from probe_estimation.core.linalg import triangularize
+from probe_estimation.data.log import Log
+from probe_estimation.estimators.kalman import fit
+from probe_estimation.estimators.recursion import state_space
+from probe_estimation.model.equation import Equation, Step
+from probe_estimation.results.diagnosis.columns import Reader
+from probe_estimation.spaces.product import ProductSpace
+
+
+@attrs.frozen
+class ReferenceStep:
+    """A filter's step whose ``log_likelihood`` is that of the row's ``reference``, in the states at these places."""
+
+    step: Step
+    places: tuple[int, ...]
+
+    def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
+        """Filter a row, and score the updated belief. A true value that is missing is a zero row, as a reading's is."""
+        after, space, places = self.step(equations, before, row), state_space(equations), list(self.places)
+        present = space.present(row["reference"])
+        error = np.where(present, space.minus(np.where(present, row["reference"], after["mean"]), after["mean"]), 0.0)
+        spread = np.where(present[places], after["factor"][places].T, 0.0).T
+        return after | {"log_likelihood": fit(error[places], triangularize(spread))[1]}
+
+
+def reference_rows(reference: Any, log: Log, space: ProductSpace) -> Array:
+    """Lay a reference along a log's rows, as (step, state, run) with NaN wherever it says nothing."""
+    states = list(space.names)
+
+    def unnamed(count: int) -> Sequence[str]:
+        if count != len(states):
+            raise ValueError(f"reference has {count} unnamed column(s). Name each after one of the states, {states}.")
+        return states
+
+    choose = lambda given: [name for name in states if name in given]
+    columns = Reader("reference", choose, unnamed, None, held=False).columns(reference, _outline(log))
+    rows = np.full((log.steps, len(states), log.runs), np.nan)
+    for name, values in columns.items():
+        rows[:, states.index(name)] = values.T
+    if log.lengths is not None:
+        rows = np.where(np.arange(log.steps)[:, None, None] < log.lengths, rows, np.nan)
+    given = ~np.isnan(rows).all(axis=(0, 2))
+    if not given.any():
+        raise ValueError(f"reference has no values in a column that is named after one of the states, {states}.")
+    if (partly := given & ~space.present(np.where(given, 0.0, np.nan))).any():
+        raise ValueError(f"reference has {states[partly.argmax()]!r} without the rest of its block. Give all of it.")
+    return rows
+
+
+def _outline(log: Log) -> xr.Dataset:
+    """Return the coordinates that the log's result would have, without its prior."""
+    labels: dict[str, Any] = {"step": np.arange(1, log.steps + 1)}
+    if log.batched:
+        labels["run"] = np.arange(log.runs) if log.run_labels is None else log.run_labels
+    if log.times is not None:
+        labels["time"] = ("run", "step")[-log.times.ndim :], log.times[..., 1:]
+    if log.lengths is not None:
+        labels["length"] = "run", log.lengths
+    outline = xr.Dataset(coords=labels)
+    return outline.assign(nis=(tuple(outline.sizes), np.broadcast_to(np.nan, tuple(outline.sizes.values()))))
