@@ -114,13 +114,14 @@ class Log:
 
     def blank_stand_ins(self, found: Arrays) -> None:
         """Clear, in place, what was predicted of missing readings from the numbers that `settled` put in."""
-        if not found.keys() & {"predicted_measurement", "innovation_covariance"} or not self.gaps:
+        means = found.keys() & {"predicted_measurement", "horizon_measurement"}
+        covariances = found.keys() & {"innovation_covariance", "horizon_covariance"}
+        if not (means or covariances) or not self.gaps:
             return
         missing = np.isnan(self.rows["z"])
         filled = np.isnan(self.rows["u"]).any(axis=1, keepdims=True) & ~missing.all(axis=1, keepdims=True)
-        if "predicted_measurement" in found:
-            np.copyto(found["predicted_measurement"][1:], np.nan, where=missing & filled)
-        if "innovation_covariance" in found:
-            without_noise = "noise" in self.rows and np.isnan(self.rows["noise"].sum(axis=(1, 2)))[:, None]
-            unknown = missing & (filled | without_noise)
-            np.copyto(found["innovation_covariance"][1:], np.nan, where=unknown[:, None] | unknown[:, :, None])
+        without_noise = "noise" in self.rows and np.isnan(self.rows["noise"].sum(axis=(1, 2)))[:, None]
+        unknown = missing & (filled | without_noise)
+        for name in means | covariances:
+            blank = missing & filled if name in means else unknown[:, None] | unknown[:, :, None]
+            np.copyto(found[name][1:], np.nan, where=blank[:, None] if name.startswith("horizon") else blank)

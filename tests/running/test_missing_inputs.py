@@ -135,3 +135,10 @@ def test_an_input_that_the_graph_calls_unread_changes_nothing_in_python(first, s
         assert all(unread[k] for k in range(3) if f"u[{k}]" not in text)
         for x, u, other in np.random.default_rng(0).normal(size=(20, 3, 3)):
             assert function(x, u)[output] == function(x, np.where(unread, other, u))[output]
+
+
+def test_nothing_is_predicted_from_a_placeholder():
+    model = pe.Model(lambda x: x, TWO_SENSORS["ranges"][0], 0.1, 1)
+    result = EKF.run(model, Z[:3], PRIOR, inputs=U[:3], horizons=[1], engine="numpy").isel(horizon=0)
+    assert np.isnan(result.horizon_measurement[1:]).values.tolist() == np.isnan(Z[:3]).tolist()
+    assert np.isnan(result.horizon_covariance[1]).values.tolist() == [[True, True], [True, False]]
