@@ -11,6 +11,7 @@ from probe_estimation.core import forks as _forks  # A fork may come while a thr
 
 if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import is public.
     from probe_estimation import estimators as estimators
+    from probe_estimation import noise as noise
     from probe_estimation import plots as plots
     from probe_estimation import rules as rules
     from probe_estimation import spaces as spaces
@@ -85,6 +86,7 @@ _HOMES = {
     "export_c": "export",
     "hookimpl": "registry.hookspecs",
     "load": "studies.store",
+    "noise": None,
     "paired_ratio": "results.scores",
     "plots": None,
     "read_log": "logs",

@@ -69,6 +69,6 @@ def _changed(pipeline: "Pipeline", preset: str | None, rule: str | None) -> "Pip
     import attrs
 
     if preset is not None:
-        gate = {} if pipeline.gate is None else {"gate": pipeline.gate}
+        gate = {} if pipeline.gate is None else {"gate": pipeline.gate, "gating": pipeline.gating}
         return pipeline.preset(preset, rule or pipeline.rule, **gate)
     return pipeline if rule is None else attrs.evolve(pipeline, rule=rule)

@@ -12,6 +12,7 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.moments import MomentRule
+from probe_estimation.estimators.gating import GatedByOutput
 from probe_estimation.estimators.imm import InteractingModels
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.filter import Mixture
@@ -59,6 +60,12 @@ def _gate(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
+def _gating(value: Any) -> str:
+    if value not in ("row", "output"):
+        raise ValueError(unknown_name("gating", value, ("row", "output")))
+    return value
+
+
 def _mixture(value: Any) -> Mixture | None:
     if isinstance(value, Mapping):
         return parts.option_from(Mixture, value, "mixture")
@@ -78,6 +85,7 @@ class PipelineConfig(FilterConfig):
     predictor: Any = attrs.field(default=None, converter=_predictor, kw_only=True)
     gate: float | None = attrs.field(default=None, converter=_gate, kw_only=True)
     mixture: Mixture | None = attrs.field(default=None, converter=_mixture, kw_only=True)
+    gating: str = attrs.field(default="row", converter=_gating, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.predictor == self.rule:
@@ -116,6 +124,7 @@ class PipelineConfig(FilterConfig):
         """Describe the pipeline in plain data that JSON and TOML can hold."""
         data = {name: parts.describe(kind, part) for name, kind, part in self._parts()}
         extras = {"gate": self.gate, "mixture": parts.plain(self.mixture)}
+        extras |= {"gating": None if self.gating == "row" else self.gating}
         return data | {name: value for name, value in extras.items() if value is not None}
 
     def _parts(self) -> list[tuple[str, str, Any]]:
@@ -124,6 +133,8 @@ class PipelineConfig(FilterConfig):
 
     def estimator(self, model: AnyModel) -> Estimator[Any]:
         """Return the Kalman filter of these parts, inside any mixture, for each mode of the model."""
+        if self.gating == "output" and self.gate is not None:
+            return GatedByOutput(attrs.evolve(self, gating="row").estimator(model))
         if isinstance(model, SwitchingModel):
             each_mode = attrs.evolve(self, gate=None).estimator(model.modes[model.mode_names[0]])
             return InteractingModels(each_mode, model.switching, model.initial, self.gate)

@@ -9,7 +9,7 @@ import numpy as np
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.linalg import identity, lower, solve_lower, triangularize
 from probe_estimation.estimators.recursion import named, row_context, state_space
-from probe_estimation.model.equation import Equation, Step
+from probe_estimation.model.equation import Context, Equation, Step
 
 
 @attrs.frozen
@@ -60,6 +60,18 @@ class ScoredStep:
             "back_outs": before["back_outs"] + state["backed_out"],
             "rejections": before["rejections"] + state["gated"],
         }
+
+
+def check_drawable(equation: Equation, x: Array, context: Context) -> None:
+    """Refuse a distribution from which no reading can be drawn at a state, though the model is finite there."""
+    with np.errstate(all="ignore"):
+        for k, distribution in equation.distributions(x, context).items():
+            y = equation.value(x, context)[k]
+            if np.isfinite(y + distribution.moments()[1]) and np.isnan(distribution.sample(y, 0.3)):
+                raise ValueError(
+                    f"No reading of {equation.results.names[k]!r} can be drawn, as its density does not sum to one. "
+                    "Include the constant terms in log_density, say discrete=True for counts, or give a draw."
+                )
 
 
 def markov_chain(switching: Array, initial: Array, draws: Array, moves: Array) -> Array:

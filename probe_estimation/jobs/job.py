@@ -13,7 +13,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.jobs.columns import ROLES, Columns
 from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
-from probe_estimation.jobs.parameters import load_parameter
+from probe_estimation.jobs.parameters import load_noise, load_parameter
 from probe_estimation.jobs.prior import read_prior
 from probe_estimation.jobs.recording import Recording, read_recording
 from probe_estimation.model.gaussian import Gaussian
@@ -128,7 +128,7 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
         parameters, sources = {}, [file, code_file(document["model"], folder)]
         for name, value in document.get("parameters", {}).items():
             with inside(f"[parameters] {name}"):
-                parameters[name] = load_parameter(value, folder)
+                parameters[name] = (load_noise if name == "measurement_noise" else load_parameter)(value, folder)
             if isinstance(value, dict) and "file" in value:
                 sources.append(folder / value["file"])
         model, system = build_model(document["model"], parameters | dict(changes or {}), folder)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 
 from probe_estimation.core.control import Array
@@ -18,9 +19,26 @@ from probe_estimation.logs.formats import NETCDF_SIGNATURES
 from probe_estimation.logs.netcdf import read_dataset
 from probe_estimation.logs.options import as_names
 from probe_estimation.model.uncertain import SIZES, Uncertain
+from probe_estimation.noise import GaussianMixture, StudentT
 
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}
+_DISTRIBUTIONS = {"student_t": StudentT, "gaussian_mixture": GaussianMixture}
+
+
+def load_noise(value: Any, folder: Path) -> Any:
+    """Read a measurement noise, which may also be a distribution, or have an entry for each output."""
+    if isinstance(value, list):
+        return [load_noise(each, folder) for each in value]
+    if not isinstance(value, dict) or isinstance(value.get("file"), str):
+        return load_parameter(value, folder)
+    if not isinstance(name := value.get("distribution"), str):
+        return {output: load_noise(each, folder) for output, each in value.items()}
+    if name not in _DISTRIBUTIONS:
+        raise ValueError(unknown_name("distribution", name, _DISTRIBUTIONS))
+    fields = list(attrs.fields_dict(_DISTRIBUTIONS[name]))
+    check_keys(value, dict.fromkeys(["distribution", *fields], object), fields)
+    return _DISTRIBUTIONS[name](*(value[field] for field in fields))
 
 
 def load_parameter(value: Any, folder: Path) -> Any:

@@ -22,6 +22,7 @@ def health_summary(result: xr.Dataset, log: Recording, model: AnyModel, problems
     """Word what a result says about the filter that made it, with the problems that `diagnose` found."""
     rows = result.isel(step=slice(1, None))
     present = np.isfinite(rows["innovation"].values).sum(axis=1)
+    rejected = rows["rejected"].values if "rejected" in rows else np.zeros((len(present), 0), bool)
     gated, backed_out, expected = rows["gated"].values, rows["backed_out"].values, log.expected.sum(axis=1)
     used = (present > 0) & ~gated
 
@@ -35,8 +36,13 @@ def health_summary(result: xr.Dataset, log: Recording, model: AnyModel, problems
     entries = [
         ("Rows", f"{len(present):,}{span}"),
         ("Missing", counted((present == 0) & (expected > 0))),
-        ("Partly missing", counted((present > 0) & (present < expected))),
+        ("Partly missing", counted((present > 0) & (present + rejected.sum(axis=1) < expected))),
         ("Gated", counted(gated)),
+        *(
+            ("Rejected", f"{printable(name)}: {counted(marks)}")
+            for name, marks in zip(rows["output"].values, rejected.T, strict=False)
+            if marks.any()
+        ),
         ("Back-outs", counted(backed_out) + streak),
         ("Repaired", counted(rows["status"].values == Status.REPAIRED)),
         *_consistency(rows["nis"].values[used], present[used]),

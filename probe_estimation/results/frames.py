@@ -19,7 +19,7 @@ UNCERTAINTIES = {
     "predicted_estimate": (("predicted_covariance",), "predicted_std"),
     "predicted_measurement": (("innovation_covariance",), "innovation_std"),
 }
-FLAGS = ("backed_out", "gated", "status")
+FLAGS = ("backed_out", "gated", "rejected", "status")
 _BATCH_DIMENSIONS = ("pipeline", "setup", "run")
 
 
@@ -87,8 +87,9 @@ def columns(result: xr.Dataset) -> dict[str, Array]:
                 add(f"{prefix}_{horizon}", values.sel(horizon=horizon))
         if values is None or "step" not in values.dims or values.ndim > 2:
             return
+        values = values.astype(int) if prefix in FLAGS else values
         if values.ndim == 1:
-            found[prefix] = values.values.astype(int) if prefix in FLAGS else values.values
+            found[prefix] = values.values
             return
         values = values.transpose("step", ...)
         found.update(zip((f"{prefix}_{name}" for name in values[values.dims[1]].values), values.values.T, strict=True))

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.control import Array
+from probe_estimation.estimators.gating import REJECTED
 from probe_estimation.estimators.horizons import HORIZONS
 from probe_estimation.estimators.imm import MODE_PROBABILITY
 from probe_estimation.estimators.mixture.filter import COMPONENTS
@@ -28,7 +29,7 @@ def by_step(reports: Reports) -> dict[str, Report]:
 
 
 # Each variable's own dimensions come after pipeline, setup and run. A registered estimator may add to these.
-VARIABLES = by_step({**COMMON, **MODE_PROBABILITY, **SAMPLE_SIZE, **COMPONENTS, **HORIZONS}) | by_step(
+VARIABLES = by_step({**COMMON, **REJECTED, **MODE_PROBABILITY, **SAMPLE_SIZE, **COMPONENTS, **HORIZONS}) | by_step(
     {
         "estimate_low": Report("lower end of the state's band", VECTOR),
         "estimate_high": Report("upper end of the state's band", VECTOR),

@@ -194,7 +194,14 @@ class Pipeline(PipelineConfig, Filter):
         Skip a row whose NIS exceeds the chi-square quantile of this probability, such as 0.999.
     mixture : Mixture, optional
         Run the other parts on several Gaussians while the probes disagree.
+    gating : {"row", "output"}, optional
+        What the `gate` judges. With "output", each reading is judged on its own, and the rest of its row is used.
+        A result then marks the readings in ``rejected``, (step, output).
     """
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in ({"gating": "row"} | state).items():  # Old pickles lack it.
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         """Write the shortest call that makes this pipeline, from a preset if that helps."""

@@ -51,6 +51,9 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str, horizons: t
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
     attributes = _attributes(log, problem.config, model, engine)
+    distributed = sorted({form.output for each in problem.plain.values() for form in each.distributed})
+    if distributed and "noise" not in log.rows:
+        attributes["noise_distributions"] = schema.as_json([along["output"][k] for k in distributed])
     # The public constructor copies and aligns every variable, which takes longer than filtering a short log.
     if direct := getattr(xr.Dataset, "_construct_direct", None):
         return direct(variables | labels, set(labels), attrs=attributes, indexes=indexes)

@@ -13,7 +13,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import outputs_space, state_space
-from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, markov_chain
+from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, check_drawable, markov_chain
 from probe_estimation.model.augmented import augmented, extended
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario, starts, truth_model
@@ -72,6 +72,8 @@ class Simulator:
             self.true_equations = bind(self.true_model, belief, contexts, notices)
             if len(_spaces(self.true_equations)[1]) != len(self.outputs):
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
+        for bound in self.true_equations.values():
+            check_drawable(bound.equation, self.true_start.mean, contexts[0])
         self.true_states = _spaces(self.true_equations)[0]
         self.places = list(range(len(self.states)))
         if truth_model(scenario) is not scenario.model:

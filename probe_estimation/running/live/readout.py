@@ -69,6 +69,11 @@ class Readout:
         return bool(self.report("gated"))
 
     @property
+    def rejected(self) -> Array:
+        """Which of the latest readings a gate by output rejected, shape (output,)."""
+        return self._own("rejected", "a Pipeline with a gate and gating='output'")
+
+    @property
     def mode_probability(self) -> Array:
         """The probability of each mode of a switching model, shape (mode,)."""
         return self._own("mode_probability", "a SwitchingModel")
