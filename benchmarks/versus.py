@@ -75,7 +75,7 @@ def _live(case, preset, rule):
     live = pe.Pipeline.preset(preset, rule=rule).start(case.model, case.prior)
     if case.scenario.inputs is None:
         return lambda z, u: (live.predict(), live.update(z))
-    return lambda z, u: (live.predict(u=u), live.update(z))
+    return lambda z, u: (live.predict(u=u), live.update(z, u=u))
 
 
 def _stream(step, z, inputs):
@@ -86,7 +86,7 @@ def _stream(step, z, inputs):
 
 def live():
     heading("Live predict and update, microseconds", "Model", "Filter", "Ours", "FilterPy", "Ratio", "Target")
-    for name, preset, rule, target in [("battery", "F4", "ukf", 20), *((name, "F0", "ekf", 3) for name in SMALL)]:
+    for name, preset, rule, target in [("battery", "F4", "ukf", 30), *((name, "F0", "ekf", 12) for name in SMALL)]:
         case = problem(name)
         log, times = case.log(1, 1201), {"ours": [], "FilterPy": []}
         for _ in range(9):

@@ -114,8 +114,14 @@ class BoundEquation(PlainEvaluator):
         """Trace the functions. An earlier trace serves only if all that the functions reach is proven the same."""
         source = self.source
         others = Parameters({name: None if is_numeric(value) else value for name, value in source.p.items()})
-        code = constant_key(attrs.evolve(source, p=others, noise=source.noise if callable(source.noise) else None))
-        latest = [] if code is None else _latest_trace((code, *map(np.shape, self._contexts[0]), *sorted(self.varying)))
+        noise = source.noise if callable(source.noise) else None
+        spaces = [
+            block.space for each in (source.states, source.results) for block in getattr(each.names, "blocks", ())
+        ]
+        # The spaces of names alone compare by value, which is much quicker than a proof.
+        code = constant_key((attrs.evolve(source, p=others, noise=noise, states=None, results=None), *spaces))  # type: ignore[arg-type]
+        sizes = (source.states, source.results, *map(np.shape, self._contexts[0]))
+        latest = [] if code is None else _latest_trace((code, *sizes, *sorted(self.varying)))
         trace: Trace | Untraceable | None = latest[0].with_parameters(source) if latest else None
         if isinstance(trace, Trace) and self._case(trace, 0) in _passed:
             return trace

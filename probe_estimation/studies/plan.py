@@ -131,7 +131,8 @@ class Plan:
 
     def digest(self, outline: Outline) -> str:
         """Return a name that only this same study has."""
-        labels = schema.as_json([outline.skeleton.attrs, self._runs])
+        # The scenarios hold the steps too, and the stores of earlier releases were named without that attribute.
+        labels = schema.as_json([{k: v for k, v in outline.skeleton.attrs.items() if k != "steps"}, self._runs])
         return digest(labels, self._setups, list(self._entries.values()))
 
     @property

@@ -1,5 +1,6 @@
 """The machinery of a live filter: its buffers, and the two halves of a step prepared on them."""
 
+import functools
 import struct
 from collections.abc import Callable, Sequence
 from math import inf, isfinite, isnan
@@ -35,24 +36,26 @@ class Vector:
         self.values = self.array.reshape(-1)
         self._size, self._gaps = size, gaps
         self._memory: Any = self.values.data
-        self._pack = struct.Struct(f"{size}d").pack_into
+        self._pack = functools.partial(struct.Struct(f"{size}d").pack_into, self._memory, 0)
 
     def take(self, given: Any) -> bool:
         """Store a float, list or array that is plainly right, and say whether it was. `read_vector` reads the rest."""
         kind = type(given)
         if kind is ndarray:
             given = given.tolist()
-            kind = list
-        elif isinstance(given, float) and self._size == 1 and (isfinite(given) or (self._gaps and isnan(given))):
+        elif kind is not list and kind is not tuple:
+            if not (
+                isinstance(given, float) and self._size == 1 and (isfinite(given) or (self._gaps and isnan(given)))
+            ):
+                return False
             self._memory[0] = given
             return True
         try:
-            if (kind is not list and kind is not tuple) or len(given) != self._size or (total := sum(given)) is masked:
-                return False
-            if isfinite(total) or (self._gaps and inf not in given and -inf not in given):
-                self._pack(self._memory, 0, *given)
+            total = sum(given)
+            if total is not masked and (isfinite(total) or (self._gaps and inf not in given and -inf not in given)):
+                self._pack(*given)  # It counts the numbers before it writes any.
                 return True
-        except (TypeError, OverflowError, struct.error):
+        except (TypeError, ValueError, OverflowError, struct.error):
             pass
         return False
 
