@@ -59,6 +59,7 @@ nav:
   - Guides:
       - Models: models.md
       - Blocks and rotations: blocks.md
+      - Continuous time: continuous.md
       - Running a filter: running.md
       - Live filtering: live.md
       - Predictions and forecasts: forecasting.md

@@ -13,6 +13,7 @@ SECTIONS = {
     **dict.fromkeys(("recorded", "headings"), "recorded"),
     "navigation": "navigation",
     "particles": "particles",
+    "continuous": "continuous",
 }
 
 if __name__ == "__main__":

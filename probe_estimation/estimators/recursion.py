@@ -186,7 +186,12 @@ def typed_state(estimator: Estimator[Any], flat: State) -> Any:
 
 def row_context(row: State) -> Context:
     """Pick out what a row supplies to the model's functions."""
-    return Context(row["u"], row["dt"], row["t"])
+    return Context(**context_entries(row))
+
+
+def context_entries(row: State) -> State:
+    """Pick the same out of one row, or out of all the rows of a log."""
+    return {name: row[name] for name in ("u", "dt", "t", "u_before", "even_dt") if name in row}
 
 
 def state_space(equations: Mapping[str, Equation]) -> ProductSpace:

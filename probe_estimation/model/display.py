@@ -38,6 +38,9 @@ def of_model(model: Any) -> Listing:
         "parameters": ", ".join(f"{name}={_value(value)}" for name, value in model.parameters.items()),
         "bounds": ", ".join(bounds) + f" ({model.bounding})" * bool(bounds),
     }
+    if model.integration:
+        renamed = {"transition": "rate", "process_noise": "noise_density"}
+        rows = {renamed.get(name, name): text for name, text in rows.items()} | {"hold": model.hold}
     return Listing("Model", [row for row in rows.items() if row[1]])
 
 

@@ -17,6 +17,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import cholesky, triangularize
 from probe_estimation.data.arguments import with_start
 from probe_estimation.data.clock import in_seconds, time_column
+from probe_estimation.data.holds import inputs_before
 from probe_estimation.data.labels import aligned, as_table, by_run_and_step, row_labels, without
 from probe_estimation.data.log import Log
 from probe_estimation.data.schedule import schedule, usual_steps
@@ -41,6 +42,7 @@ class Present(NamedTuple):
     time: Any  # as the user counts it: a number, a date or a duration, or one for each run
     t: Any  # as the model counts it, which matters only for dates
     runs: xr.DataArray | None = None  # the labels of a batch
+    held: Array | None = None  # the latest input, (input, run), if the model's hold needs it
 
 
 def end_of(result: xr.Dataset, config: FilterConfig, models: Sequence[AnyModel]) -> Present:
@@ -52,10 +54,10 @@ def end_of(result: xr.Dataset, config: FilterConfig, models: Sequence[AnyModel])
     if "step" not in result.dims:
         raise ValueError("result has no step dimension. To start from step k, give result.sel(step=slice(k)).")
     model, n = models[0], result.sizes.get("state", 1)
-    names, held = list(model.states or (f"x{k}" for k in range(n))), np.ravel(result["state"]).tolist()
-    if model.states and sorted(held) != sorted(names):
-        raise ValueError(f"result has the states {held}, and the model {names}. Give the whole result.")
-    names = names if sorted(held) == sorted(names) else held
+    names, found = list(model.states or (f"x{k}" for k in range(n))), np.ravel(result["state"]).tolist()
+    if model.states and sorted(found) != sorted(names):
+        raise ValueError(f"result has the states {found}, and the model {names}. Give the whole result.")
+    names = names if sorted(found) == sorted(names) else found
     steps = result["step"]
     at_end = {"step": steps.where(steps <= result.coords.get("length", np.inf)).argmax("step")}
     last = result.isel(at_end).sel(state=names, state_other=names).transpose("run", "state", ..., missing_dims="ignore")
@@ -70,15 +72,22 @@ def end_of(result: xr.Dataset, config: FilterConfig, models: Sequence[AnyModel])
             values = values.transpose(*report.dims, ...).values
             state[name] = values if "run" in result.dims else values[..., None]
     runs = result["run"] if "run" in result.dims else None
+    held = None
+    if model.hold != "backward" and names_argument(model, "u", ["transition"]):
+        if "held" not in result:
+            raise ValueError(
+                f"result lacks the variable 'held', which hold={model.hold!r} needs. Give all that run returned."
+            )
+        held = np.atleast_2d(last["held"].values).T
     if "time" not in result.coords:
         time = last["step"].values * usual_steps(models) + result.attrs.get("start_time", 0.0)
-        return Present(state, time, time, runs)
+        return Present(state, time, time, runs, held)
     if (time := last["time"].values).dtype.kind != "M" or not names_argument(model, "t"):
-        return Present(state, time, 0.0, runs)
+        return Present(state, time, 0.0, runs, held)
     if "epoch" not in result.coords and 0 not in steps:
         raise ValueError("result lacks step 0, from whose date the model counts t. Keep it, as in isel(step=[0, -1]).")
     epoch = result["epoch"] if "epoch" in result.coords else result["time"].sel(step=0)
-    return Present(state, time, in_seconds(time - epoch.values), runs)
+    return Present(state, time, in_seconds(time - epoch.values), runs, held)
 
 
 def forecast(
@@ -107,6 +116,8 @@ def forecast(
         log = log.with_rows(t=log.rows["t"] + present.t)
     log = attrs.evolve(log, indexes=() if index is None else (index,))
     log = with_start(log, models, present.state, runs, batched=present.runs is not None, name="result")
+    if present.held is not None and len(present.held) == log.rows["u"].shape[1] > 0:
+        log = log.with_rows(u_before=inputs_before(log.rows["u"], present.held))
     problem = Problem.bind(config, models[0], log.prior, log.contexts(), Notices())
     log = log.with_rows(z=np.broadcast_to(np.nan, (steps, len(problem.outputs), 1)))
     ahead = functools.partial(batch.run, config, models, keep=KEPT, engine=engine)

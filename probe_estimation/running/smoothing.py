@@ -10,7 +10,7 @@ from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PipelineConfig, kalman_of
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.estimators.recursion import FilterStep, initial_state
+from probe_estimation.estimators.recursion import FilterStep, context_entries, initial_state
 from probe_estimation.estimators.smoothing.equivalent_readings import EquivalentStep
 from probe_estimation.estimators.smoothing.rts import SmootherStep
 from probe_estimation.model.switching import AnyModel, SwitchingModel
@@ -52,7 +52,7 @@ def smoothed(
         SmootherStep(pipeline.prediction_rule, after_mixture=pipeline.mixture is not None),
         {"transition": equations["transition"]},
         beliefs,
-        {name: rows[name] for name in ("u", "dt", "t")} | {"informed": informed},
+        context_entries(rows) | {"informed": informed},
     )
     if not iterated:
         return backwards(wanted)
@@ -71,7 +71,7 @@ def smoothed(
     if not informed.all():
         step = FilterStep(kalman_of(pipeline), gaps=False, repeated_times=True)
         start = initial_state(step.estimator, track.mean[-1], track.factor[-1], 0, ())
-        ahead = {"u": rows["u"], "dt": rows["dt"] * ~informed, "t": rows["t"]}
+        ahead = context_entries(rows) | {"dt": rows["dt"] * ~informed}
         forecast = passes.forwards(step, {"transition": equations["transition"]}, start, ahead, Belief._fields)
         later = np.arange(len(track.mean))[:, None] > last
         track = Belief(
