@@ -74,6 +74,8 @@ class Simulator:
                 raise ValueError(f"true_model must have the same outputs as model: {list(self.outputs.names)}.")
         for bound in self.true_equations.values():
             check_drawable(bound.equation, self.true_start.mean, contexts[0])
+        for equations in (self.equations, self.true_equations):
+            self.log = self.log.between_rows({name: bound.equation for name, bound in equations.items()})
         self.true_states = _spaces(self.true_equations)[0]
         self.places = list(range(len(self.states)))
         if truth_model(scenario) is not scenario.model:

@@ -76,9 +76,10 @@ class Calls:
         """Check an input, or return the latest. Its length is open until a function has used one."""
         stepper, names = self.stepper, self.stepper.model.inputs
         if u is None:
-            if stepper.wants_input[equation] and (equation == "transition" or not len(stepper.u.values)):
+            lasts = equation == "measurement" or stepper.model.hold != "backward"
+            if stepper.wants_input[equation] and not (lasts and len(stepper.u.values)):
                 raise ValueError(f"u is not given, but the model's {equation} names it. Call {cure}.")
-            return stepper.latest_input
+            return stepper.latest_input if equation == "measurement" or not lasts else stepper.held_input
         fixed = any(stepper.wants_input[task.equation] for task in stepper.prepared)
         return read_vector(u, "u", len(names) if names else len(stepper.u.values) if fixed else None, names)
 

@@ -70,7 +70,9 @@ class LiveFilter(Readout):
             The length of the step; a duration counts in seconds. Zero leaves the belief as it is.
             By default it is that of the transition's ``dt`` if that has a default, and otherwise 1.
         u : array_like, shape (input,), optional
-            Required if the transition or the process noise names ``u``.
+            Required if the transition or the process noise names ``u``. As in a log, this is the input
+            at the step's end. Under a forward or a linear hold the step starts from the latest input
+            given before, which is also the default.
         """
         launch, watch, take_input, needs_input = self._predicting
         if dt is _USUAL_STEP:
@@ -150,6 +152,8 @@ class LiveFilter(Readout):
             raise ValueError(f"dt is not given, and the latest step was {stepper.clock[0]:g} long. Give dt, or times.")
         state = stepper.state | {name: np.zeros(1) for name in ("streak", "longest_streak", "worst_status")}
         present = forecast.Present(state, self._calls.epoch.label(self.time), self.time)
+        if stepper.model.hold != "backward":
+            present = present._replace(held=stepper.held_input[:, None])
         return forecast.forecast(
             stepper.problem.config, [stepper.model], present, steps, engine=stepper.engine, **options
         )
@@ -222,7 +226,8 @@ class LiveFilter(Readout):
     def _open_shortcuts(self) -> None:
         """Let plain arguments go straight into the buffers, unless a call has to be remembered or checked."""
         stepper = self._stepper
-        ready, gaps = stepper.prepared if self._calls.window is None else {}, stepper.absent.any()
+        remembers = self._calls.window is not None or stepper.model.hold != "backward"
+        ready, gaps = {} if remembers else stepper.prepared, stepper.absent.any()
         take, needs_input = (lambda _: False) if gaps else stepper.u.take, stepper.wants_input["transition"]
         self._predicting = (*ready[PREDICT][:2], take, needs_input) if PREDICT in ready else _CLOSED
         self._updating = (*ready[UPDATE][:2], take, stepper.z.take) if UPDATE in ready and not gaps else _CLOSED

@@ -23,6 +23,7 @@ def saved(calls: Calls) -> dict[str, Any]:
         "findings": stepper.findings,
         "dt": stepper.clock[0],
         "u": stepper.latest_input,
+        "held": stepper.held_input,
         "epoch": calls.epoch,
         "window": copy.copy(calls.window),
     }
@@ -38,5 +39,5 @@ def restored(entries: dict[str, Any]) -> Calls:
     }
     stepper.restore(state)  # What an earlier release did not store keeps its initial value.
     stepper.clock[0] = entries["dt"]
-    stepper.set_input(np.zeros(0) if entries["u"] is None else entries["u"])
+    stepper.set_input(np.zeros(0) if entries["u"] is None else entries["u"], after=entries.get("held"))
     return Calls(stepper, entries.get("epoch", Epoch.of(0.0)), entries.get("window"))

@@ -103,6 +103,7 @@ class Stepper:
         self.z, self.u = Vector(0, gaps=True), Vector(0, gaps=False)
         self.outputs: tuple[str, ...] = ()
         self.absent = np.zeros(0, bool)  # which of the latest inputs are NaN
+        self.u_before = Vector(0, gaps=True)  # the latest numbers before those inputs, from which a hold starts
         self.wants_input = _wants_input(model)
         self.prepared: dict[Task, Prepared] = {}
         self._noise: Array = np.zeros(0)
@@ -133,6 +134,11 @@ class Stepper:
         """A copy of the latest input, which is empty before the first."""
         return np.where(self.absent, np.nan, self.u.values)
 
+    @property
+    def held_input(self) -> Array:
+        """The latest number that each input has had, or NaN."""
+        return np.where(self.absent, self.u_before.values, self.u.values)
+
     def snapshot(self) -> Arrays:
         """Copy everything that a step changes."""
         return {name: values.copy() for name, values in self._changing().items()}
@@ -150,6 +156,7 @@ class Stepper:
         if prepared:
             self.check_gaps(PREDICT, prepared, u, np.zeros(0, bool))
         self.set_input(u)
+        np.copyto(self.u_before.values, self.u.values, where=np.isnan(self.u_before.values))
         self.clock[:2] = dt, t
         if prepared:
             prepared.launch()
@@ -174,6 +181,7 @@ class Stepper:
         """Return the mean and the covariance of the next reading."""
         task, latest = Task("measurement", own_noise=noise is not None, only_expects=True), self.latest_input
         prepared = self.ready(task, u)
+        held = self.held_input
         unread = self.check_gaps(task, prepared, u, np.ones(len(self.outputs), bool))
         if noise is not None:
             self._noise[0, ..., 0] = noise
@@ -181,14 +189,19 @@ class Stepper:
         try:
             prepared.launch()
         finally:
-            self.set_input(latest)
+            self.set_input(latest, after=held)
         mean, covariance = (self._expected[name][..., 0].copy() for name in EXPECTED)
         return mean, covariance
 
-    def set_input(self, u: Array, unread: Array | None = None) -> None:
-        """Make `u` the latest input, with a placeholder for each NaN that is proven `unread`."""
+    def set_input(self, u: Array, unread: Array | None = None, *, after: Array | None = None) -> None:
+        """Make `u` the latest input, with a placeholder for each NaN that is proven `unread`.
+
+        It comes `after` another, by default the `held_input`.
+        """
+        after = self.held_input if after is None else after
         if len(u) and len(u) != len(self.u.values):
-            self.u = Vector(len(u), gaps=False)
+            self.u, self.u_before = Vector(len(u), gaps=False), Vector(len(u), gaps=True)
+        self.u_before.values[:] = after if len(after) == len(self.u.values) else np.nan
         u = u if len(u) else np.full(len(self.u.values), np.nan)
         self.absent = np.isnan(u)
         self.u.values[:] = u if unread is None else np.where(unread, 1.0, u)
@@ -264,6 +277,8 @@ class Stepper:
             self.set_input(np.full(len(u), np.nan))
         rows = problem.own_rows | {"u": self.u.array if len(u) else np.zeros((1, 0, 1))}
         rows |= {"dt": self.clock[None, :1], "t": self.clock[None, 1:2]}
+        if task == PREDICT and len(u) and self.model.hold != "backward":
+            rows |= {"u_before": self.u_before.array}
         if task.equation == "measurement":
             self._make_room(problem)
             state = state | (self._expected if task.only_expects else self.findings)

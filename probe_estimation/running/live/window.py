@@ -38,6 +38,7 @@ class Call(NamedTuple):
     gated: bool = False  # What became of the reading when the call was last made.
     timed: bool = False  # Whether the reading came with its time.
     prepared: Prepared | None = None  # What made the call. It makes it again, though the model's code may have changed.
+    u_before: Array = np.zeros(0)  # The input from which a prediction started.
 
     def make(self, stepper: Stepper) -> "Call":
         """Make the call, or make it again, and return what is to be remembered of it."""
@@ -47,9 +48,15 @@ class Call(NamedTuple):
             prepared = stepper.ready(PREDICT if self.z is None else Task("measurement", self.noise is not None), self.u)
         if self.z is None or prepared is None:
             stepper.predict(self.dt, self.t, self.u, prepared)
-            return self._replace(prepared=prepared)
+            return self._replace(prepared=prepared, u_before=stepper.u_before.values.copy())
         stepper.update(self.z, self.u, self.noise, prepared, timed=self.timed)
         return self._replace(prepared=prepared, gated=bool(stepper.findings["gated"][0]))
+
+    def input_at(self, t: float) -> Array:
+        """Return the input at a time within a prediction."""
+        if (hold := self.model.hold) == "backward" or len(self.u_before) != len(self.u):
+            return self.u
+        return self.u_before if hold == "forward" else self.u + (self.u_before - self.u) * ((self.t - t) / self.dt)
 
 
 def is_later(time: float, other: float, step: float = 0.0) -> bool:
@@ -87,6 +94,7 @@ class Window:
     def insert(self, stepper: Stepper, late: Call) -> None:
         """Go back to a late reading's time, take it, and repeat the calls since. Its findings stay on view."""
         calls, present, model, u = list(self.calls), stepper.snapshot(), stepper.model, stepper.latest_input
+        held_now = stepper.held_input
         k = next((k for k, (call, _) in enumerate(calls) if call.dt and is_later(call.t, late.t, call.dt)), None)
         if k is None:  # No prediction has gone past the reading's time, so nothing needs to be done again.
             self.make(stepper, late._replace(t=stepper.time, u=late.u if len(late.u) else u))
@@ -95,7 +103,8 @@ class Window:
         # As in a sorted log, the reading gets a row of its own, which splits the prediction across its time.
         splits = is_later(late.t, since, across.dt)
         t, held = (late.t, across) if splits else (since, calls[max(k - 1, 0)][0])
-        late = late._replace(model=held.model, t=t, u=late.u if len(late.u) else held.u)
+        then = across.input_at(t) if held is across else held.u
+        late = late._replace(model=held.model, t=t, u=late.u if len(late.u) else then)
         rest = [across._replace(dt=across.t - t) if splits else across, *(call for call, _ in calls[k + 1 :])]
         if splits and counts_steps(across.model):
             stepper.notices.once("split", SPLIT_STEP)
@@ -103,7 +112,7 @@ class Window:
             if not _would_repeat(stepper, calls[k:], present):
                 stepper.notices.once("changed", CHANGED_MODEL)
             self.calls = collections.deque(calls[:k])
-            stepper.restore(before)
+            _rewind(stepper, across, before)
             if splits:
                 self.make(stepper, across._replace(t=t, u=late.u, dt=t - since))
             self.make(stepper, late)
@@ -117,7 +126,7 @@ class Window:
             raise
         finally:
             stepper.use_model(model)
-            stepper.set_input(u)
+            stepper.set_input(u, after=held_now)
 
     def smoothed(self, stepper: Stepper, lag: float) -> Belief:
         """Return the belief, given all readings so far, at the latest step that is at least `lag` old."""
@@ -137,11 +146,16 @@ class Window:
         return belief
 
 
+def _rewind(stepper: Stepper, prediction: Call, before: Arrays) -> None:
+    stepper.restore(before)
+    stepper.set_input(prediction.u_before, after=prediction.u_before)
+
+
 def _would_repeat(stepper: Stepper, calls: list[tuple[Call, Arrays]], present: Arrays) -> bool:
     """Tell whether some calls still do what they did. Unless they are machine code, only making them again can show."""
     if all(call.prepared and call.prepared.sealed for call, _ in calls if call.dt or call.z is not None):
         return True
-    stepper.restore(calls[0][1])
+    _rewind(stepper, *calls[0])
     for call, _ in calls:
         call.make(stepper)
     slack = 1e-6 * np.abs(present["factor"]).max()
@@ -162,6 +176,8 @@ def _smoothed_back(stepper: Stepper, steps: list[_Prediction], last: Belief) -> 
     rows = {name: np.array([getattr(call, name) for call in calls])[:, None] for name in ("dt", "t")}
     rows["u"] = np.array([call.u if stepper.wants_input["transition"] else () for call in calls])[..., None]
     model, prepared = calls[0].model, calls[0].prepared
+    if rows["u"].size and model.hold != "backward":
+        rows["u_before"] = np.array([call.u_before for call in calls])[..., None]
     problem = prepared.problem if prepared else stepper.bind(model, "transition", Log(rows, len(steps)).contexts())
     rows["z"] = np.where(informed, 0.0, np.nan)[:, None, None]  # The smoother asks only whether there was a reading.
     filtered = {
