@@ -1,6 +1,7 @@
 """Choosing an engine for a recursion, and running it over many steps and runs."""
 
 import functools
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,8 @@ ALWAYS, PER_STEP, MOST = 8_000, 0.25, 60_000
 
 # From so many runs on, it pays to give each a vector lane: for an unrolled step, and for one that is not.
 MIN_VECTOR_RUNS, MANY_RUNS = 4, 32
+
+_directions = itertools.cycle((1, -1))
 
 
 def check_engine(engine: str) -> None:
@@ -119,7 +122,9 @@ def scan(*parts: Any, workers: int | None = None, **options: Any) -> Scanned:
 
 def scan_together(recursions: Sequence[Recursion], **options: Any) -> list[Scanned]:
     """Run several recursions on this thread, which then seldom needs the GIL."""
-    works = {k: each.laid_out(**options) for k, each in enumerate(recursions) if not each.bulky}
+    # Threads that begin at opposite ends compile different steps, so that one traces while the other is in LLVM.
+    in_turn = list(enumerate(recursions))[:: next(_directions)]
+    works = {k: each.laid_out(**options) for k, each in in_turn if not each.bulky}
     drive_together(list(works.values()))
     return [works[k].result() if k in works else scan(*each, workers=1, **options) for k, each in enumerate(recursions)]
 
