@@ -169,12 +169,12 @@ def trace_step(
 def _checked(step: Step, tracer: Recorder, *arguments: Any) -> TracedStep:
     """Trace a step's twin. Unless that proves it pure, trace again: a part may fill a cache once, but no more."""
     twins = Twins()
-    traced = _traced(twin := twins.of(step), *arguments, tracer=tracer)
+    traced = _traced(twin := twins.of(step), tracer, *arguments)
     if (changed := twins.changed()) or constant_key(step) is None:
         fresh = Recorder(tracer.graph.budget, tracer.largest_unrolled, tracer.lanes, tracer.precision)
         again = None
         with contextlib.suppress(Exception):  # It may trip over a symbol that it kept.
-            again = _traced(twin, *arguments, tracer=fresh).program.key
+            again = _traced(twin, fresh, *arguments).program.key
         if again != traced.program.key or twins.changed():
             raise SideEffectError(changed or "something that it reads")
     return traced
@@ -182,11 +182,11 @@ def _checked(step: Step, tracer: Recorder, *arguments: Any) -> TracedStep:
 
 def _traced(
     step: Step,
+    tracer: Recorder,
     equations: Mapping[str, BoundEquation],
     state: Shapes,
     row: Shapes,
     by_step: Collection[str],
-    tracer: Recorder,
 ) -> TracedStep:
     graph = tracer.graph
 

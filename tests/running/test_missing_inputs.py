@@ -142,3 +142,10 @@ def test_nothing_is_predicted_from_a_placeholder():
     result = EKF.run(model, Z[:3], PRIOR, inputs=U[:3], horizons=[1], engine="numpy").isel(horizon=0)
     assert np.isnan(result.horizon_measurement[1:]).values.tolist() == np.isnan(Z[:3]).tolist()
     assert np.isnan(result.horizon_covariance[1]).values.tolist() == [[True, True], [True, False]]
+
+
+def test_a_held_input_goes_on_through_a_row_in_which_a_missing_output_reads_it():
+    model = pe.Model.continuous(lambda x, u: u, lambda x, u: [x[0] + u[0], x[0]], 0, 1, hold="forward")
+    z, u = [[NAN, 0]] * 4, [2, NAN, 7, NAN]
+    result = EKF.run(model, z, pe.Gaussian(0, 0), inputs=u, times=[0, 1, 2, 3], engine="numpy")
+    assert_allclose(result.estimate[1:, 0], [0, 2, 4, 11])
