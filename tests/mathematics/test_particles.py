@@ -13,9 +13,11 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
-from probe_estimation.estimators.particles import cloud, random_numbers
+from probe_estimation.core import random_numbers
+from probe_estimation.estimators.particles import cloud
 
 MANY, FEW = pe.ParticleFilter(particles=50_000), pe.ParticleFilter(particles=301)
+TEMPERED = pe.ParticleFilter(particles=5000, method="tempered")
 LINEAR, PRIOR = (
     pe.Model(lambda x: [x[0] + x[1], x[1]], lambda x: x, [0.1, 0.2], [[1, 0.3], [0.3, 0.5]]),
     pe.Gaussian([0, 1], 1),
@@ -114,12 +116,13 @@ def test_the_numbers_depend_on_the_seed_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*collapsed")
-@pytest.mark.parametrize("particles", [3, 50])
-def test_the_engines_draw_the_same_numbers(particles):
+@pytest.mark.parametrize(("particles", "method"), [(3, "bootstrap"), (50, "bootstrap"), (50, "tempered")])
+def test_the_engines_draw_the_same_numbers(particles, method):
     """The model reads a table, has a dense noise that is too large to unroll, and a noise that varies."""
     table = pe.Table([-9, 0, 1, 9], [-5, 0, 2, 4])
     model = pe.Model(lambda x: 0.9 * np.roll(x, 1), lambda x: table(x[:2]), np.eye(4) + 0.3, lambda x: 1 + x[2:] ** 2)
-    assert_engines_agree(pe.ParticleFilter(particles, resample_below=1), model, Z[2:5], pe.Gaussian(np.ones(4), 1))
+    estimator = pe.ParticleFilter(particles, resample_below=1, method=method)
+    assert_engines_agree(estimator, model, Z[2:5], pe.Gaussian(np.ones(4), 1))
 
 
 def test_a_reading_may_have_its_own_noise():
@@ -155,7 +158,9 @@ def test_the_effective_sample_size_has_its_closed_form():
 
 def test_collapse_is_warned_of():
     sharp, prior = identity_model(0.1, 1e-10), pe.Gaussian(0, 1)
-    with pytest.warns(pe.EstimationWarning, match="collapsed.*effective sample size fell to 1.*more particles"):
+    with pytest.warns(
+        pe.EstimationWarning, match="collapsed.*effective sample size fell to 1.*tempered.*more particles"
+    ):
         FEW.run(sharp, [0.3], prior)
     with pytest.warns(pe.EstimationWarning, match="collapsed"):
         FEW.start(sharp, prior).update(0.3)
@@ -167,6 +172,67 @@ def test_so_is_a_constant_that_resampling_has_thinned_out():
     z = np.arange(1.0, 301) + np.random.default_rng(0).standard_normal(300)
     with pytest.warns(pe.EstimationWarning, match=r"collapsed.*few distinct values of \['x1'\].*process noise"):
         FEW.run(constant_velocity([1, 0], 1), z, pe.Gaussian([0, 1], 1))
+
+
+def test_so_are_clumps_that_a_little_process_noise_hides():
+    """Every particle is distinct, and the effective sample size stays high. Yet the band is far too narrow."""
+    model, prior = constant_velocity([1, 1e-12], 1), pe.Gaussian([0, 1], 1)
+    z = np.arange(1.0, 301) + np.random.default_rng(0).standard_normal(300)
+    with pytest.warns(pe.EstimationWarning, match=r"collapsed: resampling left few distinct values of \['x1'\]"):
+        result = FEW.run(model, z, prior)
+    assert result.covariance[-1, 1, 1] < 1e-3 * pe.Pipeline().run(model, z, prior).covariance[-1, 1, 1]
+
+
+APART = pe.SwitchingModel({"near": identity_model(), "far": pe.Model(lambda x: x, lambda x: x + 40, 0, 1)}, np.eye(2))
+
+
+def test_a_weight_that_underflowed_comes_back_unless_it_was_resampled_away():
+    kept = pe.ParticleFilter(301, resample_below=0).run(APART, [0, 40, 40], pe.Gaussian(0, 0))
+    assert_allclose(kept.mode_probability[[1, 3]], [[1, 0], [0, 1]])
+    assert kept.log_likelihood.sum() == pytest.approx(-802.757 + np.log(kept.mode_probability[2, 1].item()), abs=1e-3)
+    with pytest.warns(pe.EstimationWarning, match="collapsed: several readings in a row lay far"):
+        pe.ParticleFilter(301, resample_below=0.9).run(APART, [0, 40, 40], pe.Gaussian(0, 0))
+
+
+def test_a_forecast_starts_from_the_modes_of_the_result():
+    result = FEW.run(APART, [40], pe.Gaussian(0, 0))
+    assert_allclose(FEW.forecast(APART, result, 1).mode_probability, [[0, 1]] * 2)
+
+
+def test_tempering_follows_a_sensor_far_more_precise_than_the_prior():
+    """The velocity has no noise, and the first reading would leave a bootstrap filter one particle."""
+    model, prior = constant_velocity([1e-8, 0], 1e-8), pe.Gaussian([0, 1], 1)
+    z = 0.7 + 1.3 * np.arange(1.0, 21) + 1e-4 * np.random.default_rng(0).standard_normal(20)
+    z[5] = np.nan
+    ours, exact = TEMPERED.run(model, z, prior), pe.Pipeline().run(model, z, prior)
+    variances = [each.covariance.values.diagonal(0, 1, 2) for each in (ours, exact)]
+    assert_allclose((ours.estimate - exact.estimate) / np.sqrt(variances[1]), 0, atol=0.3)
+    assert_allclose(*variances, rtol=0.25)
+    assert_allclose(ours.log_likelihood, exact.log_likelihood, atol=0.5)
+    assert ours.effective_sample_size.min() >= 0.4 * 5000
+
+    live = TEMPERED.start(model, prior)
+    for reading in z[:3]:
+        live = pickle.loads(pickle.dumps(live))
+        live.predict()
+        live.update(reading)
+    assert_array_equal(live.mean, ours.estimate[3])
+
+
+def test_tempering_keeps_modes_apart_and_angles_together():
+    """The modes end a radian apart, on either side of half a turn. For one step from a Gaussian prior, IMM is exact."""
+    names = {"states": ["heading", "level"], "angles": ["heading"]}
+    turning = lambda rate: pe.Model(lambda x: [x[0] + rate, x[1] + rate], lambda x: x[1], 0, 1e-6, **names)
+    model = pe.SwitchingModel({"left": turning(0.5), "right": turning(-0.5)}, np.eye(2))
+    ours, exact = (each.run(model, [0.6], pe.Gaussian([3.1, 0], [1e-4, 1])) for each in (TEMPERED, pe.Pipeline()))
+    assert_allclose(ours.mode_probability, exact.mode_probability, atol=0.04)
+    assert_allclose(np.exp(1j * ours.estimate), np.exp(1j * exact.estimate), atol=0.04)
+    assert_allclose(ours.covariance[1].values.diagonal(), exact.covariance[1].values.diagonal(), rtol=0.1)
+
+
+def test_only_a_method_other_than_the_default_is_described():
+    assert FEW.to_dict() == {"particles": 301, "seed": 0, "resample_below": 0.5}
+    assert pe.ParticleFilter(**TEMPERED.to_dict()) == pickle.loads(pickle.dumps(TEMPERED)) == TEMPERED
 
 
 def test_particles_outside_the_models_domain_are_dropped_with_a_warning():
@@ -204,7 +270,7 @@ def test_a_live_filter_leaves_out_the_reading_that_it_refuses():
 
 
 def test_bad_arguments_are_refused():
-    for options in ({"particles": 1}, {"particles": 10**12}, {"seed": -1}, {"resample_below": 2}):
+    for options in ({"particles": 1}, {"particles": 10**12}, {"seed": -1}, {"resample_below": 2}, {"method": "apf"}):
         with pytest.raises(ValueError, match=next(iter(options))):
             pe.ParticleFilter(**options)
     model, prior, z = ranging()

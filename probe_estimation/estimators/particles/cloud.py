@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, across, as_array, item_of, iterate, replaced
-from probe_estimation.core.linalg import cholesky
+from probe_estimation.core.control import Array, across, as_array, item_of, iterate, replaced, when
+from probe_estimation.core.linalg import RESOLUTION, cholesky
 from probe_estimation.spaces.product import ProductSpace
 
 RECENTRINGS = 2
 SURVEYED = 64
+FEW_FAMILIES, MIXED = 8, 0.05  # See `clumps`.
 STRIDE = 8  # samples in each pass of a loop, which spends most of a pass waiting for the one before
-# A weight below this is dropped. The product of two is then never subnormal, which processors are slow to work with.
+# A weight below this is 0, and only its log is kept. Products are then never subnormal, which processors are slow at.
 LIGHTEST = 1e-150
 
 
@@ -33,18 +34,13 @@ def moments(space: ProductSpace, points: Array, weights: Array, added: Array | f
     return Belief(mean, cholesky((deviations * weights) @ deviations.T + added)[0])
 
 
-def posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
-    """Apply Bayes' rule. Return the new weights, and the log of the weighted sum of the likelihoods."""
-    usable, least = np.where(weights > LIGHTEST, log_likelihoods, -np.inf), np.log(LIGHTEST)
-    best = np.fmax.reduce(usable)
-
-    def product(sample: tuple[Any, Any]) -> Any:
-        weight, relative = sample[0], sample[1] - best
-        return np.where(relative > least, weight * np.exp(np.fmax(relative, least)), 0.0)
-
-    products = across(product, (weights, usable))
+def posterior(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Array, Any]:
+    """Apply Bayes' rule. Return the new weights, their logs, and the log of the weighted sum of the likelihoods."""
+    logs, least = np.where(log_weights > -np.inf, log_weights + log_likelihoods, -np.inf), np.log(LIGHTEST)
+    best = np.fmax.reduce(logs)
+    products = across(lambda log: np.where(log - best > least, np.exp(np.fmax(log - best, least)), 0.0), logs)
     total = products.sum()
-    return products * (1 / total), best + np.log(total)
+    return products * (1 / total), (logs - best) - np.log(total), best + np.log(total)
 
 
 def systematic(weights: Array, offset: Any) -> Array:
@@ -87,8 +83,36 @@ def _in_strides(values: Array, filler: float) -> Array:
     return np.concatenate([values, np.full(-len(values) % STRIDE, float(filler))]).reshape(-1, STRIDE)
 
 
-def variety(points: Array) -> Array:
-    """Count the distinct values of each row, among at most `SURVEYED` evenly spaced samples."""
-    chosen = points[:, :: -(-points.shape[1] // SURVEYED)]
-    copies = np.where(chosen[:, :, None] == chosen[:, None, :], 1.0, 0.0).sum(axis=1)
-    return (1 / copies).sum(axis=1)
+def clumps(space: ProductSpace, points: Array, weights: Array, ancestors: Array) -> tuple[Any, Array]:
+    """Tell whether the weight has gone to few families, and if so in which states they have stayed apart.
+
+    A family is the descendants of one ancestor. Resampling always leaves few in the end, which is harmless if noise has
+    mixed them by then. If relatives still lie much nearer than strangers, the cloud is worth only those few samples.
+    """
+    particles, chosen = (points.T, ancestors), _quantiles(weights, (np.arange(SURVEYED) + 0.5) / SURVEYED)
+    sample, families = across(lambda k: item_of(particles, k), chosen)
+    related = np.where(families[:, None] == families, 1.0, 0.0)
+    few = related.sum() > SURVEYED**2 / FEW_FAMILIES
+
+    def apart(_: tuple[Array]) -> tuple[Array]:
+        first = sample[:, 0]
+        steps = across(lambda point: space.minus(point, first), sample)
+        within = np.square(steps - (steps @ related) / related.sum(axis=0)).sum(axis=1)
+        total = np.square(steps - steps.sum(axis=1, keepdims=True) / SURVEYED).sum(axis=1)
+        return (np.where(within < MIXED * total - np.square(RESOLUTION * first), 1.0, 0.0),)
+
+    return few, when(few, apart, (np.zeros(len(space)),))[0]
+
+
+def _quantiles(weights: Array, levels: Array) -> Array:
+    """Return the samples at which the cumulative weight passes each level, by binary search."""
+    totals, count = _accumulated(np.add, weights), len(weights)
+
+    def search(level: Any) -> Any:
+        index = 0.0
+        for power in reversed(range(count.bit_length())):
+            further = np.minimum(index + 2**power, count - 1)
+            index = np.where(item_of(totals, further - 1) < level, further, index)
+        return index
+
+    return across(search, levels * totals[-1])
