@@ -2,11 +2,13 @@
 
 import inspect
 import reprlib
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.core.listing import MAX_ROWS, Listing
+from probe_estimation.model.distributed import holds_distribution
 from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.space import Block, Vectors
@@ -58,4 +60,6 @@ def _value(value: Any) -> str:
         return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
     if inspect.isroutine(value) and hasattr(value, "__code__"):
         return f"{value.__name__.strip('<>')}({', '.join(inspect.signature(value).parameters)})"
+    if holds_distribution(value):
+        return textwrap.shorten(repr(value), 200)
     return repr(value) if isinstance(value, Uncertain) and np.size(value.value) <= 6 else reprlib.repr(value)

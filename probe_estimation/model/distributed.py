@@ -18,7 +18,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.model import labelled
-from probe_estimation.noise.distribution import Distribution
+from probe_estimation.noise.distribution import Distribution, one_number
 
 ARGUMENT = "measurement_noise"
 MAX_DISTRIBUTED = 100  # The outputs are taken in one by one, each with its own code.
@@ -111,7 +111,11 @@ def separated(noise: Any, names: tuple[str, ...], outputs: Callable[[], Array]) 
             for each in blocks
         }
         whole = as_array(labelled.covariance_in_order(parts, names, ARGUMENT))
-        whole = whole if any(np.ndim(part) == 2 for part in parts.values()) else np.diagonal(whole)
+        if all(np.ndim(part) < 2 for part in parts.values()):
+            # Taken entry by entry, the NaN variance of an absent sensor cannot spoil the others.
+            pairs = (zip(each.names, as_array(parts[each.name]) + np.zeros(each.size), strict=True) for each in blocks)
+            variances = dict(itertools.chain(*pairs))
+            whole = as_array([variances[name] for name in names])
     else:
         whole = as_array(covariance(noise, list(range(len(names))), ARGUMENT))
     checks.count(len(found), "The number of outputs with a distribution", minimum=0, maximum=MAX_DISTRIBUTED)
@@ -145,7 +149,7 @@ def term_of(distributions: Distributions, term: int, pair: Array) -> Array:
     """Evaluate one term, as a flat array. A function is given the `pair`."""
     values = [value for each in distributions.values() for value in _fields(each).values()]
     if term:
-        return as_array([*filter(callable, values)][term - 1](*pair)).reshape(1)
+        return as_array([one_number([*filter(callable, values)][term - 1](*pair))])
     return as_array(np.concatenate([value.reshape(-1) for value in values if hasattr(value, "shape")]))
 
 

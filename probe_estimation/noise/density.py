@@ -1,5 +1,7 @@
 """A user's own distribution of a reading."""
 
+import contextlib
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,8 +9,8 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.core.control import Array, as_array, iterate, stacked
-from probe_estimation.noise.distribution import Distribution, Tilt, numbers, uniform_in
+from probe_estimation.core.control import Array, as_array, iterate
+from probe_estimation.noise.distribution import Distribution, Tilt, numbers, one_number, uniform_in
 from probe_estimation.noise.quadrature import integrated
 
 # A draw is made from a table of so many cells, which widen from the mean out to REACH standard deviations either side.
@@ -17,8 +19,12 @@ LEAK = 0.05  # The table's probabilities may miss a sum of one by this much.
 
 
 def _function(value: Any, name: str, arguments: str, optional: bool = False) -> Any:
-    if not (callable(value) or (optional and value is None)):
-        raise TypeError(f"{name} must be a function, such as lambda {arguments}: ..., not {type(value).__name__}.")
+    try:
+        if value is not None or not optional:
+            with contextlib.suppress(ValueError):  # Some built-in functions have no signature.
+                inspect.signature(value).bind(0.0, 0.0)
+    except TypeError:
+        raise TypeError(f"{name} must be a function of two numbers, such as lambda {arguments}: ...") from None
     return value
 
 
@@ -26,7 +32,7 @@ def _number_or_function(value: Any, name: str, positive: bool = False) -> Any:
     return value if callable(value) else numbers(value, name, axes=0, positive=positive)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class Density(Distribution):
     """Any distribution of a reading z, given the output y that the measurement function returns.
 
@@ -57,7 +63,9 @@ class Density(Distribution):
 
     def at(self, output: Callable[[], Any]) -> Self:
         """Work out `std` and `bias`."""
-        fields = {name: value(output()) for name in ("std", "bias") if callable(value := getattr(self, name))}
+        fields = {
+            name: one_number(value(output())) for name in ("std", "bias") if callable(value := getattr(self, name))
+        }
         if "std" in fields:  # A standard deviation of zero is no mistake of the user's here, but it makes no density.
             fields["std"] = np.where(fields["std"] > 0, fields["std"], np.nan)
         return attrs.evolve(self, **fields)
@@ -72,17 +80,16 @@ class Density(Distribution):
 
     def log_likelihood(self, z: Any, error: Any) -> Any:
         """Call the user's function."""
-        return as_array(self.log_density(z, z - error)).reshape(())[()]
+        return one_number(self.log_density(z, z - error))
 
     def tilt(self, z: Any, error: Any, variance: Any) -> Tilt:
         """Integrate over the prediction."""
-        at_each = lambda errors: stacked(lambda item: (self.log_likelihood(z, item[0]),), (errors,))[0]
-        return integrated(at_each, error, variance, self.width())
+        return integrated(lambda each: self.log_likelihood(z, each), error, variance, self.width())
 
     def sample(self, y: Any, normal: Any) -> Any:
         """Call the user's `draw`, or else invert the tabulated distribution function."""
         if self.draw is not None:
-            return self.draw(y, normal)
+            return one_number(self.draw(y, normal))
         snapped = np.rint if self.discrete else lambda z: z
 
         def cell(k: Any) -> tuple[Any, Any, Any]:

@@ -66,6 +66,11 @@ class Distribution(abc.ABC):
         fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
         return type(self)(**{name: change(value) if callable(value) else value for name, value in fields.items()})
 
+    def __repr__(self) -> str:
+        shown = lambda value: getattr(value, "__name__", None) or repr(np.asarray(value).tolist())
+        fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{name}={shown(value)}' for name, value in fields.items())})"
+
     def __float__(self) -> NoReturn:
         raise TypeError(
             f"a {type(self).__name__} is no number; a distribution can only be a model's measurement_noise, or an "
@@ -86,6 +91,13 @@ def numbers(values: Any, name: str, *, axes: int, positive: bool = False) -> Arr
     if array.ndim > axes or not array.size:
         raise ValueError(f"{name} has shape {array.shape}. Give one number{', or a list of them' * axes}.")
     return array
+
+
+def one_number(returned: Any) -> Any:
+    """Check what one of a `Density`'s functions returned."""
+    if returned is None or np.size(returned) != 1:
+        raise TypeError(f"A function of a Density returned {returned!r}. Return one number.")
+    return as_array(returned).reshape(())[()]
 
 
 def uniform_in(normal: Any, digits: int = 8) -> Any:

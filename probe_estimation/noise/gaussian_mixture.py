@@ -14,7 +14,7 @@ MAX_PARTS = 100
 ROUNDING = 1e-6  # The weights may miss a sum of one by this much.
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class GaussianMixture(Distribution):
     """Noise from one of several Gaussians, chosen afresh for each reading, as when some readings are reflections.
 

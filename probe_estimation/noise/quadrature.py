@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.control import Array, iterate
+from probe_estimation.core.control import iterate, padded, stacked
 from probe_estimation.core.linalg import negligible
 from probe_estimation.core.special import LOG_ROOT_TWO_PI
 from probe_estimation.noise.distribution import Tilt
@@ -37,8 +37,8 @@ class _Pass(NamedTuple):
     variance: Any = 0.0
 
 
-def integrated(log_likelihoods: Callable[[Array], Array], error: Any, variance: Any, width: Any) -> Tilt:
-    """Condition a prediction on a reading that lies `error` above it. The function takes an array of errors."""
+def integrated(log_likelihood: Callable[[Any], Any], error: Any, variance: Any, width: Any) -> Tilt:
+    """Condition a prediction on a reading that lies `error` above it. The function takes an error."""
     # The reading would change a narrower prediction by less than the rounding of these sums. Such a prediction gets
     # the pull and the curvature of this wider one, from which its own hardly differ.
     widened = np.maximum(variance, negligible() ** 0.4 * width * width)
@@ -50,9 +50,14 @@ def integrated(log_likelihoods: Callable[[Array], Array], error: Any, variance: 
     def integrate(last: _Pass) -> tuple[_Pass, Any]:
         span = last.high - last.low
         t, spacing = last.low + span * GRID, span * GRID[1]
-        steps, lengths = _nodes(t, distance, ratio)
-        logs = log_likelihoods(error - side * steps) - steps * steps / 2
-        logs = np.where(np.isnan(logs), -np.inf, logs)  # A density is zero outside its domain.
+
+        def node(share: Any) -> tuple[Any, Any, Any]:
+            step, length = _node(last.low + span * share, distance, ratio)
+            log = log_likelihood(error - side * step) - step * step / 2
+            return step, length, np.where(np.isnan(log), -np.inf, log)  # A density is zero outside its domain.
+
+        # As a padded stack the nodes stay a loop, which compiles far sooner than a copy of the code for each.
+        steps, lengths, logs = stacked(node, padded(GRID, len(GRID)))
         top = logs.max()
         weights = np.exp(logs - top) * lengths
         mass = weights.sum()
@@ -73,8 +78,8 @@ def integrated(log_likelihoods: Callable[[Array], Array], error: Any, variance: 
     return Tilt(found.log_mass - LOG_ROOT_TWO_PI, found.mean / side, curvature, shrink)
 
 
-def _nodes(t: Array, distance: Any, ratio: Any) -> tuple[Array, Array]:
-    """Solve t = asinh(step) + asinh((step - distance) / ratio) for the steps. Also return their derivatives by t."""
+def _node(t: Any, distance: Any, ratio: Any) -> tuple[Any, Any]:
+    """Solve t = asinh(step) + asinh((step - distance) / ratio) for the step. Also return its derivative by t."""
     # With a and b the exponentials of the two terms, a b = exp(t), and the equation is a quadratic in a.
     product = np.exp(t)
     leading = 1 + ratio / product

@@ -14,7 +14,7 @@ from probe_estimation.noise.quadrature import integrated
 LEAST_WITH_VARIANCE = 2.1  # degrees
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, repr=False)
 class StudentT(Distribution):
     """Student's t noise. The further out a reading lies, the less it moves the estimate.
 
@@ -52,7 +52,7 @@ class StudentT(Distribution):
         return self.scale[()]
 
     def log_likelihood(self, z: Any, error: Any) -> Any:
-        """Return the log-density of an error, or of each of an array."""
+        """Return the log-density of an error."""
         degrees = self.degrees[()]
         breadth = degrees * self.scale[()] * self.scale[()]
         peak = log_gamma((degrees + 1) / 2) - log_gamma(degrees / 2) - np.log(np.pi * breadth) / 2

@@ -196,6 +196,17 @@ def test_smoothers_leave_an_outlier_out_and_know_the_noises_mean(smooth):
     assert found.attrs["noise_distributions"] == '["z0"]'
 
 
+def test_the_gradient_is_that_of_the_likelihood(log):
+    values = {"share": 0.25, "scale": 0.5}
+    own = lambda scale: Density(lambda z, y: -np.hypot(z - y, 0.5) / scale, std=1.0)
+    noise = lambda u, p: [own(p.scale), GaussianMixture([1 - p.share, p.share], [0, 3], [u[0], 4])]
+    model, (z, u) = pe.Model(lambda x: x, lambda x: [x[0], x[0]], 0.1, noise, parameters=values), log
+    likelihood = pe.log_likelihood(EKF, model, z[:, 1:3], PRIOR, parameters=list(values), inputs=u)
+    for name, slope in likelihood.value_and_gradient(values)[1].items():
+        above, below = (likelihood(values | {name: values[name] + step}) for step in (1e-5, -1e-5))
+        assert slope == pytest.approx((above - below) / 2e-5, rel=1e-4)
+
+
 def test_a_fit_finds_the_distributions_parameters():
     truth = {"scale": 0.5, "degrees": 3.0}
     model = pe.Model(lambda x: 0.9 * x, lambda x: x, 0.02, lambda p: StudentT(p.scale, p.degrees), parameters=truth)
@@ -224,6 +235,8 @@ T, SAME = StudentT(1, 4), lambda x, u: x
         (lambda: GaussianMixture([0.5, 0.5], 0, [1, -1]), "above zero"),
         (lambda: GaussianMixture(np.full(200, 0.005), 0, 1), "the limit is 100"),
         (lambda: Density(1.0, 1.0), "log_density must be a function"),
+        (lambda: Density(lambda error: -abs(error), 1.0), "of two numbers"),
+        (lambda: run(SAME, SAME, 1.0, Density(lambda z, y: None, 1.0)), "returned None"),
         (lambda: run(SAME, SAME, T, 1.0), "only measurement_noise can"),
         (lambda: run(SAME, SAME, lambda: T, 1.0), "only measurement_noise can"),
         (lambda: run(SAME, lambda x, v: x + v, 1.0, T), "names v"),

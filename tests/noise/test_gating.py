@@ -100,6 +100,16 @@ def test_a_study_records_what_was_rejected():
     assert rejected[~outliers].mean() < 0.005
 
 
+def test_a_fit_leaves_out_only_the_rejected_readings():
+    z = np.random.default_rng(0).normal(0, [1, 2], (300, 2))
+    z[::10, 0] = 50
+    model, known = PAIR.with_parameters(process_noise=0, measurement_noise=[2.0, 2.0]), pe.Gaussian([0, 0], 0.0)
+    found = pe.fit(attrs.evolve(BY_OUTPUT, gate=0.99999), model, z, known, parameters=["measurement_noise"])
+    expected = np.nanmean(np.where(z == 50, np.nan, z) ** 2, axis=0)
+    assert found.model.measurement_noise == pytest.approx(expected, rel=1e-4)
+    assert found.gated == 30
+
+
 def test_the_description_names_only_what_is_not_the_default(tmp_path):
     assert "gating" not in pe.Pipeline(gate=0.999).to_dict()
     assert pe.Pipeline.from_dict(BY_OUTPUT.to_dict()) == BY_OUTPUT == pickle.loads(pickle.dumps(BY_OUTPUT))
