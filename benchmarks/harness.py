@@ -11,7 +11,9 @@ CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else
 
 # A virtual machine may hand idle memory back to its host, and the first call after a pause then pays to get it
 # again. A second call in a row does not.
-CALLS_A_TURN, PAUSE = 2, 2.0
+CALLS_A_TURN, PAUSE = 2, 0.0
+
+ONLY = []  # the words that a row must have, in lower case
 
 
 def narrow_to_avx2():
@@ -31,27 +33,28 @@ def pin(cores=1):
         os.sched_setaffinity(0, CORES[:cores])
 
 
-def seconds(work):
-    start = time.perf_counter()
+def wanted(*labels):
+    """Tell whether a row is to be run, by the words of its first cells."""
+    return set(ONLY) <= set(" ".join(labels).lower().split())
+
+
+def seconds(work, clock=time.perf_counter):
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def best(works, budget=1.0, least=3):
-    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep the best of each."""
+    """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep each best CPU time."""
     for work in works.values():
         work()
+    if PAUSE:
+        return {name: time.sleep(PAUSE) or seconds(work, time.process_time) for name, work in works.items()}
     times = {name: [] for name in works}
     while due := [name for name, each in times.items() if len(each) < CALLS_A_TURN * least or sum(each) < budget]:
         for name in due:
-            times[name] += [seconds(works[name]) for _ in range(CALLS_A_TURN)]
+            times[name] += [seconds(works[name], time.process_time) for _ in range(CALLS_A_TURN)]
     return {name: min(each) for name, each in times.items()}
-
-
-def after_pause(work):
-    """Time one call of a warmed-up job, after the machine has stood idle."""
-    time.sleep(PAUSE)
-    return seconds(work)
 
 
 def isolated(function, *arguments, cores=1):

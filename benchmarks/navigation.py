@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import at_least, at_most, best, heading, row
+from harness import at_least, at_most, best, heading, row, wanted
 from scipy.spatial.transform import Rotation
 
 import probe_estimation as pe
@@ -21,9 +21,9 @@ def navigation():
         print("\nNavigation is left out: set PROBE_ESTIMATION_DATA to the folder of recorded logs.")
         return
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    whole_drive(Path(folder))
-    wrong_headings(Path(folder))
-    attitude(Path(folder))
+    for table in (whole_drive, wrong_headings, attitude):
+        if wanted(table.__name__):
+            table(Path(folder))
 
 
 def whole_drive(folder):

@@ -79,6 +79,25 @@ def battery():
     return Problem("battery", scenario, Q, R, f, h, F, H, np.array([[0, 0.01]]))
 
 
+def typed_battery():
+    """Write the battery as a user would: with np.polyval, its numbers in place, and its inputs unnamed."""
+    case, decay = battery(), np.exp(-0.16)
+
+    def move(x, u):
+        soc, polarization, soh = x
+        return np.array([soc + u[0] / 180 / soh, decay * polarization + (1 - decay) * 0.05 * u[0], soh])
+
+    def voltage(x, u):
+        soc, polarization, soh = x
+        ocv = 5 * (soh - 0.8) * np.polyval(OCV_NEW, soc) + 5 * (1 - soh) * np.polyval(OCV_AGED, soc)
+        return np.array([ocv + polarization + 0.01 * u[1]])
+
+    scenario = pe.Scenario(
+        pe.Model(move, voltage, case.Q, case.R), case.prior.mean, case.prior.covariance, inputs=case.scenario.inputs
+    )
+    return attrs.evolve(case, name="typed battery", scenario=scenario)
+
+
 def terrain():
     scenario = pe.systems.Terrain().scenario()
     p, still = scenario.model.parameters, np.eye(2)
@@ -121,6 +140,32 @@ def ring(n):
     )
 
 
+def lorenz96(n, dt=0.005):
+    """Build Lorenz 96 with a forcing of 8, in one Euler step a row, seen through n / 6 ranges."""
+    q, eye = n // 6, np.eye(n)
+    beacons = 10 * np.random.default_rng(n).standard_normal((q, n))
+    across, behind = np.roll(eye, -1, axis=0) - np.roll(eye, 2, axis=0), np.roll(eye, 1, axis=0)
+
+    def f(xp, x, u):
+        return x + dt * ((xp.roll(x, -1) - xp.roll(x, 2)) * xp.roll(x, 1) - x + 8)
+
+    def h(xp, x, u):
+        return xp.sqrt(((x - beacons) ** 2).sum(axis=1))
+
+    model = pe.Model(lambda x: f(np, x, None), lambda x: h(np, x, None), 1e-3, 1e-2)
+    return Problem(
+        f"Lorenz 96 of {n}",
+        pe.Scenario(model, 2 + 4 * np.sin(np.arange(n)), 0.1, steps=60),
+        1e-3 * eye,
+        1e-2 * np.eye(q),
+        f,
+        h,
+        F=lambda x, u: (1 - dt) * eye + dt * ((behind @ x)[:, None] * across + (across @ x)[:, None] * behind),
+        H=lambda x, u: (x - beacons) / h(np, x, u)[:, None],
+        feedthrough=np.zeros((q, 2)),
+    )
+
+
 def dense(n, q=None):
     """Build a model without a zero anywhere: n states, q outputs (by default n / 4), and correlated noises."""
     q, generator = q or round(n / 4), np.random.default_rng(n)
@@ -151,4 +196,5 @@ def dense(n, q=None):
 def problem(name):
     """Build a problem from its name and sizes, such as "battery", "ring 15" or "dense 12 300"."""
     kind, *sizes = name.split()
-    return {"battery": battery, "terrain": terrain, "ring": ring, "dense": dense}[kind](*map(int, sizes))
+    builders = (battery, typed_battery, terrain, ring, lorenz96, dense)
+    return {each.__name__: each for each in builders}[kind](*map(int, sizes))

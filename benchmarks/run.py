@@ -7,7 +7,7 @@ import harness
 
 SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
-    **dict.fromkeys(("large", "huge"), "sizes"),
+    **dict.fromkeys(("large", "batches", "huge"), "sizes"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
     **dict.fromkeys(("bending", "choosing", "robust"), "estimators"),
     **dict.fromkeys(("recorded", "headings"), "recorded"),
@@ -20,7 +20,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--avx2", action="store_true", help="keep all contenders from using AVX-512")
+    parser.add_argument("--only", default="", metavar="WORDS", help='the rows with these words, such as "dense 40 F4"')
+    parser.add_argument("--pause", type=float, default=0.0, metavar="SECONDS", help="time one call after so long idle")
     options = parser.parse_args()
+    harness.ONLY, harness.PAUSE = options.only.lower().split(), options.pause
     chosen = options.sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {sorted(unknown)}; choose from {', '.join(SECTIONS)}")

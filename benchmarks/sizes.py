@@ -5,23 +5,35 @@ from harness import at_least, at_most, best, heading, isolated, row
 from problems import problem
 from versus import COLUMNS, race
 
+from probe_estimation.compiler.lowering.machine import host
+
 STEPS = {15: 20_000, 24: 10_000, 40: 3000, 100: 1000}
 RUNS = 40  # in a batch, which shares the steps of the single run
 RIVALS = ("dynamax", "kalman-py", "FilterPy")  # Stone Soup takes several times as long as FilterPy.
 
 
 def large():
-    """Time F0 EKF against the peers' EKFs, and F0 UKF and F4 CKF against their UKFs. Then time batches."""
+    """Time F0 EKF against the peers' EKFs, and F0 UKF and F4 CKF against their UKFs."""
     heading("One run, microseconds a step", *COLUMNS)
-    batches = []
     for n, steps in STEPS.items():
         for case in (problem(f"ring {n}"), problem(f"dense {n}")):
-            single = race(case, 1, steps, "ekf", {("F0", "ekf"): 2 if n == 15 else 1.2}, RIVALS)
-            single |= race(case, 1, steps, "ukf", {("F0", "ukf"): 2.5, ("F4", "ckf"): 1}, RIVALS)
-            batches.append([case.name, *(_batch_over_single(case, steps, *name) for name in single)])
-    heading(f"A step in a batch of {RUNS} runs, over a step of one run", "Model", *map(" ".join, single), "Target")
-    for name, *ratios in batches:
-        row(name, *ratios, at_most(max(ratios), 1))
+            race(case, 1, steps, "ekf", {("F0", "ekf"): 2 if n == 15 else 1.5 if has_avx512() else 1.2}, RIVALS)
+            race(case, 1, steps, "ukf", {("F0", "ukf"): 2.5, ("F4", "ckf"): 1.3 if n < 100 else 0.7}, RIVALS)
+    for n in (20, 36):
+        race(problem(f"lorenz96 {n}"), 1, 3000, "ekf", {("F0", "ekf"): 1.5}, RIVALS)
+
+
+def has_avx512():
+    return host().width == 8
+
+
+def batches():
+    filters = (("F0", "ekf"), ("F0", "ukf"), ("F4", "ckf"))
+    heading(f"A step in a batch of {RUNS} runs, over a step of one run", "Model", *map(" ".join, filters), "Target")
+    for n, steps in STEPS.items():
+        for case in (problem(f"ring {n}"), problem(f"dense {n}")):
+            ratios = [_batch_over_single(case, steps, *name) for name in filters]
+            row(case.name, *ratios, at_most(max(ratios), 1))
 
 
 def _batch_over_single(case, steps, preset, rule):

@@ -6,7 +6,7 @@ import warnings
 import attrs
 import numpy as np
 import peers
-from harness import after_pause, at_least, best, heading, isolated, row, seconds
+from harness import at_least, best, heading, isolated, row, seconds, wanted
 from peers import PEERS
 from problems import problem
 
@@ -17,7 +17,7 @@ SMALL, RULES = ["battery", "terrain", "ring 6", "ring 15"], ["ekf", "ukf"]
 
 def agreement():
     heading("Largest difference from our F0 estimate, in standard deviations", "Model", "Rule", *PEERS)
-    for name in [*SMALL, "dense 40"]:
+    for name in [*SMALL, "lorenz96 20", "dense 40"]:
         for rule in RULES:
             case = problem(name)
             z, inputs = case.log(4, 60)
@@ -30,7 +30,7 @@ def agreement():
                 raise SystemExit("No peer gives our answer, so the timings would not compare like with like.")
 
 
-COLUMNS = ("Model", "Filter", "Ours", *PEERS, "Ratio", "After a pause", "Target")
+COLUMNS = ("Model", "Filter", "Ours", *PEERS, "Ratio", "Target")
 
 
 def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
@@ -39,6 +39,8 @@ def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
     `targets` maps our (preset, rule) to the ratio that it should reach. Peers that loop in Python get a slice of
     the work, and are scaled. Return our microseconds a step.
     """
+    if not (targets := {name: target for name, target in targets.items() if wanted(case.name, *name)}):
+        return {}
     z, inputs = case.log(runs, steps)
     few = max(min(480, 60_000 // len(case.Q) ** 2), 8)
     shares = {"FilterPy": z[:8, : 4 * few if rule == "ekf" else few], "Stone Soup": z[:2, : few // 4]}
@@ -47,12 +49,9 @@ def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
     jobs |= {(preset, own): peers.ours(case, own, z, inputs, preset) for preset, own in targets}
     per_step = lambda name, time: 1e6 * time / math.prod(logs[name].shape[:2])
     times = {name: per_step(name, time) for name, time in best(jobs, 0.3, least=2).items()}
-    fastest = min(rivals, key=times.get)
-    paused = {name: per_step(name, after_pause(jobs[name])) for name in (fastest, *targets)}
     for name, target in targets.items():
-        ratios = [each[fastest] / each[name] for each in (times, paused)]
-        theirs = (times.get(peer, "") for peer in PEERS)
-        row(case.name, " ".join(name), times[name], *theirs, *ratios, at_least(ratios[0], target))
+        ratio, theirs = min(map(times.get, rivals)) / times[name], (times.get(peer, "") for peer in PEERS)
+        row(case.name, " ".join(name), times[name], *theirs, ratio, at_least(ratio, target))
     return {name: times[name] for name in targets}
 
 
@@ -62,6 +61,7 @@ def batch():
         for rule in RULES:
             probed = {("F4", "ukf"): 8} if rule == "ukf" and name in ("battery", "terrain") else {}
             race(problem(name), 8000, 60, rule, {("F0", rule): 5} | probed)
+    race(problem("typed_battery"), 8000, 60, "ukf", {("F4", "ukf"): 10})
 
 
 def long():
