@@ -22,7 +22,7 @@ def read_rows(folder):
                 sys.exit(f"{folder} does not hold a full run. Run reproduce without --quick.")
             for score in experiments.SCORE_TITLES:
                 values = (float(text) if text else None for text in (line[score], line[f"{score}_published"]))
-                rows.setdefault(line["method"], {})[line["system"], score] = score_tables.Cell(*values)
+                rows.setdefault(line["method"], {})[line["system"], score] = score_tables.Score(*values)
     return rows
 
 
@@ -35,7 +35,7 @@ def main():
     rows, text = read_rows(arguments.folder), arguments.page.read_text(encoding="utf-8")
     if not (marked := re.search("<!-- table -->(.*)<!-- /table -->", text, re.DOTALL)):
         sys.exit(f"{arguments.page} has no <!-- table --> and <!-- /table -->, so it is left as it was.")
-    section = f"\n\n{score_tables.agreement(rows)}\n\n{score_tables.Table('', rows, quick=False).markdown()}\n"
+    section = f"\n\n{score_tables.agreement(rows)}\n\n{score_tables.ScoreTable('', rows, quick=False).markdown()}\n"
     with replacing(arguments.page) as draft:
         draft.write_text(text[: marked.start(1)] + section + text[marked.end(1) :], encoding="utf-8")
     print(score_tables.agreement(rows))

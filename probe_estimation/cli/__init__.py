@@ -7,14 +7,11 @@ from typing import Annotated
 
 import typer
 
-from probe_estimation.cli.compare import compare
-from probe_estimation.cli.example import example
 from probe_estimation.cli.export import export
-from probe_estimation.cli.filter import filter_log
-from probe_estimation.cli.fit import fit
-from probe_estimation.cli.init import init
+from probe_estimation.cli.jobs import filter_log, fit
 from probe_estimation.cli.list_plugins import plugins
-from probe_estimation.cli.reproduce import reproduce
+from probe_estimation.cli.paper import compare, reproduce
+from probe_estimation.cli.starters import example, init
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(example)

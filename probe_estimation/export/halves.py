@@ -1,5 +1,6 @@
-"""Tracing a filter's prediction and its update, as a live filter runs them."""
+"""Tracing a filter's prediction and its update, as a live filter runs them, in a precision that can hold them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from probe_estimation.compiler.graph.builder import GraphTooLargeError
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.graph.program import Program
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.compiler.tracing.recorder import Recorder
@@ -15,10 +17,10 @@ from probe_estimation.core.checks import real_array
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import lower
+from probe_estimation.core.moments import MomentRule
 from probe_estimation.core.trees import leaves
 from probe_estimation.estimators.reports import Reports
-from probe_estimation.estimators.rule_limits import rounding_notice
-from probe_estimation.export.precision import check_rules, warn_of_clock, warn_of_range
+from probe_estimation.estimators.rule_limits import rounding_notice, traits_of
 from probe_estimation.model.equation import Context, Step
 from probe_estimation.model.flow.equation import Flow
 from probe_estimation.model.signature import NOISE_OF
@@ -85,7 +87,7 @@ def trace_filter(
     correction = _half(measuring.step(), measuring, state, {"z": (len(sensor.results),)}, precision)
     if precision is np.float32:
         programs = (prediction.program, correction.program)
-        warn_of_range(programs, [*state.values(), *prediction.constants.values(), *correction.constants.values()])
+        warn_of_magnitudes(programs, [*state.values(), *prediction.constants.values(), *correction.constants.values()])
         warn_of_clock(programs, start_time)
         if notice := rounding_notice(rules, sensor, prior.factor, prior, context, precision):
             warn(f"{notice} This is in single precision.")
@@ -155,3 +157,46 @@ def _check_traces(equations: Equations) -> None:
     for bound in equations.values():
         if isinstance(bound.trace, Untraceable):
             raise ValueError(f"Cannot export, because {bound.trace.reason}.")
+
+
+SINGLE = np.finfo(np.float32)
+# A rule that enlarges rounding to more than this share of each value leaves too few digits for any filter.
+COARSEST = 1e-4
+# Traced code uses a constant of this size or more only to mean "as large as can be". So it may be replaced by the
+# largest number that single precision has.
+BOUNDLESS = 1e150
+CLOCK_TICK = 1e-3
+
+
+def check_rules(rules: Iterable[MomentRule], states: int) -> None:
+    """Refuse a rule whose results would be mostly rounding error."""
+    for rule in rules:
+        if (factor := traits_of(rule, states).amplification) * SINGLE.eps > COARSEST:
+            raise ValueError(
+                f"Cannot export in single precision, because {rule} enlarges rounding errors about {factor:.0e} times. "
+                "Use 'ckf', or pe.rules.Unscented(alpha=1.0), or precision='double'."
+            )
+
+
+def warn_of_magnitudes(programs: Iterable[Program], arrays: Iterable[Array]) -> None:
+    """Warn of a constant that floats cannot hold, among a filter's arrays or in its programs."""
+    nodes = [node for program in programs for node in program.nodes]
+    constants = [node.detail.values for node in nodes if node.op == Op.TABLE]
+    constants += [*arrays, [node.detail for node in nodes if node.op == Op.NUMBER]]
+    sizes = np.abs(np.concatenate([np.ravel(each).astype(float) for each in constants]))
+    lost = sizes[((sizes > 0) & (sizes < SINGLE.tiny)) | ((sizes > SINGLE.max) & (sizes < BOUNDLESS))]
+    if lost.size:
+        warn(
+            f"The filter holds a constant of size {lost[0]:.3g}, and single precision reaches only from "
+            f"{SINGLE.tiny:.0e} to {SINGLE.max:.0e}. Choose units that bring it nearer to 1, or precision='double'."
+        )
+
+
+def warn_of_clock(programs: Iterable[Program], start_time: float) -> None:
+    """Warn if the model reads a time that floats hold only coarsely."""
+    tick = abs(np.spacing(np.float32(start_time)))
+    if tick > CLOCK_TICK and any((node.op, node.detail) == (Op.ROW, "t") for each in programs for node in each.nodes):
+        warn(
+            f"The model reads t, which near start_time={start_time:g} moves in steps of {tick:.2g}. "
+            "Count time from a later origin, or use precision='double'."
+        )

@@ -1,17 +1,21 @@
-"""Filling in the templates for one traced filter."""
+"""Filling in the templates for one traced filter, with users' names, text and numbers spelled as C."""
 
 import hashlib
+import json
 import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 
 from probe_estimation.compiler.lowering.c import CPrinter, Unit, literal
 from probe_estimation.compiler.lowering.emitter import Emitter
 from probe_estimation.compiler.lowering.printer import Address
+from probe_estimation.core.control import Array
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.export import templates
 from probe_estimation.export.halves import Firmware, Half
-from probe_estimation.export.text import constant_array, distinct_words, indented, quoted, word
 from probe_estimation.model.flow.exact import MOST_DOUBLINGS
 from probe_estimation.registry.plugins import library_version
 
@@ -43,7 +47,7 @@ def render(traced: Firmware, name: str, header: str) -> tuple[str, str]:
         "name": name,
         "NAME": name.upper(),
         "header": header,
-        "pipeline": quoted(traced.pipeline),
+        "pipeline": in_comment(traced.pipeline),
         "enumerations": "\n\n".join(_enumeration(name, *each) for each in traced.names.items()),
         "statuses": ", ".join(f"{name.upper()}_{status.name} = {status.value}" for status in Status),
         "fields": indented(_fields(traced)),
@@ -76,7 +80,7 @@ def _integration(traced: Firmware) -> str:
 def _enumeration(name: str, kind: str, labels: tuple[str, ...]) -> str:
     start = f"{name}_{kind}".upper()
     pairs = zip(distinct_words(labels), labels, strict=True)
-    lines = [f"{start}_{spelled.upper()}, /* {quoted(label)} */" for spelled, label in pairs]
+    lines = [f"{start}_{spelled.upper()}, /* {in_comment(label)} */" for spelled, label in pairs]
     return f"enum {{\n{indented([*lines, f'{start}S /* how many */'])}\n}};"
 
 
@@ -90,7 +94,7 @@ def _fields(traced: Firmware) -> list[str]:
     for entry, values in traced.initial.items():
         kind = real if _kind(traced, entry) == "real" else "int"
         length = f"[{values.size}]" if values.ndim else ""
-        meaning = quoted(traced.reports[entry].meaning) if entry in traced.reports else "for internal use"
+        meaning = in_comment(traced.reports[entry].meaning) if entry in traced.reports else "for internal use"
         fields.append(f"{kind} {word(entry)}{length}; /* {_MEANINGS.get(entry, meaning)} */")
     fields += [f"{real} time; /* the start time plus every dt */", f"{real} dt; /* of the latest prediction */"]
     if traced.precision is np.float32:
@@ -156,3 +160,55 @@ def _body(traced: Firmware, half: Half, unit: Unit) -> str:
     lines = unit.lines(printer.statements)
     workspace = [f"real w[{emitter.workspace.size}]; /* the workspace */"]
     return indented(workspace + lines if re.search(r"\bw\b", " ".join(lines)) else lines)
+
+
+LONGEST_NAME = 32  # With a prefix, that stays within the 63 characters that C99 tells apart.
+
+
+def word(name: str) -> str:
+    """Keep a name's ASCII letters and digits, dropping accents, and spell other letters by their code point."""
+    letters = [each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each)]
+    spelled = "".join(each if each.isascii() else f"_u{ord(each):04x}_" for each in letters)
+    return "_".join(re.findall("[A-Za-z0-9]+", spelled)).lower()
+
+
+def prefix_for(name: str) -> str:
+    """Make the start of every public identifier. It never stands alone, so it may be a keyword."""
+    spelled = word(name)
+    return spelled if spelled[:1].isalpha() else f"filter_{spelled}".rstrip("_")
+
+
+def distinct_words(names: Iterable[str]) -> list[str]:
+    """Spell each name. Where spellings meet, the later ones get a number that no other name has."""
+    wanted = [word(name)[:LONGEST_NAME].rstrip("_") or "unnamed" for name in names]
+    given: list[str] = []
+    for spelled in wanted:
+        choice, number = spelled, 1
+        while choice in given or (number > 1 and choice in wanted):
+            number += 1
+            choice = f"{spelled}_{number}"
+        given.append(choice)
+    return given
+
+
+def in_comment(value: object) -> str:
+    """Write JSON on one ASCII line that can neither end a comment, nor start one, nor hold a trigraph."""
+    text = json.dumps(value, default=lambda each: f"<{type(each).__qualname__}>")
+    return re.sub(r"\*(?=/)|(?<=/)\*|\?(?=\?)", lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def constant_array(name: str, values: Array, precision: type) -> str:
+    """Define a read-only array of finite numbers. Some compilers refuse NAN in such a definition.
+
+    Zeros at the end are left out. Others must be listed, since C++ has no ``[k] =`` initialisers.
+    """
+    listed = values.flat[: np.flatnonzero(values).max(initial=0) + 1]
+    texts = [literal(value, precision) if value else "0" for value in listed]
+    rows = textwrap.wrap(", ".join(texts), 110, break_on_hyphens=False)
+    head = f"static const real {name}[{values.size}] = "
+    return f"{head}{{{rows[0]}}};" if len(head + ", ".join(texts)) < 110 else f"{head}{{\n{indented(rows)}\n}};"
+
+
+def indented(lines: Iterable[str]) -> str:
+    """Join statements, one level deeper."""
+    return textwrap.indent("\n".join(lines), "  ")

@@ -12,8 +12,7 @@ from probe_estimation.core.checks import number
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.export.halves import trace_filter
-from probe_estimation.export.render import BANNER, render
-from probe_estimation.export.text import prefix_for
+from probe_estimation.export.render import BANNER, prefix_for, render
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.files import replacing
 from probe_estimation.running.pipeline import Pipeline

@@ -5,7 +5,7 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.paper import scoring
+from probe_estimation.paper import score_tables
 from probe_estimation.paper.experiments import FRAMEWORKS, OURS, SCORE_TITLES
 from probe_estimation.plots import selection
 from probe_estimation.plots.canvas import with_unit
@@ -40,7 +40,7 @@ def heading(results: xr.Dataset, rule: str) -> str:
 
 def as_text(results: xr.Dataset, rule: str) -> str:
     """Lay out the scores in plain columns."""
-    summary = scoring.summary(results).isel(setup=0)
+    summary = score_tables.summary(results).isel(setup=0)
     failures = bool(summary["failed_runs"].any())
     unit = selection.score_unit(results)
     titles = [title if score == "anees" else with_unit(title, unit) for score, title in SCORE_TITLES.items()]

@@ -1,8 +1,9 @@
-"""The paper's figures, drawn with the public plots."""
+"""The paper's figures, drawn with the public plots where those serve."""
 
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,13 +13,29 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from probe_estimation import plots
-from probe_estimation.paper import published, scoring
+from probe_estimation.core.control import Array
+from probe_estimation.model.gaussian import Gaussian
+from probe_estimation.model.model import Model
+from probe_estimation.paper import published, score_tables
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
-from probe_estimation.paper.score_tables import BOUND, Rows
-from probe_estimation.paper.style import COLORS
+from probe_estimation.paper.score_tables import BOUND, ScoreRows
 from probe_estimation.plots.canvas import REFERENCE, literal, with_unit
 from probe_estimation.plots.selection import score_unit
 from probe_estimation.results.files import replacing
+from probe_estimation.running.pipeline import Pipeline
+from probe_estimation.stages.geometry import Simplex
+
+COLORS = {
+    "F0": "#0072B2",
+    "F1": "#56B4E9",
+    "F2": "#CC79A7",
+    "F3": "#E69F00",
+    "F4": "#D55E00",
+    "IPLF": "#8C8C8C",
+    OURS: "#009E73",
+    "control": "#333333",
+}
+
 
 HIGHEST_ANEES = 1e10  # as in the paper
 ROLES = {
@@ -31,7 +48,7 @@ ROLES = {
 }
 
 
-def save(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure, whole or not at all."""
     with replacing(path) as draft:
         figure.savefig(draft, dpi=130, format=path.suffix[1:].lower())
@@ -61,7 +78,7 @@ def _panels(figure: Figure, summaries: Mapping[str, xr.Dataset]) -> Iterator[tup
     figure.legend(handles=handles, loc="outside upper center", ncols=len(entries), frameon=False, columnspacing=1.2)
 
 
-def overview(rows: Rows) -> Figure:
+def overview(rows: ScoreRows) -> Figure:
     """Draw the RMS error and the ANEES of the setup sweep: a row for each rule, and a dot for each method."""
     figure = Figure((12.5, 4.6), layout="constrained")
     axes = figure.subplots(1, 2 * len(APPLICATIONS), sharey=True)
@@ -133,7 +150,7 @@ def comparison(results: xr.Dataset, title: str) -> Figure:
     figure = Figure((9.8, 3.7), layout="constrained")
     errors, consistency = figure.subplots(1, 2, width_ratios=(2, 1))
     _use_colors(errors, results)
-    summary = scoring.summary(results)
+    summary = score_tables.summary(results)
     plots.tail(results.assign(summary.data_vars), errors)
     for line in errors.lines:
         name = str(line.get_label())
@@ -156,3 +173,61 @@ def comparison(results: xr.Dataset, title: str) -> Figure:
         ax.spines[["top", "right"]].set_visible(False)
     figure.suptitle(literal(title), fontsize="medium", color="0.35")
     return figure
+
+
+# One EKF update of one state, in which the slope at the prediction points the wrong way.
+#
+# The paper does not give the function of its own illustration, so this one is ours.
+
+MEASURED, NOISE_STD = 1.0, 0.4  # The prediction is N(0, 1).
+GRID = np.linspace(-2.2, 2.2, 4401)
+
+
+def h(x: Array | float) -> Array:
+    """Return the measurement: a trend with a ripple."""
+    return x - 0.33 * np.sin(4.6 * x)
+
+
+class Estimates(NamedTuple):
+    """The updated state by the center gain and by the probe-mean gain, and the exact posterior on `GRID`."""
+
+    center: float
+    probe: float
+    posterior: Array
+
+
+def both_updates() -> Estimates:
+    """Update with both gains."""
+    model = Model(transition=lambda x: x, measurement=h, process_noise=0.0, measurement_noise=NOISE_STD**2)
+    center, probe = (
+        Pipeline("ekf", gain).run(model, [MEASURED], Gaussian([0.0], 1.0))["estimate"].values[-1, 0]
+        for gain in ("center", "probe")
+    )
+    density = np.exp(-0.5 * GRID**2 - 0.5 * ((MEASURED - h(GRID)) / NOISE_STD) ** 2)
+    return Estimates(center, probe, density / np.trapezoid(density, GRID))
+
+
+def illustration() -> Figure:
+    """Draw the linearisations above, and where they lead below."""
+    found, drawing = both_updates(), Figure((7, 5.5), layout="constrained")
+    above, below = drawing.subplots(2, sharex=True, height_ratios=(3, 2))
+    above.plot(GRID, h(GRID), color="black", label="$h(x)$")
+    above.axhline(MEASURED, color="0.5", linestyle=":", label="measurement")
+    for label, points, color in (
+        ("tangent at the prediction", [0.0], COLORS["F0"]),
+        (r"tangents at the probes $\hat x^- \pm \sqrt{P}$", Simplex().points(1)[:, 0], COLORS["F4"]),
+    ):
+        for index, point in enumerate(points):
+            slope, reach = np.interp(point, GRID, np.gradient(h(GRID), GRID)), np.array([-0.55, 0, 0.55])
+            style = {"marker": "o", "markevery": [1], "color": color, "linewidth": 2}
+            above.plot(point + reach, h(point) + slope * reach, label=None if index else label, **style)
+    below.plot(GRID, np.exp(-0.5 * GRID**2) / np.sqrt(2 * np.pi), color="0.5", label="prediction")
+    below.fill_between(GRID, found.posterior, color="0.85", label="exact posterior")
+    below.axvline(GRID[found.posterior.argmax()], color="black", linestyle="--", label="MAP estimate")
+    below.axvline(found.center, color=COLORS["F0"], linewidth=2, label="center update")
+    below.axvline(found.probe, color=COLORS["F4"], linewidth=2, label="probe update", zorder=1.5)
+    above.set(ylabel="measurement")
+    below.set(xlabel="state $x$", ylabel="density", xlim=GRID[[0, -1]], ylim=(0, None))
+    above.legend(fontsize="small", loc="lower right")
+    below.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.42, 1))
+    return drawing

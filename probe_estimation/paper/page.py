@@ -7,7 +7,7 @@ from pathlib import Path
 
 from probe_estimation.paper import published
 from probe_estimation.paper.experiments import APPLICATIONS, QUICK_NOTICE, SCORE_TITLES, Size
-from probe_estimation.paper.score_tables import COLUMNS, Rows, Table, agreement, conclusion
+from probe_estimation.paper.score_tables import COLUMNS, ScoreRows, ScoreTable, agreement, conclusion
 from probe_estimation.registry.plugins import library_version
 
 STYLE = """
@@ -70,7 +70,7 @@ def _cell(text: str, best: bool) -> str:
     return f'<td class="best">{marked}</td>' if best else f"<td>{marked}</td>"
 
 
-def _table(table: Table) -> str:
+def _table(table: ScoreTable) -> str:
     systems = "".join(f'<th colspan="{len(SCORE_TITLES)}">{each.title}</th>' for each in APPLICATIONS.values())
     scores = "".join(f"<th>{SCORE_TITLES[score]}</th>" for _, score in COLUMNS)
     lines, best, firsts = [], table.best(), [group[0] for group in table.groups]
@@ -90,7 +90,7 @@ def _figure(name: str, path: Path) -> str:
 
 
 def html(
-    rows: Rows, tables: Iterable[Table], images: Mapping[str, Path], size: Size, *, quick: bool, robust: bool
+    rows: ScoreRows, tables: Iterable[ScoreTable], images: Mapping[str, Path], size: Size, *, quick: bool, robust: bool
 ) -> str:
     """Return the page: the conclusion and its figure, then what was run, the tables and the other figures."""
     title = f"Probe sets for nonlinear Kalman filtering: {'a quick version' if quick else 'a reproduction'}"

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from probe_estimation.core.errors import EstimationWarning
-from probe_estimation.paper import experiments, figures, illustration, page, runtime, score_tables, scoring
+from probe_estimation.paper import experiments, figures, page, score_tables
 from probe_estimation.results.files import replacing, save
 from probe_estimation.studies.study import Study
 
@@ -43,7 +43,7 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
             warnings.filterwarnings("ignore", ".*Rounding error swamps", EstimationWarning)
             results = study.run(keep="scores", store=out / "stores" / name, bound=bound, **options)
         save(results.assign_attrs(label), out / "results" / f"{name}.nc")
-        return scoring.summary(results)
+        return score_tables.summary(results)
 
     summaries = {}
     for name, study in experiments.studies(quick).items():
@@ -52,7 +52,7 @@ def reproduce(out: Path, *, quick: bool = False, robust: bool = True, **options:
             ours = summary_of(f"{name}_robust", experiments.with_robust(study), bound=True)
             both = xr.concat([summaries[name], ours.drop_vars("bound_rmse")], "pipeline", data_vars="all", join="exact")
             summaries[name] = both.assign(bound_rmse=ours["bound_rmse"])
-    timings = runtime.measure(size.timed_runs, options.get("workers"))
+    timings = experiments.runtimes(size.timed_runs, options.get("workers"))
     save(timings.assign_attrs(label), out / "results" / "runtime.nc")
 
     noise = {system: summaries[f"{system}_noise"] for system in experiments.APPLICATIONS}
@@ -82,11 +82,11 @@ def _write(path: Path, text: str) -> None:
 
 
 def _draw(
-    folder: Path, rows: score_tables.Rows, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool
+    folder: Path, rows: score_tables.ScoreRows, noise: Mapping[str, xr.Dataset], timings: xr.Dataset, quick: bool
 ) -> dict[str, Path]:
     drawn = {
         "overview": figures.overview(rows),
-        "illustration": illustration.figure(),
+        "illustration": figures.illustration(),
         "rms": figures.noise_sweep(noise, "rmse_rms"),
         "tails": figures.noise_sweep(noise, "rmse_median"),
         "anees": figures.noise_sweep(noise, "anees"),
@@ -95,5 +95,5 @@ def _draw(
     for name, figure in drawn.items():
         if quick and name != "illustration":  # The illustration is the same at any size.
             figure.supxlabel(experiments.QUICK_NOTICE, color="#a05a00", fontsize="medium")
-        figures.save(figure, folder / f"{name}.png")
+        figures.save_figure(figure, folder / f"{name}.png")
     return {name: folder / f"{name}.png" for name in drawn}

@@ -1,4 +1,4 @@
-"""The paper's two result tables, with each published value beside ours."""
+"""The paper's scores and its two result tables, with each published value beside ours."""
 
 import csv
 import io
@@ -13,13 +13,35 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.paper import published
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, QUICK_NOTICE, SCORE_TITLES
+from probe_estimation.plots.selection import listed
+from probe_estimation.results.scores import summarize
+
+
+def summary(results: xr.Dataset) -> xr.Dataset:
+    """Summarise a study, and put in ``bound_rmse`` the least RMS that Gaussian errors within the bound can have.
+
+    A study's own ``bound_rmse`` is m, the mean over the K key states of each one's least root mean square
+    error. But a filter's RMS averages the states within each run first, where a large error in one state
+    often meets a small one in another, so an efficient filter scores below m. For Gaussian errors with root
+    mean squares s and t, the expected product of the two sizes is at least (2 / pi) s t. Hence
+
+        RMS^2 >= m^2 (2 / pi + (1 - 2 / pi) / K),
+
+    which is m^2 itself for one key state.
+    """
+    found = summarize(results)
+    if "bound_rmse" not in found:
+        return found
+    share = 2 / np.pi + (1 - 2 / np.pi) / len(listed(results, "key_states"))
+    return found.assign(bound_rmse=found["bound_rmse"] * np.sqrt(share))
+
 
 TOLERANCE = 0.01
 BOUND = "Cramér-Rao bound"
 COLUMNS = [(system, score) for system in APPLICATIONS for score in SCORE_TITLES]
 
 
-class Cell(NamedTuple):
+class Score(NamedTuple):
     """Our geometric mean over the setups, and the paper's. None where there is none."""
 
     ours: float | None
@@ -33,7 +55,7 @@ class Cell(NamedTuple):
         return not abs(self.ours / self.published - 1) <= TOLERANCE
 
 
-Rows = dict[str, dict[tuple[str, str], Cell]]
+ScoreRows = dict[str, dict[tuple[str, str], Score]]
 
 
 def geometric_mean(values: xr.DataArray) -> float:
@@ -41,12 +63,12 @@ def geometric_mean(values: xr.DataArray) -> float:
     return float(np.exp(np.log(values.values).mean()))
 
 
-def rows(summaries: Mapping[str, xr.Dataset]) -> Rows:
+def rows(summaries: Mapping[str, xr.Dataset]) -> ScoreRows:
     """Reduce each system's summary of the setup sweep to a row for each method, and one for the bound if any."""
     first = next(iter(summaries.values()))
     found = {
         str(method): {
-            (system, score): Cell(
+            (system, score): Score(
                 geometric_mean(summaries[system][score].sel(pipeline=method)),
                 published.setup_sweep(method, system, score),
             )
@@ -56,7 +78,7 @@ def rows(summaries: Mapping[str, xr.Dataset]) -> Rows:
     }
     if "bound_rmse" in first:
         found[BOUND] = {
-            (system, score): Cell(
+            (system, score): Score(
                 geometric_mean(summaries[system]["bound_rmse"]) if score == "rmse_rms" else None, None
             )
             for system, score in COLUMNS
@@ -65,11 +87,11 @@ def rows(summaries: Mapping[str, xr.Dataset]) -> Rows:
 
 
 @attrs.frozen
-class Table:
+class ScoreTable:
     """Rows with their title, and the `groups` of methods that compete. Every text in it is the library's own."""
 
     title: str
-    rows: Rows
+    rows: ScoreRows
     quick: bool
     groups: Sequence[Sequence[str]] = ()
 
@@ -98,7 +120,7 @@ class Table:
     def texts(self, number: Callable[[float], str] = "{:.3g}".format) -> list[list[str]]:
         """Word each row: the method, then ``ours (published)`` for each column."""
 
-        def text(cell: Cell) -> str:
+        def text(cell: Score) -> str:
             ours = "" if cell.ours is None else number(cell.ours) + "*" * (cell.differs and not self.quick)
             return ours if cell.published is None else f"{ours} ({number(cell.published)})"
 
@@ -157,26 +179,26 @@ def _latex_number(value: float) -> str:
     return rf"${digits}\times10^{{{int(exponent)}}}$" if exponent else digits
 
 
-def split(found: Rows, quick: bool) -> dict[str, Table]:
+def split(found: ScoreRows, quick: bool) -> dict[str, ScoreTable]:
     """Split the rows as the paper does: the frameworks, then F4 against each higher-order control."""
     frameworks = {method: cells for method, cells in found.items() if not method.endswith(" control")}
     by_rule = [[f"{rule} {name}" for name in FRAMEWORKS] for rule in CONTROLS]
     pairs = [(f"{control} control", f"{rule} F4") for rule, control in CONTROLS.items()]
     controls = {method: found[method] for pair in pairs for method in pair}
     return {
-        "frameworks": Table("The frameworks in the setup sweep", frameworks, quick, by_rule),
-        "controls": Table("Probing against higher-order rules", controls, quick, pairs),
+        "frameworks": ScoreTable("The frameworks in the setup sweep", frameworks, quick, by_rule),
+        "controls": ScoreTable("Probing against higher-order rules", controls, quick, pairs),
     }
 
 
-def agreement(found: Rows) -> str:
+def agreement(found: ScoreRows) -> str:
     """Say how many of the published values are matched."""
     compared = [cell for cells in found.values() for cell in cells.values() if cell.published is not None]
     agreeing = sum(not cell.differs for cell in compared)
     return f"{agreeing} of the {len(compared)} values in the paper's tables are matched to {TOLERANCE:.0%}."
 
 
-def conclusion(found: Rows) -> list[str]:
+def conclusion(found: ScoreRows) -> list[str]:
     """Say what F4 does to the conventional filter on each system, from the least to the most over the rules."""
 
     def values(name: str, system: str, score: str) -> Array:

@@ -1,7 +1,8 @@
-"""Small test problems, and running one calculation on them with either engine."""
+"""Stating a property of a part, and trying it on small problems with either engine."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import attrs
 import numpy as np
@@ -14,7 +15,58 @@ from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.model import Model
 from probe_estimation.problem.binding import BoundEquation, Notices
 from probe_estimation.problem.scan import ALWAYS
-from probe_estimation.testing.claims import Claim
+
+# The kit's problems are of order one. The paper's UKF, with alpha = 1e-3, loses six of the sixteen digits.
+TOLERANCE = 1e-7
+
+
+@attrs.frozen
+class Claim:
+    """A property of a part. Failures are raised rather than asserted, so that ``python -O`` keeps them."""
+
+    part: Any
+    statement: str
+
+    def fail(self, evidence: str) -> NoReturn:
+        """Report that the property does not hold."""
+        raise AssertionError(f"{type(self.part).__name__} fails '{self.statement}': {evidence}.")
+
+    def finite(self, found: Mapping[str, Any]) -> None:
+        """Require that no entry is NaN or infinite."""
+        for name, values in found.items():
+            if bad := np.count_nonzero(~np.isfinite(values)):
+                self.fail(f"the {name} is not finite in {bad} of {np.size(values)} entries")
+
+    def close(self, found: Mapping[str, Any], expected: Mapping[str, Any], tolerance: float = TOLERANCE) -> None:
+        """Require each expected entry, relative to its largest element if that exceeds one."""
+        for name, target in expected.items():
+            values, target = np.asarray(found[name], dtype=float), np.asarray(target, dtype=float)
+            if values.shape != target.shape:
+                self.fail(f"the {name} has shape {values.shape}, not {target.shape}")
+            self.finite({name: values})
+            gap, allowed = np.abs(values - target).max(), tolerance * max(np.abs(target).max(), 1.0)
+            if not gap <= allowed:
+                self.fail(f"the {name} is off by {gap:.3g}, where {allowed:.1g} is allowed")
+
+    def semidefinite(self, name: str, matrix: Array) -> None:
+        """Require a symmetric matrix without a negative eigenvalue."""
+        self.close({f"symmetry of {name}": matrix}, {f"symmetry of {name}": matrix.T})
+        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -TOLERANCE * max(np.abs(matrix).max(), 1.0):
+            self.fail(f"{name} has the negative eigenvalue {lowest:.3g}")
+
+
+@contextlib.contextmanager
+def claim(part: Any, statement: str) -> Iterator[Claim]:
+    """Test a property. An error raised meanwhile counts as its failure, and stays attached as the cause."""
+    stated = Claim(part, statement)
+    try:
+        with np.errstate(all="ignore"):
+            yield stated
+    except AssertionError:
+        raise
+    except Exception as error:
+        stated.fail(f"it raised {type(error).__name__}: {str(error).rstrip('.')}")
+
 
 CONTEXT = Context(np.zeros(0), 1.0, 0.0)
 NUMPY_ONLY = "To accept the NumPy engine alone, pass compiled=False"

@@ -12,7 +12,7 @@ from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.registry import parts
 from probe_estimation.running.pipeline import Filter, Pipeline
-from probe_estimation.testing.claims import claim
+from probe_estimation.testing.bench import claim
 
 MODEL = Model(
     lambda x, dt: [x[0] + dt * x[1], 0.9 * x[1]],

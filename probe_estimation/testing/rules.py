@@ -14,8 +14,7 @@ from probe_estimation.core.linalg import lower
 from probe_estimation.model.chart import Chart, LocalFunction
 from probe_estimation.model.equation import Equation
 from probe_estimation.registry import parts
-from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, curved, random_factor, singular
-from probe_estimation.testing.claims import claim
+from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, claim, curved, random_factor, singular
 
 
 def check_rule(rule: Any, *, dimensions: Iterable[int] = range(1, 7), compiled: bool = True) -> None:

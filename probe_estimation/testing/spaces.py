@@ -10,8 +10,7 @@ from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.model.equation import Equation
 from probe_estimation.registry import parts
 from probe_estimation.spaces.space import Block, differenced_transport
-from probe_estimation.testing.bench import CONTEXT, Bench
-from probe_estimation.testing.claims import TOLERANCE, claim
+from probe_estimation.testing.bench import CONTEXT, TOLERANCE, Bench, claim
 
 # The lengths of the steps to try. Formulas that divide by an angle fail at the first two.
 LENGTHS = (0.0, 1e-9, 1e-3, 0.3, 1.2)

@@ -17,8 +17,7 @@ from probe_estimation.registry import parts
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.simulator import Simulator
 from probe_estimation.studies.study import Study
-from probe_estimation.testing.bench import NUMPY_ONLY
-from probe_estimation.testing.claims import claim
+from probe_estimation.testing.bench import NUMPY_ONLY, claim
 
 # Later steps are not compared, because a chaotic system may amplify rounding without limit.
 COMPARED_STEPS = 10

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import probe_estimation as pe
 from probe_estimation.cli import app
-from probe_estimation.export.text import distinct_words, prefix_for, quoted
+from probe_estimation.export.render import distinct_words, in_comment, prefix_for
 
 EKF, PRIOR = pe.Pipeline(rule="ekf"), pe.Gaussian([0.0], 1.0)
 LEVEL = pe.Model(lambda x: x, lambda x: x, 0.0, 1.0)
@@ -73,8 +73,8 @@ def test_any_names_are_safe_and_distinct(names):
     assert len({word.upper() for word in words}) == len(names)
     for name, word in zip(names, words, strict=True):
         assert re.fullmatch(r"[a-z]\w*", prefix_for(name) + word, re.ASCII)
-        assert not re.search(r"\*/|/\*|\?\?|[^ -~]", quoted(name))
-        assert json.loads(quoted(name)) == name
+        assert not re.search(r"\*/|/\*|\?\?|[^ -~]", in_comment(name))
+        assert json.loads(in_comment(name)) == name
 
 
 @needs_gcc

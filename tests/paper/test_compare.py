@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import probe_estimation as pe
 from probe_estimation.cli import app
-from probe_estimation.paper import comparison, scoring
+from probe_estimation.paper import comparison, score_tables
 
 UNITS = {"level": "m", "z": "mm"}
 
@@ -79,7 +79,7 @@ def test_errors_and_the_noise_have_their_units():
 def test_no_filter_beats_the_bound_on_the_terrain():
     # F4 is efficient here, and two states are scored, so a bound that averaged them in another order would lose.
     study = pe.Study("terrain", {"F4": pe.Pipeline.preset("F4", "ekf2")}, [{"prior_scale": 0.1}], runs=2000)
-    summary = scoring.summary(study.run(keep="scores", bound=True))
+    summary = score_tables.summary(study.run(keep="scores", bound=True))
     assert 1 < summary.rmse_rms.item() / summary.bound_rmse.item() < 1.15
 
 
@@ -88,7 +88,7 @@ def test_the_scored_bound_is_met_by_independent_errors_that_do_not_change_within
     sizes = np.abs(np.random.default_rng(0).normal(0, 3.0, (200_000, keys))).mean(axis=1)
     scores = {"rmse": ("run", sizes), "mean_nees": ("run", sizes), "worst_status": ("run", 0 * sizes)}
     results = xr.Dataset(scores | {"bound_rmse": 3.0}, attrs={"key_states": json.dumps(list("abcde"[:keys]))})
-    summary = scoring.summary(results)
+    summary = score_tables.summary(results)
     assert summary.bound_rmse.item() == pytest.approx(summary.rmse_rms.item(), rel=0.005)
 
 

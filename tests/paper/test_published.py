@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import probe_estimation as pe
-from probe_estimation.paper import experiments, illustration, published
+from probe_estimation.paper import experiments, figures, published
 
 EXACT = [1e-6] * 4
 UKF = [1e-2, 1e-3, 1e-3, 1e-2]  # alpha = 1e-3 amplifies rounding a million times.
@@ -46,9 +46,9 @@ def test_the_studies_have_the_papers_methods_and_a_published_row_for_each():
 
 
 def test_the_illustration_is_the_ekf_update_worked_by_hand():
-    found = illustration.estimates()
+    found = figures.both_updates()
     slopes = 1 - 0.33 * 4.6 * np.cos([0, 4.6])  # h' is even, so both probes have the same slope.
     assert [found.center, found.probe] == pytest.approx(slopes / (slopes**2 + 0.16))
-    mode = illustration.GRID[found.posterior.argmax()]
+    mode = figures.GRID[found.posterior.argmax()]
     assert found.center < 0 < mode
     assert found.probe == pytest.approx(mode, abs=0.05)

@@ -10,7 +10,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 from probe_estimation.cli import app
-from probe_estimation.paper import experiments, figures, published, runtime, score_tables
+from probe_estimation.paper import experiments, figures, published, score_tables
 from probe_estimation.studies.piece import Piece
 
 
@@ -29,7 +29,7 @@ def small():
         patch.setattr(experiments, "QUICK", experiments.Size(2, 16, 2, 16, 16))
         patch.setattr(experiments, "ROBUST_FILTER", "EKF")
         patch.setattr(experiments, "ROBUST", "EKF robust (ours)")
-        patch.setattr(runtime, "REPEATS", 1)
+        patch.setattr(experiments, "REPEATS", 1)
         yield
 
 
@@ -79,7 +79,7 @@ def published_rows():
         for method in methods
     }
     return {
-        method: {key: score_tables.Cell(value, value) for key, value in row.items()} for method, row in values.items()
+        method: {key: score_tables.Score(value, value) for key, value in row.items()} for method, row in values.items()
     }
 
 
@@ -94,9 +94,9 @@ def test_the_conclusion_follows_from_the_table(small):
 def test_the_best_are_the_least_errors_and_the_anees_nearest_to_one():
     values = {"a": 0.2, "b": 0.20004, "c": 3.0, "d": np.nan, "e": 9.0, "f": np.inf}
     rows = {
-        method: dict.fromkeys(score_tables.COLUMNS, score_tables.Cell(value, None)) for method, value in values.items()
+        method: dict.fromkeys(score_tables.COLUMNS, score_tables.Score(value, None)) for method, value in values.items()
     }
-    best = score_tables.Table("T", rows, quick=False, groups=["abcd", "e", "f"]).best()
+    best = score_tables.ScoreTable("T", rows, quick=False, groups=["abcd", "e", "f"]).best()
     assert {method for method, column in best if column == ("terrain", "rmse_rms")} == {"a", "b", "e"}
     assert {method for method, column in best if column == ("terrain", "anees")} == {"c", "e"}
 
@@ -116,7 +116,7 @@ def test_a_second_run_computes_only_what_is_missing(folder, monkeypatch):
     before = (folder / "tables" / "controls.csv").read_bytes()
     next(folder.glob("stores/terrain_setups/setup00001*")).unlink()
     timings, computed, compute = xr.load_dataset(folder / "results" / "runtime.nc"), [], Piece.compute
-    monkeypatch.setattr(runtime, "measure", lambda *_: timings)
+    monkeypatch.setattr(experiments, "measure", lambda *_: timings)
     monkeypatch.setattr(Piece, "compute", lambda piece: computed.append(piece.setup) or compute(piece))
     reproduce(folder, "--quick", "--no-robust")
     assert computed == [1]
@@ -153,8 +153,8 @@ def test_a_scheduler_without_workers_is_refused_rather_than_waited_for(tmp_path)
 
 def test_only_a_gap_above_one_percent_is_marked():
     cells = [(1.009, 1.0), (1.02, 1.0), (np.inf, 4.22e8), (np.nan, 1.0), (2.0, None), (None, None)]
-    table = score_tables.Table(
-        "T", {"M": {key: score_tables.Cell(*cell) for key, cell in enumerate(cells)}}, quick=False
+    table = score_tables.ScoreTable(
+        "T", {"M": {key: score_tables.Score(*cell) for key, cell in enumerate(cells)}}, quick=False
     )
     assert table.texts() == [["M", "1.01 (1)", "1.02* (1)", "inf* (4.22e+08)", "nan* (1)", "2", ""]]
     assert r"($4.22\times10^{8}$)" in table.latex()

@@ -1,8 +1,9 @@
-"""``probe-estimation init``: show what a log holds, and write a starter job for it."""
+"""``probe-estimation example`` and ``init``: write a first job, with a simulated log or for the user's own."""
 
 import contextlib
 import re
 import shlex
+import tempfile
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,27 @@ from typing import Annotated, Any
 import typer
 
 from probe_estimation.cli.targets import check_sources, check_target, write_new
+
+
+def example(
+    name: Annotated[str | None, typer.Argument(help="Such as cell, robot or tracker. Leave it out for a list.")] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to. It is made if need be.")] = Path(),
+) -> None:
+    """Write a job and a simulated log to try it on."""
+    from probe_estimation.jobs.examples import example_names, write_example
+
+    if name is None:
+        typer.echo("\n".join(example_names()))
+        return
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"--out is {out}, which is a file. Give a folder.")
+    with tempfile.TemporaryDirectory() as drafts:
+        logs = write_example(name, Path(drafts))
+        out.mkdir(parents=True, exist_ok=True)
+        write_new({out / each.name: each.read_bytes() for each in sorted(Path(drafts).iterdir()) if each.is_file()})
+    files = shlex.join((out / each).as_posix() for each in (f"{name}.toml", *logs))
+    typer.echo("The log is simulated, and its true_ columns hold the true state. To filter it:\n")
+    typer.echo(f"    probe-estimation filter {files} --plot {shlex.quote((out / f'{name}.png').as_posix())}")
 
 
 def init(
@@ -29,8 +51,7 @@ def init(
     check_target("--out", out, (".toml",), log)
 
     from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
-    from probe_estimation.jobs.starter import UNMATCHED, level_job, ready_job
-    from probe_estimation.jobs.survey import survey
+    from probe_estimation.jobs.starter import UNMATCHED, level_job, ready_job, survey
 
     options = dict(map(_setting, settings or ()))
     with inside("--set"):
