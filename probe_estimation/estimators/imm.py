@@ -1,6 +1,6 @@
 """Interacting multiple models: an estimator for each mode of a switching model, mixed before every prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import attrs
@@ -16,6 +16,7 @@ from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
 from probe_estimation.estimators.reports import Report, Reports
 from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.spaces.product import ProductSpace
 
 MODE_PROBABILITY = {"mode_probability": Report("probability of each mode", ("mode",))}
@@ -122,6 +123,24 @@ class InteractingModels(Estimator[Modes]):
         pairs = zip(state.mode_probability, map(self.estimator.report, state.modes), strict=True)
         parts = [own | {"component_weight": probability * own["component_weight"]} for probability, own in pairs]
         return {name: as_array(np.concatenate([part[name] for part in parts])) for name in COMPONENTS}
+
+
+def one_mode_notice(model: SwitchingModel, equations: Mapping[str, Equation], x: Array, context: Context) -> str:
+    """Word the warning that readings at one instant share a mode, if the modes look like kinds of single readings.
+
+    They do if their measurements differ at the state x, and one of them is likelier to end than to last another step.
+    """
+    sensors = [each for name, each in equations.items() if name.startswith("measurement")]
+    with np.errstate(all="ignore"):
+        readings = [np.column_stack([h.value(x, context), h.noise_factor(x, context)]) for h in sensors]
+    alike = all(np.array_equal(each, readings[0], equal_nan=True) for each in readings)
+    if alike or model.switching.diagonal().min() > 0.5:
+        return ""
+    return (
+        "Several readings have the same time, and a mode switches only when time passes, so they were all taken to be "
+        "in one mode. If each reading may be bad on its own, use one Model with a pe.noise.GaussianMixture as its "
+        "measurement_noise."
+    )
 
 
 def _blend(space: ProductSpace, weights: Array, beliefs: Sequence[Belief]) -> Belief:

@@ -77,8 +77,8 @@ class FilterStep:
         transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
         state, repaired, measured = typed_state(estimator, before), 0.0, False
         found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), {}
+        moves = bool(transition) and (context.dt > 0 if self.repeated_times else True)
         if transition:
-            moves = context.dt > 0 if self.repeated_times else True
             state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))
         if "widest" in before:
             report["widest"] = widest_after(space, before["widest"], estimator.summarize(space, state).factor)
@@ -96,6 +96,9 @@ class FilterStep:
         status = np.where(all_finite(*belief), status, float(Status.NON_FINITE))
         health = Health(*(before[name] for name in Health._fields)).after(status, found, measured)
         report |= {"status": status, "moved": float(not measurement)} | found._asdict() | found.own | leaves(state)
+        if "at_once" in before:  # It counts the readings of this instant, and once it has reached 2 it stays there.
+            earlier = np.where(np.logical_and(moves, before["at_once"] < 2), 0.0, before["at_once"])
+            report["at_once"] = np.minimum(earlier + np.where(measured, 1.0, 0.0), 2.0)
         if before.keys() & estimator.reports.keys() - report.keys():
             report |= estimator.report(state)
         return report | belief._asdict() | spreads(belief.factor) | health._asdict()

@@ -11,13 +11,14 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig, check_size
 from probe_estimation.core.belief import Belief
 from probe_estimation.data.log import Log
+from probe_estimation.estimators.imm import one_mode_notice
 from probe_estimation.estimators.protocol import Estimator
 from probe_estimation.estimators.recursion import FilterStep, initial_state, outputs_space, with_fields
 from probe_estimation.estimators.reports import COMMON, Report
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import state_space
-from probe_estimation.model.switching import AnyModel, modes_of
+from probe_estimation.model.switching import AnyModel, SwitchingModel, modes_of
 from probe_estimation.problem.binding import Equations, Notices, bind
 from probe_estimation.problem.program import model_constants
 from probe_estimation.problem.scan import Recursion, Scanned, scan
@@ -121,6 +122,7 @@ class Problem:
         """Lay out step 0 with room for the wanted entries, from `Log.start` or else from the prior."""
         start = start or {"mean": self.prior.mean[:, None], "factor": self.prior.factor[..., None]}
         watched = ["widest"] if self.config._watches_angles and self.states.periodic.any() else []
+        watched += ["at_once"] * isinstance(self.model, SwitchingModel)
         outputs = len(self.outputs) if any(name.startswith("measurement") for name in self.equations) else 0
         entries = [*map(entry_of, wanted), *watched]
         return initial_state(self.estimator, start["mean"], start["factor"], outputs, entries) | start
@@ -141,6 +143,8 @@ class Problem:
     def doubts(self, state: Arrays, context: Context, prior: Belief | None = None) -> dict[str, str]:
         """Return the warnings, by their kind, that a filter's state calls for."""
         found = self.config.doubts(self.plain, prior or self.prior, state, context)
+        if isinstance(self.model, SwitchingModel) and (state["at_once"] > 1).any():
+            found = found | {"one mode": one_mode_notice(self.model, self.plain, self.prior.mean, context)}
         return {kind: text for kind, text in found.items() if text}
 
 

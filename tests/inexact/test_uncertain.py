@@ -65,6 +65,7 @@ def test_it_gives_the_numbers_of_states_written_by_hand(pipeline, engine):
     assert_same(pipeline.run(pendulum(), Z, PRIOR, **options), pipeline.run(BY_HAND, Z, WHOLE_PRIOR, **options))
 
 
+@pytest.mark.filterwarnings("ignore:.*collapsed")
 def test_particles_draw_the_parameters():
     particles = pe.ParticleFilter(particles=50)
     found, expected = (

@@ -150,6 +150,26 @@ def test_modes_switch_only_when_time_passes():
     assert_allclose(result.mode_probability, [INITIAL, INITIAL, INITIAL @ SWITCHING, INITIAL @ SWITCHING])
 
 
+def test_modes_that_stand_for_bad_readings_warn_when_readings_share_an_instant(engine):
+    modes = {"good": identity_model(0, 1), "bad": identity_model(0, 1e4)}
+    model, prior, z = pe.SwitchingModel(modes, [[0.9, 0.1]] * 2, [0.9, 0.1]), pe.Gaussian(0, 100), [0, 100, 0, 0]
+    with pytest.warns(pe.EstimationWarning, match="same time.*in one mode.*GaussianMixture"):
+        pe.Pipeline().run(model, z, prior, times=[0, 1, 1, 2], engine=engine)
+    apart = pe.Pipeline().run(model, [np.nan, *z], prior, times=[0, 0, 1, 2, 3], engine=engine)
+    assert apart.covariance[-1].item() == pytest.approx(0.4, abs=0.1)
+
+    live = pe.Pipeline().start(model, prior, engine=engine)
+    with pytest.warns(pe.EstimationWarning, match="same time"):
+        list(map(live.update, z))
+
+
+@pytest.mark.filterwarnings("error")
+def test_modes_that_last_or_that_share_their_sensor_do_not():
+    for other, stays in ((identity_model(0, 1e4), 0.9), (identity_model(5, 1), 0.1)):
+        model = pe.SwitchingModel({"a": identity_model(0, 1), "b": other}, [[0.9, 0.1], [1 - stays, stays]])
+        assert pe.Pipeline().run(model, [0, 0], pe.Gaussian(0, 1), times=[0, 0], engine="numpy").estimate[-1] == 0
+
+
 def test_headings_are_mixed_the_short_way_round(engine):
     def turning(rate):
         return pe.Model(lambda x: x + rate, lambda x: x, 1e-4, 1, states=["a"], outputs=["b"], angles=["a", "b"])

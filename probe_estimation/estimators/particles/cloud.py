@@ -92,7 +92,8 @@ def clumps(space: ProductSpace, points: Array, weights: Array, ancestors: Array)
     particles, chosen = (points.T, ancestors), _quantiles(weights, (np.arange(SURVEYED) + 0.5) / SURVEYED)
     sample, families = across(lambda k: item_of(particles, k), chosen)
     related = np.where(families[:, None] == families, 1.0, 0.0)
-    few = related.sum() > SURVEYED**2 / FEW_FAMILIES
+    # A cloud smaller than the survey begins with fewer families.
+    few = SURVEYED**2 / related.sum() < FEW_FAMILIES * min(len(weights) / SURVEYED, 1)
 
     def apart(_: tuple[Array]) -> tuple[Array]:
         first = sample[:, 0]
