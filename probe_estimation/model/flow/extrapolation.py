@@ -21,10 +21,14 @@ STIFF = 2.0  # The explicit rule is stable for a step of up to so many time cons
 
 
 class Changes(NamedTuple):
-    """How far the first point has moved after half of the step, and how far every point has after all of it."""
+    """How far the first point has moved after half of the step, and how far every point has after all of it.
+
+    `wobble` is how far the odd substeps have strayed from the even ones, which extrapolating should bring to zero.
+    """
 
     middle: Array
     end: Array
+    wobble: Array
 
 
 class Extrapolated(NamedTuple):
@@ -50,10 +54,10 @@ def extrapolate(
 ) -> Extrapolated:
     """Advance the rows of `points`, raising the order until the error is small enough.
 
-    `rates` takes points and the time since the step began. `error_of` takes the changes and their error.
+    `rates` takes points and the time since the step began. `error_of` takes the changes and the sizes of their errors.
     """
     stiff = length * fastest_rate(jacobian) > STIFF
-    eye, blank = identity(len(jacobian)), Changes(np.zeros(points.shape[1]), np.zeros(points.shape))
+    eye, blank = identity(len(jacobian)), Changes(np.zeros(points.shape[1]), *np.zeros((2, *points.shape)))
 
     def level(now: tuple[Any, tuple[Changes, ...], Any]) -> tuple[tuple[Any, tuple[Changes, ...], Any], Any]:
         substeps, above = now[0] + 4, now[1]
@@ -64,7 +68,8 @@ def extrapolate(
             fewer = np.maximum(substeps - 4 * k, 0.0) ** 2
             weight = fewer / (substeps**2 - fewer)
             row.append(mapped(lambda new, old, weight=weight: new + (new - old) * weight, row[-1], above[k - 1]))
-        error = error_of(row[-1].end, row[-1].end - above[-1].end)
+        # Where a state chatters on a jump, the substeps fall on both sides of it, and all levels agree on a wrong mean.
+        error = error_of(row[-1].end, np.abs(row[-1].end - above[-1].end) + np.abs(row[-1].wobble @ damping) / 10)
         return (substeps, tuple(row), error), np.logical_and(substeps > 4, np.logical_not(error > 1))
 
     substeps, row, error = iterate(level, (0.0, (blank,) * LEVELS, 0.0), limit=LEVELS)
@@ -83,10 +88,10 @@ def _midpoint_rule(
         correction = (h * rates(points + change, k * h) - stride) @ damping
         smoothed, stride = change + correction, stride + np.minimum(k + 1, 2.0) * correction
         middle = np.where(2 * k == substeps, smoothed[0], found.middle)
-        return (k + 1, change + stride, stride, Changes(middle, smoothed)), k >= substeps
+        return (k + 1, change + stride, stride, Changes(middle, smoothed, correction)), k >= substeps
 
     still = np.zeros(points.shape)
-    return iterate(substep, (0.0, still, still, Changes(still[0], still)), limit=MOST_SUBSTEPS + 1)[3]
+    return iterate(substep, (0.0, still, still, Changes(still[0], still, still)), limit=MOST_SUBSTEPS + 1)[3]
 
 
 def _inverse(matrix: Array) -> Array:

@@ -59,7 +59,7 @@ def follow(rate: Rate, start: Path, begins: Any, length: Any, spread: Array | No
         h = left / np.maximum(count, 1.0)
 
         def error_of(changes: Array, errors: Array) -> Any:
-            return (np.abs(errors) / _allowed(rate, now, changes[0], spread, jacobian, h)).max()
+            return (errors / _allowed(rate, now, changes[0], spread, jacobian, h)).max()
 
         rates = lambda points, since: rate.values(points, path.anchor, time + since)
         changes, error, growth = extrapolate(rates, jacobian, path.points, h, error_of)
