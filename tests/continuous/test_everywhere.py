@@ -90,3 +90,15 @@ def test_a_live_filter_says_when_the_steps_ran_out():
     with pytest.warns(pe.EstimationWarning, match="t = 50.*raise step_limit"):
         live.predict(50.0)
     assert np.isnan(live.mean).all()
+
+
+@pytest.mark.parametrize("bend", [0.0, 1.0], ids=["affine", "bent"])
+def test_the_likelihood_s_gradient_passes_through_the_integration(bend):
+    rate = lambda x, u, p: u - p.decay * x - (x**3 if bend else 0)
+    model = pe.Model.continuous(rate, lambda x: x, 0.3, 0.1, hold="linear", parameters={"decay": 40.0}, tolerance=1e-9)
+    data, values = {"inputs": 30 * np.cos(TIMES), "times": TIMES}, {"decay": 40.0, "process_noise": 0.3}
+    likelihood = pe.log_likelihood(EKF, model, np.sin(TIMES), pe.Gaussian(0, 1), parameters=[*values], **data)
+    _, gradient = likelihood.value_and_gradient(values)
+    for name, value in values.items():
+        ahead, behind = (likelihood(values | {name: value * factor}) for factor in (1.001, 0.999))
+        assert gradient[name] == pytest.approx((ahead - behind) / (0.002 * value), rel=1e-4)

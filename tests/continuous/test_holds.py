@@ -1,13 +1,17 @@
 """What an input does between rows, by every way of running a model."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from c_filter import CFilter, history, needs_gcc
 
+from typer.testing import CliRunner
+
 import probe_estimation as pe
+from probe_estimation.cli import app
 
 EKF, PRIOR, DECAY = pe.Pipeline("ekf"), pe.Gaussian(0.5, 0.2), 0.7
 TIMES = np.array([0.0, 0.4, 1.5, 1.5, 1.9, 3.4, 3.5, 4.6])
@@ -144,3 +148,21 @@ def test_a_study_s_truth_follows_the_hold(hold):
 def test_modes_share_one_hold():
     with pytest.raises(ValueError, match="has the hold linear"):
         pe.SwitchingModel({"a": lag("forward"), "b": lag("linear")}, np.eye(2))
+
+
+@holds
+def test_a_job_fills_in_an_input_that_shares_a_file_with_readings(hold, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(
+        "import probe_estimation as pe\n"
+        f"model = pe.Model.continuous(lambda x, u: u + 0 * x, lambda x: [x, x], 0, 1, hold={hold!r}, "
+        "inputs=['u'], outputs=['a', 'b'])"
+    )
+    logs = '[[log]]\ntime = "t"\nmeasurements = ["a"]\ninputs = ["u"]\n[[log]]\ntime = "t"\nmeasurements = ["b"]'
+    Path("job.toml").write_text('model = "mine.py:model"\nengine = "numpy"\nprior = { mean = 0, std = 0 }\n' + logs)
+    Path("a.csv").write_text("t,a,u\n0,0,1\n4,0,5\n")
+    Path("b.csv").write_text("t,b\n1,0\n")
+    outcome = CliRunner().invoke(app, ["filter", "job.toml", "a.csv", "b.csv", "--out", "out.nc"])
+    assert outcome.exit_code == 0, outcome.output
+    wanted = {"backward": [5, 20], "forward": [1, 4], "linear": [1.5, 12]}[hold]
+    np.testing.assert_allclose(pe.load("out.nc").estimate[-2:, 0], wanted)

@@ -145,7 +145,7 @@ def test_jumps_are_crossed_and_max_step_finds_a_pulse():
 
 def test_a_state_does_not_freeze_short_of_a_steep_switch():
     model = pe.Model.continuous(lambda x: -np.tanh(x / 1e-6), first, 0.0, 1.0)
-    assert coast(model, pe.Gaussian(0.05, 0), [1.0], engine="numpy")[0] == pytest.approx(0, abs=1e-8)
+    assert coast(model, pe.Gaussian(0.05, 0), [1.0])[0] == pytest.approx(0, abs=1e-8)
 
 
 @pytest.mark.parametrize("rule", ["ekf2", "ekf3", "ukf"])

@@ -78,7 +78,8 @@ def ordered(state: dict[str, Node], rows: Iterable[str], following: Mapping[str,
         passes = ScheduledLoop(loop, [each for each in loop.variables if each in needed], [], [])
         visit([loop.start, *(put for each in passes.variables for put in each.initial)])
         outer = scopes[:]
-        scopes[loop.counter.depth :] = [passes.head, passes.body]
+        # A loop that was moved out of other scopes keeps the depths that it had within them.
+        scopes[loop.counter.depth :] = [*[[]] * (loop.counter.depth - len(scopes)), passes.head, passes.body]
         visit([loop.guard, loop.done, *(put for each in passes.variables for put in each.following)])
         scopes[:] = outer
         return passes

@@ -134,7 +134,7 @@ def _needs(parts: list[Value], counter: Node) -> int:
     Like any other operation, a loop is moved out of the loops that do not change it.
     """
     deepest, roots = 0, [part for part in parts if isinstance(part, Node)]
-    if active().unrolls_all or any(root.depth == counter.depth - 1 for root in roots):
+    if any(root.depth == counter.depth - 1 for root in roots):
         return -1
     inside = list(in_order(roots, set(), lambda node: node.depth >= counter.depth))
     for node in (*roots, *(operand for each in inside for operand in each.operands)):
