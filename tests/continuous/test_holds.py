@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from c_filter import CFilter, history, needs_gcc
-
 from typer.testing import CliRunner
 
 import probe_estimation as pe
@@ -158,7 +157,8 @@ def test_a_job_fills_in_an_input_that_shares_a_file_with_readings(hold, tmp_path
         f"model = pe.Model.continuous(lambda x, u: u + 0 * x, lambda x: [x, x], 0, 1, hold={hold!r}, "
         "inputs=['u'], outputs=['a', 'b'])"
     )
-    logs = '[[log]]\ntime = "t"\nmeasurements = ["a"]\ninputs = ["u"]\n[[log]]\ntime = "t"\nmeasurements = ["b"]'
+    logs = '[[log]]\ntime = "t"\nmeasurements = { a = "a" }\ninputs = ["u"]\n'
+    logs += '[[log]]\ntime = "t"\nmeasurements = { b = "b" }'
     Path("job.toml").write_text('model = "mine.py:model"\nengine = "numpy"\nprior = { mean = 0, std = 0 }\n' + logs)
     Path("a.csv").write_text("t,a,u\n0,0,1\n4,0,5\n")
     Path("b.csv").write_text("t,b\n1,0\n")

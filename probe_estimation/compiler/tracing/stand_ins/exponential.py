@@ -27,7 +27,7 @@ def expm(matrix: Any) -> Array:
     if (excess := _by_modes(matrix)) is not None:
         return identity + np.where(reach, excess, 0.0)
     if (reach @ reach).sum() > MAX_PRODUCTS:
-        refuse(f"it takes the exponential of a full {n} by {n} matrix, which is too large; use pe.runge_kutta")
+        refuse(f"it takes the exponential of a full {n} by {n} matrix, which is too large; use pe.Model.continuous")
     # Squaring exp - I, and not exp, keeps the digits that adding the identity would round away.
     excess = _series(matrix / 2**SQUARINGS, TERMS)
     for _ in range(SQUARINGS):
