@@ -7,7 +7,7 @@ import warnings
 
 import attrs
 import numpy as np
-from harness import heading, row
+from harness import at_most, best, heading, row
 
 import probe_estimation as pe
 
@@ -119,3 +119,37 @@ def robust():
                 summary.failed_runs.sum().item(),
                 seconds,
             )
+
+
+def _lorenz96_rate(x):
+    return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+
+def _lorenz96_step(x):
+    h, a = 0.05, _lorenz96_rate(x)
+    b = _lorenz96_rate(x + h / 2 * a)
+    c = _lorenz96_rate(x + h / 2 * b)
+    return x + h / 6 * (a + 2 * b + 2 * c + _lorenz96_rate(x + h * c))
+
+
+def _every(stride):
+    return lambda x: x[::stride]
+
+
+def lorenz96():
+    """Time `robust` against the CKF on many states, with unit noise on each reading and in the prior."""
+    columns = ("CKF's RMSE", "robust's RMSE", "Time over the CKF's", "Target")
+    heading("Lorenz 96, one run of 500 steps of 0.05", "States", "Observed", "Process noise", *columns)
+    for n, every, noise in ((40, 1, 0.0), (40, 1, 1e-4), (40, 1, 1e-2), (20, 4, 1e-4)):
+        rng = np.random.default_rng(1)
+        track = [8 + rng.standard_normal(n)]
+        for _ in range(800):  # The first 300 steps reach the attractor.
+            track.append(_lorenz96_step(track[-1]) + math.sqrt(noise) * rng.standard_normal(n))
+        truth, prior = np.array(track[301:]), pe.Gaussian(track[300] + rng.standard_normal(n), 1.0)
+        model = pe.Model(_lorenz96_step, _every(every), noise, 1.0)
+        z = (truth + rng.standard_normal(truth.shape))[:, ::every]
+        works = {name: functools.partial(quietly, PIPELINES[name].run, model, z, prior) for name in ("F0", "robust")}
+        errors = [math.sqrt(np.square(work().estimate.values[1:] - truth).mean()) for work in works.values()]
+        times = best(works, budget=0, least=1)
+        ratio = times["robust"] / times["F0"]
+        row(n, n // every, noise, *errors, ratio, at_most(ratio, 20) if every == 1 else "")

@@ -9,10 +9,10 @@ SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
     **dict.fromkeys(("large", "batches", "huge"), "sizes"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
-    **dict.fromkeys(("bending", "choosing", "robust"), "estimators"),
+    **dict.fromkeys(("bending", "choosing", "robust", "lorenz96"), "estimators"),
     **dict.fromkeys(("recorded", "headings"), "recorded"),
     "navigation": "navigation",
-    "particles": "particles",
+    **dict.fromkeys(("particles", "tempered"), "particles"),
     "continuous": "continuous",
 }
 

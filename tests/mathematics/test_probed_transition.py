@@ -55,6 +55,14 @@ def test_a_fold_in_the_transition_is_seen_through_a_linear_sensor(engine):
     assert found == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.parametrize(("bends", "splits"), [([0.08] * 6, False), ([0.196] + [0] * 5, True), ([0.3] * 6, True)])
+def test_a_bend_is_left_whole_only_if_it_is_both_slight_and_spread_over_many_states(bends, splits):
+    """The first two are equally strong in all."""
+    model = pe.Model(lambda x: x + np.array(bends) * x**2, lambda x: x[0], 0, 1)
+    result = ROBUST.run(model, [np.nan], pe.Gaussian(np.zeros(6), 1), components=True, engine="numpy")
+    assert (alive(result)[1] > 1) == splits
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.sampled_from(["ekf", "ekf2", "ukf", "ckf"]), st.sampled_from([0, 1e6]))
 def test_a_linear_model_is_never_split(seed, rule, origin):
