@@ -61,6 +61,7 @@ nav:
       - Blocks and rotations: blocks.md
       - Continuous time: continuous.md
       - Running a filter: running.md
+      - Readings that lie: outliers.md
       - Live filtering: live.md
       - Predictions and forecasts: forecasting.md
       - Smoothing: smoothing.md

@@ -26,7 +26,7 @@ PIPELINES = {
 UNKNOWN = 104  # degrees: the standard deviation of a heading that is equally likely to be anything
 
 
-def _on_recorded_data(section):
+def on_recorded_data(section):
     @functools.wraps(section)
     def run():
         if folder := os.environ.get("PROBE_ESTIMATION_DATA"):
@@ -36,7 +36,7 @@ def _on_recorded_data(section):
     return run
 
 
-@_on_recorded_data
+@on_recorded_data
 def recorded(folder):
     columns = ("States", "Pipeline", "LA92", "US06", "HWFET")
     heading("Worst RMSE of the state of charge over ten priors (one run's time, against F4's)", *columns)
@@ -53,7 +53,7 @@ def recorded(folder):
             row(states, label, *(f"{errors[name]:.4f} ({ratios[name]:.1f})" for name in LOGS))
 
 
-@_on_recorded_data
+@on_recorded_data
 def headings(folder):
     columns = ("Heading known", "Unknown, best of 8", "Unknown, worst of 8", "Time, known", "Time, unknown")
     heading("RMS error in the outages, in m, and time against F4's", "Drive", "Pipeline", *columns)
