@@ -43,17 +43,17 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.results.files import save as save
     from probe_estimation.results.frames import to_frame as to_frame
     from probe_estimation.results.scores import paired_ratio as paired_ratio
+    from probe_estimation.results.scores import score as score
     from probe_estimation.results.scores import summarize as summarize
-    from probe_estimation.results.scoring import score as score
     from probe_estimation.rules.sigma_points import SigmaPointRule as SigmaPointRule
     from probe_estimation.running.live import LiveFilter as LiveFilter
     from probe_estimation.running.particle_filter import ParticleFilter as ParticleFilter
     from probe_estimation.running.pipeline import Filter as Filter
     from probe_estimation.running.pipeline import Pipeline as Pipeline
     from probe_estimation.spaces.rotation import Rotation as Rotation
+    from probe_estimation.studies.simulator import simulate as simulate
     from probe_estimation.studies.store import load as load
     from probe_estimation.studies.study import Study as Study
-    from probe_estimation.studies.world import simulate as simulate
 
     __version__: str
 
@@ -94,8 +94,8 @@ _HOMES = {
     "rules": None,
     "runge_kutta": "model.runge_kutta",
     "save": "results.files",
-    "score": "results.scoring",
-    "simulate": "studies.world",
+    "score": "results.scores",
+    "simulate": "studies.simulator",
     "spaces": None,
     "stages": None,
     "summarize": "results.scores",

@@ -13,10 +13,17 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.data.clock import labelled_columns, time_column, unused_times
-from probe_estimation.data.labels import aligned, as_table, column_labels, row_labels, warn_of_row_order, without
+from probe_estimation.data.labels import (
+    aligned,
+    as_table,
+    column_labels,
+    readings,
+    row_labels,
+    warn_of_row_order,
+    without,
+)
 from probe_estimation.data.log import Log
 from probe_estimation.data.noise import merged_noise, noise_factors
-from probe_estimation.data.readings import readings
 from probe_estimation.data.schedule import schedule, step_without_times
 from probe_estimation.data.sensors import has_several_clocks, merged_tables
 from probe_estimation.data.several_logs import is_list_of_logs, one_of, padded

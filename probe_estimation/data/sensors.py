@@ -13,11 +13,9 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.data.clock import as_times, in_seconds, kind_of, labelled_columns, moment, time_column
-from probe_estimation.data.labels import as_frame, frame_values, row_labels
-from probe_estimation.data.readings import as_coordinates, given_names
+from probe_estimation.data.labels import as_coordinates, as_frame, frame_values, given_names, row_labels
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.stamps import StampColumn
-from probe_estimation.logs.times import since_first
+from probe_estimation.logs.times import StampColumn, since_first
 from probe_estimation.model.source import counts_steps
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.spaces.blocks import blocks_of

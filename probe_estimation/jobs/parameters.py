@@ -15,9 +15,9 @@ from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
 from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.decoding import first_bytes
-from probe_estimation.logs.formats import NETCDF_SIGNATURES
 from probe_estimation.logs.netcdf import read_dataset
 from probe_estimation.logs.options import as_names
+from probe_estimation.logs.reader import NETCDF_SIGNATURES
 from probe_estimation.model.uncertain import SIZES, Uncertain
 from probe_estimation.noise import GaussianMixture, StudentT
 

@@ -12,8 +12,7 @@ from probe_estimation.logs import limits
 from probe_estimation.logs.names import find_column, labels
 from probe_estimation.logs.numbers import NumberColumn
 from probe_estimation.logs.options import Options
-from probe_estimation.logs.stamps import StampColumn, holds_stamps
-from probe_estimation.logs.times import since_first, time_coordinate
+from probe_estimation.logs.times import StampColumn, holds_stamps, since_first, time_coordinate
 from probe_estimation.model.units import split_name
 
 

@@ -11,7 +11,7 @@ from probe_estimation.plots import selection
 from probe_estimation.plots.canvas import with_unit
 from probe_estimation.registry import parts
 from probe_estimation.running.pipeline import Pipeline
-from probe_estimation.studies.draws import Seed
+from probe_estimation.studies.simulator import Seed
 from probe_estimation.studies.study import Study
 
 

@@ -20,11 +20,16 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import source_of
 from probe_estimation.model.switching import AnyModel, modes_of
-from probe_estimation.problem.traces.checked import Untraceable, disagreement, trace_source
+from probe_estimation.problem.traces.checked import (
+    Untraceable,
+    check_derivative,
+    disagreement,
+    likely_points,
+    trace_source,
+    typical_scale,
+)
 from probe_estimation.problem.traces.dependence import input_use
 from probe_estimation.problem.traces.plain import PlainEvaluator
-from probe_estimation.problem.traces.samples import likely_points, typical_scale
-from probe_estimation.problem.traces.slopes import check_derivative
 from probe_estimation.problem.traces.trace import Trace, on_twins
 
 

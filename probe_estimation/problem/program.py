@@ -15,7 +15,7 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.compiler.purity import constant_key
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, values_of
 from probe_estimation.compiler.tracing.arrays.whole import settled
-from probe_estimation.compiler.tracing.inlining import columns_of, inlined, inlined_array, rows_of
+from probe_estimation.compiler.tracing.formula import columns_of, inlined, inlined_array, rows_of
 from probe_estimation.compiler.tracing.loops import array_in, puts_of
 from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.compiler.tracing.symbol import active

@@ -14,8 +14,7 @@ import xarray as xr
 
 from probe_estimation.core.errors import warn
 from probe_estimation.logs import netcdf
-from probe_estimation.results.frames import write_csv
-from probe_estimation.results.index import is_row_coordinate
+from probe_estimation.results.frames import is_row_coordinate, write_csv
 from probe_estimation.results.schema import FORMAT_VERSION
 
 UNFINISHED = ".unfinished"

@@ -12,8 +12,7 @@ from probe_estimation.estimators.cramer_rao import Sensitivity, SensitivityStep,
 from probe_estimation.model.scenario import Scenario
 from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.problem.scan import scan
-from probe_estimation.studies.draws import Seed
-from probe_estimation.studies.simulator import Simulator
+from probe_estimation.studies.simulator import Seed, Simulator
 
 TRUTHS = 128
 BYTES_AT_ONCE = 32e6

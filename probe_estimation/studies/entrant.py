@@ -20,7 +20,7 @@ from probe_estimation.model.uncertain import uncertain_blocks
 from probe_estimation.problem.problem import Problem, entry_of
 from probe_estimation.problem.scan import Recursion, Scanned
 from probe_estimation.results.schema import VARIABLES
-from probe_estimation.results.scoring import normalized_errors
+from probe_estimation.results.scores import normalized_errors
 from probe_estimation.running.smoothing import smoothable, smoothed
 from probe_estimation.studies.simulator import Simulator
 

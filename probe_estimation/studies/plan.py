@@ -19,12 +19,11 @@ from probe_estimation.registry import parts
 from probe_estimation.results import schema
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
-from probe_estimation.studies.draws import RUNS_PER_STREAM, Seed
 from probe_estimation.studies.entrant import SCORES, Entry, entrants
 from probe_estimation.studies.outline import Outline, described
 from probe_estimation.studies.piece import Piece
 from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
-from probe_estimation.studies.simulator import Simulator, bytes_per_run, drop_chances
+from probe_estimation.studies.simulator import RUNS_PER_STREAM, Seed, Simulator, bytes_per_run, drop_chances
 
 MAX_RUNS_PER_PIECE = 2048
 MAX_SLOW_RUNS_PER_PIECE = 32  # with a particle filter, so that a few hundred runs keep every core busy

@@ -1,31 +1,71 @@
-"""A scenario bound to the engines, ready to be simulated and filtered."""
+"""Simulating a scenario, for a study or on its own."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
-from probe_estimation.compiler.layout import Arrays
+from probe_estimation.compiler.layout import Arrays, run_first
 from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
+from probe_estimation.core.checks import frozen
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import outputs_space, state_space
 from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, check_drawable, markov_chain
 from probe_estimation.model.augmented import augmented, extended
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario, starts, truth_model
-from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
+from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
 from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.problem.binding import Equations, Notices, bind
-from probe_estimation.problem.scan import scan
-from probe_estimation.results.scoring import UNSCORED
+from probe_estimation.problem.scan import Engine, scan
+from probe_estimation.results import schema
+from probe_estimation.results.scores import UNSCORED
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.spaces.space import Block
-from probe_estimation.studies.draws import DROPS, Seed, standard_normals
+
+Seed = int | Literal["paper"]
+RUNS_PER_STREAM = 64
+_SETUPS, _NOISE, DROPS = 0, 1, 2
+
+
+def checked_seed(given: Any) -> Seed:
+    """Check a user's seed."""
+    return "paper" if given == "paper" else checks.count(given, "seed, unless it is 'paper',", minimum=0)
+
+
+def setup_generator(seed: Seed, system: object) -> np.random.Generator:
+    """Return the generator from which a system draws setup after setup."""
+    if seed == "paper":
+        return np.random.default_rng(getattr(system, "setup_seed", 0))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SETUPS,)))
+
+
+def standard_normals(seed: Seed, setup: int, runs: range, count: int, purpose: int = _NOISE) -> Array:
+    """Return `count` draws for each run, shape (count, run)."""
+    if seed == "paper" and purpose == _NOISE:
+        return _paper_normals(runs, count)
+    seed = 0 if seed == "paper" else seed
+    draws = np.empty((len(runs), count))
+    for stream in range(runs.start // RUNS_PER_STREAM, -(-runs.stop // RUNS_PER_STREAM)):
+        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, setup, stream)))
+        first = stream * RUNS_PER_STREAM - runs.start
+        for _ in range(first, 0):  # Earlier runs are drawn and dropped one by one, since a run may be very long.
+            generator.standard_normal(count)
+        generator.standard_normal(out=draws[max(first, 0) : first + RUNS_PER_STREAM])
+    return draws.T
+
+
+@functools.lru_cache(maxsize=8)
+def _paper_normals(runs: range, count: int) -> Array:
+    """Draw as the paper does: run r has the generator 1000 + r, in every setup."""
+    return frozen(np.column_stack([np.random.default_rng(1000 + run).standard_normal(count) for run in runs]))
 
 
 def bytes_per_run(steps: int, states: int, outputs: int) -> int:
@@ -160,3 +200,53 @@ def _true_uncertainties(scenario: Scenario) -> dict[str, Uncertain]:
 def _spaces(equations: Equations) -> tuple[ProductSpace, ProductSpace]:
     plain = {name: bound.equation for name, bound in equations.items()}
     return state_space(plain), outputs_space(plain)
+
+
+def simulate(
+    model: AnyModel,
+    start: Any,
+    steps: int | None = None,
+    *,
+    runs: int = 1,
+    seed: Seed = 0,
+    inputs: Any = None,
+    times: Any = None,
+    dt: Any = None,
+    start_time: Any = None,
+    dropout: Any = 0.0,
+    engine: Engine = "auto",
+) -> xr.Dataset:
+    """Simulate a model. With the same seed, the first setup of a `Study` sees the same runs.
+
+    Parameters
+    ----------
+    model : Model or SwitchingModel
+        Each run draws its own modes and `Uncertain` parameters.
+    start : array_like, shape (n,), dict or Gaussian
+        The true state at step 0. From a Gaussian, each run draws its own. A function of ``p`` may stand for it.
+    steps : int, optional
+        The number of rows. By default the length of `inputs` or `times`.
+    runs, seed, dropout : optional
+        As for `Study`.
+    inputs, times, dt, start_time, engine : optional
+        As for `Pipeline.run`. All runs share them.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``truth`` (run, step, state), ``measurement`` (run, step, output), and ``true_mode`` for a switching model.
+        Step 0 has no reading, so filter ``measurement.sel(step=slice(1, None))``.
+    """
+    start = start(model.parameters) if callable(start) else start
+    runs, seed = checks.count(runs, "runs"), checked_seed(seed)
+    prior = start if isinstance(start, Gaussian) else 1.0
+    scenario = Scenario(model, start, prior, steps, inputs=inputs, times=times, start_time=start_time)
+    simulator = Simulator(scenario, warn, runs, dt)
+    with np.errstate(all="ignore"):
+        simulated, _ = simulator.simulate(seed, 0, range(runs), engine, dropout=dropout)
+    if lost := np.count_nonzero(~np.isfinite(simulated["truth"]).all(axis=(0, 1))):
+        warn(f"The truth turned non-finite in {lost} of {runs} run(s). Check the model, or use shorter steps.")
+    labels = schema.coordinates(scenario.steps, simulator.states.names, simulator.outputs.names, simulator.log.times)
+    variables = {name: schema.variable(name, ("run",), run_first(values)) for name, values in simulated.items()}
+    attributes = schema.provenance({}, simulator.model.angles) | schema.descriptions(simulator.model)
+    return xr.Dataset(variables, labels | {"run": np.arange(runs)}, attributes).drop_vars("state_other")

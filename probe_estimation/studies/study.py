@@ -19,13 +19,13 @@ from probe_estimation.problem.scan import Engine
 from probe_estimation.registry import parts
 from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Filter
-from probe_estimation.studies.draws import Seed, checked_seed
 from probe_estimation.studies.entrant import Entry
 from probe_estimation.studies.outline import place
+from probe_estimation.studies.piece import completed
 from probe_estimation.studies.plan import Plan
 from probe_estimation.studies.setups import Setups
+from probe_estimation.studies.simulator import Seed, checked_seed
 from probe_estimation.studies.store import Store
-from probe_estimation.studies.workers import completed
 
 KEEP = ("trajectories", "scores")
 

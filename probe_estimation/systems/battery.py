@@ -10,7 +10,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model.model import Model
 from probe_estimation.model.scenario import Scenario
-from probe_estimation.systems.sampling import log_uniform
+from probe_estimation.systems.fields import log_uniform
 
 # Open-circuit voltage against SOC, highest power first, at 100% and at 80% health (Appendix B of the paper).
 OCV_NEW = (1390.38, -6961.31, 14760.31, -17230.92, 12055.71, -5162.75, 1330.60, -196.37, 15.60, 2.96)

@@ -1,7 +1,9 @@
-"""The checks of the fields that a ready model hands to its functions as parameters."""
+"""Checking the fields of a ready model, which its functions get as parameters, and drawing them for a setup."""
 
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.tables import Table
@@ -28,3 +30,8 @@ def table(value: Any, name: str, dimensions: int) -> Callable[..., Any]:
     if isinstance(value, Table) and len(value.grid) != dimensions:
         raise ValueError(f"{name} is a table along {len(value.grid)} axes. Give one along {dimensions}.")
     return value
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """Draw uniformly on a logarithmic scale."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -11,7 +11,7 @@ from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.runge_kutta import runge_kutta
 from probe_estimation.model.scenario import Scenario
-from probe_estimation.systems.sampling import log_uniform
+from probe_estimation.systems.fields import log_uniform
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3
 TIMES = 0.25 * np.arange(1, 61)

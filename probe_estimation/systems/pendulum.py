@@ -11,7 +11,7 @@ from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.runge_kutta import runge_kutta
 from probe_estimation.model.scenario import Scenario
-from probe_estimation.systems.sampling import log_uniform
+from probe_estimation.systems.fields import log_uniform
 
 GRAVITY_OVER_LENGTH = 9.81  # 1/s^2
 TIMES = 0.05 * np.arange(1, 101)  # s

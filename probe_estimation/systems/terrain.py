@@ -10,7 +10,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model.model import Model
 from probe_estimation.model.scenario import Scenario
-from probe_estimation.systems.sampling import log_uniform
+from probe_estimation.systems.fields import log_uniform
 
 WAVELENGTHS = np.array([20, 10, 5, 2.5])  # km
 STEPS = 60

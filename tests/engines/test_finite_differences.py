@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import interp1d
 
 import probe_estimation as pe
-from probe_estimation.problem.traces.finite_differences import differentiate
+from probe_estimation.problem.traces.plain import differentiate
 
 
 def opaque(function):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from study_cases import PIPELINES, cart, drift, small_study
 
 import probe_estimation as pe
-from probe_estimation.studies.draws import standard_normals
+from probe_estimation.studies.simulator import standard_normals
 
 EKF = {"F0": PIPELINES["F0"]}
 

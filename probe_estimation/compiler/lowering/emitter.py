@@ -57,11 +57,11 @@ class Emitter:
             [(block, program.following[name]) for name, block in program.state.items()], self._times.finish - 2
         )
 
-    def copy(self, source: Address, target: Address, size: int, active: str | None = None) -> None:
+    def copy(self, source: Address, target: Address, size: int) -> None:
         """Print a copy of so many numbers."""
         block, view = Node(Op.FILL, (), None, size, False, 0, 0), View(0, (size,), (1,))
         self._names.addresses[block] = source
-        sweep(self._names, target, [_put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), view)], active)
+        sweep(self._names, target, [_put(Node(Op.LOAD, (block,), view, 0, True, 0, 0), view)])
 
     def _lasting(self, name: str, block: Node) -> Extent:
         if name in self._homes:

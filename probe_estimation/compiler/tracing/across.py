@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Op, Value, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, values_of
 from probe_estimation.compiler.tracing.arrays.whole import whole
-from probe_estimation.compiler.tracing.inlining import columns_of, rows_of
+from probe_estimation.compiler.tracing.formula import columns_of, rows_of
 from probe_estimation.compiler.tracing.symbol import active
 from probe_estimation.core.control import State
 

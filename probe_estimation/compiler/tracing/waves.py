@@ -13,8 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from probe_estimation.compiler.graph.nodes import Node, Op, Value
-from probe_estimation.compiler.tracing.formula import Formula
-from probe_estimation.compiler.tracing.inlining import record
+from probe_estimation.compiler.tracing.formula import Formula, record
 from probe_estimation.compiler.tracing.symbol import active
 
 _HARMLESS = frozenset({Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.NEGATIVE, Op.SIN, Op.COS})

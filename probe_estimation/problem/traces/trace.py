@@ -14,8 +14,7 @@ import numpy as np
 from probe_estimation.compiler.derivatives import gradients
 from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Value, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
-from probe_estimation.compiler.tracing.formula import Formula
-from probe_estimation.compiler.tracing.inlining import inlined
+from probe_estimation.compiler.tracing.formula import Formula, inlined
 from probe_estimation.compiler.tracing.paths import Way, on_every_path
 from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.compiler.tracing.stand_ins.namespaces import isolated

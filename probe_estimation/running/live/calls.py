@@ -6,9 +6,8 @@ import numpy as np
 
 from probe_estimation.core.control import Array
 from probe_estimation.data.clock import Epoch
-from probe_estimation.data.labels import read_vector
+from probe_estimation.data.labels import read_vector, reading
 from probe_estimation.data.noise import reading_noise, refuse_needed_gaps
-from probe_estimation.data.readings import reading
 from probe_estimation.running.live.stepper import UPDATE, Stepper
 from probe_estimation.running.live.window import Call, Window, is_later
 

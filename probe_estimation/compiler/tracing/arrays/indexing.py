@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Op
-from probe_estimation.compiler.tracing.arrays.masks import Selection
 from probe_estimation.compiler.tracing.arrays.movement import Move, broadcast, concatenated, item_at, moved, with_item
 from probe_estimation.compiler.tracing.arrays.unrolled import (
+    Selection,
     TracedArray,
     is_traced_key,
     plain_if_constant,

@@ -1,12 +1,12 @@
 """An unrolled array: a NumPy object array with a symbol or a number for each entry."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Value
-from probe_estimation.compiler.tracing.arrays.masks import Selection
 from probe_estimation.compiler.tracing.paths import known_key
 from probe_estimation.compiler.tracing.symbol import (
     Symbol,
@@ -19,6 +19,69 @@ from probe_estimation.compiler.tracing.symbol import (
     value_of,
 )
 from probe_estimation.core.control import Array
+
+
+class Selection(Traced, np.lib.mixins.NDArrayOperatorsMixin):
+    """An array whose length is not known.
+
+    Element-wise arithmetic is done on all the `entries`, picked or not, and assigning through the same mask then
+    chooses among them. Any other use has to know which were picked, and takes a path for each case.
+    """
+
+    has_shape = False
+
+    def __init__(self, entries: Array, mask: Array) -> None:
+        self.entries, self.mask = active().array(np.array(entries, object)), np.array(mask, object)
+
+    @functools.cached_property
+    def known(self) -> Array:
+        """The entries that were picked on the present path."""
+        return self.entries[known_key(self.mask, self.mask.shape)]
+
+    def is_by(self, mask: Any) -> bool:
+        """Tell whether this is still all the entries, and was made by an equal mask."""
+        alike = "known" not in vars(self) and np.shape(mask) == self.mask.shape
+        return alike and [*map(value_of, np.asarray(mask).flat)] == [*map(value_of, self.mask.flat)]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        out = options.pop("out", ())
+        fits = lambda each: each.is_by(self.mask) if type(each) is Selection else np.ndim(each) == 0
+        if method == "__call__" and not (options or ufunc.signature) and all(map(fits, (*inputs, *out))):
+            entries = ufunc(*(each.entries if type(each) is Selection else each for each in inputs))
+            if not out:
+                return Selection(entries, self.mask)
+            out[0].entries[...] = entries
+            return out[0]
+        options |= {"out": tuple(map(_known, out))} if out else {}
+        return getattr(ufunc, method)(*map(_known, inputs), **options)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.known, dtype, copy=copy)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.known, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.known[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.known[key] = value
+
+    def __len__(self) -> int:
+        return len(self.known)
+
+    def __bool__(self) -> bool:
+        return bool(self.known)
+
+
+def _known(value: Any) -> Any:
+    return value.known if type(value) is Selection else value
+
+
+def _as_method(function: Any) -> Any:
+    return lambda self, *args, **options: function(self, *args, **options)
 
 
 class TracedArray(Traced, np.ndarray):
@@ -34,25 +97,8 @@ class TracedArray(Traced, np.ndarray):
             refuse(f"it converts traced values to {np.dtype(dtype)}; keep them as floats")
         return np.trunc(numbers(self)) if np.dtype(dtype) == int else numbers(self).copy()
 
-    def clip(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
-        """Clip, as `np.clip` does."""
-        return np.clip(self, *args, **kwargs)
-
-    def round(self, decimals: int = 0) -> Any:  # type: ignore[override]
-        """Round, as `np.round` does."""
-        return np.round(self, decimals)
-
-    def argmin(self, axis: int | None = None) -> Any:  # type: ignore[override]
-        """Find the least entry, as `np.argmin` does."""
-        return np.argmin(self, axis)
-
-    def argmax(self, axis: int | None = None) -> Any:  # type: ignore[override]
-        """Find the greatest entry, as `np.argmax` does."""
-        return np.argmax(self, axis)
-
-    def argsort(self, axis: int | None = -1, **options: Any) -> Any:  # type: ignore[override]
-        """Find the order of the entries, as `np.argsort` does."""
-        return np.argsort(self, axis, **options)
+    # NumPy's own methods of these names would ask for values. Its functions hand over to their stand-ins.
+    clip, round, argmin, argmax, argsort = map(_as_method, (np.clip, np.round, np.argmin, np.argmax, np.argsort))
 
     def sort(self, axis: int = -1, **options: Any) -> None:  # type: ignore[override]
         """Sort in place."""

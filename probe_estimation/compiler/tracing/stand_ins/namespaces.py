@@ -9,8 +9,7 @@ import numpy as np
 
 from probe_estimation.compiler.bytecode import package_of
 from probe_estimation.compiler.tracing.stand_ins import scalars, special
-from probe_estimation.compiler.tracing.stand_ins.constants import LibraryFunction, read_only
-from probe_estimation.compiler.tracing.stand_ins.containers import CONTAINERS
+from probe_estimation.compiler.tracing.stand_ins.constants import CONTAINERS, LibraryFunction, read_only
 from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
 from probe_estimation.compiler.tracing.twins import SideEffectError, Twins
 
