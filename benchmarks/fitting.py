@@ -37,7 +37,7 @@ def _contenders(transition, n, values):
 
     model = pe.Model(lambda x, p: transition(np, x, p), lambda x: x[::2], 0.1, 0.3, parameters=values)
     z = np.random.default_rng(1).normal(0, 1, (STEPS, (n + 1) // 2))
-    ours = pe.log_likelihood(pe.Pipeline("ekf"), model, z, pe.Gaussian(np.zeros(n), 0.0), parameters=list(values))
+    ours = pe.log_likelihood(EKF, model, z, pe.Gaussian(np.zeros(n), 0.0), parameters=list(values))
 
     def theirs(p, z):
         # dynamax updates first, so it starts from the first prediction.
@@ -67,7 +67,7 @@ def gradients():
 # A house as two nodes, the air and the envelope, heated through the air. Time is in hours.
 TRUTH = {"air": 2.0, "envelope": 18.0, "inner": 1.2, "outer": 8.0, "drift": 0.15, "sensor": 0.08}
 GUESS = {"air": 1.0, "envelope": 10.0, "inner": 2.0, "outer": 5.0, "drift": 0.3, "sensor": 0.2}
-START, HALF_HOUR = pe.Gaussian([20.0, 19.0], 1.0), 0.5
+START, HALF_HOUR, EKF = pe.Gaussian([20.0, 19.0], 1.0), 0.5, pe.Pipeline("ekf")
 
 
 def _house(values):
@@ -97,7 +97,7 @@ def _house_log(rows=250):
 
 def _our_fit(z, inputs):
     options = {"parameters": list(GUESS), "bounds": dict.fromkeys(GUESS, (0, None)), "dt": HALF_HOUR}
-    return pe.fit(pe.Pipeline("ekf"), _house(GUESS), z, START, inputs=inputs, **options).log_likelihood
+    return pe.fit(EKF, _house(GUESS), z, START, inputs=inputs, **options).log_likelihood
 
 
 def _scipy_fit(z, inputs):
@@ -144,7 +144,7 @@ def _trend(seed, rows=300):
     levels = level + np.cumsum(np.append(slope, slopes[:-1]) + rng.normal(0, 1.0, rows))
     model = pe.Model(lambda x: [x[0] + x[1], x[1]], lambda x: x[0], [0.5, 0.1], 0.5)
     z, names = levels + rng.normal(0, 1.0, rows), ["process_noise", "measurement_noise"]
-    return pe.fit(pe.Pipeline("ekf"), model, z, pe.Gaussian([0, 0], 1.0), parameters=names), z, [1.0, 0.01, 1.0]
+    return pe.fit(EKF, model, z, pe.Gaussian([0, 0], 1.0), parameters=names), z, [1.0, 0.01, 1.0]
 
 
 def _pair(seed, rows=300):
@@ -153,7 +153,7 @@ def _pair(seed, rows=300):
     x = rng.normal(size=2)
     z = [x := 0.9 * x + w for w in rng.multivariate_normal([0, 0], Q, rows)] + rng.multivariate_normal([0, 0], R, rows)
     model, names = pe.Model(lambda x: 0.9 * x, lambda x: x, 0.5, 0.5), ["process_covariance", "measurement_covariance"]
-    return pe.fit(pe.Pipeline("ekf"), model, z, pe.Gaussian([0, 0], 1.0), parameters=names), z, [1, -0.5, 1, 1, 0.8, 1]
+    return pe.fit(EKF, model, z, pe.Gaussian([0, 0], 1.0), parameters=names), z, [1, -0.5, 1, 1, 0.8, 1]
 
 
 def _free(found):

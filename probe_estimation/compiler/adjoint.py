@@ -39,7 +39,7 @@ def adjoint(program: Program, term: str, constants: Collection[str], recorder: R
     The adjoint's state starts as zeros. After the row in which `FIRST` holds, it has the derivatives by the initial
     state and by the row entries named as `constants`, each under its own name. One that is absent is zero.
     """
-    graph, reversal = recorder.graph, _Reversal(_moving(program, term, constants))
+    graph, reversal = recorder.graph, _Reversal(program, term, constants)
     with recorder.recording():
         reversal.replay(program.setup)
         with graph.scope(repeats=True):
@@ -173,10 +173,13 @@ class _Reversal:
     ----------
     moving : set of nodes
         The only ones that need a cotangent.
+    sound : set of nodes
+        Those that are finite if the following state is.
     """
 
-    def __init__(self, moving: set[Node]) -> None:
-        self.moving = moving
+    def __init__(self, program: Program, term: str, constants: Collection[str]) -> None:
+        self.moving = _moving(program, term, constants)
+        self.sound = _sound(program, self.moving)
         self.copies: dict[Node, Node] = {}
         self.cotangents: dict[Node, Cotangent] = collections.defaultdict(Cotangent)
         self._tapes: dict[LoopVariable, Node] = {}
@@ -298,7 +301,9 @@ class _Reversal:
         operands, result = [element_of(self.copy(each)) for each in node.operands], element_of(self.copy(node))
         for k, operand in enumerate(node.operands):
             if operand in self.moving:
-                yield operand, value_of(derivatives.pulled_back(node.op, k, operands, result, element_of(cotangent)))
+                sound = node.operands[k - 1] in self.sound
+                share = derivatives.pulled_back(node.op, k, operands, result, element_of(cotangent), sound=sound)
+                yield operand, value_of(share)
 
     def _to_block(self, load: Node, cotangent: Value, support: Array | None = None) -> None:
         block, *indices = load.operands
@@ -472,6 +477,13 @@ def _moving(program: Program, term: str, constants: Collection[str]) -> set[Node
     useful = _reached([program.state[term]], sources)
     origins = [node for node in useful if node.op == Op.STATE or (node.op == Op.ROW and node.detail in constants)]
     return _reached(origins, readers.__getitem__)
+
+
+def _sound(program: Program, moving: set[Node]) -> set[Node]:
+    """Find nodes that would spoil the following state if they were not finite, since no choice lies between."""
+    spoiling = (Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.NEGATIVE, Op.PUT)
+    puts = [put for name, puts in program.following.items() if program.state[name] in moving for put in puts]
+    return _reached(puts, lambda node: node.operands if node.op in spoiling else ())
 
 
 def _reached(pending: list[Node], neighbours: Callable[[Node], Iterable[Node]]) -> set[Node]:

@@ -85,10 +85,14 @@ def is_step(op: Op) -> bool:
     return op in _STEPS
 
 
-def pulled_back(op: Op, k: int, operands: Sequence[Any], result: Any, cotangent: Any) -> Any:
-    """Return what the cotangent of a primitive's result adds to that of its operand k."""
+def pulled_back(op: Op, k: int, operands: Sequence[Any], result: Any, cotangent: Any, *, sound: bool) -> Any:
+    """Return what the cotangent of a primitive's result adds to that of its operand k.
+
+    `sound` says that the other operand is known to be finite. That spares a product its test.
+    """
     if op not in _CHOICES:
-        return cotangent * finite(_PARTIALS[op][k](*operands, result))
+        slope = _PARTIALS[op][k](*operands, result)
+        return cotangent * (slope if sound and op == Op.MULTIPLY else finite(slope))
     sides = [cotangent if k == len(operands) - side else 0.0 for side in (2, 1)]
     return where(_CHOICES[op](*operands), *sides)
 

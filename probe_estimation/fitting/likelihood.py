@@ -6,13 +6,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.pipeline_config import PipelineConfig
 from probe_estimation.core import checks
+from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.data.arguments import Data, Prior
 from probe_estimation.fitting.objective import LEAST_VARIANCE, TERM, Objective
-from probe_estimation.fitting.quantities import plain
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.problem.scan import Engine
 
@@ -69,7 +68,7 @@ class Likelihood:
     @property
     def values(self) -> dict[str, Any]:
         """The model's own values."""
-        return {name: plain(each.value.copy()) for name, each in self._objective.quantities.items()}
+        return self._objective.quantities.named(self._objective.quantities.start)
 
     def __call__(self, values: Mapping[str, Any] | None = None) -> float:
         """Return the log-likelihood, which is NaN if the filter turns non-finite."""
@@ -77,25 +76,31 @@ class Likelihood:
 
     def value_and_gradient(self, values: Mapping[str, Any] | None = None) -> tuple[float, dict[str, Any]]:
         """Return the log-likelihood, and its derivatives by name."""
-        terms, gradients = self._objective.gradients(self._checked(values))
-        return float(terms.sum()), {name: plain(each[0, ...]) for name, each in gradients.items()}
+        quantities, at = self._objective.quantities, self._checked(values)
+        terms, (gradient,) = self._objective.gradients(at)
+        for name, each in quantities.items():
+            own = quantities.shaped(name, gradient)
+            own[...] = each.own_gradient(quantities.shaped(name, at), own)
+        return (total := float(terms.sum())), quantities.named(gradient if np.isfinite(total) else gradient * np.nan)
 
-    def _checked(self, given: Mapping[str, Any] | None) -> Arrays:
+    def _checked(self, given: Mapping[str, Any] | None) -> Array:
         quantities = self._objective.quantities
         if not isinstance(given, Mapping | None):
             raise TypeError(f"values is {type(given).__name__}. Give a dict with the keys {list(quantities)}.")
-        values = {name: each.value for name, each in quantities.items()}
+        values = quantities.start.copy()
         for name, value in (given or {}).items():
             if name not in quantities:
                 raise ValueError(f"values: {unknown_name('parameter', name, quantities)} Name it in parameters=.")
-            values[name] = checks.real_array(value, f"values[{name!r}]")
-            if values[name].shape != (shape := quantities[name].value.shape):
-                raise ValueError(f"values[{name!r}] has shape {values[name].shape}. Give the model's own, {shape}.")
+            array, own = checks.real_array(value, f"values[{name!r}]"), quantities.shaped(name, values)
+            if array.shape != own.shape:
+                raise ValueError(f"values[{name!r}] has shape {array.shape}. Give the model's own, {own.shape}.")
+            own[...] = array
         limited = [name for name, each in quantities.items() if each.kind != "parameter" or "." in name]
-        model = self._objective.model_with({name: values[name] for name in limited})  # It refuses a negative variance.
+        model = quantities.model_with(self._objective.models[0], values, limited)  # It refuses a negative variance.
         for name, each in quantities.items():
+            own = quantities.shaped(name, values)
             if each.kind == "switching":
-                values[name] = model.switching  # type: ignore[union-attr]
+                own[...] = model.switching  # type: ignore[union-attr]
             elif each.is_noise:
-                values[name] = values[name] + LEAST_VARIANCE * (np.eye(len(each.value)) if each.value.ndim == 2 else 1)
+                own += LEAST_VARIANCE * (np.eye(len(own)) if own.ndim == 2 else 1)
         return values

@@ -4,6 +4,7 @@ The optimiser's own verdict is not used. A point counts as a maximum only if the
 around it, curves down and has next to nothing left to gain.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ class Surface:
         gradient. Each further one is a *score*: a sum of the rows' gradients, with random weights of unit variance.
     logarithmic : ndarray of bool, shape (k,)
     spans : list of slice
-        The coordinates that belong to one array.
+        The coordinates of each array.
     best : (float, ndarray)
         The greatest height seen, and where.
     """
@@ -78,14 +79,15 @@ class Surface:
 
     def slopes(self, point: Array, count: int = 1) -> tuple[float, Array]:
         """Return the log-likelihood and some slopes. Where it has none, they are minus infinity and NaN."""
-        point = np.clip(point, *self.box)
+        point = np.minimum(np.maximum(point, self.box[0]), self.box[1])
         try:
             height, slopes = self.evaluate(point, count)
         except (ValueError, ArithmeticError):  # The values have left the model's domain.
             height = np.nan
-        if not np.isfinite(height):
+        if not math.isfinite(height):
             return -np.inf, np.full((count, len(point)), np.nan)
-        self.best = max(self.best, (height, point), key=lambda pair: pair[0])
+        if height > self.best[0]:
+            self.best = height, point
         return height, slopes
 
     def height(self, point: Array) -> float:
@@ -102,12 +104,12 @@ class Surface:
         return peak
 
     def climb(self, point: Array, method: str = METHODS[0]) -> Array:
-        """Go up until a stint gains little. Never end lower than the start."""
+        """Go up until the ground is level, or a stint gains little. Never end lower than the start."""
         while self.effort.left:
-            point, gain, finished = self._stint(point, method)
-            if gain < (1 if finished else GAIN) or method != METHODS[0]:
-                before, point = point, self._jump(point) if len(point) <= MOST_MEASURED else point
-                if self.height(point) < self.height(before) + 1:
+            point, _, finished = self._stint(point, method)
+            if finished:
+                point, gain = self._jump(point) if len(point) <= MOST_MEASURED else (point, 0.0)
+                if gain < 1:
                     break
         return point
 
@@ -140,7 +142,7 @@ class Surface:
         def loss(shift: Array) -> float | tuple[float, Array]:
             height, slopes = self.slopes(point + unit * shift, int(sloped))
             fall = top - height if height > -np.inf else 1e3 + abs(top)  # A line search needs a finite wall.
-            return (fall, -unit * np.nan_to_num(slopes[0], posinf=0, neginf=0)) if sloped else fall
+            return (fall, np.where(np.isfinite(slopes[0]), -unit * slopes[0], 0.0)) if sloped else fall
 
         def count(_: Array) -> None:
             effort.iterations += 1
@@ -154,12 +156,15 @@ class Surface:
         lower, upper = limits = (box - point) / unit
         found = minimize(loss, np.zeros(k), method=method, jac=sloped, bounds=limits.T, options=options, callback=count)
         best = np.select([found.x <= lower, found.x >= upper], list(box), point + unit * found.x)
-        return (best, -found.fun, found.nit < options["maxiter"]) if found.fun < 0 else (point, 0.0, True)
+        # SciPy also stops at the edge of the reach, and when its line search fails.
+        level = not sloped or np.abs(found.jac[~(self.box == best).any(axis=0)]).max(initial=0) < 0.01
+        finished = level or -found.fun < (1 if found.nit < options["maxiter"] else GAIN)
+        return (best, -found.fun, finished) if found.fun < 0 else (point, 0.0, True)
 
-    def _jump(self, point: Array) -> Array:
+    def _jump(self, point: Array) -> tuple[Array, float]:
         """Leave a plateau, as of a variance far too small to matter, or settle on a bound that is as good."""
         top, slopes = self.slopes(point, 4)
-        spread = np.sqrt(np.mean(slopes[1:] ** 2, axis=0))
+        spread, first = np.sqrt(np.mean(slopes[1:] ** 2, axis=0)), top
         for axis in np.flatnonzero(np.where(self.logarithmic, spread < 3, spread == 0)):
             if self.logarithmic[axis]:
                 if max(self.height(self._moved(point, axis, point[axis] + sign)) for sign in (1, -1)) < top - 1:
@@ -174,7 +179,7 @@ class Surface:
             if (np.abs(heights - top) > LEVEL).any():
                 edges = [self._moved(point, axis, edge) for edge in self.box[:, axis] if np.isfinite(edge)]
                 point = next((edge for edge in edges if self.height(edge) > top - LEVEL), point)
-        return point
+        return point, top - first
 
     def _try_again(self, point: Array) -> Peak:
         """Judge a point with too many coordinates to measure around, by whether a fresh search gains anything."""

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -16,10 +17,9 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.data.arguments import Data, as_list, checked_log, first_state, posed
 from probe_estimation.data.log import Log
-from probe_estimation.fitting.quantities import Quantity, model_with, plain, quantities_of
+from probe_estimation.fitting.quantities import Quantities
 from probe_estimation.fitting.reference import ReferenceStep, reference_rows
 from probe_estimation.model.augmented import numbers
-from probe_estimation.model.model import Model
 from probe_estimation.model.source import source_of, state_space
 from probe_estimation.model.switching import AnyModel, uncertain_parameters
 from probe_estimation.problem.binding import Notices
@@ -39,14 +39,14 @@ EVERY_ROW = np.ones((1, 1, 1))
 
 @attrs.frozen(eq=False, slots=False)
 class Objective:
-    """The rows' log-likelihoods as functions of the quantities' values, which are arrays by name.
+    """The rows' log-likelihoods as functions of the quantities' vector of values.
 
     `models` and `prior` are as the user declared them. There is one part for all runs, or one for each.
     """
 
     models: Sequence[AnyModel]
     prior: Any
-    quantities: dict[str, Quantity]
+    quantities: Quantities
     parts: Sequence["_Part"]
     log: Log
     notices: Notices
@@ -69,7 +69,7 @@ class Objective:
             drifting = [each for each in added if not source.inner_noise or len(each.sizes) > 1]
             return source.noise_size - sum(np.size(each.value) for each in drifting)
 
-        quantities = quantities_of(models[0], checks.names(parameters, "parameters") or (), noise_size)
+        quantities = Quantities(models[0], checks.names(parameters, "parameters") or (), noise_size)
         if np.isnan(log.rows["z"]).all():
             raise ValueError("measurements holds only NaN, so there is nothing to fit to.")
         if reference is not None:
@@ -81,17 +81,14 @@ class Objective:
         parts = []
         for each, own in log.with_models(posed(readable, prior)[0]):
             problem = Problem.of(pipeline, each, own, notices, varying=tuple(quantities))
-            parts.append(_Part(problem, own.settled(problem.plain), quantities, engine))
+            parts.append(_Part(problem, own.settled(problem.plain), quantities, engine, 1 / len(models)))
         return cls(models, prior, quantities, parts, log, notices)
-
-    def model_with(self, values: Arrays) -> AnyModel:
-        """Return the first model, with these values."""
-        return model_with(self.models[0], self.quantities, values) if values else self.models[0]
 
     @property
     def expects_gaussian(self) -> bool:
-        """Whether the filter takes its innovations for Gaussian. One of modes may expect outliers."""
-        return isinstance(self.models[0], Model)
+        """Whether the filter takes its innovations for Gaussian. Modes and distributions may expect outliers."""
+        equations = self.parts[0].problem.equations
+        return "measurement" in equations and not equations["measurement"].source.layout
 
     @np.errstate(all="ignore")
     def is_spread(self, name: str) -> bool:
@@ -109,7 +106,7 @@ class Objective:
         marks = [left_out] if len(self.parts) == 1 else np.split(left_out, len(self.parts), axis=-1)
         return attrs.evolve(self, parts=[part.without(own) for part, own in zip(self.parts, marks, strict=True)])
 
-    def history(self, values: Arrays, *, lean: bool = False) -> Arrays:
+    def history(self, values: Array, *, lean: bool = False) -> Arrays:
         """Filter the log, and return those of the `FINDINGS` that the pipeline has, each of shape (step, ..., run).
 
         If gradients will be wanted too, one kernel serves both. With `lean`, a second and quicker one is compiled.
@@ -117,96 +114,84 @@ class Objective:
         states = self._initial(values)[0]
         return joined_runs([part.history(values, state, lean) for part, state in zip(self.parts, states, strict=True)])
 
-    def gradients(self, values: Arrays, weights: Array = EVERY_ROW) -> tuple[Array, Arrays]:
-        """Return the rows' terms, and the gradients of weighted sums of them, each along a first axis.
+    def gradients(self, values: Array, weights: Array = EVERY_ROW) -> tuple[Array, Array]:
+        """Return the rows' terms, and the gradients of weighted sums of them, shape (sum, value).
 
         `weights` is (sum, step, run), where a length of 1 is repeated.
         """
-        if not self._is_exact:
-            terms = self.history(values)[TERM]
-            weighted = lambda slopes: (slopes * weights).sum(axis=(1, 2))
-            found = self._differences(lambda trial: self.history(trial)[TERM], weighted, values, values, FILTER_STEP)
-        else:
-            terms, found = self._exact_gradients(values, weights)
-        failed = 0.0 if np.isfinite(terms.sum()) else np.nan
-        return terms, {name: self.quantities[name].own_gradient(values[name], found[name]) + failed for name in values}
+        for part in self.parts:
+            if part.obstacle:
+                return self._by_differences(values, weights, part.obstacle)
+        (states, read), outcomes, found = self._initial(values), [], np.zeros((len(weights), len(values)))
+        for run, (part, state) in enumerate(zip(self.parts, states, strict=True)):
+            own = weights[..., run % weights.shape[-1], None] if self.parts[1:] else weights
+            outcomes.append(part.gradients(values, state, own, found, by_state=bool(read)))
 
-    @functools.cached_property
-    def _is_exact(self) -> bool:
-        if not (reason := next(filter(None, (part.obstacle for part in self.parts)), None)):
-            return True
-        if (count := sum(each.value.size for each in self.quantities.values())) > MAX_BY_DIFFERENCES:
+        # A prior is checked and arranged on floats, and costs little beside the filter. So it alone is differenced.
+        def start(trial: Array) -> Array:
+            pairs = zip(self._initial(trial)[0], outcomes, strict=True)
+            laid_out = lambda entry, like: np.broadcast_to(entry.reshape(len(like), -1), like.shape)
+            return np.concatenate([(), *(laid_out(new[key], by[key][0]) for new, (_, by) in pairs for key in by)], None)
+
+        if read:
+            flat = [each.reshape(len(weights), -1) for _, by in outcomes for each in by.values()]
+            by_start = np.concatenate([found[:, :0], *flat], axis=1)
+            for entry, slopes in self._differences(start, values, read, PRIOR_STEP):
+                found[:, entry] += by_start @ slopes
+        terms = np.concatenate([terms for terms, _ in outcomes], axis=1)
+        if not math.isfinite(found.sum()) and math.isfinite(terms.sum()) and len(values) <= MAX_BY_DIFFERENCES:
+            return self._by_differences(values, weights, "the exact one is not finite at some values")
+        return terms, found
+
+    def _by_differences(self, values: Array, weights: Array, reason: str) -> tuple[Array, Array]:
+        if len(values) > MAX_BY_DIFFERENCES:
             raise ValueError(
-                f"parameters names {count:,} numbers, and {reason}. Gradients by differences serve for at most "
+                f"parameters names {len(values):,} numbers, and {reason}. Gradients by differences serve for at most "
                 f"{MAX_BY_DIFFERENCES:,}. Make the model traceable, or fit fewer."
             )
         if self.parts[0].engine != "numpy":
             self.notices.once("gradient", f"Taking the gradient by differences, which is slow, because {reason}.")
-        return False
-
-    def _exact_gradients(self, values: Arrays, weights: Array) -> tuple[Array, Arrays]:
-        (states, read), terms, by_states = self._initial(values), [], []
-        found = {name: np.zeros((len(weights), *value.shape)) for name, value in values.items()}
-        for run, (part, state) in enumerate(zip(self.parts, states, strict=True)):
-            own = weights if len(self.parts) == 1 else one_run({"": weights}, run)[""]
-            own_terms, derivatives = part.sum.gradients(state, part.rows(values), own)
-            terms.append(own_terms)
-            by_states.append({name: derivatives[name] for name in derivatives.keys() & state.keys()})
-            for row, name, place in part.places:
-                if row in derivatives:
-                    found[name] += derivatives[row][:, place].sum(axis=-1).reshape(found[name].shape)
-
-        # A prior is checked and arranged on floats, and costs little beside the filter. So it alone is differenced.
-        def flat_start(trial: Arrays) -> Array:
-            pairs = zip(self._initial(trial)[0], by_states, strict=True)
-            laid_out = lambda entry, like: np.broadcast_to(entry.reshape(len(like), -1), like.shape)
-            return np.concatenate([(), *(laid_out(new[name], by[name][0]) for new, by in pairs for name in by)], None)
-
-        if read:
-            flat = [each.reshape(len(weights), -1) for by in by_states for each in by.values()]
-            by_start = np.concatenate([np.zeros((len(weights), 0)), *flat], axis=1)
-            for name, slopes in self._differences(flat_start, by_start.dot, values, read, PRIOR_STEP).items():
-                found[name] += slopes
-        return np.concatenate(terms, axis=1), found
+        terms = lambda trial: self.history(trial)[TERM]
+        slopes = self._differences(terms, values, self.quantities, FILTER_STEP)
+        return terms(values), np.transpose([(each * weights).sum(axis=(1, 2)) for _, each in slopes])
 
     def _differences(
-        self,
-        function: Callable[[Arrays], Array],
-        summed: Callable[[Array], Array],
-        values: Arrays,
-        names: Iterable[str],
-        share: float,
-    ) -> Arrays:
-        """Differentiate a function by each entry of the named values, and reduce each derivative to a vector."""
+        self, function: Callable[[Array], Array], values: Array, names: Iterable[str], share: float
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield the place of each entry of the named quantities, and a function's derivative by it."""
 
-        def slopes(name: str, index: tuple[int, ...]) -> Array:
-            moved = lambda step: function(values | {name: self.quantities[name].shifted(values[name], index, step)})
-            size = abs(values[name][index])
-            return summed(_slope(moved, share * (size if size > LEAST_VARIANCE else share)))
+        def moved(name: str, entry: int, step: float) -> Array:
+            own = self.quantities.shaped(name, trial := values.copy())
+            own[...] = self.quantities[name].shifted(own, entry, step)
+            return function(trial)
 
-        found = {name: np.array([slopes(name, index) for index in np.ndindex(values[name].shape)]) for name in names}
-        return {name: each.T.reshape(-1, *values[name].shape) for name, each in found.items()}
+        for name in names:
+            first = (span := self.quantities.spans[name]).start
+            for entry, size in enumerate(np.abs(values[span])):
+                step = share * (size if size > LEAST_VARIANCE else share)
+                yield first + entry, _slope(functools.partial(moved, name, entry), step)
 
-    def _initial(self, values: Arrays) -> tuple[list[Arrays], list[str]]:
-        """Return each part's state at step 0, and the names of the values on which that depends."""
-        doubted = uncertain_parameters(self.models[0])
-        read = {name for name in values if name.removesuffix(".std") in doubted}
-        if not read and not any(map(callable, as_list(self.prior))):
+    @functools.cached_property
+    def _doubted(self) -> list[str]:
+        """The quantities that set the start of an uncertain parameter."""
+        return [name for name in self.quantities if name.removesuffix(".std") in uncertain_parameters(self.models[0])]
+
+    def _initial(self, values: Array) -> tuple[list[Arrays], list[str]]:
+        """Return each part's state at step 0, and the names of the quantities on which that depends."""
+        read, priors = set(self._doubted), as_list(self.prior) * (len(self.models) if callable(self.prior) else 1)
+        if not read and not any(map(callable, priors)):
             return [part.recursion.state for part in self.parts], []
-        given = {name: values[name] for name in values if self.quantities[name].kind == "parameter"}
-        changed = {name: given[name] for name in read}
-        models = [model_with(each, self.quantities, changed) if changed else each for each in self.models]
-        priors = as_list(self.prior) * (len(models) if callable(self.prior) else 1)
+        given = self.quantities.named(values, self.quantities.of_kind("parameter"))
+        models = [self.quantities.model_with(each, values, self._doubted) for each in self.models]
         for k, each in enumerate(priors):
             if callable(each):
-                own = {**numbers(models[k % len(models)]), **{name: plain(value) for name, value in given.items()}}
-                priors[k] = each(_Watched(own, read.add))
+                priors[k] = each(_Watched({**numbers(models[k % len(models)]), **given}, read.add))
         filtered, priors = posed(models, priors)
         start = first_state(filtered[0], priors)
         runs, labels = priors[0]._runs, self.log.run_labels
         if runs is not None and labels is not None and (places := pd.Index(runs).get_indexer(labels)).min() >= 0:
             start = {name: each[..., places % each.shape[-1]] for name, each in start.items()}
-        starts = [start] if len(self.parts) == 1 else [one_run(start, run) for run in range(len(self.parts))]
+        starts = [one_run(start, run) for run in range(len(self.parts))] if self.parts[1:] else [start]
         states = [part.initial(own) for part, own in zip(self.parts, starts, strict=True)]
         return states, [name for name in given if name in read]
 
@@ -251,8 +236,9 @@ class _Part:
 
     problem: Problem
     log: Log
-    quantities: Mapping[str, Quantity]
+    quantities: Quantities
     engine: str
+    share: float
     gaps: bool | None = None
 
     def without(self, left_out: Array) -> "_Part":
@@ -273,63 +259,70 @@ class _Part:
         """The filter at the model's own values."""
         return self._recursion_of(self.problem)
 
+    def initial(self, start: Arrays) -> Arrays:
+        """Lay out step 0 from a prior's mean and factor."""
+        return self.problem.initial(self.recursion.record, start)
+
     @functools.cached_property
-    def places(self) -> list[tuple[str, str, slice]]:
-        """Each row entry in which a kernel reads a quantity, the quantity's name, and where in the entry it lies."""
-        switching = [name for name, each in self.quantities.items() if each.kind == "switching"]
-        places = [(f"estimator {name}", name, slice(None)) for name in switching]
+    def _places(self) -> dict[str, tuple[Array, Array, Array]]:
+        """Each row entry in which a kernel reads values: its numbers, their places in it, and their places in all."""
+        every, own = np.arange(len(self.quantities.start)), self.problem.numbers
+        spans = {name: every[span] for name, span in self.quantities.spans.items()}
+        sources = {f"estimator {name}": spans.pop(name) for name in self.quantities.of_kind("switching")}
         for key, bound in self.problem.equations.items():
-            start = 0
-            for name in getattr(bound.trace, "free", ()):
-                stop = start + np.size(bound.source.p[name])
-                if name in self.quantities and name not in switching:
-                    places.append((f"{key} parameters", name, slice(start, stop)))
-                start = stop
-        return places
+            free = getattr(bound.trace, "free", ())
+            parts = [spans.get(name, np.full(np.size(bound.source.p[name]), -1)) for name in free]
+            sources[f"{key} parameters"] = np.concatenate([every[:0], *parts])
+        return {row: (own[row], np.flatnonzero(at >= 0), at[at >= 0]) for row, at in sources.items() if (at >= 0).any()}
+
+    def _constants(self, values: Array) -> Arrays:
+        constants = {}
+        for row, (own, here, there) in self._places.items():
+            constants[row] = own.flatten()
+            constants[row][here] = values[there]
+        return constants
 
     @functools.cached_property
-    def sum(self) -> Sum:
-        """The compiled log-likelihood."""
-        return Sum(self.recursion, TERM, {row for row, _, _ in self.places}, self.log.steps, self.log.runs, self.engine)
+    def _sum(self) -> Sum:
+        return Sum(self.recursion, TERM, list(self._places), self.log.steps, self.log.runs, self.engine, self.share)
 
-    def _fixed(self, lean: bool) -> str | None:
-        """Say why the quantities are not all numbers that a kernel reads, if they are not."""
-        if self.engine == "numpy":
-            return "the engine is 'numpy'"
-        compiled = isinstance(self.sum.plain if lean else self.sum.storing, Compiled)  # This may discard a trace.
+    @functools.cached_property
+    def _untraced(self) -> str | None:
+        """Why the values are not all arguments of the model's traces, if they are not. A runner must be ready."""
         for bound in self.problem.equations.values():
             if reason := getattr(bound.trace, "reason", None):
                 return reason
             if fixed := (self.quantities.keys() & bound.source.p.keys()) - set(bound.trace.free):  # type: ignore[union-attr]
                 return f"the model's {bound.source.name} needs a plain number for one of {sorted(fixed)}"
-        return None if compiled else "a part of the pipeline cannot be traced"
+        return None
+
+    def _uncompiled(self, lean: bool) -> str | None:
+        if not isinstance(self._sum.lean if lean else self._sum.storing, Compiled):
+            return "the engine is 'numpy'" if self.engine == "numpy" else "a part of the pipeline cannot be traced"
+        return self._untraced
 
     @functools.cached_property
     def obstacle(self) -> str | None:
         """Why there is no exact gradient, if there is none."""
-        return self._fixed(lean=False) or getattr(self.sum.backwards, "reason", None)
+        return self._uncompiled(lean=False) or getattr(self._sum.adjoint, "reason", None)
 
-    @functools.cached_property
-    def _numbers(self) -> Arrays:
-        return self.problem.numbers
-
-    def initial(self, start: Arrays) -> Arrays:
-        """Lay out step 0 from a prior's mean and factor."""
-        return self.problem.initial(self.recursion.record, start)
-
-    def rows(self, values: Arrays) -> Arrays:
-        """Return the row entries that hold the values."""
-        rows = {row: self._numbers[row].copy() for row, _, _ in self.places}
-        for row, name, place in self.places:
-            rows[row].flat[place] = values[name].ravel()
-        return {row: numbers[None, ..., None] for row, numbers in rows.items()}
-
-    def history(self, values: Arrays, state: Arrays, lean: bool) -> Arrays:
-        """Filter the runs from a state. A model that is not traced with the values as arguments is bound again."""
-        if not self._fixed(lean):
-            return self.sum.history(state, self.rows(values), lean=lean)
-        changes = {name: plain(np.asarray(value)) for name, value in values.items()}
+    def history(self, values: Array, state: Arrays, lean: bool) -> Arrays:
+        """Filter the runs from a state. Unless a kernel takes the values as they are, the model is bound again."""
+        if not self._uncompiled(lean):
+            return self._sum.history(state, self._constants(values), lean=lean)
+        model = self.problem.model.with_parameters(**self.quantities.named(values))
         with np.errstate(all="ignore"):
-            recursion = self._recursion_of(self.problem.with_model(self.problem.model.with_parameters(**changes)))
+            recursion = self._recursion_of(self.problem.with_model(model))
         found = scan(*recursion._replace(state=state), steps=self.log.steps, runs=self.log.runs, engine=self.engine)
         return {name: each[1:].astype(float) for name, each in found.history.items()}
+
+    def gradients(
+        self, values: Array, state: Arrays, weights: Array, total: Array, *, by_state: bool
+    ) -> tuple[Array, Arrays]:
+        """Add the gradients by the values to a total. Return the terms, and if wanted the gradients by the state."""
+        by = [*self._places, *(state if by_state else ())]
+        terms, found = self._sum.gradients(state, self._constants(values), weights, by)
+        for row, (_, here, there) in self._places.items():
+            if row in found:
+                total[:, there] += found.pop(row).sum(axis=-1)[:, here]
+        return terms, found

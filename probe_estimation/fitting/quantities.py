@@ -1,7 +1,7 @@
 """What a name in ``parameters`` stands for, and how it becomes a number that a compiled filter reads."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -77,16 +77,16 @@ class Quantity:
         changes = {noise_name(self.name): reader, "parameters": {**model.parameters, self.name: self.value}}
         return attrs.evolve(model, **changes)  # type: ignore[arg-type]
 
-    def shifted(self, value: Array, index: tuple[int, ...], step: float) -> Array:
+    def shifted(self, value: Array, entry: int, step: float) -> Array:
         """Change one entry of a value, in a way that is possible."""
         change = np.zeros(value.shape)
-        change[index] = step
+        change.flat[entry] = step
         if self.kind == "switching":
             return (value + change) / (value + change).sum(axis=-1, keepdims=True)
         return value + ((change + change.T) / 2 if self.kind == "covariance" else change)
 
     def own_gradient(self, value: Array, gradient: Array) -> Array:
-        """Keep only the derivatives along changes that are possible. Any leading axes are kept.
+        """Keep only the derivatives along changes that are possible.
 
         A covariance stays symmetric, and a model divides each row of its probabilities by its sum.
         """
@@ -95,15 +95,40 @@ class Quantity:
         return (gradient + gradient.mT) / 2 if self.kind == "covariance" else gradient
 
 
-def quantities_of(model: AnyModel, names: Iterable[str], noise_size: Callable[[str], int]) -> dict[str, Quantity]:
-    """Check the names in ``parameters``."""
-    quantities = {name: Quantity.of(model, name, noise_size) for name in names}
-    for name, each in quantities.items():
-        if each.kind == "covariance" and noise_name(name) in quantities:
-            raise ValueError(f"parameters has both {name} and {noise_name(name)}, which are one noise. Name only one.")
-    if not 0 < (count := sum(each.value.size for each in quantities.values())) <= MAX_NUMBERS:
-        raise ValueError(f"parameters names {count:,} numbers. Name from 1 to {MAX_NUMBERS:,}.")
-    return quantities
+class Quantities(dict[str, Quantity]):
+    """The quantities that ``parameters`` names. All their entries, end to end, make one vector of *values*."""
+
+    def __init__(self, model: AnyModel, names: Iterable[str], noise_size: Callable[[str], int]) -> None:
+        super().__init__({name: Quantity.of(model, name, noise_size) for name in names})
+        for name, each in self.items():
+            if each.kind == "covariance" and noise_name(name) in self:
+                raise ValueError(f"parameters has both {name} and {noise_name(name)}, which are one noise. Name one.")
+        stops = np.cumsum([0, *(each.value.size for each in self.values())]).tolist()
+        if not 0 < stops[-1] <= MAX_NUMBERS:
+            raise ValueError(f"parameters names {stops[-1]:,} numbers. Name from 1 to {MAX_NUMBERS:,}.")
+        self.spans = dict(zip(self, map(slice, stops, stops[1:]), strict=False))
+        self.start = np.concatenate([each.value for each in self.values()], axis=None)
+
+    def of_kind(self, kind: str) -> list[str]:
+        """Name the quantities of one kind."""
+        return [name for name, each in self.items() if each.kind == kind]
+
+    def shaped(self, name: str, values: Array) -> Array:
+        """View one quantity's part of the last axis in its own shape."""
+        return values[..., self.spans[name]].reshape((*values.shape[:-1], *self[name].value.shape))
+
+    def named(self, values: Array, names: Iterable[str] | None = None) -> dict[str, Any]:
+        """Return copies of some or all of the quantities, as a user sees them."""
+        arrays = {name: self.shaped(name, values) for name in (self if names is None else names)}
+        return {name: each.copy() if each.ndim else float(each) for name, each in arrays.items()}
+
+    def model_with(self, model: AnyModel, values: Array, names: Iterable[str] | None = None) -> AnyModel:
+        """Return a model as its user declared it, with some or all of the values."""
+        changes = {
+            noise_name(name) if self[name].is_noise else name: _covariance(value, self[name].correlation)
+            for name, value in self.named(values, names).items()
+        }
+        return with_numbers(model, changes) if changes else model
 
 
 def noise_name(name: str) -> str:
@@ -117,17 +142,3 @@ def _read_noise(name: str, correlation: Array | None, p: Parameters) -> Any:
 
 def _covariance(value: Any, correlation: Array | None) -> Any:
     return value if correlation is None else correlation * np.outer(np.sqrt(value), np.sqrt(value))
-
-
-def model_with(model: AnyModel, quantities: Mapping[str, Quantity], values: Mapping[str, Array]) -> AnyModel:
-    """Return a model as its user declared it, with other values."""
-    changes = {}
-    for name, value in values.items():
-        key = noise_name(name) if quantities[name].is_noise else name
-        changes[key] = _covariance(plain(value), quantities[name].correlation)
-    return with_numbers(model, changes)
-
-
-def plain(value: Array) -> Any:
-    """Make a float of an array without axes."""
-    return value if value.ndim else float(value)

@@ -1,6 +1,7 @@
 """The search for the values that make a log, or a reference, most likely."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.core.progress import progress_bar
 from probe_estimation.data.arguments import Data, Prior
 from probe_estimation.fitting.maximum import LEVEL, MOST_MEASURED, Effort, Peak, Surface
-from probe_estimation.fitting.objective import TERM, Objective
+from probe_estimation.fitting.objective import EVERY_ROW, TERM, Objective
 from probe_estimation.fitting.priors import Density, densities
 from probe_estimation.fitting.unknowns import Unknowns
 from probe_estimation.fitting.verdict import Fit, M, verdict
@@ -103,7 +104,7 @@ def fit(
             doubts += search.outliers(found["nis"])
             figures = {"log_likelihood": float(found[TERM].sum())}
     figures |= {"gated": int(search.left_out.any(axis=1).sum()), "iterations": effort.iterations}
-    return verdict(objective, unknowns, peak, doubts, rows=search.scored_rows(), **figures)
+    return verdict(objective.models[0], unknowns, peak, doubts, rows=search.scored_rows(), **figures)
 
 
 @attrs.define(eq=False)
@@ -131,7 +132,8 @@ class _Search:
 
     def _leave_out(self, rows: Array, point: Array) -> None:
         fitted, unknowns = self.objective if self.gate is None else self.objective.without(rows), self.unknowns
-        shape = unknowns.joined("box"), unknowns.joined("logarithmic"), unknowns.spans.values()
+        arrays = [span for span in unknowns.spans.values() if span.stop - span.start > 1]
+        shape = unknowns.joined("box"), unknowns.joined("logarithmic"), arrays
         surface = Surface(lambda *given: self._evaluate(fitted, *given), *shape, self.effort, (-np.inf, point))
         if hasattr(self, "surface"):
             surface.height(point)  # An interrupt must find a best point.
@@ -142,26 +144,26 @@ class _Search:
         values = self.unknowns.values(point)
         if not count:
             return objective.history(values)[TERM].sum() + self.log_prior(point), np.zeros((0, len(point)))
-        weights, random = np.ones((1, 1, 1)), np.random.default_rng(0) if count > 1 else None
+        weights, shaped = EVERY_ROW, objective.quantities.shaped
+        random = np.random.default_rng(0) if count > 1 else None
         if random:  # They are bytes, because there are as many for each unknown as the log has rows.
             weights = random.integers(-127, 128, (count, objective.log.steps, objective.log.runs), np.int8)
             weights[0] = 1
         terms, gradients = objective.gradients(values, weights)
         height = terms.sum()
-        for gradient in gradients.values():
-            gradient[1:] /= np.sqrt(127 * 128 / 3)
+        gradients[1:] /= math.sqrt(127 * 128 / 3)
         for name, density in self.priors.items():
-            level, slope, bend = density(values[name])
+            (level, slope, bend), own = density(shaped(name, values)), shaped(name, gradients)
             height += level
-            gradients[name][0] += slope
+            own[0] += slope
             if random:  # A prior tells as much as rows whose scores have its curvature for their variance.
-                gradients[name][1:] += random.normal(size=gradients[name][1:].shape) * np.sqrt(np.abs(bend))
+                own[1:] += random.normal(size=own[1:].shape) * np.sqrt(np.abs(bend))
         return height, self.unknowns.slopes(point, values, gradients)
 
     def log_prior(self, point: Array) -> float:
         """Return what the priors add to the surface."""
-        values = self.unknowns.values(point) if self.priors else {}
-        return sum(density(values[name])[0] for name, density in self.priors.items())
+        shaped = self.objective.quantities.shaped
+        return sum(density(shaped(name, self.unknowns.values(point)))[0] for name, density in self.priors.items())
 
     def maximum(self) -> tuple[Peak, list[str]]:
         """Search, and return the peak with any doubts about the search itself."""

@@ -7,11 +7,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.linalg import cholesky
-from probe_estimation.fitting.quantities import Quantity
+from probe_estimation.fitting.quantities import Quantities, Quantity
 from probe_estimation.spaces.bounds import as_bounds
 
 LOG_RANGE = 60.0  # A positive number may move by this many powers of e.
@@ -26,8 +25,8 @@ class Entries:
 
     start: Array
     free: Array
-    low: float = -np.inf
-    high: float = np.inf
+    low: Any = -np.inf  # one bound for all free entries, or one for each
+    high: Any = np.inf
 
     @functools.cached_property
     def logarithmic(self) -> Array:
@@ -42,7 +41,7 @@ class Entries:
     @property
     def box(self) -> Array:
         """The bounds in coordinates, shape (2, coordinate)."""
-        bounds = np.array([[self.low], [self.high]])
+        bounds = np.reshape([self.low, self.high], (2, -1))
         with np.errstate(all="ignore"):
             return np.where(
                 self.logarithmic, np.log(bounds / self.start[self.free]).clip(-LOG_RANGE, LOG_RANGE), bounds
@@ -52,7 +51,7 @@ class Entries:
         """Return the quantity at some coordinates."""
         value = self.start.copy()
         grown = value[self.free] * np.exp(point * self.logarithmic)
-        value[self.free] = np.where(self.logarithmic, grown, point).clip(self.low, self.high)
+        value[self.free] = np.minimum(np.maximum(np.where(self.logarithmic, grown, point), self.low), self.high)
         return value
 
     def scaled(self, point: Array, factor: float) -> Array:
@@ -146,10 +145,11 @@ def _coordinates(quantity: Quantity, bounds: tuple[float, float] | None) -> Entr
 class Unknowns:
     """The coordinates of several quantities, end to end."""
 
+    quantities: Quantities
     parts: dict[str, Entries]
 
     @classmethod
-    def of(cls, quantities: Mapping[str, Quantity], bounds: Mapping[str, Any] | None) -> "Unknowns":
+    def of(cls, quantities: Quantities, bounds: Mapping[str, Any] | None) -> "Unknowns":
         """Check the bounds, and that each quantity has something to fit."""
         limits = as_bounds(bounds, "bounds")
         for name in limits:
@@ -160,7 +160,7 @@ class Unknowns:
             if not part.free.any():
                 what = "probability" if quantities[name].kind == "switching" else "variance"
                 raise ValueError(f"{name} has nothing to fit, since a {what} of zero stays zero. Start from a guess.")
-        return cls(parts)
+        return cls(quantities, parts)
 
     @functools.cached_property
     def spans(self) -> dict[str, slice]:
@@ -177,11 +177,27 @@ class Unknowns:
         """Return the ``origin``, the ``box`` or the marks of the ``logarithmic`` coordinates."""
         return np.concatenate([getattr(part, attribute) for part in self.parts.values()], axis=-1)
 
-    def values(self, point: Array) -> Arrays:
-        """Return the quantities at a point."""
-        return {name: part.value(point[self.spans[name]]) for name, part in self.parts.items()}
+    @functools.cached_property
+    def _entries(self) -> tuple[Entries, list[str]]:
+        """All the values as if each were on its own, which is quickest, and the quantities for which that is wrong."""
+        parts, counts = self.parts.values(), [span.stop - span.start for span in self.spans.values()]
+        low, high = np.repeat([(part.low, part.high) for part in parts], counts, axis=0).T
+        entries = Entries(self.quantities.start, np.concatenate([part.free for part in parts], axis=None), low, high)
+        return entries, [name for name, part in self.parts.items() if type(part) is not Entries]
 
-    def slopes(self, point: Array, values: Arrays, gradients: Arrays) -> Array:
-        """Turn gradients by the values, each along a first axis, into those by the coordinates."""
-        found = [part.slopes(point[self.spans[key]], values[key], gradients[key]) for key, part in self.parts.items()]
-        return np.concatenate(found, axis=1)
+    def values(self, point: Array) -> Array:
+        """Return the vector of values at a point."""
+        entries, others = self._entries
+        values = entries.value(point)
+        for name in others:
+            self.quantities.shaped(name, values)[...] = self.parts[name].value(point[self.spans[name]])
+        return values
+
+    def slopes(self, point: Array, values: Array, gradients: Array) -> Array:
+        """Turn gradients by the values, along a first axis, into those by the coordinates."""
+        entries, others = self._entries
+        slopes = entries.slopes(point, values, gradients)
+        for name in others:
+            own = (self.quantities.shaped(name, each) for each in (values, gradients))
+            slopes[:, self.spans[name]] = self.parts[name].slopes(point[self.spans[name]], *own)
+        return slopes

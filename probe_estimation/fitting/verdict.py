@@ -6,14 +6,14 @@ from typing import Any, Generic, TypeVar
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.core.listing import Listing
 from probe_estimation.fitting.maximum import MOST_MEASURED, Peak
-from probe_estimation.fitting.objective import Objective
-from probe_estimation.fitting.quantities import plain
 from probe_estimation.fitting.unknowns import Covariance, Probabilities, Unknowns
 from probe_estimation.model.switching import AnyModel
 
@@ -86,7 +86,7 @@ class Fit(Generic[M]):
 
 
 def verdict(
-    objective: Objective, unknowns: Unknowns, peak: Peak, doubts: Iterable[str], *, rows: int, **figures: Any
+    model: AnyModel, unknowns: Unknowns, peak: Peak, doubts: Iterable[str], *, rows: int, **figures: Any
 ) -> Fit[Any]:
     """Express a peak in the parameters' own units, and warn of each doubt. `rows` counts those that were fitted to."""
     labels, values = np.array(unknowns.labels), unknowns.values(peak.point)
@@ -95,10 +95,10 @@ def verdict(
     for text in problems:
         warn(text)
     return Fit(
-        model=objective.model_with(values),
-        values={name: plain(value) for name, value in values.items()},
-        standard_errors=errors,
-        covariance=xr.DataArray(covariance, {"parameter": labels, "parameter_other": labels}),
+        model=unknowns.quantities.model_with(model, values),
+        values=unknowns.quantities.named(values),
+        standard_errors=unknowns.quantities.named(np.concatenate(errors, axis=None)),
+        covariance=_labelled(covariance, unknowns.labels),
         converged=peak.converged,
         problems=problems,
         aic=2 * len(labels) - 2 * figures["log_likelihood"],
@@ -107,9 +107,9 @@ def verdict(
     )
 
 
-def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, dict[str, Any]]:
+def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, list[Array]]:
     """Return the covariance of the free entries, and the standard error of every entry, to first order."""
-    k, errors, known = len(peak.point), {}, peak.converged and peak.covariance is not None
+    k, errors, known = len(peak.point), [], peak.converged and peak.covariance is not None
     marks = np.select([peak.unidentified, peak.at_bound | (not known)], [np.inf, np.nan], 0.0)
     by_coordinates = np.zeros((k, k) if known else (0, 0))
     for name, part in unknowns.parts.items():
@@ -123,13 +123,21 @@ def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, dict[str, Any
             error += np.sqrt(np.abs(variances)).reshape(error.shape)
         elif isinstance(part, Probabilities):
             error[~part.free & (part.start > 0)] = np.nan
-        errors[name] = plain(np.tril(error) + np.tril(error, -1).T if isinstance(part, Covariance) else error)
+        errors.append(np.tril(error) + np.tril(error, -1).T if isinstance(part, Covariance) else error)
     if not known and not peak.unidentified.any():
         return np.broadcast_to(np.nan, (k, k)), errors  # This takes no memory, however many unknowns there are.
     covariance = by_coordinates @ peak.covariance @ by_coordinates.T if known else np.zeros((k, k))
     covariance = np.where(np.outer(marks == 0, marks == 0), covariance, np.nan)
     covariance[peak.unidentified, peak.unidentified] = np.inf
     return covariance, errors
+
+
+def _labelled(covariance: Array, labels: list[str]) -> xr.DataArray:
+    """Label a matrix by the shortest way. On the usual one, xarray imports Dask, which takes longer than a fit."""
+    indexes = {dim: PandasIndex(pd.Index(labels, dtype=object), dim) for dim in ("parameter", "parameter_other")}
+    coordinates = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    matrix = xr.Variable(tuple(indexes), covariance, fastpath=True)
+    return xr.DataArray(matrix, coordinates, indexes=indexes, fastpath=True)
 
 
 def _some(labels: Array) -> str:
