@@ -46,7 +46,13 @@ def augmented(model: AnyModel, states: Sequence[str] | None = None, carried: Unc
     """
     if not (uncertain := carried or uncertain_parameters(model)):
         return model
-    if not (own := model.states or Names(name for name in states or () if name not in uncertain_blocks(uncertain))):
+    return _augmented(model, tuple(() if model.states else states or ()), tuple(uncertain.items()))
+
+
+@functools.lru_cache(maxsize=8)  # Making the model again would add a third to the time of a short run.
+def _augmented(model: AnyModel, states: tuple[str, ...], carried: tuple[tuple[str, Uncertain], ...]) -> AnyModel:
+    uncertain = dict(carried)
+    if not (own := model.states or Names(name for name in states if name not in uncertain_blocks(uncertain))):
         raise ValueError("The model has uncertain parameters, and its states cannot be counted. Name them in states=.")
     if not isinstance(model, SwitchingModel):
         return _augmented_mode(model, own, uncertain)

@@ -7,9 +7,11 @@ import attrs
 import numpy as np
 import pytest
 import xarray as xr
+from c_filter import CFilter, needs_gcc
 from common import kalman
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
 import probe_estimation as pe
 from probe_estimation.jobs import load_job
@@ -296,3 +298,34 @@ def test_a_job_file_can_say_it(tmp_path):
     start = job.pipeline.start(job.model, job.prior, engine="numpy")
     known = job.model.unpack(start.mean)
     assert (known.capacity, known.voltage_offset, *start.covariance.diagonal()[2:]) == pytest.approx((3, 0, 0.01, 0))
+
+
+@pytest.mark.parametrize("density", [0.1, lambda p: p.density])
+def test_a_continuous_model_drifts_between_its_rows_too(density):
+    parameters = {"push": pe.Uncertain(1, 2, time_constant=3), "bias": pe.Uncertain(0, 1, walk=0.5), "density": 0.1}
+    model = pe.Model.continuous(lambda x, p: p.push - x, lambda x, p: x + p.bias, density, 0.5, parameters=parameters)
+    result = EKF.run(model, Z[:6], pe.Gaussian([0.0], 1.0), dt=2.0)
+    # Van Loan's exponential, for the states less their resting values of (1, 1, 0).
+    A, gained = np.array([[-1, 1, 0], [0, -1 / 3, 0], [0, 0, 0]]), np.diag([0.1, 2 * 4 / 3, 0.25])
+    whole = expm(2 * np.block([[-A, gained], [0 * A, A.T]]))
+    step, start = whole[3:, 3:].T, (np.array([-1.0, 0, 0]), np.diag([1.0, 4, 1]))
+    expected = kalman(step, np.array([[1.0, 0, 1]]), step @ whole[:3, 3:], np.array([[0.5]]), *start, Z[:6, None] - 1)
+    np.testing.assert_allclose(result.estimate - [1, 1, 0], expected["estimate"], atol=1e-12)
+    np.testing.assert_allclose(result.covariance, expected["covariance"], atol=1e-12)
+
+
+def test_a_noise_distribution_may_read_a_parameter():
+    model = pendulum().with_parameters(measurement_noise=lambda p: pe.noise.StudentT(0.1 * p.scale, 4))
+    by_hand = BY_HAND.with_parameters(measurement_noise=lambda x: pe.noise.StudentT(0.1 * x[3], 4))
+    options = {"times": TIMES[:4], "engine": "numpy"}
+    assert_same(EKF.run(model, Z[:4], PRIOR, **options), EKF.run(by_hand, Z[:4], WHOLE_PRIOR, **options))
+
+
+@needs_gcc
+def test_exported_code_carries_the_parameters(tmp_path):
+    exported, live = CFilter(tmp_path, EKF, pendulum(), PRIOR), EKF.start(BY_HAND, WHOLE_PRIOR, engine="numpy")
+    for each in (exported, live):
+        for z in Z[:5]:
+            each.predict(0.3)
+            each.update([z])
+    np.testing.assert_allclose(exported.mean, live.mean, atol=1e-12)
