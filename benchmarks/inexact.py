@@ -79,7 +79,9 @@ def _right_models():
     pushed = pe.Scenario(cart, start, start, inputs=np.sin(np.arange(300) / 20))
     yield "The cart, with a gate of 0.99", attrs.evolve(EKF, gate=0.99), pushed
     calm = cart.with_parameters(process_noise=[0.01, 0.001])
-    modes = pe.SwitchingModel({"calm": calm, "rough": calm.with_parameters(process_noise=1.0)}, [[0.95, 0.05], [0.3, 0.7]])
+    modes = pe.SwitchingModel(
+        {"calm": calm, "rough": calm.with_parameters(process_noise=1.0)}, [[0.95, 0.05], [0.3, 0.7]]
+    )
     yield "The cart, switching between two noises", EKF, attrs.evolve(pushed, model=modes)
     currents = np.repeat(rng.normal(-1, 2, 100), 10)
     yield "A cell with three uncertain parameters", CKF, pe.Scenario(_cell(), CELL_PRIOR, CELL_PRIOR, inputs=currents)
@@ -113,7 +115,7 @@ def _cell_by_hand(p):
 
     def process_noise(dt):
         remembered = -p.time_constant / 2 * np.expm1(-2 * dt / p.time_constant)
-        gained = -np.expm1(-2 * dt / DISCHARGE) * std ** 2
+        gained = -np.expm1(-2 * dt / DISCHARGE) * std**2
         return [p.soc_noise**2 * dt, p.polarization_noise**2 * remembered, *gained]
 
     voltage = lambda x, u: p.ocv(x[0]) + x[1] + x[2] * u[0] + x[4]

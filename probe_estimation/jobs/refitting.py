@@ -15,6 +15,9 @@ from probe_estimation.jobs.document import read_text
 from probe_estimation.jobs.job import Job, load_job
 from probe_estimation.jobs.models import code_file
 from probe_estimation.jobs.recording import Recording
+from probe_estimation.model.augmented import numbers
+from probe_estimation.model.switching import uncertain_parameters
+from probe_estimation.model.uncertain import Uncertain, owner_of
 from probe_estimation.running.pipeline import Pipeline
 
 NOISES = ("process_noise", "measurement_noise")
@@ -24,12 +27,13 @@ def fit_job(job: Job, log: Recording, names: Sequence[str]) -> Fit:
     """Fit the named parameters, or else those under ``[fit]``."""
     if not isinstance(job.pipeline, Pipeline):
         raise ValueError("A particle filter's likelihood is too rough to fit. Under [pipeline], delete particles.")
-    fittable = {name: value for name, value in job.model.parameters.items() if is_numeric(value)}
+    fittable = {name: value for name, value in numbers(job.model).items() if is_numeric(value)}
     fittable |= {name: noise for name in NOISES if is_numeric(noise := getattr(job.model, name, None))}
     if not (names := names or job.fitting["parameters"]):
         raise ValueError(f"Name what to fit with --parameters, or under [fit]. The model has {', '.join(fittable)}.")
     bounds = {name: limits for name, limits in job.fitting["bounds"].items() if name in names}
-    for name in (name for name in names if name in fittable):
+    # An uncertain parameter is set on the finished model, so any value of it can be written to the job.
+    for name in (name for name in names if name in fittable and owner_of(name) not in uncertain_parameters(job.model)):
         trial = np.multiply(fittable[name], 1.01) if np.any(fittable[name]) else np.add(fittable[name], 0.01)
         if not _can_set(job, name, trial):
             raise ValueError(
@@ -49,18 +53,22 @@ def _can_set(job: Job, name: str, value: Any) -> bool:
 
 
 def _value(model: Any, name: str) -> Any:
-    return model.parameters[name] if name in model.parameters else getattr(model, name)
+    return numbers(model)[name] if name in numbers(model) else getattr(model, name)
 
 
 def fitted_text(job: Job, found: Fit, folder: Path) -> str:
     """Return the job's file with the fitted values in place and its comments kept, to be saved in `folder`."""
     document: Any = tomlkit.parse(read_text(job.sources[0]))
     parameters = document.setdefault("parameters", tomlkit.table())
-    for name, errors in found.standard_errors.items():
+    uncertain = uncertain_parameters(found.model)
+    for key, errors in found.standard_errors.items():
+        name, value = owner_of(key), _rounded(np.asarray(_value(found.model, key), float), errors)
         note = getattr(getattr(parameters.get(name), "trivia", None), "comment", "").lstrip("# ")
-        parameters[name] = tomlkit.item(_rounded(np.asarray(_value(found.model, name), float), errors))
+        if name in uncertain:
+            value = _uncertain_table(uncertain[name], parameters.get(name), {key.partition(".")[2] or "value": value})
+        parameters[name] = tomlkit.item(value)
         error = ", ".join(f"{each:.2g}" for each in np.ravel(errors))
-        verdict = f"fitted, +/- {error}" if found.converged else "fitted, but not converged"
+        verdict = f"fitted, {f'{key} ' * (key != name)}+/- {error}" if found.converged else "fitted, but not converged"
         if not isinstance(parameters, tomlkit.items.InlineTable):
             parameters[name].comment("; ".join(filter(None, [note.partition("fitted, ")[0].rstrip("; "), verdict])))
 
@@ -73,6 +81,14 @@ def fitted_text(job: Job, found: Fit, folder: Path) -> str:
         if code := code_file(document["model"], home):
             document["model"] = f"{_from(folder, code)}:{document['model'].rpartition(':')[2]}"
     return tomlkit.dumps(document)
+
+
+def _uncertain_table(parameter: Uncertain, written: Any, fitted: dict[str, Any]) -> Any:
+    """Return an uncertain parameter's table as the job has it, or else as the model does, with a fitted number."""
+    own = {key: np.asarray(each).tolist() for key, each in {"value": parameter.value, **parameter.sizes}.items()}
+    table = tomlkit.inline_table()
+    table.update((written.unwrap() if isinstance(written, dict) else own) | fitted)
+    return table
 
 
 def _rounded(values: Array, errors: Any) -> Any:

@@ -15,6 +15,7 @@ from scipy.linalg import expm
 
 import probe_estimation as pe
 from probe_estimation.jobs import load_job
+from probe_estimation.jobs.refitting import fit_job, fitted_text
 
 EKF, CKF = pe.Pipeline.preset("F0", "ekf"), pe.Pipeline.preset("F0", "ckf")
 RNG = np.random.default_rng(0)
@@ -329,3 +330,22 @@ def test_exported_code_carries_the_parameters(tmp_path):
             each.predict(0.3)
             each.update([z])
     np.testing.assert_allclose(exported.mean, live.mean, atol=1e-12)
+
+
+def test_the_fit_command_writes_an_uncertain_parameters_numbers(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import probe_estimation as pe\n"
+        "model = pe.Model(lambda x: x, lambda x, p: p.offset, 0, 0.01, ['x'], {'offset': 0.0}, ['z'])"
+    )
+    (tmp_path / "job.toml").write_text(
+        'model = "mine.py:model"\nprior = { mean = [0], std = 1 }\n'
+        "[parameters]\noffset = { value = 0, std = 1, time_constant = 1e-3 }"
+    )
+    (tmp_path / "log.csv").write_text("z\n" + "\n".join(map(str, Z)))
+    job = load_job(tmp_path / "job.toml")
+    found = fit_job(job, job.read([tmp_path / "log.csv"]), ["offset", "offset.std"])
+    (tmp_path / "job.toml").write_text(fitted_text(job, found, tmp_path))
+    offset = load_job(tmp_path / "job.toml").model.parameters.offset
+    # So short a time constant makes the readings independent, and the fit their mean and variance.
+    expected = Z.mean(), np.sqrt(Z.var() - 0.01), 1e-3
+    assert (offset.value, offset.std, offset.time_constant) == pytest.approx(expected, abs=1e-3)

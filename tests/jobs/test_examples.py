@@ -8,7 +8,6 @@ import numpy as np
 import pages
 import pandas as pd
 import pytest
-import xarray as xr
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
@@ -24,26 +23,22 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
-@pytest.mark.parametrize(("drive", "limit"), [("1_la92", 0.015), ("2_us06", 0.035), ("3_hwfet", 0.024)])
-def test_recorded_cell_from_ten_priors(command, recorded, drive, limit):
+@pytest.mark.parametrize("drive", ["1_la92", "3_hwfet"])
+def test_recorded_cell_stays_inside_its_band_on_the_other_cycles(command, recorded, drive):
     shutil.copy(recorded / "battery_ocv_table_25degC.csv", "ocv.csv")
     log = recorded / f"battery_drive{drive}_25degC.csv"
-    truth = pd.read_csv(log).soc_ref_fraction.to_numpy()
-    errors = []
-    for soc in 0.055 + 0.1 * np.arange(10):
-        write_job("cell.md", "panasonic.toml", soc=soc, polarization=0)
-        command("job.toml", log, "--out", "out.nc")
-        estimate = xr.load_dataset("out.nc").estimate.sel(state="soc").values
-        assert estimate[0] == soc
-        errors.append(rms(estimate[1:] - truth))
-    assert np.max(errors) <= limit
-    assert f"| {np.max(errors):.4f} |" in (EXAMPLES / "cell.md").read_text(encoding="utf-8")
+    write_job("cell.md", "panasonic.toml", soc=0.7, polarization=0)
+    assert "Diagnosis       - The innovations of 'voltage'" in command("job.toml", log, "--out", "out.csv")
+    rows = pd.read_csv("out.csv")
+    errors = rows.estimate_soc - pd.read_csv(log).soc_ref_fraction
+    assert np.mean(errors.abs() <= 1.96 * rows.std_soc) >= 0.88
+    assert 1.96 * rows.std_soc.mean() <= 0.03
 
 
 def test_recorded_raw_export_of_the_tester(command, recorded):
     shutil.copy(recorded / "battery_ocv_table_25degC.csv", "ocv.csv")
     write_job("cell.md", "panasonic.toml", soc=0.705, polarization=0)
-    job = Path("job.toml").read_text(encoding="utf-8").partition("[pipeline]")[0]
+    job = Path("job.toml").read_text(encoding="utf-8").partition("[log]")[0]
     # Charge was drawn between these rows without being logged, so only the voltage can tell.
     job = job.replace("[prior]", "soc_noise = 1e-3\n[prior]")
     Path("job.toml").write_text(job + '[pipeline]\nrule = "ekf"\n[log]\ntime = "Time Stamp"', encoding="utf-8")

@@ -70,7 +70,7 @@ class Reader:
                 return np.arange(count)
             if count == steps.max() + 1 and not self.held and not isinstance(table, pd.DataFrame | pd.Series):
                 return steps  # A simulated truth begins at step 0.
-        name = self.times or next((str(each) for each in clock.labelled_columns(table) if _is_time(each)), None)
+        name = self.times or _time_column(table)
         if name is None or "time" not in result.coords:
             raise ValueError(
                 f"{self.argument} has {count:,} rows, and result has {length:,}. Give a row for each, or give the run "
@@ -93,8 +93,13 @@ class Reader:
         return np.where(fits, rows, -1)
 
 
-def _is_time(label: Any) -> bool:
-    return bool(clock.TIME_NAME.fullmatch(str(label)))
+def _time_column(table: Any) -> str | None:
+    """Name the first column or index that looks like times, and never falls, as a temperature ``T_cell`` would."""
+    for label, values in clock.labelled_columns(table).items():
+        timelike = values.dtype.kind in "mM" or (values.dtype.kind in "iuf" and clock.TIME_NAME.fullmatch(str(label)))
+        if timelike and values.ndim == 1 and pd.Index(values).is_monotonic_increasing:
+            return label
+    return None
 
 
 def _labels(table: Any) -> list[str]:

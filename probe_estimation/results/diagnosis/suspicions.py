@@ -13,6 +13,7 @@ from probe_estimation.results.diagnosis.statistics import Evidence
 
 # A long log shows every flaw, however slight. These are the least that are worth a sentence.
 LEAST_RATIO, LEAST_CORRELATION, LEAST_COVERAGE, LEAST_GATED = 1.1, 0.1, 0.88, 0.1
+LEAST_HEAVY_RATIO = 1.5  # Under heavy tails, the size of a log depends on outliers that it may happen to lack.
 FAR_TOO_LARGE = 5  # Innovations of five times their expected size seldom come from the noise levels alone.
 # Up to the first misfit, each output's size is as good as exact. Past the second, only their joint size is known.
 STEADY, UNSTEADY = 0.1, 0.5
@@ -89,6 +90,7 @@ def _spread(
     if not len(squares):
         return {}, []
     size, tails = statistics.size(squares, degrees, repeats), statistics.tails(squares, degrees, repeats)
+    least = least if gaussian else max(least, LEAST_HEAVY_RATIO)
     if size.figure > FAR_TOO_LARGE:
         cure = "Check the units and signs of the data first, and then raise the noises."
     elif size.figure > 1:
