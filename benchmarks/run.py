@@ -11,6 +11,7 @@ SECTIONS = {
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
     **dict.fromkeys(("bending", "choosing", "robust", "lorenz96"), "estimators"),
     **dict.fromkeys(("recorded", "headings"), "recorded"),
+    "inexact": "inexact",
     "navigation": "navigation",
     **dict.fromkeys(("particles", "tempered"), "particles"),
     "continuous": "continuous",

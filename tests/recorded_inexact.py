@@ -1,6 +1,5 @@
 """Bands on recorded logs: the cell of `recorded_cell`, and the robot of T. D. Barfoot's "Lost in the Woods"."""
 
-import numpy as np
 import pandas as pd
 from recorded_cell import _ocv
 
@@ -38,7 +37,7 @@ def cell_scores(model, logs):
 def fitted_cell(model, logs, *, floors=True):
     """Fit the three tolerances to the reference. With `floors`, the logs may widen them but not narrow them."""
     stated = {f"{name}.std": (each.std, None) for name, each in TOLERANCES.items()}
-    options = {"parameters": list(stated), "bounds": stated if floors else None, "reference": logs}
+    options = {"parameters": list(stated), "bounds": stated if floors else None, "reference": logs, "max_iterations": 8}
     return pe.fit(CKF, model, logs, CELL_PRIOR, **options).model
 
 
@@ -50,15 +49,16 @@ def published_robot(recorded):
     ).model()
 
 
-def robot_run(recorded, number, seconds=np.inf):
+def robot_run(recorded, number):
     """Return the arguments of a run, which starts at the true pose, and the rows of the truth that are valid."""
     names = {
         "measurements": ["time", "landmark", "range", "bearing"],
         "odometry": ["time", "speed", "turn_rate"],
         "truth": ["time", "x", "y", "heading", "valid"],
     }
-    tables = (pd.read_csv(recorded / f"robot_run{number}_{part}.csv", header=0, names=names[part]) for part in names)
-    sightings, odometry, truth = (table[table.time < seconds] for table in tables)
+    sightings, odometry, truth = (
+        pd.read_csv(recorded / f"robot_run{number}_{part}.csv", header=0, names=names[part]) for part in names
+    )
     prior = pe.Gaussian(truth[["x", "y", "heading"]].values[0], [1.0, 1.0, 0.1])
     return {"measurements": sightings, "prior": prior, "inputs": odometry, "times": "time"}, truth[truth.valid == 1]
 

@@ -50,8 +50,10 @@ def diagnosis(found: Diagnosis, figure: FigureBase | None = None) -> FigureBase:
         _innovations(axes[0], first.sel(output=name), name, found.outputs.at[name, "size"])
         _autocorrelation(axes[1], pooled["autocorrelation"], found.outputs.at[name, "readings"])
         _quantiles(axes[2], pooled["innovation"].values)
+    runs = f", over all {found.series.sizes['run']:,} runs" if "run" in found.series.dims else ""
     for k, name in enumerate(states, start=len(outputs)):
-        _error(figure.add_subplot(grid[k, :]), first.sel(state=name), name, found.states.at[name, "coverage"])
+        title = f"inside the 95% band {found.states.at[name, 'coverage']:.0%} of the time{runs}"
+        _error(figure.add_subplot(grid[k, :]), first.sel(state=name), name, title)
     return figure
 
 
@@ -79,7 +81,7 @@ def _quantiles(ax: Axes, values: Any) -> None:
     canvas.finish(ax, "Gaussian quantile", "quantile")
 
 
-def _error(ax: Axes, series: xr.Dataset, name: str, coverage: float) -> None:
+def _error(ax: Axes, series: xr.Dataset, name: str, title: str) -> None:
     (x, xlabel), known = selection.step_axis(series), np.isfinite(series["error"].values)
     x, error, reach = x[known], series["error"].values[known], series["half_width"].values[known]
     canvas.band(ax, x, -reach, reach, None, **EXPECTED)
@@ -88,4 +90,4 @@ def _error(ax: Axes, series: xr.Dataset, name: str, coverage: float) -> None:
     if len(x) and 0 < (limit := 1.5 * np.percentile(np.maximum(np.abs(error), reach), 95)) < np.inf:
         ax.set_ylim(-limit, limit)
     ylabel = canvas.with_unit(f"error of {name}", selection.described(series, "units").get(name))
-    canvas.finish(ax, xlabel, ylabel, f"inside the 95% band {coverage:.0%} of the time")
+    canvas.finish(ax, xlabel, ylabel, title)

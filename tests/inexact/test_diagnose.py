@@ -118,6 +118,23 @@ def test_outliers_are_heavy_tails_until_a_gate_removes_them():
     assert "The gate rejected 2" in problems(log, CART, gated)[0]
 
 
+def test_gating_by_output_leaves_out_only_the_rejected_readings():
+    log = one_log()
+    log.loc[50::100, "place"] += 5
+    result = run(log, CART, pe.Pipeline(rule="ekf", gate=0.99, gating="output"))
+    found = pe.diagnose(result, log, log)
+    assert found.problems == []
+    assert found.outputs.readings.tolist() == (ROWS - result.rejected.sum("step")).values.tolist()
+
+
+def test_heavy_tails_are_no_problem_for_a_model_that_expects_them():
+    z, start = np.random.default_rng(0).standard_t(3, 200), pe.Gaussian([0.0], 1e-4)
+    gaussian = pe.Model(lambda x: x, lambda x: x, 0.0, 1.0)
+    assert any("heavy tails" in each for each in pe.diagnose(EKF.run(gaussian, z, start, engine="numpy")).problems)
+    student = gaussian.with_parameters(measurement_noise=pe.noise.StudentT(1.0, 3))
+    assert pe.diagnose(EKF.run(student, z, start)).problems == []
+
+
 def test_a_reference_shows_what_the_innovations_cannot():
     log = one_log()
     shifted = log.assign(place=log.place + 1, mix=log.mix + 5e-4)  # Both sensors agree on a wrong position.

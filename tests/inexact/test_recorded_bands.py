@@ -24,7 +24,7 @@ def test_stated_tolerances_give_the_cell_an_honest_band(recorded):
 
 def test_a_robot_fitted_to_one_runs_truth_covers_the_next(recorded):
     published, unseen = published_robot(recorded), robot_run(recorded, 2)
-    fitted = fitted_robot(published, *robot_run(recorded, 1, seconds=200))
+    fitted = fitted_robot(published, *robot_run(recorded, 1))
     before, after = (robot_scores(model, *unseen) for model in (published, fitted))
     assert (before.coverage < 0.7).all()
     assert (after.coverage >= 0.88).all()

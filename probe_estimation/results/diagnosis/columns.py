@@ -93,6 +93,21 @@ class Reader:
         return np.where(fits, rows, -1)
 
 
+def reference_columns(reference: Any, result: xr.Dataset, states: list[str], times: str | None = None) -> Columns:
+    """Read the true values of those states that a reference has any of."""
+
+    def unnamed(count: int) -> list[str]:
+        if count != len(states):
+            raise ValueError(f"reference has {count} unnamed column(s). Name each after one of the states, {states}.")
+        return states
+
+    choose = lambda given: [name for name in states if name in given]
+    found = Reader("reference", choose, unnamed, times, held=False).columns(reference, result)
+    if not (found := {name: values for name, values in found.items() if np.isfinite(values).any()}):
+        raise ValueError(f"reference has no values in a column that is named after one of the states, {states}.")
+    return found
+
+
 def _time_column(table: Any) -> str | None:
     """Name the first column or index that looks like times, and never falls, as a temperature ``T_cell`` would."""
     for label, values in clock.labelled_columns(table).items():

@@ -14,7 +14,7 @@ from probe_estimation.core.listing import MAX_ROWS, Listing
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.model.units import split_name
 from probe_estimation.results import by_block
-from probe_estimation.results.diagnosis.columns import Columns, Reader
+from probe_estimation.results.diagnosis.columns import Columns, Reader, reference_columns
 from probe_estimation.results.diagnosis.innovations import Innovations, by_run, standardized
 from probe_estimation.results.diagnosis.suspicions import BAND, of_output, of_shared_rows, of_state
 from probe_estimation.results.frames import deviations
@@ -172,17 +172,7 @@ def _inputs(inputs: Any, rows: xr.Dataset, times: str | None) -> Columns:
 
 def _errors(reference: Any, rows: xr.Dataset, times: str | None) -> dict[str, xr.DataArray]:
     """Return the estimate's error against the reference, and the half-width of its band."""
-    states = rows["state"].values.tolist()
-
-    def unnamed(count: int) -> list[str]:
-        if count != len(states):
-            raise ValueError(f"reference has {count} unnamed column(s). Name each after one of the states, {states}.")
-        return states
-
-    choose = lambda given: [name for name in states if name in given]
-    found = Reader("reference", choose, unnamed, times, held=False).columns(reference, rows)
-    if not (found := {name: values for name, values in found.items() if np.isfinite(values).any()}):
-        raise ValueError(f"reference has no values in a column that is named after one of the states, {states}.")
+    found = reference_columns(reference, rows, rows["state"].values.tolist(), times)
     if (std := deviations(rows)) is None:
         raise ValueError("result has no band to compare with the reference. Run with keep='variance'.")
     truth = xr.DataArray(np.stack([*found.values()], axis=-1), {"state": [*found]}, ("run", "step", "state"))
