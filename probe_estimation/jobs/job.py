@@ -21,7 +21,7 @@ from probe_estimation.model import labelled
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.signature import default_step, named_arguments
 from probe_estimation.model.source import state_space
-from probe_estimation.model.switching import AnyModel, modes_of, uncertain_parameters
+from probe_estimation.model.switching import AnyModel, is_continuous, modes_of, uncertain_parameters
 from probe_estimation.model.uncertain import uncertain_blocks
 from probe_estimation.problem.scan import Engine, check_engine
 from probe_estimation.running.particle_filter import ParticleFilter
@@ -82,7 +82,7 @@ class Job:
         log = read_recording(self.logs, paths, self.model, self.start_time)
         transitions = [mode.transition for mode in modes_of(self.model).values()]
         needs_dt = any("dt" in named_arguments(each, "transition") and default_step(each) == 1 for each in transitions)
-        if needs_dt and log.times is None and log.dt is None:
+        if (needs_dt or is_continuous(self.model)) and log.times is None and log.dt is None:
             warn('The model uses dt, and each row is taken to last 1. Under [log], set time = "COLUMN", or dt.')
         if log.times is not None and self.start_time is not None:
             if log.time_origin and log.time_origin.replace(".", "").isdecimal() and self.start_time > log.times[-1]:

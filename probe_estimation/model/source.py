@@ -206,7 +206,7 @@ def counts_steps(model: AnyModel) -> bool:
         wants, noise = named_arguments(mode.transition, "transition"), mode.process_noise
         if "dt" in _noise_arguments(noise):
             return False
-        return "dt" not in wants or ("w" not in wants and (callable(noise) or np.any(noise)))
+        return "dt" not in wants or ("w" not in wants and (callable(noise) or bool(np.any(noise))))
 
     return any(mode.integration is None and counts(mode) for mode in modes_of(model).values())
 

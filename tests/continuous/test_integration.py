@@ -161,13 +161,13 @@ def test_a_rule_sees_the_flow_as_it_would_see_its_closed_form(rule, engine):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("rule", "engine"), [("ekf", "compiled"), ("ckf", "numpy")])
-def test_a_rotation_turns_many_times_in_one_gap(rule, engine):
+@pytest.mark.parametrize("rule", ["ekf", "ckf"])
+def test_a_rotation_turns_many_times_in_one_gap(rule):
     spin, start = np.array([0.3, -1.0, 2.0]), Rotation.from_rotvec([0.5, 0.2, -0.4])
     states, density = {"attitude": "rotation", "spin": 3}, {"attitude": [1e-8, 2e-8, 3e-8]}
     model = pe.Model.continuous(lambda x: {"attitude": x.spin}, lambda x: x.spin[0], density, 1.0, states=states)
     prior = pe.Gaussian([*start.as_rotvec(), *spin], np.arange(1, 7) * 1e-8)
-    (mean,), (covariance,) = coast(model, prior, [7.0], pe.Pipeline(rule), engine=engine)
+    (mean,), (covariance,) = coast(model, prior, [7.0], pe.Pipeline(rule))
     assert (Rotation.from_rotvec(mean[:3]).inv() * start * Rotation.from_rotvec(7 * spin)).magnitude() < 1e-6
     # The error in the body's frame turns against the spin.
     slope, noise = np.block([[np.cross(spin, np.eye(3)), np.eye(3)], [np.zeros((3, 6))]]), np.diag([1, 2, 3, 0, 0, 0])
@@ -176,9 +176,19 @@ def test_a_rotation_turns_many_times_in_one_gap(rule, engine):
     assert in_deviations((covariance - wanted)[None], wanted[None]) < 1e-4
 
 
+def test_too_many_states_for_a_third_derivative_are_refused():
+    with pytest.raises(ValueError, match="24 states needs 110,592 points"):
+        coast(
+            pe.Model.continuous(np.sin, first, 1, 1),
+            pe.Gaussian(np.ones(24), 1),
+            [0.01],
+            pe.Pipeline("ekf3"),
+            engine="numpy",
+        )
+
+
 def test_a_rate_that_cannot_be_traced_gives_the_same():
-    table = {"gravity": 9.81}
-    opaque = lambda x: [x[1], -table["gravity"] * float.fromhex(float(np.sin(x[0])).hex()) - 0.1 * x[1]]
+    opaque = lambda x: [x[1], -9.81 * float.fromhex(float(np.sin(x[0])).hex()) - 0.1 * x[1]]
     prior = pe.Gaussian([1, 0], 0.01)
     with pytest.warns(pe.EstimationWarning, match="finite differences"):
         found = coast(pe.Model.continuous(opaque, first, [0, 0.1], 1.0), prior, [0.5])

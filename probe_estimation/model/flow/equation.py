@@ -22,6 +22,8 @@ from probe_estimation.model.flow.sampling import draw, is_far_from_gaussian
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.product import ProductSpace
 
+MOST_CORNERS = 100_000
+
 
 class Linearized(NamedTuple):
     """Where a state goes, as a point in the chart at `origin`; the Jacobian of that; and the noise's factor."""
@@ -49,9 +51,8 @@ class Flow(Equation):
         spread = np.sqrt(np.square(belief.factor).sum(axis=1))
         found, (anchor, point) = self._linearized(belief.mean, context, spread), self.states.split(belief.mean)
         context = context._replace(anchor=anchor, origin=found.origin)
-        return FlowChart(
-            self, context, Belief(point, belief.factor), found.noise if noise is None else noise, self, found
-        )
+        prior = Belief(point, belief.factor)
+        return FlowChart(self, context, prior, found.noise if noise is None else noise, self, found)
 
     def value(self, x: Array, context: Context) -> Array:
         """Follow one state, without noise."""
@@ -98,9 +99,8 @@ class Flow(Equation):
 
     @property
     def _of_rate(self) -> Equation:
-        return Equation(
-            self.evaluator, self.states, ProductSpace(tuple(self.states.names)), self.white_noise, self.density_varies
-        )
+        rates = ProductSpace(tuple(self.states.names))  # These are plain numbers, whatever the states' spaces.
+        return Equation(self.evaluator, self.states, rates, self.white_noise, self.density_varies)
 
     def _linearized(self, x: Array, context: Context, spread: Array | None = None) -> Linearized:
         rate, n = self.rate(context), len(x)
@@ -111,10 +111,8 @@ class Flow(Equation):
         end = follow(rate, _started(rate, x), 0.0, context.dt, rate.of_moving(spread))
         assert end.motion is not None
         widened = lambda part, rest: rate.with_idle(rate.with_idle(part, rate.of_moving(rest).T).T, rest).T
-        matrix, noise = (
-            widened(end.motion.matrix, identity(n)),
-            widened(cholesky(end.motion.noise)[0], np.zeros((n, n))),
-        )
+        matrix = widened(end.motion.matrix, identity(n))
+        noise = widened(cholesky(end.motion.noise)[0], np.zeros((n, n)))
         return Linearized(rate.with_idle(end.points[0], point), end.anchor, matrix, lower(noise))
 
 
@@ -189,7 +187,7 @@ class FlowChart(Chart):
         steps = negligible() ** (1 / (order + 3)) * np.sqrt(np.square(self.prior.factor).sum(axis=1))
         moves, corners = _stencil(len(x), order)
         values = self.at(x + moves * steps)
-        found = sum(sign * values[rows] for sign, rows in corners).T.reshape(-1, *(len(x),) * order)
+        found = as_array(sum(sign * values[rows] for sign, rows in corners)).T.reshape(-1, *(len(x),) * order)
         for axis in range(order):
             found = found * reciprocal(2 * steps).reshape(-1, *(1,) * axis)
         return found
@@ -198,9 +196,12 @@ class FlowChart(Chart):
 @functools.lru_cache(maxsize=16)
 def _stencil(n: int, order: int) -> tuple[Array, list[tuple[Any, Array]]]:
     """Return the distinct moves of nested central differences, and for each corner its sign and its rows among them."""
-    axes, signs = (
-        identity(n)[list(itertools.product(range(n), repeat=order)), :],
-        [*itertools.product((1, -1), repeat=order)],
-    )
+    if (2 * n) ** order > MOST_CORNERS:
+        raise ValueError(
+            f"A derivative of order {order} of a continuous model with {n} states needs {(2 * n) ** order:,} points, "
+            f"and the limit is {MOST_CORNERS:,}. Use the rule 'ckf' or 'ekf' for the prediction."
+        )
+    axes = identity(n)[list(itertools.product(range(n), repeat=order)), :]
+    signs = list(itertools.product((1, -1), repeat=order))
     moves, places = np.unique(np.concatenate([np.array(each) @ axes for each in signs]), axis=0, return_inverse=True)
     return moves, list(zip(np.prod(signs, axis=1).tolist(), places.reshape(len(signs), -1), strict=True))

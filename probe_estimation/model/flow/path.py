@@ -47,6 +47,7 @@ def follow(rate: Rate, start: Path, begins: Any, length: Any, spread: Array | No
     tolerance no tighter than `rough`.
     """
     settings, n = rate.integration, start.points.shape[1]
+    tolerance = max(settings.tolerance, rough, 16 * negligible())
     if spread is not None:
         start = start._replace(motion=Motion(identity(n), np.zeros((n, n))))
 
@@ -68,15 +69,13 @@ def follow(rate: Rate, start: Path, begins: Any, length: Any, spread: Array | No
         limit = np.where(np.logical_and(shortest, h * fastest < 0.1), np.inf, 1.0)
         motion = path.motion
         if spread is not None:
-            moved = lambda _: _moved(
-                rate, path, changes, time, h, spread, max(settings.tolerance, rough, 16 * negligible())
-            )
+            moved = lambda _: _moved(rate, path, changes, time, h, spread, tolerance)
             motion, motion_error = when(error < limit, moved, (motion, 0.0))
             error, growth = np.maximum(error, motion_error), np.minimum(growth, (motion_error + 1e-9) ** (-1 / 3))
         accepted, step = error < limit, h * np.fmin(np.fmax(SAFETY * growth, LEAST_GROWTH), MOST_GROWTH)
         path = recentered(rate, Path(path.points + changes.end, path.anchor, motion))
         after = _Progress(path, now.travelled + np.abs(changes.end[0]), now.elapsed + h, step, count <= 1)
-        now = mapped(lambda new, old: np.where(accepted, new, old)[()], after, now)._replace(step=step)
+        now = mapped(lambda new, old: as_array(np.where(accepted, new, old))[()], after, now)._replace(step=step)
         return now, np.logical_or(now.arrived, np.logical_and(shortest, np.logical_not(accepted)))
 
     first = _Progress(start, np.zeros(n), 0.0, length, length == 0)
