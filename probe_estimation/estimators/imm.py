@@ -6,12 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief
+from probe_estimation.core.belief import Belief, fit
 from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
-from probe_estimation.estimators.kalman import fit
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
 from probe_estimation.estimators.reports import Report, Reports

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from probe_estimation.core.belief import fit
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.data.log import Log
-from probe_estimation.estimators.kalman import fit
 from probe_estimation.estimators.recursion import state_space
 from probe_estimation.model.equation import Equation, Step
 from probe_estimation.results.diagnosis.columns import Reader

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import probe_estimation as pe
-from probe_estimation.core.special import log_gamma
+from probe_estimation.compiler.tracing.stand_ins import special as stand_ins
 
 EKF = pe.Pipeline(rule="ekf")
 powers_of_ten = lambda low, high: st.floats(low, high).map(lambda power: 10.0**power)
@@ -153,6 +153,9 @@ def test_an_angle_is_judged_the_short_way_round():
     assert (live.mean[0] % (2 * np.pi), live.covariance[0, 0]) == pytest.approx(one_update(noise, 3.0, 0.1, 3.5)[:2])
 
 
-@given(powers_of_ten(-3, 6))
-def test_log_gamma(x):
-    assert log_gamma(x) == pytest.approx(special.gammaln(x), rel=1e-13, abs=1e-12)
+@given(powers_of_ten(-3, 6), st.sampled_from([-1, 1]))
+@np.errstate(all="ignore")
+def test_the_traced_forms_of_gammaln_and_log_ndtr(size, sign):
+    x = np.float64(sign * size)
+    assert stand_ins.gammaln(x) == pytest.approx(special.gammaln(x), rel=1e-12, abs=1e-11)
+    assert stand_ins.log_ndtr(x) == pytest.approx(special.log_ndtr(x), rel=1e-11, abs=1e-300)
