@@ -56,13 +56,11 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def posed(
-    model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True, states: Any = None
-) -> tuple[list[AnyModel], list[Gaussian]]:
+def posed(model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True) -> tuple[list[AnyModel], list[Gaussian]]:
     """Check a user's model and prior. With `by_run` either may be a list, with one for each run.
 
     Every call that takes a model comes through here. A prior that is a function of ``p`` is called, and uncertain
-    parameters become states. Without a prior, `states` names those of a result.
+    parameters become states.
     """
     models = as_list(model) if by_run else [model]
     for each in models or [model]:
@@ -75,7 +73,7 @@ def posed(
             "Make each from the same model, with model.with_parameters(...)."
         )
     if prior is NO_PRIOR:
-        return [augmented(each, states) for each in models], []
+        return [augmented(each) for each in models], []
     given = [prior] * len(models) if callable(prior) else as_list(prior) if by_run else [prior]
     priors = [each(numbers(models[k % len(models)])) if callable(each) else each for k, each in enumerate(given)]
     for each in priors or [prior]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.model import display, labelled
+from probe_estimation.core.listing import Listed, Listing, of_estimate
+from probe_estimation.model import labelled
 from probe_estimation.spaces.blocks import Names
 from probe_estimation.spaces.rotation import Rotations
 from probe_estimation.spaces.space import Vectors
@@ -78,7 +79,7 @@ def _named_like(covariance: Any, mean: Any) -> dict[str, Any]:
 
 
 @attrs.frozen(init=False, unsafe_hash=False, repr=False)
-class Gaussian:
+class Gaussian(Listed):
     """A mean and a covariance, in the units of the state.
 
     A dict, or a pandas or xarray object with labels, is matched to a model's states by name. If only one of the
@@ -158,11 +159,12 @@ class Gaussian:
         for name, value in (dict.fromkeys(("names", "_given", "_runs")) | state).items():  # Old pickles lack these.
             object.__setattr__(self, name, value)
 
-    def __repr__(self) -> str:
-        return display.of_gaussian(self).text()
-
-    def _repr_html_(self) -> str:
-        return display.of_gaussian(self).html()
+    def _listing(self) -> Listing:
+        mean, std = (np.atleast_2d(values)[0] for values in (self.mean, self.std))
+        correlated = np.any(self.covariance * (1 - np.eye(len(mean))))
+        runs = f", first of {len(self.mean)} runs" if self.mean.ndim == 2 else ""
+        names = self.names or [f"x{k}" for k in range(len(mean))]
+        return of_estimate(f"Gaussian{', correlated' * bool(correlated)}{runs}", names, mean, std, {})
 
 
 def named_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Gaussian:

@@ -1,6 +1,9 @@
 """The state-space model as its author writes it, and the checks that its arguments fit together."""
 
+import inspect
 import pickle
+import reprlib
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +12,17 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.listing import MAX_ROWS, Listed, Listing
 from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
-from probe_estimation.model import display, distributed
+from probe_estimation.model import distributed
 from probe_estimation.model.continuous import STEP_LIMIT, TOLERANCE, Integration
+from probe_estimation.model.distributed import holds_distribution
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
-from probe_estimation.model.uncertain import owner_of, restated, uncertain_blocks, with_uncertain_states
+from probe_estimation.model.uncertain import Uncertain, owner_of, restated, uncertain_blocks, with_uncertain_states
 from probe_estimation.spaces.blocks import BlockValues, Names, block_values, blocks_of, by_component, declared
 from probe_estimation.spaces.bounds import as_bounds
+from probe_estimation.spaces.space import Block, Vectors
 
 
 def _parameters(values: Mapping[str, Any] | None) -> Parameters:
@@ -46,7 +52,7 @@ def _bounding(value: Any, name: str) -> str:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Model:
+class Model(Listed):
     """A state-space model, written for one state in plain NumPy.
 
     Each function takes the state, and then whichever of these it names: ``u`` (this step's input,
@@ -197,11 +203,24 @@ class Model:
         """What an input does between rows: "backward", unless `Model.continuous` was given another hold."""
         return self.integration.hold if self.integration else "backward"
 
-    def __repr__(self) -> str:
-        return display.of_model(self).text()
+    def _listing(self) -> Listing:
+        def components(names: tuple[str, ...] | None) -> str:
+            described = [_block_text(block, self) for block in blocks_of(names or ())]
+            rest = len(described) - MAX_ROWS
+            return ", ".join(described[:MAX_ROWS]) + f" and {rest} more" * (rest > 0)
 
-    def _repr_html_(self) -> str:
-        return display.of_model(self).html()
+        bounds = [f"{low:g} <= {name} <= {high:g}" for name, (low, high) in self.bounds.items()]
+        rows = {
+            **{kind: components(getattr(self, kind)) for kind in ("states", "outputs", "inputs")},
+            **{part: _value_text(getattr(self, part)) for part in ("transition", "measurement")},
+            **{part: _value_text(getattr(self, part)) for part in ("process_noise", "measurement_noise")},
+            "parameters": ", ".join(f"{name}={_value_text(value)}" for name, value in self.parameters.items()),
+            "bounds": ", ".join(bounds) + f" ({self.bounding})" * bool(bounds),
+        }
+        if self.integration:
+            renamed = {"transition": "rate", "process_noise": "noise_density"}
+            rows = {renamed.get(name, name): text for name, text in rows.items()} | {"hold": self.hold}
+        return Listing("Model", [row for row in rows.items() if row[1]])
 
     def with_parameters(self, **changes: Any) -> "Model":
         """Return a copy with some parameters changed.
@@ -339,3 +358,22 @@ def _require_known(argument: str, names: Iterable[str], kind: str, known: tuple[
     for name in names:
         if name not in known:
             raise ValueError(f"{argument}: {unknown_name(kind, name, known)} Name components with {options}.")
+
+
+def _block_text(block: Block, model: Any) -> str:
+    notes = [str(block.size)] * (block.size > 1) if isinstance(block.space, Vectors) else [type(block.space).__name__]
+    notes = notes or ["angle"] * (block.name in (model.angles or ()))
+    notes += [unit for unit in dict.fromkeys(model.units.get(name) for name in block.names) if unit]
+    return f"{block.name} ({', '.join(notes)})" if notes else block.name
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.number | float):
+        if np.size(value) > 6 or np.ndim(value) > 1:
+            return f"array of shape {np.shape(value)}"
+        return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
+    if inspect.isroutine(value) and hasattr(value, "__code__"):
+        return f"{value.__name__.strip('<>')}({', '.join(inspect.signature(value).parameters)})"
+    if holds_distribution(value):
+        return textwrap.shorten(repr(value), 200)
+    return repr(value) if isinstance(value, Uncertain) and np.size(value.value) <= 6 else reprlib.repr(value)

@@ -9,15 +9,16 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.core.listing import Listing
+from probe_estimation.core.listing import Listed, Listing
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model.model import Model
+from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.uncertain import Uncertain, owner_of, uncertain_of
 
 MAX_MODES = 32
 # What the modes must agree on, since one estimate and one log serve them all.
 SHARED = ("states", "outputs", "angles", "bounds", "bounding")
-NOISES = ("process_noise", "measurement_noise")
+NOISES = tuple(NOISE_OF.values())
 
 
 def _modes(given: Any) -> dict[str, Model]:
@@ -72,8 +73,8 @@ def _by_name(given: Any, name: str, modes: list[str]) -> Any:
     return [_by_name(given.get(mode, 0.0), name, modes) for mode in modes]
 
 
-@attrs.frozen(eq=False, init=False)
-class SwitchingModel:
+@attrs.frozen(eq=False, init=False, repr=False)
+class SwitchingModel(Listed):
     """Several models of one state, of which a Markov chain picks one at each step.
 
     A `Pipeline` filters it as interacting multiple models (IMM), with its rule and stages in each mode.
@@ -106,12 +107,6 @@ class SwitchingModel:
         if name not in (*SHARED, "units", "ranges", "hold"):
             raise AttributeError(f"A SwitchingModel has no attribute {name!r}. Its modes are in .modes.")
         return getattr(next(iter(self.modes.values())), name)
-
-    def __repr__(self) -> str:
-        return self._listing().text()
-
-    def _repr_html_(self) -> str:
-        return self._listing().html()
 
     def _listing(self) -> Listing:
         chances = np.column_stack([self.initial, self.switching])

@@ -164,7 +164,7 @@ def test_too_large_a_study_is_refused_with_its_size_and_the_cure(monkeypatch, tm
         pe.Study("terrain", EKF, setups=10**9, runs=10**9).run(store=tmp_path / "store")
     assert not list(tmp_path.iterdir())
     one_run = sum(each.nbytes for each in pe.Study("terrain", EKF, runs=1).run().values())
-    monkeypatch.setattr("probe_estimation.studies.plan.physical_memory", lambda: 8e9)
+    monkeypatch.setattr("probe_estimation.studies.study.physical_memory", lambda: 8e9)
     with pytest.raises(MemoryError, match=rf"needs {one_run * 3e6 / 1e9:.1f} GB.*keep='scores' \(0.06 GB\), or store="):
         pe.Study("terrain", EKF, setups=300, runs=10_000).run()
 

@@ -1,5 +1,6 @@
-"""The calls of a live filter."""
+"""A live filter: its calls, what can be read from it, and what its pickle holds."""
 
+import copy
 from collections.abc import Callable
 from math import inf
 from types import SimpleNamespace
@@ -9,19 +10,21 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
+from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.listing import Listed, Listing, of_estimate
 from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.data.clock import Epoch, duration
 from probe_estimation.data.schedule import step_without_times
+from probe_estimation.estimators.recursion import Status, typed_state
 from probe_estimation.model.augmented import augmented
 from probe_estimation.model.gaussian import Gaussian, named_gaussian
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.results.health import LONG_STREAK, warn_of_streak
 from probe_estimation.running import forecast
-from probe_estimation.running.live import pickling
 from probe_estimation.running.live.calls import Calls
 from probe_estimation.running.live.monitor import Monitor
-from probe_estimation.running.live.readout import Readout
 from probe_estimation.running.live.stepper import PREDICT, UPDATE, Stepper
 from probe_estimation.running.live.window import Window
 from probe_estimation.running.smoothing import smoothable
@@ -33,11 +36,12 @@ _NUMBERS = (float, int)
 _CLOSED: Any = (None, SimpleNamespace(suspect=lambda: True, confirm=lambda: True), None, None)
 
 
-class LiveFilter(Readout):
+class LiveFilter(Listed):
     """A filter that is driven one step at a time. Get one from `Pipeline.start`.
 
     It keeps no history beyond its window, so its size does not grow. It pickles, models made of lambdas
     included. A call that raises for bad input leaves it as it was. Use each one from one thread at a time.
+    Each array that it gives is a copy.
     """
 
     def __init__(
@@ -60,6 +64,104 @@ class LiveFilter(Readout):
             if not stepper.wants_input[task.equation]:
                 stepper.ready(task, stepper.latest_input)
         self._open_shortcuts()
+
+    @property
+    def mean(self) -> Array:
+        """The current estimate, shape (n,)."""
+        return self._stepper.state["mean"][:, 0].copy()
+
+    @property
+    def covariance(self) -> Array:
+        """The current covariance, shape (n, n)."""
+        factor = self._stepper.state["factor"][..., 0]
+        return factor @ factor.T
+
+    @property
+    def model(self) -> AnyModel:
+        """The model, with its current parameters."""
+        return self._stepper.declared
+
+    @property
+    def time(self) -> float:
+        """The start time plus every ``dt`` so far. After a start at a date, the seconds since then."""
+        return self._stepper.time
+
+    @property
+    def status(self) -> Status:
+        """How the latest call went."""
+        return Status(int(self._stepper.state["status"][0]))
+
+    @property
+    def innovation(self) -> Array:
+        """The latest measurement less its prediction, shape (output,)."""
+        return self.report("innovation")
+
+    @property
+    def nis(self) -> float:
+        """The latest update's normalised innovation squared."""
+        return float(self.report("nis"))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the latest measurement."""
+        return float(self.report("log_likelihood"))
+
+    @property
+    def backed_out(self) -> bool:
+        """Whether the latest update was withdrawn."""
+        return bool(self.report("backed_out"))
+
+    @property
+    def gated(self) -> bool:
+        """Whether the latest measurement was rejected as an outlier."""
+        return bool(self.report("gated"))
+
+    @property
+    def rejected(self) -> Array:
+        """Which of the latest readings a gate by output rejected, shape (output,)."""
+        return self._own("rejected", "a Pipeline with a gate and gating='output'")
+
+    @property
+    def mode_probability(self) -> Array:
+        """The probability of each mode of a switching model, shape (mode,)."""
+        return self._own("mode_probability", "a SwitchingModel")
+
+    @property
+    def effective_sample_size(self) -> float:
+        """A particle filter's effective number of particles."""
+        return float(self._own("effective_sample_size", "a ParticleFilter"))
+
+    def report(self, name: str) -> Any:
+        """Return the present value of anything that the estimator declares, such as a plugin's own report.
+
+        Parameters
+        ----------
+        name : str
+            As the variable is called in a result of ``run``.
+        """
+        stepper, problem = self._stepper, self._stepper.problem
+        if name not in (known := [*problem.findings, *problem.estimator.reports]):
+            raise ValueError(unknown_name("report", name, known))
+        report, held = problem.reports[name], stepper.state | stepper.findings
+        if name in held:
+            return held[name][..., 0].astype(report.dtype)[()]
+        if report.of_reading:
+            return report.blank(len(problem.states), 0).astype(report.dtype)[()]
+        state = typed_state(problem.estimator, {name: values[..., 0].copy() for name, values in held.items()})
+        return problem.estimator.report(state)[name]
+
+    def _listing(self) -> Listing:
+        notes = [f"LiveFilter at t = {self.time:.12g}", f"status {self.status.name}"]
+        notes += [f"NIS {self.nis:.3g}"] * bool(np.isfinite(self.nis))
+        notes += ["gated"] * self.gated + ["backed out"] * self.backed_out
+        title = f"{', '.join(notes)}, from {self._stepper.problem.config!r}"
+        std = np.sqrt(self.covariance.diagonal())
+        return of_estimate(title, self._stepper.problem.states.names, self.mean, std, self.model.units)
+
+    def _own(self, name: str, owner: str) -> Array:
+        if name not in self._stepper.problem.reports:
+            raise AttributeError(f"This live filter has no {name}. Only one started with {owner} has.")
+        return self.report(name)
 
     def predict(self, dt: Any = _USUAL_STEP, u: Any = None) -> None:
         """Advance the belief in time.
@@ -243,10 +345,33 @@ class LiveFilter(Readout):
             super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickling.saved(self._calls)
+        """Leave the kernels out. The entries that release 0.1.0 wrote keep their form."""
+        calls = self._calls
+        stepper, (mean, factor) = calls.stepper, calls.stepper.problem.prior
+        prior = Gaussian(mean, factor @ factor.T)
+        return {
+            "arguments": (stepper.problem.config, stepper.model, prior, stepper.engine, stepper.time),
+            "declared": stepper.declared,
+            "state": stepper.state | {"clock": stepper.clock},
+            "findings": stepper.findings,
+            "dt": stepper.clock[0],
+            "u": stepper.latest_input,
+            "held": stepper.held_input,
+            "epoch": calls.epoch,
+            "window": copy.copy(calls.window),
+        }
 
     def __setstate__(self, entries: dict[str, Any]) -> None:
-        self._attach(pickling.restored(entries))
+        (pipeline, model, prior, engine, time), state = entries["arguments"], entries["state"]
+        stepper = Stepper(pipeline, model, Belief(prior.mean, prior.factor), engine, time)
+        stepper.declared = entries.get("declared", model)
+        stepper.findings = {
+            name: np.array(values) for name, values in entries["findings"].items() if name in stepper.problem.findings
+        }
+        stepper.restore(state)  # What an earlier release did not store keeps its initial value.
+        stepper.clock[0] = entries["dt"]
+        stepper.set_input(np.zeros(0) if entries["u"] is None else entries["u"], after=entries.get("held"))
+        self._attach(Calls(stepper, entries.get("epoch", Epoch.of(0.0)), entries.get("window")))
 
 
 def _finite_gaussian(mean: Array, covariance: Array, names: tuple[str, ...]) -> Gaussian:
