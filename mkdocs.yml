@@ -67,6 +67,7 @@ nav:
       - Smoothing: smoothing.md
       - Reading logs: logs.md
       - Fitting: fitting.md
+      - Mend a model: mending.md
       - Studies: studies.md
       - Plots: plots.md
       - Export to C: export.md

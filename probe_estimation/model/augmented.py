@@ -8,7 +8,7 @@ that the same declared model is recognised each time.
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -173,73 +173,50 @@ def _augmented_mode(mode: Model, own: Names, shared: Uncertainties) -> Model:
 
     layout = _Layout(own, tuple(map(added, uncertain_blocks(shared).blocks)))
     drifts = () if not any(each.drifts for each in layout.added) else ("p",) if continuous else ("p", "dt")
-    if "w" in named_arguments(mode.transition, "transition"):
+    if "w" in (wants := named_arguments(mode.transition, "transition")):
         layout = attrs.evolve(layout, own_noise=_size_of_w(mode, own))
 
-    wants = named_arguments(mode.transition, "transition")
-    transition = _partial(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))
+    transition = _wrapped(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))
     wants = named_arguments(mode.measurement, "measurement")
-    measurement = _partial(_measurement, layout, mode.measurement, wants, "x")
+    measurement = _wrapped(_measurement, layout, mode.measurement, wants, "x")
 
-    noise = mode.process_noise
+    noise, sensor_noise = mode.process_noise, mode.measurement_noise
     parameters = spelled_out({**mode.parameters, **doubted})
-    if drifts and not callable(noise):
+    if callable(noise):
+        noise = _wrapped(_process_noise, layout, noise, *_noise_wants(noise), *drifts)
+    elif drifts:
         # The noise becomes a function, and reads its constant from p, so that this too can change in a kernel.
         key = "process_noise.value" if "process_noise" in parameters else "process_noise"
-        parameters[key], noise = noise, functools.partial(_parameter, key)
-        noise = _partial(_process_noise, layout, noise, ("p",), *drifts)
-    elif callable(noise):
-        wants = _noise_wants(noise)
-        noise = _partial(_process_noise, layout, noise, wants, *_state_if_read(wants), *drifts)
+        parameters[key] = noise
+        noise = _wrapped(_process_noise, layout, functools.partial(_parameter, key), ("p",), *drifts)
     else:
         noise = _process_noise(layout, noise, ())
-    sensor_noise = mode.measurement_noise
-    if state := _state_if_read(wants := _noise_wants(sensor_noise)):
-        sensor_noise = _partial(_own_noise, layout, sensor_noise, wants, *state)
+    if callable(sensor_noise):
+        sensor_noise = _wrapped(_own_noise, layout, sensor_noise, *_noise_wants(sensor_noise))
 
-    return attrs.evolve(
-        mode,
-        transition=transition,
-        measurement=measurement,
-        process_noise=noise,
-        measurement_noise=sensor_noise,
-        states=with_uncertain_states(own, shared),
-        parameters=parameters,
-        transition_jacobian=None,
-        measurement_jacobian=None,
-    )
+    functions = {"transition": transition, "measurement": measurement}
+    functions |= {f"{name}_jacobian": None for name in functions}
+    noises = {"process_noise": noise, "measurement_noise": sensor_noise}
+    return attrs.evolve(mode, states=with_uncertain_states(own, shared), parameters=parameters, **functions, **noises)
 
 
 def _parameter(name: str, p: Parameters) -> Any:
     return p[name]
 
 
-def _noise_wants(noise: Any) -> tuple[str, ...]:
-    return named_arguments(noise, "noise", state_first=False) if callable(noise) else ()
+def _noise_wants(noise: Any) -> tuple[Any, ...]:
+    """Return the arguments that a noise names, and then ``x`` if it reads the state, as it now may through ``p``."""
+    wants = named_arguments(noise, "noise", state_first=False)
+    return (wants, "x") if {"x", "p"} & set(wants) else (wants,)
 
 
-def _state_if_read(wants: tuple[str, ...]) -> tuple[str, ...]:
-    """Name the state for a noise that may read it, which it may now do through ``p`` as well."""
-    return ("x",) if {"x", "p"} & set(wants) else ()
-
-
-def _partial(
-    wrapper: Callable[..., Any], layout: _Layout, function: Any, wants: tuple[str, ...], *more: str, dt: float = 1.0
-) -> Callable[..., Any]:
+def _wrapped(wrapper: Any, layout: _Layout, function: Any, wants: tuple[str, ...], *more: str, dt: float = 1.0) -> Any:
     """Put a wrapper around a model's function. It names the arguments that the function `wants`, and `more`."""
+    argument = functools.partial(inspect.Parameter, kind=inspect.Parameter.POSITIONAL_OR_KEYWORD)
     names = dict.fromkeys([*more, *wants])
+    last = [argument("dt", default=dt)] * ("dt" in names)
     partial: Any = functools.partial(wrapper, layout, function, wants)
-    kinds, defaults = {"x": inspect.Parameter.POSITIONAL_OR_KEYWORD}, {"dt": dt}
-    partial.__signature__ = inspect.Signature(
-        [
-            inspect.Parameter(
-                name,
-                kinds.get(name, inspect.Parameter.KEYWORD_ONLY),
-                default=defaults.get(name, inspect.Parameter.empty),
-            )
-            for name in names
-        ]
-    )
+    partial.__signature__ = inspect.Signature([*(argument(name) for name in names if name != "dt"), *last])
     return partial
 
 
@@ -253,9 +230,8 @@ def _size_of_w(mode: Model, own: Names) -> int:
     failure = None
     for inputs in [len(mode.inputs)] if mode.inputs else range(1, 33):
         try:
-            return source_of(
-                nominal, "transition", np.full(len(own), 0.1), Context(np.ones(inputs), 1.0, 1.0)
-            ).inner_noise
+            context = Context(np.ones(inputs), 1.0, 1.0)
+            return source_of(nominal, "transition", np.full(len(own), 0.1), context).inner_noise
         except ValueError as error:
             failure = error
     raise ValueError(

@@ -159,6 +159,7 @@ def labelled(found: Arrays, log: Log, problem: Problem, engine: str, horizons: t
     if log.lengths is not None:
         labels["length"] = xr.Variable("run", log.lengths, fastpath=True)
     attributes = _attributes(log, problem.config, model, engine)
+    attributes |= {"inputs": schema.as_json(model.inputs)} if model.inputs else {}
     distributed = sorted({form.output for each in problem.plain.values() for form in each.distributed})
     if distributed and "noise" not in log.rows:
         attributes["noise_distributions"] = schema.as_json([along["output"][k] for k in distributed])

@@ -102,6 +102,11 @@ def test_a_wrong_gain_names_the_input():
     assert any("'mix' have a correlation of 0.4" in each and "'push'" in each for each in problems(one_log(gain=0.5)))
 
 
+def test_of_a_whole_log_only_the_models_inputs_are_read():
+    log = one_log()
+    assert problems(log.assign(copy_of_a_reading=log.mix.diff())) == []
+
+
 def test_a_constant_error_is_a_bias():
     log = one_log()
     log["mix"] += 1e-3

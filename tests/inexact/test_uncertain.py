@@ -349,3 +349,11 @@ def test_the_fit_command_writes_an_uncertain_parameters_numbers(tmp_path):
     # So short a time constant makes the readings independent, and the fit their mean and variance.
     expected = Z.mean(), np.sqrt(Z.var() - 0.01), 1e-3
     assert (offset.value, offset.std, offset.time_constant) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_likelihood_follows_the_sizes_and_the_models_own_noise():
+    model, start = offset_level(pe.Uncertain(0.0, 1.0, time_constant=5.0)), pe.Gaussian([0.0], 1.0)
+    values = {"process_noise": 0.3, "offset": 0.5, "offset.std": 2.0, "offset.time_constant": 3.0}
+    changed = offset_level(pe.Uncertain(0.5, 2.0, time_constant=3.0)).with_parameters(process_noise=0.3)
+    expected = EKF.run(changed, Z, start, engine="numpy").log_likelihood.sum()
+    assert pe.log_likelihood(EKF, model, Z, start, parameters=list(values))(values) == pytest.approx(expected)
