@@ -78,7 +78,7 @@ class Findings(NamedTuple):
 
     def unused_if(self, gated: Any) -> "Findings":
         """Return these findings, or if `gated` those of the same reading when it is left out."""
-        unused = {name: np.where(gated, 0.0, getattr(self, name)) for name in ("gain", "backed_out", "repaired")}
+        unused: State = {name: np.where(gated, 0.0, getattr(self, name)) for name in ("gain", "backed_out", "repaired")}
         return self._replace(gated=gated, **unused)
 
 

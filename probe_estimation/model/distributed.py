@@ -96,8 +96,8 @@ def separated(noise: Any, names: tuple[str, ...], outputs: Callable[[], Array]) 
     def covariance(part: Any, positions: list[int], name: str) -> Any:
         if not holds_distribution(part):
             return part
-        entries = part.for_outputs(len(positions), name) if isinstance(part, Distribution) else list(part)
-        if len(entries) != len(positions) or any(map(np.ndim, entries)):
+        entries: Any = part.for_outputs(len(positions), name) if isinstance(part, Distribution) else list(part)
+        if len(entries) != len(positions) or any(np.ndim(each) for each in entries):
             raise ValueError(f"{name} must have one variance or distribution for each of {len(positions)} output(s).")
         for k, each in zip(positions, entries, strict=True):
             if isinstance(each, Distribution):

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.core.control import Array, as_array, iterate
+from probe_estimation.core.control import as_array, iterate
 from probe_estimation.noise.distribution import Distribution, Tilt, numbers, one_number, uniform_in
 from probe_estimation.noise.quadrature import integrated
 
@@ -105,5 +105,5 @@ class Density(Distribution):
             (k, left, _), (low, high, mass) = now, cell(now[0])
             return (k + 1, left - mass, low + (high - low) * left / np.maximum(mass, left)), left <= mass
 
-        z: Array = iterate(use_up, (0.0, total * uniform_in(normal) * (1 - 1e-12), 0.0), limit=CELLS)[2]
+        z = iterate(use_up, (0.0, total * uniform_in(normal) * (1 - 1e-12), 0.0), limit=CELLS)[2]
         return np.where(np.abs(total - 1) < LEAK, snapped(z), np.nan)
