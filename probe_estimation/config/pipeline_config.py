@@ -8,9 +8,9 @@ from typing import Any, Self
 import attrs
 
 from probe_estimation.config.base import FilterConfig
+from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.moments import MomentRule
 from probe_estimation.estimators.gating import GatedByOutput
 from probe_estimation.estimators.imm import InteractingModels
@@ -60,12 +60,6 @@ def _gate(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _gating(value: Any) -> str:
-    if value not in ("row", "output"):
-        raise ValueError(unknown_name("gating", value, ("row", "output")))
-    return value
-
-
 def _mixture(value: Any) -> Mixture | None:
     if isinstance(value, Mapping):
         return parts.option_from(Mixture, value, "mixture")
@@ -85,7 +79,7 @@ class PipelineConfig(FilterConfig):
     predictor: Any = attrs.field(default=None, converter=_predictor, kw_only=True)
     gate: float | None = attrs.field(default=None, converter=_gate, kw_only=True)
     mixture: Mixture | None = attrs.field(default=None, converter=_mixture, kw_only=True)
-    gating: str = attrs.field(default="row", converter=_gating, kw_only=True)
+    gating: str = checks.field(checks.choice, "row", known=("row", "output"), kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.predictor == self.rule:
@@ -107,8 +101,7 @@ class PipelineConfig(FilterConfig):
         **changes
             Any other argument of `Pipeline`, in place of the preset's.
         """
-        if name not in PRESETS:
-            raise ValueError(unknown_name("preset", name, PRESETS))
+        checks.choice(name, "preset", PRESETS)
         rule = parts.build("rule", rule)
         if name in PAIRED_PREDICTOR:
             changes.setdefault("predictor", getattr(rule, "lower_order", None))

@@ -1,6 +1,6 @@
 """Validation of the arrays that users hand in. Every error names the argument and the cure."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -33,6 +33,13 @@ def number(value: Any, name: str, minimum: float = -np.inf, below: float = np.in
         ]
         raise ValueError(f"{name} is {value!r}. Give {', '.join(['one number', *limits])}.")
     return float(array)
+
+
+def choice(value: Any, what: str, known: Collection[Any], place: object = "") -> Any:
+    """Check that a value is one of the `known`. `place` names the argument or the file that it stands in."""
+    if not isinstance(value, Hashable) or value not in known:
+        raise ValueError(f"{place}: " * bool(place) + unknown_name(what, value, known))
+    return value
 
 
 def positive(value: Any, name: str) -> float:

@@ -5,9 +5,8 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from probe_estimation.core.checks import frozen, real_array
+from probe_estimation.core.checks import choice, frozen, real_array
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.rows import Rows
 
 METHODS = ("linear", "cubic")
@@ -76,9 +75,8 @@ class Table:
         method: Literal["linear", "cubic"] = "linear",
         beyond: Literal["extend", "hold", "nan"] = "extend",
     ) -> None:
-        for name, choice, known in (("method", method, METHODS), ("beyond", beyond, EDGES)):
-            if choice not in known:
-                raise ValueError(unknown_name(f"{name}= of a table:", choice, known))
+        choice(method, "method= of a table:", METHODS)
+        choice(beyond, "beyond= of a table:", EDGES)
         knots, heights = _rising(grid, real_array(values, "values"))
         axes = tuple(_Axis.through(each) for each in knots)
         self.__attrs_init__(knots, heights, method, beyond, axes, _cell_polynomials(knots, heights, method))  # type: ignore[attr-defined]

@@ -8,8 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from probe_estimation.core.checks import number
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core.checks import choice, number
 from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.export.halves import trace_filter
 from probe_estimation.export.render import BANNER, prefix_for, render
@@ -70,8 +69,7 @@ def export_c(
         raise TypeError(f"pipeline is {type(pipeline).__name__}. Give a Pipeline, such as pe.Pipeline.preset('F4').")
     if not isinstance(name, str | None):
         raise TypeError(f"name is {name!r}. Give text, such as 'cell'.")
-    if precision not in PRECISIONS:
-        raise ValueError(unknown_name("precision", precision, PRECISIONS))
+    choice(precision, "precision", PRECISIONS)
     model, start = one_run_posed(model, prior, "An exported filter")
     source, header = _targets(path)
     traced = trace_filter(pipeline, model, start, u, number(start_time, "start_time"), PRECISIONS[precision])

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.linalg import solve_lower
 from probe_estimation.fitting.quantities import Quantity
 from probe_estimation.model.gaussian import Gaussian
@@ -21,8 +21,7 @@ def densities(priors: Mapping[str, Any] | None, quantities: Mapping[str, Quantit
         raise TypeError(f"priors is {type(priors).__name__}. Give a dict, such as {{'mass': pe.Gaussian(2, std=0.1)}}.")
     found = {}
     for name, prior in (priors or {}).items():
-        if name not in quantities:
-            raise ValueError(f"priors: {unknown_name('fitted parameter', name, quantities)}")
+        checks.choice(name, "fitted parameter", quantities, "priors")
         if not isinstance(prior, Gaussian) and not hasattr(prior, "logpdf"):
             raise TypeError(f"priors[{name!r}] is {type(prior).__name__}. Give a pe.Gaussian, or one of scipy.stats.")
         value = quantities[name].value

@@ -14,7 +14,7 @@ import xarray as xr
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.errors import warn
 from probe_estimation.data.units import unit_mismatch
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
@@ -72,8 +72,7 @@ class Columns:
         used, inputs = _columns(feeds), _columns(feeds, "inputs")
         for key, what, known in (("fill", "input column", inputs), ("scale", "column", used), ("sign", "column", used)):
             for name in table.get(key, ()):
-                if name not in known:
-                    raise ValueError(f"{key}: {unknown_name(what, name, known)}")
+                checks.choice(name, what, known, key)
         fill, scale, sign = (table.get(key, {}) for key in ("fill", "scale", "sign"))
         for name, value in fill.items():
             if value not in ("previous", "next") and not (type(value) in (int, float) and np.isfinite(value)):
@@ -220,8 +219,7 @@ def _feeds(role: str, given: Any, names: tuple[str, ...] | None) -> list[Feed]:
     groups = {name: (name,) for name in names} | groups_of(names)
     blocks, feeds = {block.name: block for block in blocks_of(names)}, []
     for key, value in given.items():
-        if key not in groups:
-            raise ValueError(f"{role}: {unknown_name(what, key, groups)}")
+        checks.choice(key, what, groups, role)
         block, components, columns = blocks.get(key), groups[key], as_names(value, f"{role}.{key}")
         other_form = block.alternative_names if block and role == "measurements" else ()
         if len(columns) not in (len(components), len(other_form or components)):

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.logs import read_log
 
@@ -93,8 +94,7 @@ def in_order(values: Any, names: Sequence[str] | None, key: str, what: str) -> A
     if not names:
         raise ValueError(f"{key} is a table, but the model does not name its {what}s. Give a list.")
     for name in values:
-        if name not in names:
-            raise ValueError(f"{key}: {unknown_name(what, name, names)}")
+        checks.choice(name, what, names, key)
     for name in names:
         if name not in values:
             raise ValueError(f"{key} lacks the {what} {name!r}. Add it.")

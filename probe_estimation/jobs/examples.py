@@ -11,8 +11,8 @@ import pandas as pd
 import tomlkit
 import xarray as xr
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.jobs.job import Job, load_job
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.scenario import Scenario
@@ -87,8 +87,7 @@ def example_names() -> list[str]:
 
 def write_example(name: str, folder: Path) -> list[str]:
     """Write ``NAME.toml``, the files that it needs and a simulated log. Return the names of the log's files."""
-    if name not in example_names():
-        raise ValueError(unknown_name("example", name, example_names()))
+    checks.choice(name, "example", example_names())
     if name in WORKED:
         job, drive = prepare(name, folder)
         result = _simulated(Scenario(job.model, drive.start, job.prior, inputs=drive.inputs, times=drive.times))

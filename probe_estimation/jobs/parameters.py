@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.tables import Table
 from probe_estimation.jobs.document import READ_OPTIONS, check_keys, inside
 from probe_estimation.logs import read_log
@@ -34,8 +34,7 @@ def load_noise(value: Any, folder: Path) -> Any:
         return load_parameter(value, folder)
     if not isinstance(name := value.get("distribution"), str):
         return {output: load_noise(each, folder) for output, each in value.items()}
-    if name not in _DISTRIBUTIONS:
-        raise ValueError(unknown_name("distribution", name, _DISTRIBUTIONS))
+    checks.choice(name, "distribution", _DISTRIBUTIONS)
     fields = list(attrs.fields_dict(_DISTRIBUTIONS[name]))
     check_keys(value, dict.fromkeys(["distribution", *fields], object), fields)
     return _DISTRIBUTIONS[name](*(value[field] for field in fields))
@@ -95,8 +94,7 @@ def _gridded(path: Path, axes: tuple[str, ...], name: str, options: Mapping[str,
 
 
 def _entry(arrays: Mapping[Any, Any], name: str, path: Path) -> Any:
-    if name not in arrays:
-        raise ValueError(f"{path}: {unknown_name('array', name, arrays)}")
+    checks.choice(name, "array", arrays, path)
     return arrays[name]
 
 

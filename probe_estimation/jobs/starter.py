@@ -12,8 +12,9 @@ import numpy as np
 import tomlkit
 import xarray as xr
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.errors import warn
 from probe_estimation.jobs.columns import groups_of
 from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_names, inline, prepare, system_job
 from probe_estimation.jobs.execution import printable
@@ -167,8 +168,7 @@ def ready_job(surveys: Sequence[Survey], system: str) -> str:
 def _without_log(name: str) -> tuple[Mapping[str, Any], AnyModel]:
     """Return the job of a system's example, up to its ``[log]``, and its model."""
     ready = [each for each in example_names() if each != "tracker"]
-    if name not in ready:
-        raise ValueError(f"--model: {unknown_name('ready system', name, ready)}")
+    checks.choice(name, "ready system", ready, "--model")
     if name in WORKED:
         job = tomlkit.parse((TEMPLATES / f"{name}.toml").read_text("utf-8"))
         del job["log"]

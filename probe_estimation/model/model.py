@@ -45,12 +45,6 @@ def _units(values: Mapping[str, str] | None, name: str) -> dict[str, str]:
     return dict(values or {})
 
 
-def _bounding(value: Any, name: str) -> str:
-    if value not in ("clip", "project"):
-        raise ValueError(unknown_name(name, value, ("clip", "project")))
-    return value
-
-
 @attrs.frozen(eq=False, repr=False)
 class Model(Listed):
     """A state-space model, written for one state in plain NumPy.
@@ -119,7 +113,7 @@ class Model(Listed):
     bounds: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
     transition_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     measurement_jacobian: Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
-    bounding: str = checks.field(_bounding, "clip", kw_only=True)
+    bounding: str = checks.field(checks.choice, "clip", known=("clip", "project"), kw_only=True)
     units: dict[str, str] = checks.field(_units, None, kw_only=True)
     ranges: Mapping[str, tuple[Any, Any]] = checks.field(as_bounds, None, kw_only=True)
     integration: Integration | None = attrs.field(default=None, kw_only=True)

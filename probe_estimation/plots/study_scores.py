@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.plots import canvas, selection
@@ -150,8 +151,7 @@ def sweep(
     -------
     matplotlib.axes.Axes
     """
-    if score not in SCORE_LABELS:
-        raise ValueError(unknown_name("score", score, SCORE_LABELS))
+    checks.choice(score, "score", SCORE_LABELS)
     if confidence is not None:
         check_confidence(confidence)
     given = result

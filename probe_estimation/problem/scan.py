@@ -12,7 +12,7 @@ import numpy as np
 
 from probe_estimation.compiler.layout import Arrays, Buffers, Runner, allocate, joined_runs, one_run
 from probe_estimation.compiler.tracing.twins import Twins
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core import checks
 from probe_estimation.model.equation import Step
 from probe_estimation.problem.binding import Equations
 from probe_estimation.problem.driver import Scanned, Work, drive, drive_together
@@ -33,8 +33,7 @@ _directions = itertools.cycle((1, -1))
 
 def check_engine(engine: str) -> None:
     """Raise ValueError for an engine that does not exist."""
-    if engine not in get_args(Engine):
-        raise ValueError(unknown_name("engine", engine, get_args(Engine)))
+    checks.choice(engine, "engine", get_args(Engine))
 
 
 def usable_cores() -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core import checks
 from probe_estimation.registry.plugins import KINDS, registry
 
 
@@ -41,8 +41,7 @@ def instantiate(cls: type, options: Mapping[str, Any], name: str) -> Any:
     parameters = inspect.signature(cls).parameters
     if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
         for option in options:
-            if option not in parameters:
-                raise ValueError(f"{name}: {unknown_name('option', option, parameters)}")
+            checks.choice(option, "option", parameters, name)
     try:
         inspect.signature(cls).bind(**options)
     except TypeError as error:

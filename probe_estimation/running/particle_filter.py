@@ -10,7 +10,6 @@ from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import State
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.estimators.particles.filter import ASTRAY, Particles
 from probe_estimation.estimators.particles.likelihood import REASONS, Refusal
 from probe_estimation.estimators.recursion import state_space
@@ -25,22 +24,10 @@ TOLERATED_LOSS = 0.01
 COPIES = 12  # A step holds about this many copies of the particles at once.
 
 
-def _particles(value: Any, name: str) -> int:
-    if checks.count(value, name, minimum=2) > MAX_PARTICLES:
-        raise ValueError(f"{name} is {value:,}, and the limit is {MAX_PARTICLES:,}. Use fewer.")
-    return int(value)
-
-
 def _share(value: Any, name: str) -> float:
     if (share := checks.number(value, name, minimum=0)) > 1:
         raise ValueError(f"{name} is {value!r}. Give a share of the particles, from 0 to 1.")
     return share
-
-
-def _method(value: Any, name: str) -> str:
-    if not isinstance(value, str) or value not in METHODS:
-        raise ValueError(unknown_name(name, value, METHODS))
-    return value
 
 
 @attrs.frozen
@@ -64,10 +51,10 @@ class ParticleFilter(Filter):
         resampling. Use it for a precise sensor, or for states with little or no process noise.
     """
 
-    particles: int = checks.field(_particles, 10_000)
+    particles: int = checks.field(checks.count, 10_000, minimum=2, maximum=MAX_PARTICLES)
     seed: int = checks.field(checks.count, 0, minimum=0)
     resample_below: float = checks.field(_share, 0.5, kw_only=True)
-    method: str = checks.field(_method, "bootstrap", kw_only=True)
+    method: str = checks.field(checks.choice, "bootstrap", known=METHODS, kw_only=True)
     gate: ClassVar[None] = None  # type: ignore[misc]
     mixture: ClassVar[None] = None  # type: ignore[misc]
 

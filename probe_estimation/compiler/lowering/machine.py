@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import llvmlite.binding as llvm
 
-from probe_estimation.core.errors import unknown_name
+from probe_estimation.core import checks
 from probe_estimation.core.forks import held_at_fork
 
 # PROBE_ESTIMATION_TARGET narrows the host to what another machine would offer.
@@ -47,8 +47,7 @@ def host() -> Machine:
 
 @functools.cache
 def _host(target: str) -> Machine:
-    if target not in TARGETS:
-        raise ValueError(unknown_name(TARGET_VARIABLE, target, TARGETS))
+    checks.choice(target, TARGET_VARIABLE, TARGETS)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     cpu, x86 = llvm.get_host_cpu_name(), llvm.get_process_triple().startswith("x86_64")

@@ -228,12 +228,6 @@ def _need(attempts: Attempt, weights: Any) -> Any:
 MAX_COMPONENTS = 100
 
 
-def _count(value: Any, name: str) -> int:
-    if checks.count(value, name, minimum=2) > MAX_COMPONENTS:
-        raise ValueError(f"{name} is {value}, and the limit is {MAX_COMPONENTS}. Use fewer.")
-    return int(value)
-
-
 @attrs.frozen
 class Mixture:
     """The part of a pipeline that runs its rule and stages on several Gaussians at once.
@@ -256,7 +250,7 @@ class Mixture:
         Drop a component whose weight falls below this.
     """
 
-    components: int = checks.field(_count, 16)
+    components: int = checks.field(checks.count, 16, minimum=2, maximum=MAX_COMPONENTS)
     split_above: float = checks.field(checks.number, 0.02, minimum=0, below=1)
     prune_below: float = checks.field(checks.number, 1e-9, minimum=0, below=1 / MAX_COMPONENTS)
 

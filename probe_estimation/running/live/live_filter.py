@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
+from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.listing import Listed, Listing, of_estimate
 from probe_estimation.data.arguments import Prior, one_run_posed
 from probe_estimation.data.clock import Epoch, duration
@@ -140,8 +140,7 @@ class LiveFilter(Listed):
             As the variable is called in a result of ``run``.
         """
         stepper, problem = self._stepper, self._stepper.problem
-        if name not in (known := [*problem.findings, *problem.estimator.reports]):
-            raise ValueError(unknown_name("report", name, known))
+        checks.choice(name, "report", [*problem.findings, *problem.estimator.reports])
         report, held = problem.reports[name], stepper.state | stepper.findings
         if name in held:
             return held[name][..., 0].astype(report.dtype)[()]
