@@ -12,6 +12,7 @@ SECTIONS = {
     **dict.fromkeys(("bending", "choosing", "robust", "lorenz96"), "estimators"),
     **dict.fromkeys(("recorded", "headings"), "recorded"),
     "inexact": "inexact",
+    **dict.fromkeys(("distributions", "gnss"), "outliers"),
     "navigation": "navigation",
     **dict.fromkeys(("particles", "tempered"), "particles"),
     "continuous": "continuous",
