@@ -31,6 +31,7 @@ from probe_estimation.model.uncertain import (
     uncertain_of,
     with_uncertain_states,
 )
+from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.blocks import BlockValues, Names, blocks_of
 from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.spaces.space import Block
@@ -106,6 +107,7 @@ class _Added:
     shape: tuple[int, ...]
     components: tuple[str, ...]
     sizes: tuple[str, ...]
+    periodic: tuple[bool, ...]
     continuous: bool
 
     @property
@@ -117,7 +119,8 @@ class _Added:
         if "time_constant" not in self.sizes:
             return np.zeros(len(value)) if self.continuous else value
         center, time = self._flat(p[self.name]), self._size(p, "time_constant")
-        return (center - value) / time if self.continuous else center + np.exp(-dt / time) * (value - center)
+        deviation = wrap(value - center, np.array(self.periodic) if any(self.periodic) else None)
+        return -deviation / time if self.continuous else center + np.exp(-dt / time) * deviation
 
     def gained(self, p: Parameters, dt: Any) -> Array:
         """Return the variance of a step's noise."""
@@ -169,7 +172,8 @@ def _augmented_mode(mode: Model, own: Names, shared: Uncertainties) -> Model:
 
     def added(block: Block) -> _Added:
         sizes = tuple(doubted[block.name].sizes) if block.name in doubted else ()
-        return _Added(block.name, np.shape(shared[block.name].value), block.names, sizes, continuous)
+        periodic = tuple(name in (mode.angles or ()) for name in block.names)
+        return _Added(block.name, np.shape(shared[block.name].value), block.names, sizes, periodic, continuous)
 
     layout = _Layout(own, tuple(map(added, uncertain_blocks(shared).blocks)))
     drifts = () if not any(each.drifts for each in layout.added) else ("p",) if continuous else ("p", "dt")

@@ -180,6 +180,14 @@ def test_bounds_hold_a_parameter_and_go_when_it_is_certain_again():
     assert "stiffness" not in EKF.run(certain, Z, PRIOR, engine="numpy").state
 
 
+@pytest.mark.parametrize("make", [pe.Model, pe.Model.continuous])
+def test_an_angle_drifts_back_the_short_way(make):
+    parameters = {"phase": pe.Uncertain(3.1, 0.1, time_constant=2.0)}
+    model = make(lambda x: 0 * x, lambda x: x, 0.0, 1.0, states=["a"], parameters=parameters, angles=["phase"])
+    result = EKF.run(model, [np.nan], pe.Gaussian([0.0, -3.1], 0.01), dt=2.0, engine="numpy")
+    assert result.estimate[1, 1] == pytest.approx(3.1 + (2 * np.pi - 6.2) / np.e, abs=1e-5)
+
+
 def test_with_parameters_changes_one_number_of_it():
     changed = pendulum().with_parameters(**{"scale.std": 0.5, "bias.value": 1.0})
     assert repr(changed.parameters.scale) == "Uncertain(1, std=0.5, time_constant=2)"
