@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from estimators import quietly
 from harness import at_least, at_most, best, heading, row
-from recorded import _on_recorded_data
+from recorded import on_recorded_data
 from recorded_cell import LOGS
 from recorded_inexact import (
     CELL_PRIOR,
@@ -36,7 +36,7 @@ def inexact():
     uncertain()
 
 
-@_on_recorded_data
+@on_recorded_data
 def bands(folder):
     heading("The recorded cell, as means over nine entries", "Model", "Coverage", "RMSE", "Half-width", "Coverage")
     plain, logs = plain_cell(folder), entered(folder, *LOGS)
