@@ -23,7 +23,7 @@ from probe_estimation.noise import GaussianMixture, StudentT
 
 _FILE = {"file": str} | {name: object for name in READ_OPTIONS if name != "time"}
 _TABLE = {"method": str, "beyond": str}
-_DISTRIBUTIONS = {"student_t": StudentT, "gaussian_mixture": GaussianMixture}
+_DISTRIBUTIONS: dict[str, Any] = {"student_t": StudentT, "gaussian_mixture": GaussianMixture}
 
 
 def load_noise(value: Any, folder: Path) -> Any:
