@@ -108,7 +108,7 @@ class Trace:
             self.noise = None
             if callable(source.noise):
                 self.noise = _formula_of(on_every_path(lambda: source.noise_covariance(x, context), way))
-            pair = self._like(np.zeros(2)) if source.layout else None
+            pair = self._like(np.zeros(2 if source.layout else 0))
             terms = (
                 functools.partial(source.noise_term, k, pair, x, context) for k in range(count_terms(source.layout))
             )
