@@ -34,7 +34,7 @@ if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import
     from probe_estimation.model.scenario import Scenario as Scenario
     from probe_estimation.model.switching import SwitchingModel as SwitchingModel
     from probe_estimation.model.uncertain import Uncertain as Uncertain
-    from probe_estimation.registry.hookspecs import hookimpl as hookimpl
+    from probe_estimation.registry.plugins import hookimpl as hookimpl
     from probe_estimation.registry.plugins import register as register
     from probe_estimation.registry.plugins import unregister as unregister
     from probe_estimation.results.by_block import block as block
@@ -84,7 +84,7 @@ _HOMES = {
     "fit": "fitting",
     "log_likelihood": "fitting",
     "export_c": "export",
-    "hookimpl": "registry.hookspecs",
+    "hookimpl": "registry.plugins",
     "load": "studies.store",
     "noise": None,
     "paired_ratio": "results.scores",

@@ -8,8 +8,8 @@ Where runs advance one at a time, a history has the run as its slowest axis in m
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,22 +85,3 @@ def _widened(values: Array, wide: Array) -> Array:
     wide[..., :given] = values
     wide[..., given:] = values[..., -1:]
     return wide
-
-
-class Runner(Protocol):
-    """A step made ready for an engine."""
-
-    @property
-    def name(self) -> str:
-        """The engine's name."""
-
-    @property
-    def lanes(self) -> int:
-        """How many runs advance together. The run axis must be a multiple of it."""
-
-    @property
-    def cost(self) -> int:
-        """The most operations in one step of `lanes` runs; 0 if it runs Python, which needs no cutting up."""
-
-    def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
-        """Return a function that advances these runs through these steps whenever it is called."""

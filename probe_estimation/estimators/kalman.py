@@ -12,9 +12,8 @@ from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import BackOutStage, GainStage, RecalibrationStage, Update
 from probe_estimation.estimators.equivalent import Equivalent, equivalent
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading
-from probe_estimation.model.chart import Chart
 from probe_estimation.model.distributed import Distributions, biases, by_output
-from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.equation import Chart, Context, Equation
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.product import ProductSpace
 

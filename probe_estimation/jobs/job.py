@@ -12,11 +12,10 @@ from probe_estimation.config.base import check_size
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.jobs.columns import ROLES, Columns
 from probe_estimation.jobs.document import TOP_LEVEL, check_keys, in_order, inside, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
 from probe_estimation.jobs.parameters import load_noise, load_parameter
-from probe_estimation.jobs.recording import Recording, read_recording
+from probe_estimation.jobs.recording import ROLES, Columns, Recording, read_recording
 from probe_estimation.model import labelled
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.signature import default_step, named_arguments

@@ -15,9 +15,9 @@ import xarray as xr
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.jobs.columns import groups_of
 from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_names, inline, prepare, system_job
 from probe_estimation.jobs.execution import printable
+from probe_estimation.jobs.recording import groups_of
 from probe_estimation.logs import read_log
 from probe_estimation.logs.options import DAY
 from probe_estimation.logs.times import suspected_units

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.names import find_column, labels
+from probe_estimation.logs.cells import find_column, labels
 from probe_estimation.logs.numbers import NumberColumn
 from probe_estimation.logs.options import Options
 from probe_estimation.logs.times import StampColumn, holds_stamps, since_first, time_coordinate

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.names import fold
+from probe_estimation.logs.cells import fold
 
 Opener = Callable[[], IO[bytes]]  # Text is read more than once, each time from its start.
 

@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_blank, is_comment, is_value, quoted
+from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_blank, is_comment, is_value, labels, quoted
 from probe_estimation.logs.dataset import Selection
 from probe_estimation.logs.decoding import WESTERN, Opener, read_lines
 from probe_estimation.logs.header import Header, read_header, split_lines
-from probe_estimation.logs.names import labels
 from probe_estimation.logs.numbers import detect_decimal
 from probe_estimation.logs.options import Options
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import attrs
 
 from probe_estimation.logs import limits
-from probe_estimation.logs.cells import MISSING, PADDING, is_comment, is_unit, is_value, split_quantity
+from probe_estimation.logs.cells import MISSING, PADDING, fold, is_comment, is_unit, is_value, split_quantity
 from probe_estimation.logs.decoding import Opener, detect_encoding, read_lines
-from probe_estimation.logs.names import fold
 from probe_estimation.logs.options import Options
 
 DELIMITERS = "\t;|,"

@@ -11,8 +11,7 @@ import pandas as pd
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.logs.cells import MISSING, PADDING, cell_error, quoted, split_quantity
-from probe_estimation.logs.names import fold
+from probe_estimation.logs.cells import MISSING, PADDING, cell_error, fold, quoted, split_quantity
 from probe_estimation.logs.options import Options
 
 OTHER_MARK = {".": ",", ",": "."}

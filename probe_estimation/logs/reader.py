@@ -19,11 +19,10 @@ import xarray as xr
 
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.logs import limits
-from probe_estimation.logs.cells import is_value
+from probe_estimation.logs.cells import fold, is_value
 from probe_estimation.logs.dataset import Selection
 from probe_estimation.logs.decoding import first_bytes, unpacked
 from probe_estimation.logs.delimited import read_delimited
-from probe_estimation.logs.names import fold
 from probe_estimation.logs.netcdf import HDF5_SIGNATURE, opened, with_times
 from probe_estimation.logs.options import Options
 

@@ -32,7 +32,7 @@ class Source:
     """One of a model's two functions, with its sizes and the arguments that it and its noise name.
 
     It is evaluated at a point of `size` numbers: the state in the chart that the context gives, followed by
-    the noise if the function takes that as ``w`` or ``v``. `sources.source_of` makes and checks one.
+    the noise if the function takes that as ``w`` or ``v``. `source_of` makes and checks one.
     """
 
     name: str
@@ -85,7 +85,19 @@ class Source:
 
     def localized(self, state: Array, context: Context) -> tuple[Array, Context]:
         """Return the point and the context at which a filter evaluates about a state."""
-        return self.equation(_Direct(self)).charted(state, context)  # type: ignore[arg-type]
+        return self._direct.charted(state, context)
+
+    def anchored(self, state: Array, context: Context) -> tuple[Array, Context]:
+        """Return the same, but asking for the result's own coordinates. This does not call the function."""
+        return self._direct.anchored(state, context)
+
+    @property
+    def _direct(self) -> Equation:
+        return self.equation(self)  # type: ignore[arg-type]  # To find a chart's origin, `values` is enough.
+
+    def values(self, points: Array, context: Context) -> Array:
+        """Evaluate at each row of `points`."""
+        return np.array([self.value(point, context) for point in points])
 
     def value(self, x: Array, context: Context) -> Array:
         """Evaluate at one point."""
@@ -95,7 +107,7 @@ class Source:
             return returned
         given = elements.returned_blocks(self.name, self.results.blocks, returned)
         if given is None:
-            return self.checked(returned)
+            return elements.checked_vector(self.name, self.results, returned)
         if self.integration:
             return elements.rate_in_chart(self.states, given, context.anchor, x)
         kept = elements.elements_at(self.states, context.anchor, x) if self.name == "transition" else None
@@ -108,10 +120,6 @@ class Source:
             else:
                 found.append(kept[k])
         return elements.flattened(self.results, found, context.origin, context.charted)
-
-    def checked(self, returned: Any) -> Array:
-        """Flatten what the function returned, and check its length."""
-        return elements.checked_vector(self.name, self.results, returned)
 
     def noise_factor(self, x: Array, context: Context) -> Array:
         """Return the lower-triangular factor of the noise covariance."""
@@ -178,16 +186,6 @@ class Source:
             case "p":
                 return self.p
         return getattr(context, name)
-
-
-@attrs.frozen
-class _Direct:
-    """Just enough of an evaluator to find a chart's origin."""
-
-    source: Source
-
-    def values(self, points: Array, context: Context) -> Array:
-        return np.array([self.source.value(point, context) for point in points])
 
 
 def names_argument(model: AnyModel, argument: str, equations: Iterable[str] = NOISE_OF) -> bool:
@@ -356,7 +354,7 @@ class _Trial:
             return source.value(x if noise is None else np.concatenate([x[: len(self.mean)], noise]), context)
 
     def _arguments(self, source: Source) -> tuple[Array, Context]:
-        return source.equation(None).anchored(self.mean, self.context)  # type: ignore[arg-type]
+        return source.anchored(self.mean, self.context)
 
     @contextlib.contextmanager
     def _explained(self, source: Source, label: str) -> Iterator[None]:

@@ -19,8 +19,7 @@ from probe_estimation.compiler.lowering.machine import host
 from probe_estimation.compiler.tracing.recorder import LARGEST_UNROLLED, Recorder
 from probe_estimation.core.control import Array
 from probe_estimation.problem.compiled import MOST_NODES, Compiled
-from probe_estimation.problem.driver import Work, drive
-from probe_estimation.problem.scan import Recursion, prepare, usable_cores
+from probe_estimation.problem.scan import Recursion, Work, drive, prepare, usable_cores
 from probe_estimation.problem.traces.checked import Untraceable
 
 # The states of so many bytes are stored at a time. A longer log is cut into stretches, and filtered twice.

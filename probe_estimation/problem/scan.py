@@ -3,20 +3,153 @@
 import functools
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.layout import Arrays, Buffers, Runner, allocate, joined_runs, one_run
+from probe_estimation.compiler.layout import Arrays, Buffers, allocate, joined_runs, one_run
 from probe_estimation.compiler.tracing.twins import Twins
 from probe_estimation.core import checks
-from probe_estimation.model.equation import Step
+from probe_estimation.model.equation import Equation, Step
 from probe_estimation.problem.binding import Equations
-from probe_estimation.problem.driver import Scanned, Work, drive, drive_together
-from probe_estimation.problem.interpreter import Interpreter
+
+if TYPE_CHECKING:
+    from probe_estimation.problem.compiled import Compiled
+
+
+@attrs.frozen(eq=False)
+class Interpreter:
+    """Runs a step as the plain Python that it is."""
+
+    step: Step
+    equations: Mapping[str, Equation]
+    name: ClassVar[str] = "numpy"
+    lanes: ClassVar[int] = 1
+    cost: ClassVar[int] = 0
+
+    def launcher(self, buffers: Buffers, runs: range, steps: range) -> Callable[[], object]:
+        """Return a function that advances these runs through these steps."""
+
+        @np.errstate(all="ignore")  # Results report non-finite runs themselves.
+        def launch() -> None:
+            for run in runs:
+                self._advance(buffers, run, steps)
+
+        return launch
+
+    def _advance(self, buffers: Buffers, run: int, steps: range) -> None:
+        state = {name: values[..., run].copy()[()] for name, values in buffers.state.items()}
+        rows = {name: values[..., run if values.shape[-1] > 1 else 0] for name, values in buffers.rows.items()}
+        history = [(name, values[..., run]) for name, values in buffers.history.items()]
+        for k in steps:
+            row = {name: values[k if len(values) > 1 else 0] for name, values in rows.items()}
+            state = self.step(self.equations, state, row)
+            for name, values in history:
+                values[k + 1] = state[name]
+        for name, values in buffers.state.items():
+            values[..., run] = state[name]
+
+
+# Machine code cannot be interrupted, so each call gets about this many operations: some 20 ms.
+OPERATIONS_PER_CALL = 50_000_000
+CALLS_PER_CHAIN = 20
+# A step's cost counts every pass that its loops may make, and a mixture makes few of them. So calls are made
+# longer for as long as they take less than this many seconds.
+BRIEF_CALL = 0.005
+
+
+# A step made ready for an engine. A `cost` of 0 means that it runs Python, which needs no cutting up.
+Runner: TypeAlias = "Interpreter | Compiled"
+
+
+class Scanned(NamedTuple):
+    """The final state, the recorded history, and the engine that produced them."""
+
+    state: Arrays
+    history: Arrays
+    engine: str
+
+
+class Work(NamedTuple):
+    """A recursion with its memory. `width` is `runs` rounded up to whole registers."""
+
+    runner: Runner
+    buffers: Buffers
+    steps: int
+    runs: int
+    width: int
+
+    @classmethod
+    def of(cls, runner: Runner, state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, runs: int) -> Self:
+        """Allocate the memory."""
+        width = -(-runs // runner.lanes) * runner.lanes
+        return cls(runner, allocate(state, rows, record, steps, width, runner.lanes), steps, runs, width)
+
+    def result(self) -> Scanned:
+        """Return the arrays without their spare lanes."""
+        state, history = (
+            {name: values[..., : self.runs] for name, values in group.items()}
+            for group in (self.buffers.state, self.buffers.history)
+        )
+        return Scanned(state, history, self.runner.name)
+
+
+def drive(work: Work, workers: int) -> None:
+    """Run one recursion, sharing its runs among threads if there is enough work."""
+    runner, buffers, steps, _, width = work
+    if not runner.cost:
+        runner.launcher(buffers, range(width), range(steps))()
+        return
+    steps_per_call = max(OPERATIONS_PER_CALL // runner.cost, 1)
+    blocks = width // runner.lanes
+    workers = min(workers, blocks, 1 + 20 * blocks * steps // steps_per_call)
+    span = runner.lanes * min(max(steps_per_call // max(steps, 1), 1), -(-blocks // workers))
+    stop = threading.Event()
+
+    def advance(first: int) -> None:
+        runs, start, length = range(first, min(first + span, width)), 0, steps_per_call
+        while start < steps and not stop.is_set():
+            began = time.perf_counter()
+            runner.launcher(buffers, runs, range(start, min(start + length, steps)))()
+            start += length
+            length = 4 * length if time.perf_counter() - began < BRIEF_CALL else max(length // 2, steps_per_call)
+
+    if workers == 1:
+        for first in range(0, width, span):
+            advance(first)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            list(pool.map(advance, range(0, width, span)))
+        finally:
+            stop.set()
+
+
+def drive_together(works: Sequence[Work]) -> None:
+    """Run recursions on this thread. Short compiled ones go in chains, which leave the GIL to other threads."""
+    limit, room = CALLS_PER_CHAIN * OPERATIONS_PER_CALL, 0
+    chains: list[list[object]] = []
+    for work in works:
+        runner, buffers, steps, _, width = work
+        if not 0 < (operations := runner.cost * steps * width // runner.lanes) <= limit:
+            drive(work, workers=1)
+            continue
+        if operations > room:
+            chains.append([])
+            room = limit
+        room -= operations
+        chains[-1].append(runner.launcher(buffers, range(width), range(steps)))
+    if chains:  # The NumPy engine makes none, and should not have to load LLVM.
+        from probe_estimation.compiler.lowering.kernel import launch_all
+
+        for chain in chains:
+            launch_all(chain)
+
 
 Engine = Literal["auto", "compiled", "numpy"]
 
@@ -104,10 +237,7 @@ class Recursion(NamedTuple):
         """
         task_steps, task_runs = whole or (steps, runs)
         runner = prepare(*self[:5], engine=engine, work=task_steps * task_runs * self.effort, runs=task_runs)
-        width = -(-runs // runner.lanes) * runner.lanes
-        return Work(
-            runner, allocate(self.state, self.rows, self.record, steps, width, runner.lanes), steps, runs, width
-        )
+        return Work.of(runner, self.state, self.rows, self.record, steps, runs)
 
 
 def scan(*parts: Any, workers: int | None = None, **options: Any) -> Scanned:
@@ -134,9 +264,9 @@ def _run_by_run(recursion: Recursion, workers: int, *, steps: int, runs: int, en
     runner = prepare(step, equations, one_run(state, 0), one_run(rows, 0), record, engine=engine, work=steps * runs)
 
     def advance(run: int) -> tuple[Arrays, Arrays]:
-        buffers = allocate(one_run(state, run), one_run(rows, run), record, steps, width=1, lanes=1)
-        drive(Work(runner, buffers, steps, runs=1, width=1), workers=1)
-        return {name: values for name, values in buffers.state.items() if name not in bulky}, buffers.history
+        drive(work := Work.of(runner, one_run(state, run), one_run(rows, run), record, steps, runs=1), workers=1)
+        final, history, _ = work.result()
+        return {name: values for name, values in final.items() if name not in bulky}, history
 
     # A step that calls Python has no cost, and stays on the caller's thread.
     workers = min(workers, runs) if runner.cost else 1

@@ -1,7 +1,7 @@
 """Moment rules: ways to approximate the mean and covariance of a function of a Gaussian."""
 
 from probe_estimation.core.moments import Function, MomentRule
-from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.registry.plugins import hookimpl
 from probe_estimation.rules.cubature import Cubature, FifthDegreeCubature
 from probe_estimation.rules.gauss_hermite import GaussHermite
 from probe_estimation.rules.taylor import Extended, SecondOrder, ThirdOrder

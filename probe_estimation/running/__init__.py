@@ -4,7 +4,7 @@ Start at `pipeline`, which has ``run``, ``forecast`` and ``start``. A whole log 
 `smoothing`, and labelled in `result`. `live` takes one step at a time. Each adds its own loop to a `Problem`.
 """
 
-from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.registry.plugins import hookimpl
 
 
 @hookimpl

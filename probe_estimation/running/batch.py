@@ -17,8 +17,7 @@ from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.trees import leaves
 from probe_estimation.data.clock import later
-from probe_estimation.data.holds import held_inputs
-from probe_estimation.data.log import Log
+from probe_estimation.data.log import Log, held_inputs
 from probe_estimation.data.several_logs import blank_padding
 from probe_estimation.estimators.horizons import HORIZONS, HorizonStep
 from probe_estimation.estimators.mixture.filter import COMPONENTS

@@ -17,9 +17,8 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import cholesky, triangularize
 from probe_estimation.data.arguments import with_start
 from probe_estimation.data.clock import in_seconds, time_column
-from probe_estimation.data.holds import inputs_before
 from probe_estimation.data.labels import aligned, as_table, by_run_and_step, row_labels, without
-from probe_estimation.data.log import Log
+from probe_estimation.data.log import Log, inputs_before
 from probe_estimation.data.schedule import schedule, usual_steps
 from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel

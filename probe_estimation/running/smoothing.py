@@ -17,10 +17,10 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.recursion import FilterStep, context_entries, initial_state
-from probe_estimation.estimators.smoothing.equivalent_readings import EquivalentStep
 from probe_estimation.estimators.smoothing.relinearization import (
     AffineModel,
     Cost,
+    EquivalentStep,
     Misfit,
     OnAffineModel,
     RelinearizeStep,

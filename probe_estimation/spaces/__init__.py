@@ -1,6 +1,6 @@
 """Spaces: where a block of the state or of the outputs lives, and what a new one is written with."""
 
-from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.registry.plugins import hookimpl
 from probe_estimation.spaces.rotation import Rotations, right_jacobian
 from probe_estimation.spaces.space import Angles, Space, Vectors
 

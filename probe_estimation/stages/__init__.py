@@ -4,7 +4,7 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import iterate
 from probe_estimation.core.linalg import solve_lower, triangularize
 from probe_estimation.core.update import BackOutStage, Correction, GainStage, Outcome, RecalibrationStage, Update
-from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.registry.plugins import hookimpl
 from probe_estimation.stages.back_out import DampedBackOut, NoBackOut, NormalizedTraceBackOut, TraceBackOut
 from probe_estimation.stages.gain import CenterGain, ProbeGain
 from probe_estimation.stages.geometry import Simplex

@@ -1,6 +1,6 @@
 """Built-in systems: the paper's two simulations, three more that bend harder, and ready models for real logs."""
 
-from probe_estimation.registry.hookspecs import hookimpl
+from probe_estimation.registry.plugins import hookimpl
 from probe_estimation.systems.battery import Battery
 from probe_estimation.systems.cell import Cell
 from probe_estimation.systems.growth import Growth

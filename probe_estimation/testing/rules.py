@@ -11,8 +11,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.linalg import lower
-from probe_estimation.model.chart import Chart, LocalFunction
-from probe_estimation.model.equation import Equation
+from probe_estimation.model.equation import Chart, Equation, LocalFunction
 from probe_estimation.registry import parts
 from probe_estimation.testing.bench import CONTEXT, Bench, checked_dimensions, claim, curved, random_factor, singular
 

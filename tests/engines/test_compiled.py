@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import probe_estimation as pe
 from probe_estimation.problem import compiled as compiler
-from probe_estimation.problem import driver
+from probe_estimation.problem import scan
 
 
 def batch(runs=5):
@@ -62,7 +62,7 @@ def test_a_failed_run_is_marked_and_leaves_its_neighbours_alone(engine):
 def test_numbers_do_not_depend_on_threads_or_on_how_calls_are_cut(monkeypatch):
     pipeline, problem = pe.Pipeline.preset("IPLF"), batch(100)
     whole = pipeline.run(*problem, workers=1)
-    monkeypatch.setattr(driver, "OPERATIONS_PER_CALL", 3000)
+    monkeypatch.setattr(scan, "OPERATIONS_PER_CALL", 3000)
     xr.testing.assert_identical(pipeline.run(*problem, workers=3), whole)
 
 

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 import probe_estimation as pe
-from probe_estimation.registry.hookspecs import Hooks
-from probe_estimation.registry.plugins import KINDS
+from probe_estimation.registry.plugins import KINDS, Hooks
 
 ROOT = Path(__file__).parents[2]
 SUBPACKAGES = [name for name in pe.__all__ if inspect.ismodule(getattr(pe, name))]

@@ -12,8 +12,7 @@ from probe_estimation.core.moments import MomentRule, Moments
 from probe_estimation.core.update import joint_rows, whitened_gain
 from probe_estimation.estimators.recursion import row_context, spreads
 from probe_estimation.estimators.rule_limits import traits_of
-from probe_estimation.model.chart import Chart
-from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.equation import Chart, Context, Equation
 from probe_estimation.rules import Extended
 
 EPSILON = np.finfo(float).eps

@@ -11,9 +11,8 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.linalg import cholesky, identity, lower, negligible, reciprocal
 from probe_estimation.core.moments import MomentRule, Moments, apply_rule
-from probe_estimation.model.chart import Chart
 from probe_estimation.model.continuous import Integration
-from probe_estimation.model.equation import Context, Equation
+from probe_estimation.model.equation import Chart, Context, Equation
 from probe_estimation.model.flow import exact
 from probe_estimation.model.flow.form import Form, form_of
 from probe_estimation.model.flow.path import Path, follow
@@ -46,13 +45,13 @@ class Flow(Equation):
     white_noise: int = attrs.field(kw_only=True)
     density_varies: bool = attrs.field(kw_only=True)
 
-    def chart(self, belief: Belief, context: Context, noise: Array | None = None) -> Chart:
+    def chart(self, belief: Belief, context: Context) -> Chart:
         """Flatten the transition about a belief."""
         spread = np.sqrt(np.square(belief.factor).sum(axis=1))
         found, (anchor, point) = self._linearized(belief.mean, context, spread), self.states.split(belief.mean)
         context = context._replace(anchor=anchor, origin=found.origin)
         prior = Belief(point, belief.factor)
-        return FlowChart(self, context, prior, found.noise if noise is None else noise, self, found)
+        return FlowChart(self, context, prior, found.noise, self, found)
 
     def value(self, x: Array, context: Context) -> Array:
         """Follow one state, without noise."""

@@ -31,7 +31,7 @@ def typical_scale(source: Source, prior: Belief, context: Context) -> Array:
     spread, size = np.linalg.norm(prior.factor, axis=1), np.maximum(np.abs(prior.mean), 1.0)
     if source.inner_noise:
         with np.errstate(all="ignore"):
-            noise = source.noise_factor(*_anchored(source, prior.mean, context))
+            noise = source.noise_factor(*source.anchored(prior.mean, context))
         spread, size = np.append(spread, np.linalg.norm(noise, axis=1)), np.append(size, np.ones(len(noise)))
     return np.where(spread > 0, np.minimum(spread, size), 1.0)
 
@@ -48,14 +48,10 @@ def likely_points(
             with np.errstate(all="ignore"):
                 x, context = source.localized(state, context)
         except Exception:  # The state may lie outside the model's domain.
-            x, context = _anchored(source, state, context)
+            x, context = source.anchored(state, context)
         # The nudge moves what the prior leaves at a special value: a known state, a rotation's step, the noise.
         samples.append((x + 1e-3 * draws * scale, context))
     return samples
-
-
-def _anchored(source: Source, state: Array, context: Context) -> tuple[Array, Context]:
-    return source.equation(None).anchored(state, context)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=32)

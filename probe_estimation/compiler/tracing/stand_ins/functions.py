@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.tracing import elementwise
-from probe_estimation.compiler.tracing.stand_ins.elimination import cholesky, det, solve
+from probe_estimation.compiler.tracing.stand_ins.linalg import cholesky, det, solve
 from probe_estimation.compiler.tracing.symbol import Symbol, refuse
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table

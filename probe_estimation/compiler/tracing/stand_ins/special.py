@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.tracing import elementwise
-from probe_estimation.compiler.tracing.stand_ins.exponential import expm
+from probe_estimation.compiler.tracing.stand_ins.linalg import expm
 from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.special import log_gamma
