@@ -135,14 +135,15 @@ def particles():
 
 
 def tempered():
-    """Score both methods against `robust` on every system that can be simulated."""
-    methods = ("bootstrap", "tempered")
+    """Score both methods against `robust`, on the default setup of every system that can be simulated."""
+    methods, targeted = ("bootstrap", "tempered"), ("battery", "terrain")
     harness.heading("RMS error over robust's (ANEES)", "System", "Runs", "Particles", "robust", *methods, "Targets")
-    for system, (runs, count) in estimators.SIZES.items():
-        count = 10_000 if runs > 100 else count
-        filters = [estimators.PIPELINES["robust"], *(pe.ParticleFilter(count, method=each) for each in methods)]
-        scores = [estimators.quietly(pe.summarize, estimators.studied(system, each)[1]) for each in filters]
-        pairs = [((each.rmse_rms.item() / scores[0].rmse_rms.item()), each.anees.item()) for each in scores]
-        targets = f"{harness.at_most(pairs[-1][0], 1.1)}; {harness.at_most(pairs[-1][1], 1.5)}"
-        cells = (f"{ratio:.3g} ({anees:.3g})" for ratio, anees in pairs)
-        harness.row(system, runs, f"{count:,}", *cells, targets * (system in ("battery", "terrain")))
+    for system in filter(harness.wanted, dict.fromkeys((*targeted, *estimators.SIZES))):
+        runs, count = (2, 2_000) if system in ("attitude", "inertial") else (200 if system in targeted else 40, 10_000)
+        filters = {"robust": estimators.PIPELINES["robust"]} | {m: pe.ParticleFilter(count, method=m) for m in methods}
+        result = estimators.quietly(pe.Study(system, filters, runs=runs).run, keep="scores", workers=1)
+        summary = estimators.quietly(pe.summarize, result)
+        ratios, anees = summary.rmse_rms.values.ravel() / summary.rmse_rms.values.flat[0], summary.anees.values.ravel()
+        targets = f"{harness.at_most(ratios[-1], 1.1)}; {harness.at_most(anees[-1], 1.5)}" * (system in targeted)
+        cells = (f"{ratio:.3g} ({each:.3g})" for ratio, each in zip(ratios, anees, strict=True))
+        harness.row(system, runs, f"{count:,}", *cells, targets)

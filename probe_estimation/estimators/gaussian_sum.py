@@ -5,33 +5,33 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, as_array, each, item_of
-from probe_estimation.core.linalg import lower, tiny, triangularize
+from probe_estimation.core.control import Array, each, item_of
+from probe_estimation.core.linalg import lower, reciprocal, tiny, triangularize
 from probe_estimation.spaces.product import ProductSpace
 
 
-def logarithm(weights: Array) -> Array:
-    """Return the logs of weights. That of 0 is minus infinity, costs no work, and has no derivative."""
-    return np.where(weights == 0, -np.inf, each(np.log, weights, weights > 0))
-
-
-def posterior(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
-    """Apply Bayes' rule. Return the logs of the new weights, and that of the weighted sum of the likelihoods.
-
-    A likelihood that is not finite counts as zero. If every product is zero, the new logs are NaN.
-    """
-    products = np.where(np.isfinite(log_likelihoods), log_weights + log_likelihoods, -np.inf)
-    # Products relative to the best cannot all underflow.
-    best = products.max()
-    relative = np.where(products == -np.inf, -np.inf, products - best)
-    total = logarithm(as_array([exponential(relative).sum()]))[0]
-    return relative - total, best + total
+def logarithm(weights: Any) -> Any:
+    """Return the logs of weights, in a form whose derivative is finite where a weight is 0."""
+    return np.where(weights == 0, -np.inf, np.log(np.where(weights == 0, 1.0, weights)))
 
 
 def exponential(logs: Array) -> Array:
-    """Undo `logarithm`. What would have less than full precision is 0, and costs no work."""
-    held = np.logical_not(logs < np.log(tiny()))
-    return np.where(held, each(np.exp, logs, held), 0.0)
+    """Undo `logarithm`. What would have less than full precision, and be slow to work with, is 0."""
+    lost = logs < np.log(tiny())
+    return np.where(lost, 0.0, np.exp(np.where(lost, 0.0, logs)))
+
+
+def posterior(weights: Array, log_likelihoods: Array) -> tuple[Array, Any]:
+    """Apply Bayes' rule. Return the new weights, and the log of the weighted sum of the likelihoods.
+
+    A likelihood that is not finite counts as zero. If every product is zero, so is every new weight.
+    """
+    usable = np.logical_and(weights > 0, np.isfinite(log_likelihoods))
+    # Likelihoods relative to the best cannot all underflow.
+    best = np.where(usable, log_likelihoods, -np.inf).max()
+    products = weights * exponential(np.where(usable, log_likelihoods - best, -np.inf))
+    total = products.sum()
+    return products * reciprocal(total), best + logarithm(total)
 
 
 def matched(space: ProductSpace, weights: Array, means: Array, factors: Array) -> Belief:

@@ -70,24 +70,27 @@ class InteractingModels(Estimator[Modes]):
     def predict(self, transition: Sequence[Equation], state: Modes, context: Context) -> tuple[Modes, Any]:
         """Restart each mode j from the blend of all modes i, weighted by P(i before | j now), and predict it."""
         space, before = transition[0].states, state.logs
-        origins, logs = zip(*(posterior(before, logarithm(chances)) for chances in self.switching.T), strict=True)
+        origins, logs = map(as_array, zip(*(posterior(chances, before) for chances in self.switching.T), strict=True))
         # A mode that cannot be reached has no past of its own, and borrows that of all modes.
-        origins = np.where(as_array(logs)[:, None] == -np.inf, before, as_array(origins))
+        origins = np.where(logs[:, None] == -np.inf, state.mode_probability, origins)
         beliefs = [self.estimator.summarize(space, mode) for mode in state.modes]
-        mixed = [self.estimator.start(_blend(space, exponential(each), beliefs)) for each in origins]
+        mixed = [self.estimator.start(_blend(space, weights, beliefs)) for weights in origins]
         moved = [self.estimator.predict(*pair, context) for pair in zip(transition, mixed, strict=True)]
         modes, repairs = zip(*moved, strict=True)
-        return Modes.of(as_array(logs), modes), sum(repairs)
+        return Modes.of(logs, modes), sum(repairs)
 
     def update(self, measurement: Sequence[Equation], state: Modes, reading: Reading) -> tuple[Modes, Findings]:
         """Update each mode, and weigh it by its likelihood. The innovation is that of the modes' joint prediction."""
         updated = [self.estimator.update(*pair, reading) for pair in zip(measurement, state.modes, strict=True)]
         modes, findings = zip(*updated, strict=True)
         found = mapped(lambda *values: as_array(values), *findings)
-        logs, log_likelihood = posterior(state.logs, found.log_likelihood)
+        joint = np.where(np.isfinite(found.log_likelihood), state.logs + found.log_likelihood, -np.inf)
+        # The best is taken off first, or a huge log-likelihood would round the normalisation away.
+        relative = joint - joint.max()
+        log_total = np.log(exponential(relative).sum())
         # A mode that has failed must not pass for one that is merely unlikely, unless it had no weight to speak of.
         failed = np.logical_and(state.mode_probability > 0, np.isnan(found.nis)).any()
-        weighed = Modes.of(logs + np.where(failed, np.nan, 0.0), modes)
+        weighed = Modes.of(relative - log_total + np.where(failed, np.nan, 0.0), modes)
         after, possible = weighed.mode_probability, np.logical_and(state.logs > -np.inf, np.isfinite(found.nis))
 
         expected = self.expect(measurement, state, reading.context)
@@ -99,7 +102,7 @@ class InteractingModels(Estimator[Modes]):
         return weighed, Findings(
             innovation=reading.masked(innovation, np.nan),
             nis=fit(innovation, triangularize(reading.masked(expected.factor)))[0],
-            log_likelihood=log_likelihood,
+            log_likelihood=joint.max() + log_total,
             gain=np.where(used, gain, 0.0),
             backed_out=np.logical_and(used, after @ found.backed_out > 0.5),
             gated=np.logical_not(used),

@@ -78,7 +78,8 @@ def trace_filter(
     moving, measuring = (Problem.bind(pipeline, model, prior, [context], Notices(), only=[name]) for name in NOISE_OF)
     sensor, findings = next(iter(measuring.plain.values())), measuring.findings
     state = measuring.initial(["covariance", "status", *findings])
-    state = {name: values[..., 0] for name, values in state.items() if name != "widest"}  # C gives no warnings.
+    # These two entries serve only warnings, and C gives none.
+    state = {name: values[..., 0] for name, values in state.items() if name not in ("widest", "at_once")}
     belief = {name: values for name, values in state.items() if name not in findings}
     hold = model.hold if names_argument(model, "u", ["transition"]) else "backward"
     prediction = _half(

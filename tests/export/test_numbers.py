@@ -156,6 +156,17 @@ def test_switching_modes_and_a_restart(tmp_path):
     assert "F_MODE_MOVING" in (tmp_path / "f.h").read_text()
 
 
+def test_a_mode_comes_back_from_underflow_and_probabilities_can_be_set(tmp_path):
+    modes = {name: pe.Model(lambda x: x, h, 0, 1) for name, h in (("near", lambda x: x), ("far", lambda x: x + 40))}
+    model, prior = pe.SwitchingModel(modes, np.eye(2)), pe.Gaussian(0, 0)
+    exported = CFilter(tmp_path, pe.Pipeline("ekf"), model, prior, precision="single")
+    history(exported, [0, 40, 40])
+    assert exported.mode_probability.tolist() == [0, 1]
+    exported.struct.mode_probability[:] = 0.25, 0.75
+    history(exported, [20])
+    np.testing.assert_allclose(exported.mode_probability, [0.25, 0.75], rtol=1e-4)
+
+
 def test_a_mixture_restarts(tmp_path):
     model = pe.Model(lambda x: x + 0.3, lambda x: np.hypot(x, 1), 1e-4, 0.01)
     assert_restarts(tmp_path, pe.Pipeline.preset("robust", "ekf"), model, [3.0, 2.7])

@@ -230,6 +230,15 @@ def test_tempering_keeps_modes_apart_and_angles_together():
     assert_allclose(ours.covariance[1].values.diagonal(), exact.covariance[1].values.diagonal(), rtol=0.1)
 
 
+def test_outliers_that_the_noise_allows_for_are_no_collapse():
+    model = pe.Model(lambda x: x, lambda x: x, 0, pe.noise.StudentT(scale=0.05, degrees=4))
+    z, prior = [0.5, 40, -40, 0.6], pe.Gaussian(0, 1)
+    mean, variance = posterior_on_a_grid(lambda x: stats.t.pdf(np.c_[z], 4, x, 0.05).prod(axis=0), prior)
+    result = TEMPERED.run(model, z, prior).isel(step=-1)
+    assert result.estimate.item() == pytest.approx(mean, abs=0.01)
+    assert result.covariance.item() == pytest.approx(variance, rel=0.2)
+
+
 def test_only_a_method_other_than_the_default_is_described():
     assert FEW.to_dict() == {"particles": 301, "seed": 0, "resample_below": 0.5}
     assert pe.ParticleFilter(**TEMPERED.to_dict()) == pickle.loads(pickle.dumps(TEMPERED)) == TEMPERED

@@ -12,7 +12,7 @@ import numpy as np
 from probe_estimation.core.belief import fit, log_peak
 from probe_estimation.core.control import Array, stacked, when
 from probe_estimation.core.linalg import reciprocal, solve_lower
-from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
+from probe_estimation.estimators.gaussian_sum import matched, posterior
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.components import Component
 from probe_estimation.estimators.mixture.splitting import Bend, disagreement, is_diffuse, or_wide_angle, yardstick
@@ -150,11 +150,11 @@ class Conditioning:
         stale = _average(prior, attempts.staleness)
         if self.measurement.distributed:  # Its tails are the user's, and its likelihood does not go by the NIS.
             fits = findings.log_likelihood - stale * stacked(log_peak, attempts.found.spread)
-            return exponential(posterior(logarithm(prior), fits)[0])
+            return posterior(prior, fits)[0]
         outputs = self.reading.masked(np.ones(len(self.reading.values))).sum()
         widened = np.log(DOUBT) - outputs / 2 * np.log(WIDER) + findings.nis / 2 * (1 - 1 / WIDER)
         fresh = findings.log_likelihood + np.maximum(widened, 0.0)
-        return exponential(posterior(logarithm(prior), (1 - stale) * fresh - stale * findings.nis / 2)[0])
+        return posterior(prior, (1 - stale) * fresh - stale * findings.nis / 2)[0]
 
     def report_one(self, attempt: Attempt) -> Findings:
         """Return the findings of a mixture that is one Gaussian."""
@@ -175,7 +175,7 @@ class Conditioning:
         whole = Findings(
             innovation=self.reading.masked(innovation, np.nan),
             nis=fit(innovation, spread)[0],
-            log_likelihood=posterior(logarithm(prior), findings.log_likelihood)[1],
+            log_likelihood=posterior(prior, findings.log_likelihood)[1],
             gain=_average(weights, findings.gain),
             backed_out=_average(weights, findings.backed_out) > 0.5,
             repaired=_average(weights, findings.repaired),

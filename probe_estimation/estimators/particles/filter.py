@@ -116,7 +116,9 @@ class Particles(Estimator[Cloud]):
         innovation = reading.masked(equations[0].results.minus(reading.values, expected.mean))
         nis, no_gain = fit(innovation, expected.factor)[0], np.full((len(state.mean), len(innovation)), np.nan)
         findings = Findings(reading.masked(innovation, np.nan), nis, taken + log_likelihood, no_gain)
-        missed = np.logical_and(refusal == 0, reading.outside_gate(WIDE_GATE, nis))
+        # A noise with a distribution of its own may well give such readings.
+        gaussian = not any(h.distributions(state.points[:, 0], reading.context) for h in equations)
+        missed = gaussian and np.logical_and(refusal == 0, reading.outside_gate(WIDE_GATE, nis))
         misses = np.where(state.misses < ASTRAY, np.where(missed, state.misses + 1, 0.0), state.misses)
         return state._replace(refusal=np.fmax(state.refusal, refusal), misses=misses), findings
 
