@@ -38,14 +38,14 @@ def inexact():
 
 @on_recorded_data
 def bands(folder):
-    heading("The recorded cell, as means over nine entries", "Model", "Coverage", "RMSE", "Half-width", "Coverage")
+    heading("The recorded cell, as means over nine entries", "Model", "Coverage", "RMSE", "Half-width", "Target")
     plain, logs = plain_cell(folder), entered(folder, *LOGS)
     stated = plain.with_parameters(**TOLERANCES)
 
-    def show(label, scores):
-        row(label, scores.coverage, scores.rmse, scores.half_width, at_least(scores.coverage, 0.88))
+    def show(label, scores, *, judged=True):
+        row(label, scores.coverage, scores.rmse, scores.half_width, at_least(scores.coverage, 0.88) * judged)
 
-    show("Constants taken as exact", cell_scores(plain, logs))
+    show("Constants taken as exact", cell_scores(plain, logs), judged=False)
     show("Stated tolerances", cell_scores(stated, logs))
     for floors, label in ((True, "widened"), (False, "fitted freely")):
         show(f"Tolerances {label} on all three cycles", cell_scores(fitted_cell(stated, logs, floors=floors), logs))
@@ -56,11 +56,11 @@ def bands(folder):
         each = ", ".join(f"{fold.coverage:.2f}" for fold in folds)
         show(f"Tolerances {label} on two, scored on the third ({each})", pd.DataFrame(folds).mean())
 
-    heading("The recorded robot, on run 2", "Noises", "State", "Coverage", "RMSE", "Half-width", "Coverage")
+    heading("The recorded robot, on run 2", "Noises, and state", "Coverage", "RMSE", "Half-width", "Target")
     published = published_robot(folder)
     for label, model in (("Published", published), ("Fitted on run 1", fitted_robot(published, *robot_run(folder, 1)))):
         for state, scores in robot_scores(model, *robot_run(folder, 2)).iterrows():
-            row(label, state, scores.coverage, scores.rmse, scores.half_width, at_least(scores.coverage, 0.88))
+            show(f"{label}, {state}", scores, judged=model is not published)
 
 
 def _cell():
