@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, State, each, item_of, padded, replaced, when
+from probe_estimation.core.control import State, each, item_of, padded, replaced, when
 from probe_estimation.core.trees import leaves, rebuilt
-from probe_estimation.estimators.recursion import FilterStep, named, row_context, typed_state, with_numbers
+from probe_estimation.estimators.recursion import named, row_context, typed_state, with_numbers
 from probe_estimation.estimators.reports import OUTPUTS, Report
 from probe_estimation.model.equation import Equation
 
@@ -26,7 +26,7 @@ class HorizonStep:
     They lie in a ring of as many slots as the longest horizon has rows, where each new one replaces the oldest.
     """
 
-    step: FilterStep
+    step: Any  # a FilterStep
     horizons: tuple[int, ...]
 
     def room(self, state: State, own: list[str], outputs: int) -> State:
@@ -45,7 +45,7 @@ class HorizonStep:
         predict = lambda state: estimator.predict(transition, state, context)[0]
         ring = when(context.dt > 0, lambda states: each(predict, states, filled), ring)
 
-        def expect(item: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        def expect(item: tuple[Any, ...]) -> tuple[Any, ...]:
             reading: Belief = estimator.expect(measurement, item_of(ring, (origins + 1 - item[0]) % slots), context)
             return item[0], reading.mean, reading.factor @ reading.factor.T
 

@@ -108,11 +108,9 @@ class Estimator(abc.ABC, Generic[S]):
 
     __slots__ = ()
     if TYPE_CHECKING:  # A subclass may give each of these as a field, a property or a constant.
-        reports: Any
-        numbers: Any
-        seed: Any
-        bulky: Any
-        effort: Any
+
+        def __getattr__(self, name: str) -> Any: ...
+
     else:
         reports, numbers, seed, bulky, effort = MappingProxyType({}), (), 0, (), 1
 

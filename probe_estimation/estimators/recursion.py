@@ -76,7 +76,7 @@ class FilterStep:
         estimator, context, space = with_numbers(self.estimator, row), row_context(row), state_space(equations)
         transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
         state, repaired, measured = typed_state(estimator, before), 0.0, False
-        found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), {}
+        found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), State()
         moves = bool(transition) and (context.dt > 0 if self.repeated_times else True)
         if transition:
             state, repaired = when(moves, lambda now: estimator.predict(transition, now[0], context), (state, repaired))

@@ -35,7 +35,7 @@ def load_noise(value: Any, folder: Path) -> Any:
     if not isinstance(name := value.get("distribution"), str):
         return {output: load_noise(each, folder) for output, each in value.items()}
     checks.choice(name, "distribution", _DISTRIBUTIONS)
-    fields = list(attrs.fields_dict(_DISTRIBUTIONS[name]))
+    fields = list(attrs.fields_dict(_DISTRIBUTIONS[name]))  # type: ignore[arg-type]
     check_keys(value, dict.fromkeys(["distribution", *fields], object), fields)
     return _DISTRIBUTIONS[name](*(value[field] for field in fields))
 

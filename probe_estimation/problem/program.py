@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.compiler.graph.builder import GraphTooLargeError
-from probe_estimation.compiler.graph.nodes import Value
+from probe_estimation.compiler.graph.nodes import Op, Value
 from probe_estimation.compiler.graph.program import Program, ordered
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.compiler.purity import constant_key
@@ -124,7 +124,7 @@ class Calling:
         arguments = np.concatenate([np.ravel(as_array(part)) for part in (x, *context)])
         request = Request(self.name, method, options, tuple(np.shape(part) for part in (x, *context)))
         size = max(len(arguments), math.prod(shape))
-        return array_in(active().graph.unique("call", *puts_of(arguments), detail=request, size=size), shape)
+        return array_in(active().graph.unique(Op.CALL, *puts_of(arguments), detail=request, size=size), shape)
 
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -190,14 +190,14 @@ def _traced(
 ) -> TracedStep:
     graph = tracer.graph
 
-    def block(op: str, name: str, shape: tuple[int, ...]) -> Any:
+    def block(op: Op, name: str, shape: tuple[int, ...]) -> Any:
         return graph.unique(op, detail=name, size=max(math.prod(shape), 1))
 
     with tracer.recording():
-        rows = {name: block("row", name, shape) for name, shape in row.items() if name not in by_step}
+        rows = {name: block(Op.ROW, name, shape) for name, shape in row.items() if name not in by_step}
         with graph.scope(repeats=True):
-            rows |= {name: block("row", name, shape) for name, shape in row.items() if name in by_step}
-            states = {name: block("state", name, shape) for name, shape in state.items()}
+            rows |= {name: block(Op.ROW, name, shape) for name, shape in row.items() if name in by_step}
+            states = {name: block(Op.STATE, name, shape) for name, shape in state.items()}
             zeros = {name: values == 0 for name, values in model_constants(equations).items() if values.ndim == 2}
             given = {name: array_in(rows[name], shape, zeros.get(name, False)) for name, shape in row.items()}
             evaluators = {name: _evaluator(name, bound, given) for name, bound in equations.items()}

@@ -80,9 +80,12 @@ def largest_share(counts: Any, readings: Any) -> float:
 
 
 def warn_of_nis(nis: Array, outputs: int) -> None:
-    """Warn if most readings of a run lie absurdly far from their predictions. `nis` is (step, run)."""
+    """Warn if most readings lie absurdly far from their predictions. `nis` is (step, run).
+
+    A few runs of a large batch that have lost the track say nothing of the model, so it takes a tenth of them.
+    """
     counts = (nis > ABSURD_NIS * outputs).sum(axis=0)
-    if counts.any() and largest_share(counts, np.isfinite(nis).sum(axis=0)) > 0.5:
+    if counts.any() and np.mean(counts > np.maximum(np.isfinite(nis).sum(axis=0), ENOUGH) / 2) >= 0.1:
         warn(
             f"The median NIS of a run is {np.nanmedian(nis[:, counts.argmax()]):.2g}, where about {outputs} is "
             "expected, so the filter's band cannot be trusted. Check the units, and that the noises are large "

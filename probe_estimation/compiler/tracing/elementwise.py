@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import PRIMITIVES, TRUTHS, Node
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, TRUTHS, Node, Op
 from probe_estimation.compiler.tracing.paths import offer_to_handlers, require_stand_ins
 from probe_estimation.compiler.tracing.symbol import Symbol, active, as_number, is_truth, refuse
 
@@ -15,7 +15,7 @@ _NATIVE = (float, int, bool)
 LARGEST_UNROLLED_POWER = 16
 
 
-def primitive(op: str, *operands: Any) -> Any:
+def primitive(op: Op, *operands: Any) -> Any:
     """Record one of the graph's own operations, or compute it if there is no symbol among the operands."""
     if Symbol not in map(type, operands):
         return PRIMITIVES[op](*operands)
@@ -39,54 +39,54 @@ def _both_numpy_truths(a: Any, b: Any) -> bool:
 def add(a: Any, b: Any) -> Any:
     """Add. For two of NumPy's booleans, that is 'or'."""
     if not _both_numpy_truths(a, b):
-        return primitive("add", a, b)
+        return primitive(Op.ADD, a, b)
     require_stand_ins()  # The sum of a list of booleans would come here too, and that counts them.
-    return primitive("logical_or", a, b)
+    return primitive(Op.LOGICAL_OR, a, b)
 
 
 def multiply(a: Any, b: Any) -> Any:
     """Multiply. A product with a constant zero is zero, unless a model could have made NaN of it."""
     if _both_numpy_truths(a, b):
-        return primitive("logical_and", a, b)
+        return primitive(Op.LOGICAL_AND, a, b)
     symbol, other = (a, b) if type(a) is Symbol else (b, a)
     if type(symbol) is Symbol and type(other) is not Symbol and other == 0 and active().may_be_nan(symbol.node):
-        return primitive("subtract", symbol, symbol)
-    return primitive("multiply", a, b)
+        return primitive(Op.SUBTRACT, symbol, symbol)
+    return primitive(Op.MULTIPLY, a, b)
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
     """Choose. NaN on the side that is not chosen does no harm, to the value or to its derivatives."""
     if is_truth(a) and is_truth(b):
-        chosen = primitive("where", condition, a, b)
+        chosen = primitive(Op.WHERE, condition, a, b)
         return Symbol(chosen.node, truth=True) if type(chosen) is Symbol else np.bool_(chosen)
-    return as_number(primitive("where", condition, a, b))
+    return as_number(primitive(Op.WHERE, condition, a, b))
 
 
 def erf(a: Any) -> Any:
     """Return the error function, which NumPy lacks."""
-    return primitive("erf", a)
+    return primitive(Op.ERF, a)
 
 
 def _power(a: Any, b: Any) -> Any:
     if type(b) is Symbol or type(a) is not Symbol:
-        return primitive("power", *(each if type(each) is Symbol else float(each) for each in (a, b)))
+        return primitive(Op.POWER, *(each if type(each) is Symbol else float(each) for each in (a, b)))
     if b == 0.5:
-        return primitive("sqrt", a)
+        return primitive(Op.SQRT, a)
     if not (abs(b) <= LARGEST_UNROLLED_POWER and b == int(b)):
-        return primitive("power", a, b)
+        return primitive(Op.POWER, a, b)
     if b < 1:
         return 1.0 / _power(a, -b) if b else np.float64(1)
     half = _power(a, b // 2)
-    return primitive("multiply", primitive("multiply", half, half), a if b % 2 else 1)
+    return primitive(Op.MULTIPLY, primitive(Op.MULTIPLY, half, half), a if b % 2 else 1)
 
 
 def _remainder(a: Any, b: Any) -> Any:
-    rest = primitive("fmod", a, b)
+    rest = primitive(Op.FMOD, a, b)
     return where((rest != 0) & ((rest < 0) != (b < 0)), rest + b, rest)
 
 
 def _floor_divide(a: Any, b: Any) -> Any:
-    rest = primitive("fmod", a, b)
+    rest = primitive(Op.FMOD, a, b)
     quotient = np.rint(np.divide(a - rest, b))
     return where(b == 0, np.divide(a, b), where((rest != 0) & ((rest < 0) != (b < 0)), quotient - 1, quotient))
 
@@ -97,7 +97,7 @@ def _logaddexp(a: Any, b: Any) -> Any:
 
 
 def _invert(a: Any) -> Any:
-    return primitive("logical_not", a) if is_truth(a) and not _all_native((a,)) else -1 - a
+    return primitive(Op.LOGICAL_NOT, a) if is_truth(a) and not _all_native((a,)) else -1 - a
 
 
 def _bitwise(logical: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -122,18 +122,18 @@ OPERATIONS |= {
     np.multiply: multiply,
     np.power: _power,
     np.float_power: _power,
-    np.square: lambda a: primitive("multiply", a, a),
+    np.square: lambda a: primitive(Op.MULTIPLY, a, a),
     np.fabs: OPERATIONS[np.absolute],
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,
-    np.reciprocal: lambda a: primitive("divide", 1.0, a),
-    np.greater: lambda a, b: primitive("less", b, a),
-    np.greater_equal: lambda a, b: primitive("less_equal", b, a),
-    np.logical_xor: lambda a, b: primitive("not_equal", primitive("logical_not", a), primitive("logical_not", b)),
+    np.reciprocal: lambda a: primitive(Op.DIVIDE, 1.0, a),
+    np.greater: lambda a, b: primitive(Op.LESS, b, a),
+    np.greater_equal: lambda a, b: primitive(Op.LESS_EQUAL, b, a),
+    np.logical_xor: lambda a, b: primitive(Op.NOT_EQUAL, primitive(Op.LOGICAL_NOT, a), primitive(Op.LOGICAL_NOT, b)),
     np.isnan: lambda a: a != a,
     np.isinf: lambda a: abs(a) == math.inf,
     np.isfinite: lambda a: abs(a) < math.inf,
-    np.signbit: lambda a: primitive("copysign", 1.0, a) < 0,
+    np.signbit: lambda a: primitive(Op.COPYSIGN, 1.0, a) < 0,
     np.maximum: lambda a, b: where((a < b) | (b != b), b, a),
     np.minimum: lambda a, b: where((b < a) | (b != b), b, a),
     np.floor_divide: _floor_divide,
@@ -147,7 +147,7 @@ OPERATIONS |= {
     np.bitwise_and: _bitwise(OPERATIONS[np.logical_and]),
     np.bitwise_or: _bitwise(OPERATIONS[np.logical_or]),
     np.bitwise_xor: _bitwise(OPERATIONS[np.logical_xor]),
-    np.invert: lambda a: _invert(a) if active().in_model else primitive("logical_not", a),
+    np.invert: lambda a: _invert(a) if active().in_model else primitive(Op.LOGICAL_NOT, a),
     np.radians: OPERATIONS[np.deg2rad],
     np.degrees: OPERATIONS[np.rad2deg],
 }

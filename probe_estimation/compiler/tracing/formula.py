@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Value, View, in_order
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, Node, Op, Value, View, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
 from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, table, viewing, whole
 from probe_estimation.compiler.tracing.symbol import active, element_of
@@ -18,11 +18,11 @@ from probe_estimation.core.control import Array
 Step = tuple[str, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = PRIMITIVES | {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
+    Op.ADD: operator.add,
+    Op.SUBTRACT: operator.sub,
+    Op.MULTIPLY: operator.mul,
+    Op.DIVIDE: operator.truediv,
+    Op.NEGATIVE: operator.neg,
 }
 
 
@@ -58,7 +58,7 @@ class Formula:
     @functools.cached_property
     def arguments(self) -> set[int]:
         """The positions of the arguments that the formula reads."""
-        return {detail for op, detail, _ in self.steps if op == "argument"}
+        return {detail for op, detail, _ in self.steps if op == Op.ARGUMENT}
 
     @property
     def pattern(self) -> Array:
@@ -72,17 +72,19 @@ class Formula:
         affected: list[bool] = []
         for op, detail, operands in self.steps:
             reads = [affected[k] for k in operands]
-            scales = (op == "multiply" and not all(reads)) or (op == "divide" and not reads[1])
-            if any(reads) and not scales and op not in ("add", "subtract", "negative", "matrix", "entry"):
+            scales = (op == Op.MULTIPLY and not all(reads)) or (op == Op.DIVIDE and not reads[1])
+            if any(reads) and not scales and op not in (Op.ADD, Op.SUBTRACT, Op.NEGATIVE, Op.MATRIX, Op.ENTRY):
                 return False
-            affected.append((detail < size or detail in others) if op == "argument" else any(reads))
+            affected.append((detail < size or detail in others) if op == Op.ARGUMENT else any(reads))
         return True
 
-    def worked(self, arguments: Sequence[Any], compute: Callable[[str, Any, list[Any]], Any]) -> dict[int, Any]:
+    def worked(self, arguments: Sequence[Any], compute: Callable[[Op, Any, list[Any]], Any]) -> dict[int, Any]:
         """Return the outputs by position. `compute` is given each step's operation, detail and operands."""
         values: list[Any] = []
         for op, detail, operands in self.steps:
-            values.append(arguments[detail] if op == "argument" else compute(op, detail, [values[k] for k in operands]))
+            values.append(
+                arguments[detail] if op == Op.ARGUMENT else compute(op, detail, [values[k] for k in operands])
+            )
         return {position: values[k] for position, k in self.outputs.items()}
 
     def __call__(self, arguments: Sequence[np.float64]) -> Array:
@@ -98,14 +100,14 @@ def _on_floats(op: str, detail: Any, operands: list[Any]) -> Any:
     if op in _ON_FLOATS:
         value = _ON_FLOATS[op](*operands)
         return value if type(value) is np.float64 else np.float64(value)
-    if op == "number":
+    if op == Op.NUMBER:
         return np.float64(detail)
-    if op == "table":
+    if op == Op.TABLE:
         return detail.values.ravel()
-    if op == "load":
+    if op == Op.LOAD:
         table, *indices = operands
         return table[detail.offset + sum(int(index) * step for index, step in zip(indices, detail.steps, strict=True))]
-    return detail.values @ operands if op == "matrix" else operands[0][detail]
+    return detail.values @ operands if op == Op.MATRIX else operands[0][detail]
 
 
 def inlined(formula: Formula, arguments: Sequence[Value], points: int = 0) -> dict[int, Value]:
@@ -124,19 +126,19 @@ def inlined_array(formula: Formula, arguments: Sequence[Value]) -> Array:
 def record(points: int, op: str, detail: Any, operands: list[Any]) -> Any:
     """Record one step of a formula."""
     graph = active().graph
-    if op == "number":
+    if op == Op.NUMBER:
         return detail
-    if op == "table":
+    if op == Op.TABLE:
         return table(detail)
-    if op == "load":
+    if op == Op.LOAD:
         block, *indices = operands
         if not any(isinstance(index, Node) for index in indices):
             return block.detail.values.item(detail.offset + int(np.dot(indices, detail.steps)))
         view = detail._replace(shape=(points,), strides=(0,)) if points else detail
         return graph.load(block, view, *map(graph.operand, indices))
-    if op == "matrix":
+    if op == Op.MATRIX:
         return _product(detail.values, operands, points)
-    return operands[0][detail] if op == "entry" else graph.apply(op, *operands)
+    return operands[0][detail] if op == Op.ENTRY else graph.apply(op, *operands)
 
 
 def _product(matrix: Array, vector: list[Value], points: int) -> list[Value]:
@@ -146,14 +148,14 @@ def _product(matrix: Array, vector: list[Value], points: int) -> list[Value]:
     if not any(offsets):
         return total
     product = matrix @ rows_of(offsets, points)
-    return [active().graph.apply("add", center, row) for center, row in zip(total, columns_of(product.T), strict=True)]
+    return [active().graph.apply(Op.ADD, center, row) for center, row in zip(total, columns_of(product.T), strict=True)]
 
 
 def _center_and_offset(value: Value) -> tuple[Value, Value]:
     if not isinstance(value, Node) or not value.varies:
         return value, 0.0
     fixed = [operand for operand in value.operands if not operand.varies]
-    if value.op != "add" or not fixed:
+    if value.op != Op.ADD or not fixed:
         return 0.0, value
     return fixed[0], next(operand for operand in value.operands if operand.varies)
 
@@ -163,7 +165,9 @@ def rows_of(values: Sequence[Value], points: int) -> Whole:
     graph = active().graph
     puts = [graph.put(value, View(k * points, (points,), (1,))) for k, value in enumerate(values)]
     zeros = np.array([value == 0 for value in values])[:, None]
-    return viewing(graph.node("fill", *puts, size=len(values) * points), View.dense((len(values), points)), zeros=zeros)
+    return viewing(
+        graph.node(Op.FILL, *puts, size=len(values) * points), View.dense((len(values), points)), zeros=zeros
+    )
 
 
 def columns_of(points: Any) -> list[Value]:

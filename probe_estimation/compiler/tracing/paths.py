@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probe_estimation.compiler.bytecode import handles_errors, is_raised_by_statement
+from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.tracing.symbol import NeedsValueError, Symbol, active, refuse
 from probe_estimation.core.control import Array, as_array
 
@@ -36,7 +37,7 @@ class _Path:
         self.raised: NeedsValueError | None = None  # the refusal that is due if a numerical error is swallowed
 
     def decide(self, condition: Symbol) -> bool:
-        if condition.node.op == "logical_not":  # The complement of a mask asks no new question.
+        if condition.node.op == Op.LOGICAL_NOT:  # The complement of a mask asks no new question.
             return not self.decide(Symbol(condition.node.operands[0]))
         if condition.node not in self._answers:
             if (depth := len(self._answers)) == len(self.decisions):

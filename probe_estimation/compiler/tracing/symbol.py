@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Node, Value
+from probe_estimation.compiler.graph.nodes import Node, Op, Value
 from probe_estimation.core.control import recorder
 
 
@@ -127,7 +127,7 @@ def value_of(element: Any) -> Value:
 def element_of(value: Value) -> Any:
     """Undo `value_of`. A constant stays a number, so that later operations can skip zeros."""
     if isinstance(value, Node):
-        return np.float64(value.detail) if value.op == "number" else Symbol(value)
+        return np.float64(value.detail) if value.op == Op.NUMBER else Symbol(value)
     return np.float64(value)
 
 

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.compiler.derivatives import gradients
-from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Value, in_order
+from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Op, Value, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
 from probe_estimation.compiler.tracing.formula import Formula, inlined
 from probe_estimation.compiler.tracing.paths import Way, on_every_path
@@ -30,7 +30,9 @@ from probe_estimation.model.source import Source
 # A constant matrix with this many entries, and at least this share of them not zero, stays one product.
 DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
 
-_KEEP_FINITE = frozenset({"add", "subtract", "multiply", "negative", "absolute", "sin", "cos", "matrix", "entry"})
+_KEEP_FINITE = frozenset(
+    {Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.NEGATIVE, Op.ABSOLUTE, Op.SIN, Op.COS, Op.MATRIX, Op.ENTRY}
+)
 
 
 _lock = held_at_fork(threading.RLock())  # Threads share a trace, whose graph grows as derivatives are taken.
@@ -54,19 +56,19 @@ class _ModelRecorder(Recorder):
             if matrix.dtype != object and np.count_nonzero(matrix) >= enough and np.isfinite(matrix).all():
                 if plain_if_constant(vector) is not vector:
                     return bare(matrix @ plain_if_constant(vector))
-                node = self.graph.node("matrix", *map(self.graph.operand, values_of(vector)), detail=Rows(matrix))
-                return array_of([self.graph.node("entry", node, detail=k) for k in range(len(matrix))], (len(matrix),))
+                node = self.graph.node(Op.MATRIX, *map(self.graph.operand, values_of(vector)), detail=Rows(matrix))
+                return array_of([self.graph.node(Op.ENTRY, node, detail=k) for k in range(len(matrix))], (len(matrix),))
         return super().product(left, right)
 
     def may_be_nan(self, node: Node) -> bool:
         """Tell whether a node can be NaN or infinite for ordinary, finite arguments."""
         for each in in_order([node], self._seen):
-            if each.op == "number":
+            if each.op == Op.NUMBER:
                 doubtful = not math.isfinite(each.detail)
-            elif each.op in _KEEP_FINITE or each.op == "where":
+            elif each.op in _KEEP_FINITE or each.op == Op.WHERE:
                 doubtful = not self._doubtful.isdisjoint(each.operands)
             else:
-                doubtful = each.op not in ("argument", "load", *TRUTHS)
+                doubtful = each.op not in (Op.ARGUMENT, Op.LOAD, *TRUTHS)
             if doubtful:
                 self._doubtful.add(each)
         return node in self._doubtful
@@ -143,7 +145,7 @@ class Trace:
     def _like(self, example: Any) -> Any:
         """Add an array to the arguments."""
         first = len(self._arguments)
-        self._arguments += [self._recorder.graph.node("argument", detail=first + k) for k in range(np.size(example))]
+        self._arguments += [self._recorder.graph.node(Op.ARGUMENT, detail=first + k) for k in range(np.size(example))]
         return array_of(self._arguments[first:], np.shape(example))
 
     def _freed(self, value: Any) -> Any:
@@ -174,11 +176,11 @@ class Trace:
         """
         with _lock, self._recorder.recording():
             graph, roots = self._recorder.graph, [each for each in self._entries.values() if isinstance(each, Node)]
-            products = [node for node in in_order(roots, set()) if node.op == "matrix"]
+            products = [node for node in in_order(roots, set()) if node.op == Op.MATRIX]
             rows = [*(operand for node in products for operand in node.operands), *self._entries.values()]
             columns = self._arguments[: self.size]
             columns += [
-                graph.node("entry", each, detail=k) for each in products for k in range(len(each.detail.values))
+                graph.node(Op.ENTRY, each, detail=k) for each in products for k in range(len(each.detail.values))
             ]
             partials = Formula.of(self._differentiated(dict(enumerate(rows)), columns), (len(rows), len(columns)))
         return [node.detail.values for node in products], partials
