@@ -1,6 +1,6 @@
 """Scoring a filter by the density that its belief gives to the true states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -13,7 +13,7 @@ from probe_estimation.core.linalg import triangularize
 from probe_estimation.data.log import Log
 from probe_estimation.estimators.recursion import state_space
 from probe_estimation.model.equation import Equation, Step
-from probe_estimation.results.diagnosis.columns import Reader
+from probe_estimation.results.diagnosis.columns import reference_columns
 from probe_estimation.spaces.product import ProductSpace
 
 
@@ -37,13 +37,7 @@ def reference_rows(reference: Any, log: Log, space: ProductSpace) -> Array:
     """Lay a reference along a log's rows, as (step, state, run) with NaN wherever it says nothing."""
     states = list(space.names)
 
-    def unnamed(count: int) -> Sequence[str]:
-        if count != len(states):
-            raise ValueError(f"reference has {count} unnamed column(s). Name each after one of the states, {states}.")
-        return states
-
-    choose = lambda given: [name for name in states if name in given]
-    columns = Reader("reference", choose, unnamed, None, held=False).columns(reference, _outline(log))
+    columns = reference_columns(reference, _outline(log), states)
     rows = np.full((log.steps, len(states), log.runs), np.nan)
     for name, values in columns.items():
         rows[:, states.index(name)] = values.T

@@ -61,10 +61,8 @@ def bends_its_noise(measurement: Equation, x: Array, reading: Reading) -> Any:
     if measurement.additive:
         return False
     results, context = measurement.results, reading.context
-    value, (one, other) = (
-        measurement.value(x, context),
-        np.cos(np.arange(2.0 * measurement.noise_size) + 1).reshape(2, -1),
-    )
+    value = measurement.value(x, context)
+    one, other = np.cos(np.arange(2.0 * measurement.noise_size) + 1).reshape(2, -1)
     changes = (results.minus(measurement.sample(x, draws, context), value) for draws in (one, other, one + other))
     a, b, both = map(reading.masked, changes)
     tolerance = 1e-6 * (np.abs(a) + np.abs(b)).max() + RESOLUTION * (1 + np.abs(value))

@@ -82,11 +82,9 @@ class RelinearizeStep:
 
     def __call__(self, equations: Mapping[str, Equation], state: State, row: State) -> State:
         """Linearise one step."""
-        context, transition, measurement = (
-            row_context(row),
-            equations["transition"],
-            named(equations, "measurement", row),
-        )
+        context = row_context(row)
+        transition = equations["transition"]
+        measurement = named(equations, "measurement", row)
         track = rebuilt(Segment(Belief(row["z"], row["z"]), Belief(row["z"], row["z"]), row["z"], row["z"]), row)
         moved = Reading(track.after.mean, None, context)
         reading = Reading(row["z"], measurement.results.present(row["z"]), context)
