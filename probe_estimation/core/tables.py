@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.checks import choice, frozen, real_array
-from probe_estimation.core.control import Array, as_array
+from probe_estimation.core.control import Array, as_array, is_traced, item_of, recorder
 from probe_estimation.core.rows import Rows
 
 METHODS = ("linear", "cubic")
@@ -36,6 +36,18 @@ class _Axis:
         return cell
 
 
+@attrs.frozen(eq=False)
+class _TracedRows:
+    """The cells of a table that a model makes from its parameters."""
+
+    values: Array
+
+    def read(self, index: Any) -> Array:
+        """See `Rows.read`."""
+        held = as_array(np.fmin(np.fmax(index, 0), len(self.values) - 1))
+        return as_array([item_of(self.values, each) for each in held.flat]).reshape(*held.shape, -1)
+
+
 @attrs.frozen(eq=False, init=False, repr=False)
 class Table:
     """A function given by values on a grid. Call it in a model: it is differentiated and compiled.
@@ -48,6 +60,7 @@ class Table:
     grid : array_like, shape (m,), or a pair of them, shapes (m,) and (k,)
         The knots along each axis, strictly rising or strictly falling.
     values : array_like, shape (m,) or (m, k)
+        To fit them, make the table inside the model's function, as in ``pe.Table(grid, p.heights)(x)``.
     method : {"linear", "cubic"}, optional
         ``cubic`` is the not-a-knot spline, which has the curvature that ``ekf2`` and ``ukf`` look for.
     beyond : {"extend", "hold", "nan"}, optional
@@ -65,7 +78,7 @@ class Table:
     method: str
     beyond: str
     _axes: tuple[_Axis, ...]
-    _cells: Rows
+    _cells: "Rows | _TracedRows"
 
     def __init__(
         self,
@@ -77,7 +90,8 @@ class Table:
     ) -> None:
         choice(method, "method= of a table:", METHODS)
         choice(beyond, "beyond= of a table:", EDGES)
-        knots, heights = _rising(grid, real_array(values, "values"))
+        traced = recorder.get() is not None and is_traced(values)
+        knots, heights = _rising(grid, as_array(values) if traced else real_array(values, "values"))
         axes = tuple(_Axis.through(each) for each in knots)
         self.__attrs_init__(knots, heights, method, beyond, axes, _cell_polynomials(knots, heights, method))  # type: ignore[attr-defined]
 
@@ -129,10 +143,10 @@ def _rising(grid: Any, values: Array) -> tuple[tuple[Array, ...], Array]:
             axes[k], values = axis[::-1], np.flip(values, k)
         if len(axis) < 2 or (np.diff(axes[k]) <= 0).any():
             raise ValueError(f"grid needs two or more knots in strict order along axis {k}. Sort it and drop repeats.")
-    return tuple(map(frozen, axes)), frozen(values)
+    return tuple(map(frozen, axes)), values if is_traced(values) else frozen(values)
 
 
-def _cell_polynomials(grid: tuple[Array, ...], values: Array, method: str) -> Rows:
+def _cell_polynomials(grid: tuple[Array, ...], values: Array, method: str) -> Rows | _TracedRows:
     """Lay out a row for each cell: its corner, then its coefficients, highest power first."""
     pieces = values
     for k, knots in enumerate(grid):
@@ -140,9 +154,12 @@ def _cell_polynomials(grid: tuple[Array, ...], values: Array, method: str) -> Ro
         if method == "cubic":
             from scipy.interpolate import CubicSpline
 
-            powers = CubicSpline(knots, along).c
+            # A spline is linear in its values.
+            spline = CubicSpline(knots, np.eye(len(knots)) if is_traced(along) else along).c
+            powers = np.tensordot(spline, along, 1) if is_traced(along) else spline
         else:
             powers = np.stack([(np.diff(along, axis=0).T / np.diff(knots)).T, along[:-1]])
         pieces = np.moveaxis(powers, (0, 1), (-1, k))
     corners = np.meshgrid(*(knots[:-1] for knots in grid), indexing="ij")
-    return Rows(np.column_stack([*(corner.ravel() for corner in corners), pieces.reshape(corners[0].size, -1)]))
+    cells = np.column_stack([*(corner.ravel() for corner in corners), pieces.reshape(corners[0].size, -1)])
+    return _TracedRows(as_array(cells)) if is_traced(cells) else Rows(cells)

@@ -59,7 +59,7 @@ def case(pipeline, model, z, prior=START, names=("a", "b", *NOISES), **options):
     return pipeline, model, z, prior, {"parameters": names, **options}
 
 
-SPLINE, KNOTS, TIMES = pe.Table([-3, -1, 0, 1, 3], [1, 0, 2, -1, 1], method="cubic"), [-3, -1, 0, 2], [1, 2, 2, 4.5, 5]
+KNOTS, TIMES = [-3, -1, 0, 2], [1, 2, 2, 4.5, 5]
 MODES = {"calm": swing(), "wild": swing(noise=2.0)}
 CASES = {
     "probes and back-out": lambda: case(pe.Pipeline.preset("F4", rule="ekf"), swing(), readings(12)),
@@ -77,7 +77,10 @@ CASES = {
     ),
     "tables": lambda: case(
         EKF,
-        swing(lambda x, p: SPLINE(x[0]) + np.interp(x[1], KNOTS, p.b), parameters={"a": 0.4, "b": [0.1, 1, 0.5, 2]}),
+        swing(
+            lambda x, p: pe.Table(KNOTS, p.b, method="cubic")(x[0]) + np.interp(x[1], KNOTS, p.b),
+            parameters={"a": 0.4, "b": [0.1, 1, 0.5, 2]},
+        ),
         readings(12),
     ),
     "rotation": lambda: case(EKF, turning(), readings(8, 3), pe.Gaussian([0.1, 0.2, 0.3], 0.1)),

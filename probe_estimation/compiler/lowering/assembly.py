@@ -7,12 +7,17 @@ from collections.abc import Iterator
 from probe_estimation.compiler.lowering.printer import Index
 
 STORES_BETWEEN_FENCES = 48
+HASTY_BLOCK = 100  # instructions
 
 
 class Assembly:
-    """A function under construction. Values are LLVM names or literals, held as strings."""
+    """A function under construction. Values are LLVM names or literals, held as strings.
 
-    def __init__(self) -> None:
+    A `hasty` one is cut into short blocks. Without optimising, LLVM compiles those in linear time.
+    """
+
+    def __init__(self, *, hasty: bool = False) -> None:
+        self.hasty = hasty
         self.declarations: set[str] = set()
         self._lines, self._block, self._stores = ["entry:"], "entry", 0
         self._known: dict[str, str] = {}
@@ -31,7 +36,9 @@ class Assembly:
 
     def effect(self, instruction: str) -> str:
         """Emit an instruction that has to stand just here, and return its value."""
-        name = f"%v{next(self._counter)}"
+        name = f"%v{(number := next(self._counter))}"
+        if self.hasty and not number % HASTY_BLOCK:
+            self._jump(self._label())
         self._lines.append(f"{name} = {instruction}")
         return name
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from probe_estimation.compiler.graph.nodes import Node, Op
 from probe_estimation.compiler.graph.program import Program
 from probe_estimation.compiler.layout import CACHE_LINE, Buffers, aligned, flat_rows, in_memory_order
 from probe_estimation.compiler.lowering.assembly import Assembly
@@ -119,6 +120,10 @@ class Memory:
         return self.printer.code.pure(f"getelementptr {element}, ptr {start}, i64 {index}")
 
 
+# To find registers for more numbers than this, LLVM would take minutes. Without that, the code is about half as quick.
+MOST_HELD = 1200
+
+
 @attrs.frozen
 class Interface:
     """The shapes of the state's and the row's entries, and how the caller's arrays hold them.
@@ -184,7 +189,7 @@ class Kernel:
 
 def lower(program: Program, interface: Interface, machine: Machine, lanes: int) -> Kernel:
     """Print a program as a kernel that advances so many runs together."""
-    code, slots = Assembly(), itertools.count()
+    code, slots = Assembly(hasty=_held_numbers(program) > MOST_HELD), itertools.count()
 
     def take(kind: str) -> str:
         return code.effect(f"load {kind}, ptr {code.pure(f'getelementptr i64, ptr %table, i64 {next(slots)}')}")
@@ -214,8 +219,15 @@ def lower(program: Program, interface: Interface, machine: Machine, lanes: int) 
                     emitter.copy(emitter.state[name], memory.history_row(history[name], step, sizes[name]), sizes[name])
         for name, held in emitter.state.items():
             memory.exchange(state[name], held, sizes[name], inward=False)
-    compiled, tables = MachineCode(code.text(), machine), tuple(printer.tables)
+    compiled, tables = MachineCode(code.text(), machine, hasty=code.hasty), tuple(printer.tables)
     return Kernel(compiled, interface, lanes, program.cost, emitter.workspace.size, tables, tuple(emitter.requests))
+
+
+def _held_numbers(program: Program) -> int:
+    """Count the single numbers that are held through a whole step: the parameters, and any derivatives by them."""
+    loads = (each for each in program.setup if isinstance(each, Node) and each.op == Op.LOAD)
+    puts = (put for puts in program.following.values() for put in puts)
+    return sum(each.operands[0].op == Op.ROW for each in loads) + sum(put.op == Op.ACCUMULATE for put in puts)
 
 
 class Callback:

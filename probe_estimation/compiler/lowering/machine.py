@@ -87,8 +87,8 @@ def _export(symbol: str) -> bool:
 class MachineCode:
     """One function of a single pointer, compiled when it is first asked for. Its memory is freed with this object."""
 
-    def __init__(self, text: str, machine: Machine) -> None:
-        self._text, self._machine = text, machine
+    def __init__(self, text: str, machine: Machine, *, hasty: bool = False) -> None:
+        self._text, self._machine, self._level = text, machine, 0 if hasty else 1
         self._function: Any = None
         # A context of its own, because LLVM never frees the constants of a shared one.
         self._context = llvm.create_context()
@@ -104,7 +104,7 @@ class MachineCode:
     def _compile(self) -> Any:
         llvm.check_jit_execution()  # LLVM would not notice, and the first call would end the process.
         target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=self._machine.cpu, features=self._machine.features, opt=1, jit=True
+            cpu=self._machine.cpu, features=self._machine.features, opt=self._level, jit=True
         )
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(self._text, self._context), target)
         self._engine.finalize_object()
