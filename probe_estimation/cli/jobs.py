@@ -85,8 +85,9 @@ def fit(
         list[str] | None, typer.Option(metavar="A,B", help="What to fit. By default as under [fit].")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="By default JOB_fitted.toml.")] = None,
+    max_iterations: Annotated[int | None, typer.Option(metavar="N", help="By default as under [fit].")] = None,
 ) -> None:
-    """Fit a job's parameters to a log, and write the job with them.
+    """Fit a job's parameters to a log, and write the job with them. Ctrl-C keeps the best values so far.
 
     If the TOML file names Python code, that code is run.
     """
@@ -101,7 +102,7 @@ def fit(
     job = load_job(config)
     check_target("--out", out, (".toml",), job.sources[1:])
     names = [name.strip() for each in parameters or () for name in each.split(",") if name.strip()]
-    found = fit_job(job, job.read(log), names)
+    found = fit_job(job, job.read(log), names, max_iterations)
     typer.echo(found)
     with replacing(out) as draft:
         draft.write_text(fitted_text(job, found, out.absolute().parent), encoding="utf-8")

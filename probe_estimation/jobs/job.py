@@ -51,7 +51,7 @@ class Job:
     logs : tuple of Columns
         How to read each file of the log.
     fitting : dict
-        The arguments ``parameters`` and ``bounds`` of `fit`.
+        The arguments of `fit` that the file sets. ``reference`` names a column for each state.
     exporting : dict
         The arguments ``name`` and ``precision`` of `export_c`, if the file sets them.
     sources : tuple of Path
@@ -145,10 +145,7 @@ def load_job(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = N
             states = len(prior.mean if prior else model.states) + len(uncertain_blocks(uncertain_parameters(model)))
             pipeline = _pipeline(document.get("pipeline", {}), states)
         with inside("[fit]"):
-            table = document.get("fit", {})
-            check_keys(table, {"parameters": (str, list), "bounds": dict})
-            names = checks.names(table.get("parameters"), "parameters") or ()
-            fitting = {"parameters": names, "bounds": as_bounds(table.get("bounds"), "bounds")}
+            fitting = _fitting(document.get("fit", {}), model)
         with inside("[export]"):
             check_keys(exporting := document.get("export", {}), {"name": str, "precision": str})
         return Job(
@@ -177,6 +174,31 @@ def _pipeline(table: Mapping[str, Any], states: int) -> Filter:
     pipeline = Pipeline.from_dict(table)
     check_size(pipeline, states)
     return pipeline
+
+
+def _fitting(table: Mapping[str, Any], model: AnyModel) -> dict[str, Any]:
+    tables = dict.fromkeys(("bounds", "priors", "reference"), dict)
+    check_keys(table, {"parameters": (str, list), "max_iterations": int} | tables)
+    found = {**table, "parameters": checks.names(table.get("parameters"), "parameters") or ()}
+    with inside("reference"):
+        check_keys(table.get("reference", {}), dict.fromkeys(model.states or table.get("reference", ()), str))
+    if "priors" in table:
+        found["priors"] = {name: _value_prior(name, each) for name, each in table["priors"].items()}
+    return found | {"bounds": as_bounds(table.get("bounds"), "bounds")}
+
+
+def _value_prior(name: str, table: Any) -> Any:
+    """Read a Gaussian, or a log-normal distribution that is within a `factor` of its median two times in three."""
+    with inside(f"priors.{name}"):
+        if not isinstance(table, dict) or table.keys() not in ({"mean", "std"}, {"median", "factor"}):
+            raise ValueError(f"it is {table!r}. Give {{ mean = ..., std = ... }} or {{ median = ..., factor = ... }}.")
+        if "mean" in table:
+            return Gaussian(table["mean"], std=table["std"])
+        from scipy.stats import lognorm
+
+        if (factor := checks.number(table["factor"], "factor")) <= 1:
+            raise ValueError(f"factor is {factor:g}. Give a number above 1.")
+        return lognorm(np.log(factor), scale=checks.positive(table["median"], "median"))
 
 
 def _logs(given: Any, model: AnyModel) -> tuple[Columns, ...]:

@@ -150,6 +150,23 @@ def make(offset=0.0, scale=1.0):
 """
 
 
+def test_fit_takes_a_reference_a_covariance_priors_and_a_limit(cli):
+    truth = np.where(np.arange(40) % 4, np.nan, np.random.default_rng(0).normal(0, 2, 40))
+    pd.DataFrame({"z": np.zeros(40), "truth": truth}).to_csv("log.csv")
+    blind = 'pe.Model(lambda x: 0 * x, lambda x: 0 * x, 1.0, 1.0, states=["x"], outputs=["z"])'
+    Path("mine.py").write_text(f"import probe_estimation as pe\nmodel = {blind}\n")
+    job = 'model = "mine.py:model"\n[prior]\nmean = 0\nstd = 1\n[fit]\nreference = { x = "truth" }\n'
+    Path("job.toml").write_text(job + "priors.process_noise = { median = 9, factor = 1.001 }\n")
+    for name, expected in (("process_covariance", np.nanmean(truth**2)), ("process_noise", 9)):
+        cli("fit", "job.toml", "log.csv", "--parameters", name)
+        assert load_job("job_fitted.toml").model.process_noise.item() == pytest.approx(expected, rel=1e-3)
+    with pytest.warns(pe.EstimationWarning, match="max_iterations=1"):
+        cli("fit", "job.toml", "log.csv", "--parameters", "process_noise", "--max-iterations", "1")
+    Path("job.toml").write_text(job + "priors.process_noise = 3\n")
+    with pytest.raises(ValueError, match=r"\[fit\]: priors.process_noise: it is 3"):
+        load_job("job.toml")
+
+
 @pytest.mark.parametrize("table", ["", "parameters = { offset = 1 }", "parameters.offset = 1"])
 def test_fit_gives_the_samples_mean_and_variance(cli, table):
     z = np.random.default_rng(0).normal(3, 0.5, 200)
