@@ -51,7 +51,7 @@ class Buffers(NamedTuple):
 
 def allocate(state: Arrays, rows: Arrays, record: Mapping[str, Any], steps: int, width: int, lanes: int) -> Buffers:
     """Copy a state into `width` runs, and start a history of each entry in `record` with the dtype given there."""
-    empty = np.empty if steps * width < FEW_STEPS else aligned
+    empty = np.empty if steps * width < FEW_STEPS else aligned_empty
     state = {name: _widened(values, empty((*values.shape[:-1], width), float)) for name, values in state.items()}
     rows = {name: flat_rows(np.asarray(values, float)).reshape(values.shape) for name, values in rows.items()}
     history = {}
@@ -70,7 +70,7 @@ def in_memory_order(history: Array, lanes: int) -> Array:
     return history if lanes > 1 else run_first(history)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """Allocate whole cache lines, which no vector straddles, or whole huge pages, which are quicker to touch first."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     unit = HUGE_PAGE if size >= HUGE_PAGE else CACHE_LINE

@@ -12,10 +12,10 @@ from probe_estimation.fitting.quantities import Quantity
 from probe_estimation.model.gaussian import Gaussian
 
 # Given a value, it returns the log-density up to a constant, and its first and second derivatives by each entry.
-Density = Callable[[Array], tuple[float, Array, Array]]
+LogPrior = Callable[[Array], tuple[float, Array, Array]]
 
 
-def densities(priors: Mapping[str, Any] | None, quantities: Mapping[str, Quantity]) -> dict[str, Density]:
+def densities(priors: Mapping[str, Any] | None, quantities: Mapping[str, Quantity]) -> dict[str, LogPrior]:
     """Check the argument ``priors``."""
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"priors is {type(priors).__name__}. Give a dict, such as {{'mass': pe.Gaussian(2, std=0.1)}}.")
@@ -34,7 +34,7 @@ def densities(priors: Mapping[str, Any] | None, quantities: Mapping[str, Quantit
     return found
 
 
-def _gaussian(name: str, prior: Gaussian, like: Array) -> Density:
+def _gaussian(name: str, prior: Gaussian, like: Array) -> LogPrior:
     size, factor = prior.mean.size, prior.factor
     if prior.mean.shape not in ((1,), (like.size,)) or factor.ndim != 2 or not factor.diagonal().all():
         raise ValueError(f"priors[{name!r}] must be a Gaussian of 1 or {like.size} number(s), each with a spread.")
@@ -50,7 +50,7 @@ def _gaussian(name: str, prior: Gaussian, like: Array) -> Density:
     return density
 
 
-def _entry_by_entry(logpdf: Callable[[Array], Array]) -> Density:
+def _entry_by_entry(logpdf: Callable[[Array], Array]) -> LogPrior:
     @np.errstate(all="ignore")
     def density(value: Array) -> tuple[float, Array, Array]:
         step = 1e-4 * np.where(value == 0, 1.0, np.abs(value))

@@ -15,7 +15,7 @@ from probe_estimation.core.progress import progress_bar
 from probe_estimation.data.arguments import Data, Prior
 from probe_estimation.fitting.maximum import LEVEL, MOST_MEASURED, Effort, Peak, Surface
 from probe_estimation.fitting.objective import EVERY_ROW, TERM, Objective
-from probe_estimation.fitting.priors import Density, densities
+from probe_estimation.fitting.priors import LogPrior, densities
 from probe_estimation.fitting.unknowns import Unknowns
 from probe_estimation.fitting.verdict import Fit, M, verdict
 from probe_estimation.problem.scan import Engine
@@ -113,7 +113,7 @@ class _Search:
 
     objective: Objective
     unknowns: Unknowns
-    priors: dict[str, Density]
+    priors: dict[str, LogPrior]
     gate: float | None
     effort: Effort
     left_out: Array = attrs.field(init=False)

@@ -87,7 +87,7 @@ def check_keys(table: Mapping[str, Any], known: Mapping[str, Any], required: Col
             raise ValueError(f"the key {key!r} is missing. Add it.")
 
 
-def in_order(values: Any, names: Sequence[str] | None, key: str, what: str) -> Any:
+def listed_by_name(values: Any, names: Sequence[str] | None, key: str, what: str) -> Any:
     """Turn a table with an entry for each of the model's `names` into a list. Leave anything else as it is."""
     if not isinstance(values, dict):
         return values

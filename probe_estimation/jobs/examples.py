@@ -89,7 +89,7 @@ def write_example(name: str, folder: Path) -> list[str]:
     """Write ``NAME.toml``, the files that it needs and a simulated log. Return the names of the log's files."""
     checks.choice(name, "example", example_names())
     if name in WORKED:
-        job, drive = prepare(name, folder)
+        job, drive = write_worked(name, folder)
         result = _simulated(Scenario(job.model, drive.start, job.prior, inputs=drive.inputs, times=drive.times))
     else:
         scenario = build("system", name).scenario()
@@ -114,7 +114,7 @@ def write_example(name: str, folder: Path) -> list[str]:
     return list(files)
 
 
-def prepare(name: str, folder: Path) -> tuple[Job, Drive]:
+def write_worked(name: str, folder: Path) -> tuple[Job, Drive]:
     """Write a worked example's job and the files that it names, and load it."""
     drive = WORKED[name](folder, np.random.default_rng(SEED))
     shutil.copyfile(TEMPLATES / f"{name}.toml", folder / f"{name}.toml")

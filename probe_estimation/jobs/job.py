@@ -12,7 +12,7 @@ from probe_estimation.config.base import check_size
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.jobs.document import TOP_LEVEL, check_keys, in_order, inside, read_document
+from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, listed_by_name, read_document
 from probe_estimation.jobs.models import build_model, code_file, importing_from
 from probe_estimation.jobs.parameters import load_noise, load_parameter
 from probe_estimation.jobs.recording import ROLES, Columns, Recording, read_recording
@@ -242,7 +242,7 @@ def read_prior(table: Mapping[str, Any], model: AnyModel) -> Gaussian:
 
 def _arranged(given: Any, key: str, states: Any) -> Array:
     if not isinstance(given, dict) or states is None or not states.blocks:
-        return checks.real_array(in_order(given, states, key, "state"), key)
+        return checks.real_array(listed_by_name(given, states, key, "state"), key)
     if key == "covariance":
         return labelled.covariance_in_order(given, states, key)
     numbers: dict[str, float] = {}

@@ -15,7 +15,7 @@ import xarray as xr
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_names, inline, prepare, system_job
+from probe_estimation.jobs.examples import PIPELINE, TEMPLATES, WORKED, example_names, inline, system_job, write_worked
 from probe_estimation.jobs.execution import printable
 from probe_estimation.jobs.recording import groups_of
 from probe_estimation.logs import read_log
@@ -173,7 +173,7 @@ def _without_log(name: str) -> tuple[Mapping[str, Any], AnyModel]:
         job = tomlkit.parse((TEMPLATES / f"{name}.toml").read_text("utf-8"))
         del job["log"]
         with tempfile.TemporaryDirectory() as folder:
-            return job, prepare(name, Path(folder))[0].model
+            return job, write_worked(name, Path(folder))[0].model
     system = build("system", name)
     return system_job(name, None if hasattr(system, "prior") else starts(system.scenario())[1]), system.model()
 

@@ -16,7 +16,7 @@ from probe_estimation.logs.times import StampColumn, holds_stamps, since_first, 
 from probe_estimation.model.units import split_name
 
 
-class Selection:
+class ChosenColumns:
     """The positions of the columns that the caller asked for, among a file's `names`."""
 
     def __init__(self, names: Sequence[str], options: Options, hint: str = "", paths: Sequence[str] = ()) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from probe_estimation.core.errors import warn
 from probe_estimation.logs.cells import MISSING, PADDING, cell_error, is_blank, is_comment, is_value, labels, quoted
-from probe_estimation.logs.dataset import Selection
+from probe_estimation.logs.dataset import ChosenColumns
 from probe_estimation.logs.decoding import WESTERN, Opener, read_lines
 from probe_estimation.logs.header import Header, read_header, split_lines
 from probe_estimation.logs.numbers import detect_decimal
@@ -33,7 +33,7 @@ def read_delimited(opener: Opener, options: Options) -> xr.Dataset:
     hint = "" if options.header_row else f"If the names are not in row {header.header_row}, pass header_row=."
     if not "".join(header.names).isascii() and options.encoding is None:
         hint += f" If the file is not in {header.encoding}, pass encoding=."
-    chosen, every = Selection(header.names, options, hint), range(len(header.names))
+    chosen, every = ChosenColumns(header.names, options, hint), range(len(header.names))
     decimal = options.decimal or detect_decimal(
         Body(opener, header, options).blocks(every, every), chosen.needed - chosen.text, chosen.labels, header.delimiter
     )

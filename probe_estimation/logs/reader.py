@@ -20,7 +20,7 @@ import xarray as xr
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.logs import limits
 from probe_estimation.logs.cells import fold, is_value
-from probe_estimation.logs.dataset import Selection
+from probe_estimation.logs.dataset import ChosenColumns
 from probe_estimation.logs.decoding import first_bytes, unpacked
 from probe_estimation.logs.delimited import read_delimited
 from probe_estimation.logs.netcdf import HDF5_SIGNATURE, opened, with_times
@@ -269,7 +269,7 @@ def _read_netcdf(path: Path, options: Options) -> xr.Dataset:
 def _read_variables(stored: Sequence[Variable], options: Options) -> xr.Dataset:
     """Read variables that lie along one dimension. Records count from 1, in place of lines."""
     limits.check_limit(len(stored), limits.COLUMNS, "variables", "Save fewer of them.")
-    chosen = Selection([each.name for each in stored], options, paths=[each.path for each in stored])
+    chosen = ChosenColumns([each.name for each in stored], options, paths=[each.path for each in stored])
     asked = chosen.needed if options.columns else chosen.time
     vectors = [each for each in stored if len(each.dimensions) == 1]
     if not (asked or vectors):

@@ -27,7 +27,7 @@ FUNCTION = "function"
 Distributions = Mapping[int, Distribution]  # by the output's position
 
 
-class Form(NamedTuple):
+class OutputForm(NamedTuple):
     """One output's kind of distribution. Each field has an array's shape, `FUNCTION`, or the value of an option."""
 
     output: int
@@ -35,7 +35,7 @@ class Form(NamedTuple):
     fields: tuple[tuple[str, Any], ...]
 
 
-Layout = tuple[Form, ...]
+Layout = tuple[OutputForm, ...]
 
 
 def holds_distribution(noise: Any) -> bool:
@@ -130,7 +130,7 @@ def layout_of(distributions: Distributions) -> Layout:
     """Describe all of the distributions that is not a term."""
     described = lambda value: FUNCTION if callable(value) else getattr(value, "shape", value)
     return tuple(
-        Form(k, type(each), tuple((name, described(value)) for name, value in _fields(each).items()))
+        OutputForm(k, type(each), tuple((name, described(value)) for name, value in _fields(each).items()))
         for k, each in distributions.items()
     )
 

@@ -15,8 +15,8 @@ from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.listing import MAX_ROWS, Listed, Listing
 from probe_estimation.core.namespace import Parameters, is_attribute_name, is_numeric
 from probe_estimation.model import distributed
-from probe_estimation.model.continuous import STEP_LIMIT, TOLERANCE, Integration
 from probe_estimation.model.distributed import holds_distribution
+from probe_estimation.model.flow.rate import STEP_LIMIT, TOLERANCE, Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
 from probe_estimation.model.uncertain import Uncertain, owner_of, restated, uncertain_blocks, with_uncertain_states

@@ -17,10 +17,10 @@ from probe_estimation.core.errors import PACKAGE_FOLDER, warn
 from probe_estimation.core.linalg import RESOLUTION
 from probe_estimation.core.namespace import Parameters
 from probe_estimation.model import distributed, elements, labelled
-from probe_estimation.model.continuous import Integration
 from probe_estimation.model.elements import ReturnedValueError
 from probe_estimation.model.equation import Context, Equation, Evaluator
 from probe_estimation.model.flow.equation import Flow
+from probe_estimation.model.flow.rate import Integration
 from probe_estimation.model.model import Model, noise_label
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
 from probe_estimation.model.switching import AnyModel, modes_of

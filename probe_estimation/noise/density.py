@@ -10,7 +10,7 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import as_array, iterate
-from probe_estimation.noise.distribution import Distribution, Tilt, numbers, one_number, uniform_in
+from probe_estimation.noise.distribution import Distribution, Tilt, checked_numbers, one_number, uniform_in
 from probe_estimation.noise.quadrature import integrated
 
 # A draw is made from a table of so many cells, which widen from the mean out to REACH standard deviations either side.
@@ -29,7 +29,7 @@ def _function(value: Any, name: str, arguments: str, optional: bool = False) -> 
 
 
 def _number_or_function(value: Any, name: str, positive: bool = False) -> Any:
-    return value if callable(value) else numbers(value, name, axes=0, positive=positive)
+    return value if callable(value) else checked_numbers(value, name, axes=0, positive=positive)
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -78,7 +78,7 @@ class Distribution(abc.ABC):
         )
 
 
-def numbers(values: Any, name: str, *, axes: int, positive: bool = False) -> Array:
+def checked_numbers(values: Any, name: str, *, axes: int, positive: bool = False) -> Array:
     """Check a field with up to so many axes. It may be traced, and NaN, as the input of an absent sensor is."""
     try:
         array = as_array(values)

@@ -8,7 +8,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, is_traced
 from probe_estimation.core.special import LOG_ROOT_TWO_PI
-from probe_estimation.noise.distribution import Distribution, Tilt, numbers, uniform_in
+from probe_estimation.noise.distribution import Distribution, Tilt, checked_numbers, uniform_in
 
 MAX_PARTS = 100
 ROUNDING = 1e-6  # The weights may miss a sum of one by this much.
@@ -28,9 +28,9 @@ class GaussianMixture(Distribution):
         In squared units, and above zero.
     """
 
-    weights: Array = checks.field(numbers, axes=1)
-    means: Array = checks.field(numbers, axes=1)
-    variances: Array = checks.field(numbers, axes=1, positive=True)
+    weights: Array = checks.field(checked_numbers, axes=1)
+    means: Array = checks.field(checked_numbers, axes=1)
+    variances: Array = checks.field(checked_numbers, axes=1, positive=True)
 
     def __attrs_post_init__(self) -> None:
         parts = checks.count(self.weights.size, "The number of weights", maximum=MAX_PARTS)

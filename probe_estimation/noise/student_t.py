@@ -8,7 +8,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.special import log_gamma
-from probe_estimation.noise.distribution import Distribution, Tilt, numbers, uniform_in
+from probe_estimation.noise.distribution import Distribution, Tilt, checked_numbers, uniform_in
 from probe_estimation.noise.quadrature import integrated
 
 LEAST_WITH_VARIANCE = 2.1  # degrees
@@ -28,8 +28,8 @@ class StudentT(Distribution):
         reading use that of 2.1 degrees.
     """
 
-    scale: Array = checks.field(numbers, axes=1, positive=True)
-    degrees: Array = checks.field(numbers, axes=1, positive=True)
+    scale: Array = checks.field(checked_numbers, axes=1, positive=True)
+    degrees: Array = checks.field(checked_numbers, axes=1, positive=True)
 
     def for_outputs(self, count: int, name: str) -> list[Self]:
         """Give each output its own entry of a field that is a list."""

@@ -19,7 +19,7 @@ from probe_estimation.model.model import Model
 from probe_estimation.paper import published, score_tables
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, OURS
 from probe_estimation.paper.score_tables import BOUND, ScoreRows
-from probe_estimation.plots.canvas import REFERENCE, literal, with_unit
+from probe_estimation.plots.canvas import REFERENCE, escaped, with_unit
 from probe_estimation.plots.selection import score_unit
 from probe_estimation.results.files import replacing
 from probe_estimation.running.pipeline import Pipeline
@@ -171,7 +171,7 @@ def comparison(results: xr.Dataset, title: str) -> Figure:
     consistency.invert_yaxis()
     for ax in (errors, consistency):
         ax.spines[["top", "right"]].set_visible(False)
-    figure.suptitle(literal(title), fontsize="medium", color="0.35")
+    figure.suptitle(escaped(title), fontsize="medium", color="0.35")
     return figure
 
 

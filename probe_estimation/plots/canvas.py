@@ -31,16 +31,16 @@ def axis(ax: Axes | None) -> Axes:
     return ax
 
 
-def literal(text: str) -> str:
+def escaped(text: str) -> str:
     """Escape a label, so that Matplotlib neither reads it as mathtext nor hides it for its leading underscore."""
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     """Label an axis."""
-    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.set(xlabel=escaped(xlabel), ylabel=escaped(ylabel))
     if title:
-        ax.set_title(literal(title), fontsize="medium")
+        ax.set_title(escaped(title), fontsize="medium")
     if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):  # The default labels of dates overlap.
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.grid(alpha=0.25)
@@ -104,7 +104,7 @@ def line(ax: Axes, x: Array, y: Array, label: str | None, **style: Any) -> Line2
         highest = np.where(np.isnan(rows), -np.inf, rows).argmax(axis=1)
         kept = np.union1d(np.arange(len(rows)) * rows.shape[1] + [lowest, highest], [0, len(y) - 1])
         x, y = x[kept], y[kept]
-    return ax.plot(x, y, label=label and literal(label), **style)[0]
+    return ax.plot(x, y, label=label and escaped(label), **style)[0]
 
 
 def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style: Any) -> None:
@@ -114,7 +114,7 @@ def band(ax: Axes, x: Array, low: Array, high: Array, label: str | None, **style
         starts = np.arange(len(lows)) * lows.shape[1]
         x = x[np.column_stack([starts, np.minimum(starts + lows.shape[1], len(x)) - 1]).ravel()]
         low, high = np.fmin.reduce(lows, axis=1).repeat(2), np.fmax.reduce(highs, axis=1).repeat(2)
-    ax.fill_between(x, low, high, label=label and literal(label), linewidth=0, **style)
+    ax.fill_between(x, low, high, label=label and escaped(label), linewidth=0, **style)
 
 
 def line_with_band(ax: Axes, x: Array, y: Array, reach: Array | None, label: str, among: int = 1, **style: Any) -> Any:

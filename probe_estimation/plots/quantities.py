@@ -20,7 +20,7 @@ DIFFERENCE_STEP = 1e-6
 
 
 @attrs.frozen
-class Quantity:
+class Plotted:
     """One number of a vector along `dim`. It is a component itself, or is computed from those of a `curved` block.
 
     On a curved block the covariance is that of a small step from the estimate, and not of the block's numbers.
@@ -32,7 +32,7 @@ class Quantity:
     unit: str = ""
     circular: bool = False
     curved: Block | None = None
-    _height: Callable[[Array], Array] = lambda x: x[:, 0]
+    heights: Callable[[Array], Array] = lambda x: x[:, 0]  # the quantity at each step, from what `read` gave
 
     @property
     def sources(self) -> list[str]:
@@ -42,10 +42,6 @@ class Quantity:
     def read(self, variable: xr.DataArray) -> Array:
         """Take those components from a variable, with shape (step, source)."""
         return _along(variable, self.dim, self.sources).transpose("step", self.dim).values
-
-    def heights(self, x: Array) -> Array:
-        """Return the quantity at each step, from what `read` gave."""
-        return self._height(x)
 
     def moved(self, x: Array, e: Array) -> Array:
         """Return the points that lie the steps e from x."""
@@ -75,12 +71,12 @@ class Quantity:
         return np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
 
 
-def named(result: xr.Dataset, dim: str, name: str | None, *, error: bool = False) -> list[Quantity]:
+def named(result: xr.Dataset, dim: str, name: str | None, *, error: bool = False) -> list[Plotted]:
     """Find the quantities that a name stands for: a component, an Euler angle, or a whole block. None is the first."""
     present = np.atleast_1d(result[dim]).tolist()
     units, angles = selection.described(result, "units"), selection.listed(result, "angles")
     name = present[0] if name is None else name
-    known = {each: [Quantity(each, dim, units.get(each, ""), each in angles)] for each in present}
+    known = {each: [Plotted(each, dim, units.get(each, ""), each in angles)] for each in present}
     for block, entry in selection.described(result, "blocks").get(dim, {}).items():
         members = [each for each in entry["components"] if each in present]
         # Only the block that is asked for is rebuilt, since another's space may come from a plugin that is gone.
@@ -96,16 +92,16 @@ def named(result: xr.Dataset, dim: str, name: str | None, *, error: bool = False
     return known[name]
 
 
-def _of_curved(block: Block, dim: str, units: dict[str, str]) -> list[Quantity]:
-    def component(k: int, name: str) -> Quantity:
+def _of_curved(block: Block, dim: str, units: dict[str, str]) -> list[Plotted]:
+    def component(k: int, name: str) -> Plotted:
         angle = name in block.periodic
         # A lone angle is the same after a whole turn, but one component of a rotation vector is not.
         circular = angle and len(block.periodic) == 1
-        return Quantity(name, dim, units.get(name, "rad" * angle), circular, block, lambda x: x[:, k])
+        return Plotted(name, dim, units.get(name, "rad" * angle), circular, block, lambda x: x[:, k])
 
-    def euler(k: int, angle: str) -> Quantity:
+    def euler(k: int, angle: str) -> Plotted:
         height = lambda x: Rotation.from_rotvec(x).as_euler("xyz")[:, k]
-        return Quantity(f"{block.name}_{angle}", dim, "rad", True, block, height)
+        return Plotted(f"{block.name}_{angle}", dim, "rad", True, block, height)
 
     angles = EULER_ANGLES if isinstance(block.space, Rotations) else ()
     return [component(k, name) for k, name in enumerate(block.names)] + [euler(*each) for each in enumerate(angles)]
@@ -117,7 +113,7 @@ def spread_of(run: xr.Dataset, name: str) -> xr.DataArray | None:
 
 
 def covariance(
-    quantities: Sequence[Quantity], about: xr.DataArray, spread: xr.DataArray, *, error: bool = False
+    quantities: Sequence[Plotted], about: xr.DataArray, spread: xr.DataArray, *, error: bool = False
 ) -> Array:
     """Return the quantities' covariance, shape (step, k, k), from that of the vector `about`."""
     dim, other = quantities[0].dim, f"{quantities[0].dim}_other"
@@ -130,7 +126,7 @@ def covariance(
             )
         return (only.read(spread) * gradient**2).sum(axis=1)[:, None, None]
 
-    def between(left: Quantity, right: Quantity) -> Array:
+    def between(left: Plotted, right: Plotted) -> Array:
         return _along(_along(spread, dim, left.sources), other, right.sources).transpose("step", dim, other).values
 
     entries = [[np.einsum("ki,kij,kj->k", g, between(a, b), h) for b, h in gradients] for a, g in gradients]
@@ -143,7 +139,7 @@ def _along(variable: xr.DataArray, dim: str, names: list[str]) -> xr.DataArray:
     return (variable if dim in variable.dims else variable.expand_dims(dim)).sel({dim: names})
 
 
-def unwrapped_like(quantity: Quantity, guide: Array) -> Callable[[Array], Array]:
+def unwrapped_like(quantity: Plotted, guide: Array) -> Callable[[Array], Array]:
     """Return a function that puts angles on the turn nearest to one continuous curve through the `guide`."""
     if not quantity.circular:
         return lambda heights: heights

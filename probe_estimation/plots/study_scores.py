@@ -13,7 +13,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.plots import canvas, selection
-from probe_estimation.plots.canvas import literal
+from probe_estimation.plots.canvas import escaped
 from probe_estimation.results.scores import STATISTICS, check_confidence, summarize
 
 MOST_CURVES = 7  # for one pipeline, each with a marker of its own
@@ -38,7 +38,7 @@ class SetupAxis:
     def place(self, ax: Axes) -> Array:
         """Give the horizontal axis its ticks and its scale, and return the setups' positions on it."""
         if self.ticks:  # Matplotlib numbers the names, since the axis may have some from an earlier plot.
-            names = np.array([literal(each) for each in self.ticks])[self.positions.astype(int)]
+            names = np.array([escaped(each) for each in self.ticks])[self.positions.astype(int)]
             ax.xaxis.update_units(names)
             ax.tick_params("x", labelrotation=30 if len("".join(self.ticks)) > 30 else 0)
             return np.asarray(ax.xaxis.convert_units(names))

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.plots import canvas, quantities, selection
-from probe_estimation.plots.quantities import Quantity
+from probe_estimation.plots.quantities import Plotted
 from probe_estimation.results.scores import check_confidence
 
 _TURN = np.linspace(0, 2 * np.pi, 73)
@@ -69,7 +69,7 @@ def track(
 
     ax = canvas.axis(ax)
     for label, points, outlines, style in drawn:
-        (line,) = ax.plot(*points.T, label=canvas.literal(label + note * bool(outlines)), linewidth=1.2, **style)
+        (line,) = ax.plot(*points.T, label=canvas.escaped(label + note * bool(outlines)), linewidth=1.2, **style)
         for outline in outlines:
             ax.add_patch(Polygon(outline, facecolor=to_rgba(line.get_color(), 0.15), edgecolor=line.get_color()))
     if "truth" in result:
@@ -82,7 +82,7 @@ def track(
     return canvas.finish(ax, across, up, title)
 
 
-def _pair(result: xr.Dataset, states: str | Sequence[str] | None) -> list[Quantity]:
+def _pair(result: xr.Dataset, states: str | Sequence[str] | None) -> list[Plotted]:
     if isinstance(states, str):
         found = quantities.named(result, "state", states)[:2]
     else:
@@ -93,12 +93,12 @@ def _pair(result: xr.Dataset, states: str | Sequence[str] | None) -> list[Quanti
     return found
 
 
-def _points(pair: list[Quantity], variable: xr.DataArray) -> Array:
+def _points(pair: list[Plotted], variable: xr.DataArray) -> Array:
     heights = [each.heights(each.read(variable)) for each in pair]
     return np.column_stack([quantities.unwrapped_like(each, h)(h) for each, h in zip(pair, heights, strict=True)])
 
 
-def _outlines(pair: list[Quantity], run: xr.Dataset, variable: str, count: int, radius: float) -> list[Array]:
+def _outlines(pair: list[Plotted], run: xr.Dataset, variable: str, count: int, radius: float) -> list[Array]:
     """Return the ellipses as polygons. The prior is left out, since a wide one would set the scale of the map."""
     spread, points = quantities.spread_of(run, variable), _points(pair, run[variable])
     usable = np.flatnonzero(np.isfinite(points).all(axis=1) & (run["step"].values > 0))

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from probe_estimation.core.control import Array
 from probe_estimation.plots import canvas, quantities, selection
-from probe_estimation.plots.quantities import Quantity
+from probe_estimation.plots.quantities import Plotted
 from probe_estimation.results.scores import check_confidence
 
 KEEP_PREDICTIONS = "Run with keep=['covariance', 'predicted_measurement', 'innovation_covariance']."
@@ -126,7 +126,7 @@ def _readings(ax: Axes, x: Array, readings: Array, gated: Array, lead: str, colo
             canvas.line(ax, x[chosen], readings[chosen], lead + words, linestyle="", zorder=1.5, **style)
 
 
-def _placing(quantity: Quantity, first: xr.Dataset, *, error: bool) -> Callable[[xr.DataArray], Array]:
+def _placing(quantity: Plotted, first: xr.Dataset, *, error: bool) -> Callable[[xr.DataArray], Array]:
     """Return the map from a variable to heights on the axis. `first` is the first pipeline's result."""
     truth = quantity.read(first["truth"]) if "truth" in first else None
     if error and truth is not None:
@@ -139,7 +139,7 @@ def _placing(quantity: Quantity, first: xr.Dataset, *, error: bool) -> Callable[
 
 
 def _references(
-    quantity: Quantity, first: xr.Dataset, confidence: float, *, error: bool
+    quantity: Plotted, first: xr.Dataset, confidence: float, *, error: bool
 ) -> list[tuple[str, Array, dict[str, Any]]]:
     """List the truth and the bound about it, as far as the result has them."""
     if "truth" not in first:
@@ -151,7 +151,7 @@ def _references(
 
 
 def _reach(
-    quantity: Quantity, about: xr.DataArray, spread: xr.DataArray | None, confidence: float, *, error: bool = False
+    quantity: Plotted, about: xr.DataArray, spread: xr.DataArray | None, confidence: float, *, error: bool = False
 ) -> Array | None:
     """Return the half-width of the band, or None if the result kept no uncertainty."""
     if spread is None:
@@ -160,9 +160,9 @@ def _reach(
     return ndtri(0.5 + confidence / 2) * np.sqrt(np.maximum(variance, 0))
 
 
-def _words(quantity: Quantity, shown: list[Quantity], label: str, reach: Array | None, confidence: float) -> str:
+def _words(quantity: Plotted, shown: list[Plotted], label: str, reach: Array | None, confidence: float) -> str:
     return f"{quantity.name}, " * (len(shown) > 1) + label + f" ({100 * confidence:g}% band)" * (reach is not None)
 
 
-def _axis_label(name: str, shown: list[Quantity]) -> str:
+def _axis_label(name: str, shown: list[Plotted]) -> str:
     return canvas.with_unit(name, ", ".join(dict.fromkeys(each.unit for each in shown if each.unit)))

@@ -13,7 +13,7 @@ import numpy as np
 from probe_estimation.compiler.graph.builder import GraphTooLargeError
 from probe_estimation.compiler.graph.nodes import Node
 from probe_estimation.compiler.layout import Arrays, Buffers
-from probe_estimation.compiler.lowering.kernel import Interface, Kernel, lower
+from probe_estimation.compiler.lowering.kernel import Interface, Kernel, kernel_of
 from probe_estimation.compiler.lowering.machine import Machine, host
 from probe_estimation.compiler.purity import constant_key
 from probe_estimation.compiler.tracing.recorder import LARGEST_UNROLLED, Recorder
@@ -116,7 +116,7 @@ def compile_step(
                 return Untraceable(f"a part of the pipeline cannot be traced {explain(error)}")
             key = (traced.program.key, interface, lanes, machine) if pure is None else shortcut
             if (found := _recall(key)) is None:
-                found = _cache[key] = Compilation(lower(traced.program, interface, machine, lanes), traced.orders)
+                found = _cache[key] = Compilation(kernel_of(traced.program, interface, machine, lanes), traced.orders)
             while len(_cache) > KERNELS_KEPT:
                 _cache.popitem(last=False)
     try:

@@ -13,8 +13,8 @@ import numpy as np
 from probe_estimation.compiler.adjoint import FIRST, WEIGHT, adjoint, stored_name
 from probe_estimation.compiler.graph.builder import GraphTooLargeError
 from probe_estimation.compiler.graph.nodes import Op
-from probe_estimation.compiler.layout import Arrays, Buffers, aligned, allocate
-from probe_estimation.compiler.lowering.kernel import Interface, Kernel, lower
+from probe_estimation.compiler.layout import Arrays, Buffers, aligned_empty, allocate
+from probe_estimation.compiler.lowering.kernel import Interface, Kernel, kernel_of
 from probe_estimation.compiler.lowering.machine import host
 from probe_estimation.compiler.tracing.recorder import LARGEST_UNROLLED, Recorder
 from probe_estimation.core.control import Array
@@ -148,7 +148,7 @@ class _Memory:
     def _backwards(self) -> tuple[Arrays, list[Callable[[], None]]]:
         """The adjoint's state, and its driver for each stretch."""
         runner, drivers = attrs.evolve(self._runner, kernel=self._whole.adjoint), []  # type: ignore[arg-type]
-        state = {name: aligned((*shape, self._width), float) for name, shape in runner.kernel.interface.state}
+        state = {name: aligned_empty((*shape, self._width), float) for name, shape in runner.kernel.interface.state}
         for span in self._spans:
             rows = {stored_name(name): values for name, values in self._buffers.history.items()}
             rows |= self._stretch(span).rows | {WEIGHT: self._weights, FIRST: np.equal(span, 0)[:, None] * 1.0}
@@ -187,4 +187,4 @@ def _adjoint_of(forwards: Compiled, term: str, constants: Collection[str]) -> Ke
         by_run=own.by_run | added - {FIRST},
         record=(),
     )
-    return lower(program, interface, machine, lanes)
+    return kernel_of(program, interface, machine, lanes)

@@ -28,7 +28,7 @@ from probe_estimation.problem.problem import Problem, entry_of
 from probe_estimation.problem.scan import Recursion, scan
 from probe_estimation.results import health, schema
 from probe_estimation.results.frames import row_coordinates
-from probe_estimation.running.long_steps import long_steps, telling_steps
+from probe_estimation.results.health import long_steps, telling_steps
 from probe_estimation.running.smoothing import smoothable, smoothed
 
 MAX_HORIZON = 10_000

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -135,7 +135,7 @@ class Store:
         missing = self.unfinished()
         present = set(self.outline.pieces(self.runs_per_piece)) - set(missing)
         starts = frozenset((setup, runs.start) for setup, runs in present)
-        result = Pieces(self.outline, self.runs_per_piece, starts, self.read).dataset()
+        result = xr.open_dataset((self, starts), engine=_Backend, cache=False)  # type: ignore[arg-type]
         for name, values in self._scores(present).items():
             result.variables[name].data = values
         if missing:
@@ -166,34 +166,21 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     return Store.existing(Path(path)).open() if Path(path).is_dir() else read_file(Path(path))
 
 
-@attrs.frozen(eq=False)
-class Pieces:
-    """The finished pieces, by (setup, first run), and how to read slices of a variable from one of them."""
-
-    outline: Outline
-    runs_per_piece: int
-    finished: frozenset[tuple[int, int]]
-    read: Callable[[int, int, str, tuple[slice, ...]], Array]
-
-    def dataset(self) -> xr.Dataset:
-        """Return every variable, unread."""
-        return xr.open_dataset(self, engine=_Backend, cache=False)  # type: ignore[arg-type]
-
-
 class _Backend(BackendEntrypoint):
+    """Opens a store and its finished pieces, by (setup, first run), as a dataset that reads only what is indexed."""
+
     def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:  # type: ignore[override]
-        outline = filename_or_obj.outline
-        return outline.dataset(
-            {name: indexing.LazilyIndexedArray(_Variable(filename_or_obj, name)) for name in outline.names}
-        )
+        store, finished = filename_or_obj
+        unread = {name: indexing.LazilyIndexedArray(_Variable(store, finished, name)) for name in store.outline.names}
+        return store.outline.dataset(unread)
 
 
 class _Variable(BackendArray):
     """One variable, read from whichever pieces an index touches."""
 
-    def __init__(self, pieces: Pieces, name: str) -> None:
-        self.pieces, self.name = pieces, name
-        self.shape, self.dtype = pieces.outline.shape(name), np.dtype(pieces.outline.declared[name].dtype)
+    def __init__(self, store: Store, finished: frozenset[tuple[int, int]], name: str) -> None:
+        self.store, self.finished, self.name = store, finished, name
+        self.shape, self.dtype = store.outline.shape(name), np.dtype(store.outline.declared[name].dtype)
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
@@ -202,8 +189,8 @@ class _Variable(BackendArray):
         """Fill in the result piece by piece. `source` indexes a piece's file, and `target` the result."""
         chosen = [np.arange(length)[each] for length, each in zip(self.shape, key, strict=True)]
         wanted = [np.atleast_1d(each) for each in chosen]
-        values = self.pieces.outline.blank(self.name, tuple(map(len, wanted)))
-        axis, size = leading_dims(self.name).index("setup"), self.pieces.runs_per_piece
+        values = self.store.outline.blank(self.name, tuple(map(len, wanted)))
+        axis, size = leading_dims(self.name).index("setup"), self.store.runs_per_piece
         setups, runs = wanted[axis : axis + 2]
         source, target = list(wanted), [np.arange(length) for length in values.shape]
         for first in np.unique(runs // size) * size if values.size else ():
@@ -211,9 +198,9 @@ class _Variable(BackendArray):
             source[axis : axis + 2] = np.zeros(1, int), runs[here] - first
             box = tuple(slice(each.min(), each.max() + 1) for each in source)
             for position, setup in enumerate(setups):
-                if (setup, first) in self.pieces.finished:
+                if (setup, first) in self.finished:
                     target[axis : axis + 2] = np.array([position]), here
-                    part = self.pieces.read(setup, first, self.name, box)
+                    part = self.store.read(setup, first, self.name, box)
                     values[_outer(target)] = part[_outer([each - each.min() for each in source])]
         return values.reshape([len(each) for each in chosen if each.ndim])
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Node, Op
 from probe_estimation.compiler.graph.program import Program
-from probe_estimation.compiler.layout import CACHE_LINE, Buffers, aligned, flat_rows, in_memory_order
+from probe_estimation.compiler.layout import CACHE_LINE, Buffers, aligned_empty, flat_rows, in_memory_order
 from probe_estimation.compiler.lowering.assembly import Assembly
 from probe_estimation.compiler.lowering.emitter import Emitter
 from probe_estimation.compiler.lowering.llvm import ANSWERED, LLVMPrinter
@@ -174,7 +174,7 @@ class Kernel:
             raise ValueError(
                 "A kernel writes raw memory, so states and histories must lie as `allocate` lays them out."
             )
-        rows, workspace = [flat_rows(array) for array in rows], aligned((self.workspace * self.lanes,), float)
+        rows, workspace = [flat_rows(array) for array in rows], aligned_empty((self.workspace * self.lanes,), float)
         answers = [respond(request, workspace[part]) for request, part in self.requests]
         callback = Callback(answers) if answers else None
         entries: list[Any] = [runs.start, runs.stop, steps.start, steps.stop, state[0].shape[-1]]
@@ -187,7 +187,7 @@ class Kernel:
         return callback.guarded(launch) if callback else launch
 
 
-def lower(program: Program, interface: Interface, machine: Machine, lanes: int) -> Kernel:
+def kernel_of(program: Program, interface: Interface, machine: Machine, lanes: int) -> Kernel:
     """Print a program as a kernel that advances so many runs together."""
     code, slots = Assembly(hasty=_held_numbers(program) > MOST_HELD), itertools.count()
 

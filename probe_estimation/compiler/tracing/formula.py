@@ -15,7 +15,7 @@ from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, table,
 from probe_estimation.compiler.tracing.symbol import active, element_of
 from probe_estimation.core.control import Array
 
-Step = tuple[str, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
+Instruction = tuple[str, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = PRIMITIVES | {
     Op.ADD: operator.add,
@@ -35,7 +35,7 @@ class Formula:
     steps. Any other entry is that of `constants`.
     """
 
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     outputs: dict[int, int]
     constants: Array
 

@@ -94,7 +94,7 @@ class Predicting:
         return _average(weights, attempts.found)
 
 
-class Evidence(NamedTuple):
+class Observed(NamedTuple):
     """What a component found in a reading. `innovation` is zero for missing outputs, and `spread` is S's factor."""
 
     findings: Findings
@@ -131,14 +131,14 @@ class Conditioning:
         share = np.minimum(STALE_WITHIN * component.absorbed / (1 + explained + residual), 1.0)
         weight = _unless_lost(component.weight, *belief, findings.log_likelihood)
         after = Component(weight, *belief, np.maximum(error, MEMORY * component.absorbed))
-        evidence = Evidence(findings, problem.innovation, problem.innovation_factor(center))
+        evidence = Observed(findings, problem.innovation, problem.innovation_factor(center))
         bend = or_wide_angle(self.measurement.states, component.belief.factor, Bend.of(rows, self.threshold))
         return Attempt(component, after, bend, np.where(error > self.threshold, share, 0.0), evidence)
 
-    def nothing_found(self) -> Evidence:
+    def nothing_found(self) -> Observed:
         """Return a blank in the form of an attempt's `found`."""
         n, q = len(self.measurement.states), len(self.reading.values)
-        return Evidence(Findings.blank(n, q), np.zeros(q), np.zeros((q, q)))
+        return Observed(Findings.blank(n, q), np.zeros(q), np.zeros((q, q)))
 
     def weights(self, attempts: Attempt) -> Array:
         """Apply Bayes' rule. As far as the reading is stale, only its NIS counts, and not the innovation's variance.

@@ -39,10 +39,10 @@ COMPONENTS = {
     "component_covariance": Report("covariance of each mixture component", ("component", *MATRIX), optional=True),
 }
 
-Half = Predicting | Conditioning
+HalfStep = Predicting | Conditioning
 
 
-class Sum(NamedTuple):
+class GaussianSum(NamedTuple):
     """A mixture's state. It is the components if it is `mixed`, and otherwise the Gaussian of `mean` and `factor`.
 
     `unprobed` counts the predictions since the transition was last probed, and `updated` is 1 until the next one.
@@ -70,12 +70,14 @@ class Sum(NamedTuple):
         """The stack of components, if it is mixed."""
         return Component(self.weights, self.means, self.factors, self.absorbed)
 
-    def holding(self, components: Component) -> "Sum":
+    def holding(self, components: Component) -> "GaussianSum":
         """Replace the components, which are packed. If none has a weight, the belief is NaN."""
         weights, means, factors, _ = components
         count = count_of(weights)
         lost = np.where(count == 0, np.nan, 0.0)
-        return Sum(means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated, self.calm)
+        return GaussianSum(
+            means[0] + lost, factors[0] + lost, count > 1, *components, self.unprobed, self.updated, self.calm
+        )
 
 
 class Progress(NamedTuple):
@@ -88,7 +90,7 @@ class Progress(NamedTuple):
 
 
 @attrs.frozen
-class MixtureFilter(Estimator[Sum]):
+class MixtureFilter(Estimator[GaussianSum]):
     """A Kalman filter for each of up to `kept` components. `Mixture` documents the options."""
 
     kalman: Kalman
@@ -102,12 +104,12 @@ class MixtureFilter(Estimator[Sum]):
         """How many filters run at once, at most."""
         return self.kept
 
-    def start(self, prior: Belief) -> Sum:
+    def start(self, prior: Belief) -> GaussianSum:
         """Begin with one Gaussian."""
         free: Component = mapped(lambda leaf: np.zeros((self.kept, *np.shape(leaf))), Component.blank(len(prior.mean)))
-        return Sum(*prior, 0.0, *free, unprobed=0.0, updated=1.0, calm=0.0)
+        return GaussianSum(*prior, 0.0, *free, unprobed=0.0, updated=1.0, calm=0.0)
 
-    def predict(self, transition: Equation, state: Sum, context: Context) -> tuple[Sum, Any]:
+    def predict(self, transition: Equation, state: GaussianSum, context: Context) -> tuple[GaussianSum, Any]:
         """Predict each component, after splitting those across which the transition bends."""
         steps = state.unprobed + 1
         due = np.logical_or(state.updated, steps >= PROBE_EVERY)
@@ -115,17 +117,17 @@ class MixtureFilter(Estimator[Sum]):
         state, repaired = self._advance(transition.states, half, state, 0.0)
         return state._replace(unprobed=np.where(due, 0.0, steps), updated=0.0), repaired
 
-    def update(self, measurement: Equation, state: Sum, reading: Reading) -> tuple[Sum, Findings]:
+    def update(self, measurement: Equation, state: GaussianSum, reading: Reading) -> tuple[GaussianSum, Findings]:
         """Update each component, after splitting those across which the measurement bends."""
         half = Conditioning(self.kalman, measurement, reading, self.split_above)
         state, found = self._advance(measurement.states, half, state, half.nothing_found().findings)
         return state._replace(updated=1.0, calm=state.calm + 1), found
 
-    def summarize(self, space: ProductSpace, state: Sum) -> Belief:
+    def summarize(self, space: ProductSpace, state: GaussianSum) -> Belief:
         """Return the mean and the covariance's factor of the whole sum."""
         return when(state.mixed, lambda _: matched(space, *state.components[:3]), state.single)
 
-    def expect(self, measurement: Equation, state: Sum, context: Context) -> Belief:
+    def expect(self, measurement: Equation, state: GaussianSum, context: Context) -> Belief:
         """Match the moments of the readings that the components expect."""
         components, q = self._components(state), len(measurement.results)
         expect = lambda slot: (slot[0], self.kalman.expect(measurement, slot[0], context))
@@ -133,7 +135,7 @@ class MixtureFilter(Estimator[Sum]):
         _, expected = each(expect, (components.belief, blank), components.weight > 0)
         return matched(measurement.results, components.weight, *expected)
 
-    def report(self, state: Sum) -> State:
+    def report(self, state: GaussianSum) -> State:
         """While there is one Gaussian it is component 0. Components without weight are NaN."""
         weights, means, factors, _ = self._components(state)
         covariances, absent = stacked(lambda factor: factor @ factor.T, factors), np.where(weights > 0, 0.0, np.nan)
@@ -141,7 +143,7 @@ class MixtureFilter(Estimator[Sum]):
             zip(COMPONENTS, (weights, means + absent[:, None], covariances + absent[:, None, None]), strict=True)
         )
 
-    def _components(self, state: Sum) -> Component:
+    def _components(self, state: GaussianSum) -> Component:
         """Return the stack of components, which may be the one Gaussian alone."""
         only = Component(np.ones(1), state.mean[None], state.factor[None], np.zeros(1))
         return when(np.logical_not(state.mixed), lambda _: padded(only, self.kept), padded(state.components, self.kept))
@@ -154,7 +156,7 @@ class MixtureFilter(Estimator[Sum]):
         """
         return np.minimum(self.split_above * (1 + np.square(calm / PATIENCE)), URGENT_NEED)
 
-    def _advance(self, space: ProductSpace, half: Half, state: Sum, blank: Any) -> tuple[Sum, Any]:
+    def _advance(self, space: ProductSpace, half: HalfStep, state: GaussianSum, blank: Any) -> tuple[GaussianSum, Any]:
         """Take half a step. One Gaussian that needs no split is spared all the work of a mixture."""
         updating = isinstance(half, Conditioning)
         threshold = self._threshold(state.calm)
@@ -163,7 +165,7 @@ class MixtureFilter(Estimator[Sum]):
             attempt = half.attempt(Component(1.0, *state.single, 0.0))
             return attempt.after.belief, half.report_one(attempt), _need(attempt, 1.0) > threshold
 
-        def together(_: Any) -> tuple[Sum, Any]:
+        def together(_: Any) -> tuple[GaussianSum, Any]:
             components = self._components(state)
             attempts, _, weights, greatest_need = self._refined(space, half, components, threshold)
             merging = updating or count_of(attempts.before.weight) > count_of(components.weight)
@@ -174,7 +176,7 @@ class MixtureFilter(Estimator[Sum]):
         (mean, factor), report, several = when(np.logical_not(state.mixed), alone, (state.single, blank, True))
         return when(several, together, (state._replace(mean=mean, factor=factor), report))
 
-    def _refined(self, space: ProductSpace, half: Half, components: Component, threshold: Any) -> Progress:
+    def _refined(self, space: ProductSpace, half: HalfStep, components: Component, threshold: Any) -> Progress:
         """Try every component, then split the one in greatest need and try its pieces, while there is room."""
         slots = np.arange(self.kept + max(SPLITS, SPLITS * self.kept // 16) * (PIECES - 1))
 

@@ -34,7 +34,7 @@ def moments(space: ProductSpace, points: Array, weights: Array, added: Array | f
     return Belief(mean, cholesky((deviations * weights) @ deviations.T + added)[0])
 
 
-def posterior(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Array, Any]:
+def reweighed(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Array, Any]:
     """Apply Bayes' rule. Return the new weights, their logs, and the log of the weighted sum of the likelihoods."""
     logs, least = np.where(log_weights > -np.inf, log_weights + log_likelihoods, -np.inf), np.log(LIGHTEST)
     best = np.fmax.reduce(logs)

@@ -251,7 +251,7 @@ def _weights_by_mode(state: Cloud) -> list[Array]:
 
 
 def _conditioned(state: Cloud, log_likelihoods: Array) -> tuple[Cloud, Any]:
-    weights, logs, log_likelihood = cloud.posterior(state.log_weights, log_likelihoods)
+    weights, logs, log_likelihood = cloud.reweighed(state.log_weights, log_likelihoods)
     return _reweighted(state._replace(log_weights=logs), weights), log_likelihood
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, iterate
-from probe_estimation.estimators.particles.cloud import posterior
+from probe_estimation.estimators.particles.cloud import reweighed
 from probe_estimation.spaces.product import ProductSpace
 
 KEPT = 0.4  # A share leaves an effective sample size of at least this part of the particles.
@@ -20,7 +20,7 @@ OCTAVES, BISECTIONS = 64.0, 9  # A share is sought down to 2^-64 of what is left
 
 def too_sharp(log_weights: Array, log_likelihoods: Array) -> Any:
     """Tell whether these likelihoods would leave too few particles with any weight."""
-    weights = posterior(log_weights, log_likelihoods)[0]
+    weights = reweighed(log_weights, log_likelihoods)[0]
     return KEPT * len(weights) * (weights @ weights) > 1
 
 

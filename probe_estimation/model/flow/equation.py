@@ -11,12 +11,10 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.linalg import cholesky, identity, lower, negligible, reciprocal
 from probe_estimation.core.moments import MomentRule, Moments, apply_rule
-from probe_estimation.model.continuous import Integration
 from probe_estimation.model.equation import Chart, Context, Equation
 from probe_estimation.model.flow import exact
-from probe_estimation.model.flow.form import Form, form_of
 from probe_estimation.model.flow.path import Path, follow
-from probe_estimation.model.flow.rate import Rate
+from probe_estimation.model.flow.rate import Form, Integration, Rate, form_of
 from probe_estimation.model.flow.sampling import draw, is_far_from_gaussian
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.product import ProductSpace

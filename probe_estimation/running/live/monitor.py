@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from probe_estimation.core.errors import warn
-from probe_estimation.results.health import warn_of_range, warn_of_status
+from probe_estimation.results.health import long_steps, warn_of_range, warn_of_status
 from probe_estimation.running.live.stepper import Stepper
-from probe_estimation.running.long_steps import long_steps
 
 SETTLING = 32  # updates, for which a filter may overshoot while it recovers from a poor prior
 
