@@ -57,7 +57,7 @@ def of_shared_rows(innovations: Innovations, outputs: list[str], gaussian: bool)
     """Test the size and the tails in the rows of which only the NIS is exact."""
     if not len(values := innovations.values[innovations.misfit > STEADY]):
         return []
-    names = [repr(name) for name, held in zip(outputs, np.isfinite(values).any(axis=0), strict=True) if held]
+    names = [repr(outputs[k]) for k in np.flatnonzero(np.isfinite(values).any(axis=0))]
     subject = f"The innovations of {', '.join(names[:6])}{' and others' * (len(names) > 6)}, taken together,"
     squares, degrees = np.nansum(values**2, axis=1), np.isfinite(values).sum(axis=1)
     repeats = statistics.copies(statistics.tamed(innovations.values.reshape(len(innovations.values), -1)))
