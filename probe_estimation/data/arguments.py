@@ -17,6 +17,7 @@ from probe_estimation.data.labels import (
     aligned,
     as_table,
     column_labels,
+    in_order_of,
     readings,
     row_labels,
     warn_of_row_order,
@@ -56,11 +57,13 @@ def as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def posed(model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True) -> tuple[list[AnyModel], list[Gaussian]]:
+def posed(
+    model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True, states: Any = None
+) -> tuple[list[AnyModel], list[Gaussian]]:
     """Check a user's model and prior. With `by_run` either may be a list, with one for each run.
 
     Every call that takes a model comes through here. A prior that is a function of ``p`` is called, and uncertain
-    parameters become states.
+    parameters become states. Without a prior, `states` names those of a result.
     """
     models = as_list(model) if by_run else [model]
     for each in models or [model]:
@@ -73,7 +76,7 @@ def posed(model: Any, prior: Any = NO_PRIOR, *, by_run: bool = True) -> tuple[li
             "Make each from the same model, with model.with_parameters(...)."
         )
     if prior is NO_PRIOR:
-        return [augmented(each) for each in models], []
+        return [augmented(each, states) for each in models], []
     given = [prior] * len(models) if callable(prior) else as_list(prior) if by_run else [prior]
     priors = [each(numbers(models[k % len(models)])) if callable(each) else each for k, each in enumerate(given)]
     for each in priors or [prior]:
@@ -89,6 +92,8 @@ def _with_uncertain_states(models: list[AnyModel], priors: list[Gaussian]) -> tu
     if len(priors) == 1:
         whole = [extended(priors[0], each) for each in models]
         whole = whole[:1] if all(each == whole[0] for each in whole[1:]) else whole
+        if whole[1:] and (whole[0].mean.ndim, whole[0].factor.ndim) != (1, 2):
+            raise ValueError("prior has a run axis, and the models differ in what they doubt. Give a list of priors.")
     else:
         whole = [extended(each, models[k % len(models)]) for k, each in enumerate(priors)]
     return [augmented(each, whole[0].names) for each in models], whole
@@ -174,7 +179,8 @@ def _measurement(model: AnyModel, mean: Array, log: Log) -> Source:
 
 def _one_of_a_list(models: Sequence[AnyModel], mean: Array, data: Data, k: int) -> Log:
     model, count = models[k % len(models)], len(data.measurements)
-    own = Data(data.measurements[k], *(one_of(getattr(data, name), name, k, count) for name in Data._fields[1:]))
+    part = lambda at: [data.measurements[at], *(one_of(getattr(data, n), n, at, count) for n in Data._fields[1:])]
+    own = Data(*map(in_order_of, part(0), part(k)))
     try:
         log = _regular_log([model], mean, Data(**aligned(**_with_tables(model, own)._asdict())[0]))
     except ValueError as error:
@@ -197,7 +203,7 @@ def _regular_log(models: Sequence[AnyModel], mean: Array, data: Data) -> Log:
     z, batched = readings(measurements, model.outputs)
     log = schedule(models, z.shape[1], inputs, times, data.start_time, data.dt)
     rows = log.rows | {"z": (z := z.transpose(1, 2, 0))}
-    if (noise := data.noise) is not None:
+    if (noise := in_order_of(measurements, data.noise)) is not None:
         inner = _measurement(model, mean, log).inner_noise
         size, names = (inner, None) if inner else (z.shape[1], model.outputs)
         noise = noise if merged is None else merged_noise(noise, data.measurements, merged, size, names)

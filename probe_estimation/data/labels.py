@@ -146,8 +146,22 @@ def aligned(**arguments: Any) -> tuple[dict[str, Any], Array | None]:
                 raise ValueError(
                     f"{argument} lacks some of the run labels of {leader}. Label both alike, or pass plain arrays."
                 )
+            elif axis == "step" and len(own) == len(labels):
+                warn(f"{argument} and {leader} have different step labels, and are matched by position. Relabel one.")
         arguments[argument] = data.transpose("run", ..., missing_dims="ignore")
     return arguments, leaders["run"][1].values if "run" in leaders else None
+
+
+def in_order_of(leader: Any, table: Any) -> Any:
+    """Give a table the order of another with the same columns. A model without names reads both by position."""
+    own, labels = column_labels(table), column_labels(leader)
+    return table[labels] if own != labels and set(own) == set(labels) else table
+
+
+def of_same_labels(data: Any, result: xr.Dataset) -> Any:
+    """Select from an xarray object the runs and setups to which a result has been cut down."""
+    dims = {"run", "setup"} & result.coords.keys() & getattr(data, "indexes", {}).keys()
+    return data.sel({dim: result[dim].values for dim in dims if result[dim].isin(data[dim]).all()}) if dims else data
 
 
 def _by_position(own: pd.Index, labels: pd.Index) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.model import labelled
+from probe_estimation.model.augmented import numbers
 from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
@@ -44,7 +45,8 @@ def _true_start(value: Any, states: Any) -> Any:
     return checks.frozen(np.ravel(checks.real_array(value, "true_start")))
 
 
-def _prior(value: Any, states: Any) -> Any:
+def _prior(value: Any, model: AnyModel) -> Any:
+    states = _covered(value, model)
     if isinstance(value, Gaussian):
         return value.arranged(states)
     return checks.covariance(labelled.covariance_in_order(value, states, "prior"), "prior")
@@ -80,7 +82,7 @@ class Scenario:
     prior : covariance or Gaussian
         Given only a covariance (a number, a diagonal or a matrix), each run's initial estimate is the
         true start plus an error drawn from it, as in the paper. Given a Gaussian, every run's filter
-        starts from exactly that.
+        starts from exactly that. A function of ``p`` may stand for the Gaussian.
     steps : int, optional
         The number of rows. By default the length of `inputs` or `times`.
     inputs : array_like, shape (step,) or (step, input), optional
@@ -115,7 +117,7 @@ class Scenario:
         arranged = {
             "inputs": _inputs(self.inputs, self.model.inputs),
             "true_start": _true_start(self.true_start, _covered(self.true_start, truth_model(self))),
-            "prior": _prior(self.prior, _covered(self.prior, self.model)),
+            "prior": self.prior if callable(self.prior) else _prior(self.prior, self.model),
             "key_states": self.key_states and _components(self.key_states, names, added),
             "initial_bounds": by_component(self.initial_bounds, names, added),
         }
@@ -137,7 +139,7 @@ class Scenario:
                 f"steps is {self.steps:,}, and the limit is {MAX_STEPS:,}, because a run is held in memory whole. "
                 "Use fewer steps and more runs."
             )
-        if isinstance(self.true_start, Gaussian) and not isinstance(self.prior, Gaussian):
+        if isinstance(self.true_start, Gaussian) and draws_estimates(self):
             raise ValueError("prior must be a Gaussian when true_start is one. To match them, give the same for both.")
         truth, estimate = starts(self)
         lacks_states = truth_model(self) is not self.model
@@ -167,11 +169,17 @@ def truth_model(scenario: Scenario) -> AnyModel:
     )
 
 
+def draws_estimates(scenario: Scenario) -> bool:
+    """Tell whether the prior is only a covariance, from which each run draws the error of its initial estimate."""
+    return not (isinstance(scenario.prior, Gaussian) or callable(scenario.prior))
+
+
 def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
     """Return the distribution of the true start, and the prior before any error is drawn for it."""
     truth, prior = scenario.true_start, scenario.prior
     truth = truth if isinstance(truth, Gaussian) else Gaussian(truth, 0.0)
-    if not isinstance(prior, Gaussian):
+    prior = _prior(prior(numbers(scenario.model)), scenario.model) if callable(prior) else prior
+    if draws_estimates(scenario):
         mean, names = truth.mean, truth_model(scenario).states
         if names != scenario.model.states:
             if len(mean) < len(names):
@@ -179,4 +187,6 @@ def starts(scenario: Scenario) -> tuple[Gaussian, Gaussian]:
             mean = mean[[names.index(name) for name in scenario.model.states]]
         checks.covariance_factor(prior, len(mean), "prior")
         prior = Gaussian(mean, prior)
+    elif not isinstance(prior, Gaussian):
+        raise TypeError("prior is a function that returns no Gaussian. Return pe.Gaussian(mean, covariance).")
     return truth, prior

@@ -118,7 +118,7 @@ class BoundEquation(PlainEvaluator):
     def _own_trace(self) -> Trace | Untraceable:
         """Trace the functions. An earlier trace serves only if all that the functions reach is proven the same."""
         source = self.source
-        others = Parameters({name: None if is_numeric(value) else value for name, value in source.p.items()})
+        others = Parameters({k: np.asarray(each).dtype if is_numeric(each) else each for k, each in source.p.items()})
         noise = source.noise if callable(source.noise) else None
         spaces = [
             block.space for each in (source.states, source.results) for block in getattr(each.names, "blocks", ())

@@ -11,7 +11,7 @@ import xarray as xr
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.data.labels import aligned
+from probe_estimation.data.labels import aligned, column_labels, of_same_labels
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.results import schema
 from probe_estimation.results.by_block import errors
@@ -233,7 +233,11 @@ def _paired(result: Any, truth: Any, prefix: str, keys: tuple[str, ...] | None) 
         raise ValueError(f"result has no {prefix}estimate with the dimensions step and state. Give what run returned.")
     names = {prefix + name: name for name in ("estimate", "covariance", "variance")} | {"status": "status"}
     held = xr.Dataset({name: result[given] for given, name in names.items() if given in result}, attrs=result.attrs)
+    # A bare estimate does not know which of its states are angles or rotations.
+    held.attrs = {k: each for k, each in getattr(truth, "attrs", {}).items() if k in ("angles", "blocks")} | held.attrs
     estimate, truth = held["estimate"], truth["truth"] if isinstance(truth, xr.Dataset) else truth
+    if column_labels(truth) and all(isinstance(label, str) for label in truth):
+        truth = xr.DataArray(truth.values, {"state": list(truth)}, ("step", "state"))
     if not isinstance(truth, xr.DataArray):
         if (truth := checks.real_array(truth, "truth", missing=True)).shape != estimate.shape[-truth.ndim :]:
             raise ValueError(f"truth has shape {truth.shape}. Give the estimate's, {estimate.shape}, with step 0.")
@@ -244,8 +248,9 @@ def _paired(result: Any, truth: Any, prefix: str, keys: tuple[str, ...] | None) 
         held = held.assign_coords(state_other=held["state"].values)
     truth = truth.assign_coords({dim: held[dim].values for dim in {"step", "state"} - truth.indexes.keys()})
     shared = [name for name in held["state"].values.tolist() if name in truth["state"]]
+    blocks = json.loads(held.attrs.get("blocks", "{}")).get("state", {})
     keys = (
-        keys
+        tuple(name for key in keys or () for name in (blocks[key]["components"] if key in blocks else [key]))
         or tuple(name for name in json.loads(held.attrs.get("key_states", "[]")) if name in shared)
         or tuple(shared)
     )
@@ -258,10 +263,16 @@ def _paired(result: Any, truth: Any, prefix: str, keys: tuple[str, ...] | None) 
             "Step 0 of a simulation has no reading, so filter measurement.sel(step=slice(1, None))."
         )
     held = held.sel({dim: list(keys) for dim in ("state", "state_other") if dim in held.dims})
-    truth = aligned(result=held, truth=truth.sel(state=list(keys), step=held["step"].values))[0]["truth"]
-    times = [each["time"].variable for each in (held, truth) if "time" in each.coords and each["time"].dtype == float]
-    if len(times) == 2 and (abs(times[0] - times[1]) > 1e-9 * (1 + abs(times[1]))).any():
-        warn("result and truth differ in the times of their steps. Filter with the simulation's times and start_time.")
+    truth = of_same_labels(truth.sel(state=list(keys), step=held["step"].values), held)
+    for dim in truth.sizes.keys() - held.sizes.keys():
+        if truth.sizes[dim] > 1:
+            raise ValueError(f"truth has {truth.sizes[dim]} entries along {dim}, and result has one. Select its truth.")
+        truth = truth.squeeze(dim, drop=True)
+    truth = aligned(result=held, truth=truth)[0]["truth"]
+    if "time" in held.coords and "time" in truth.coords and held["time"].dtype.kind == truth["time"].dtype.kind:
+        apart, slack = abs(held["time"].variable - truth["time"].variable), np.timedelta64(1, "us")
+        if (apart > (1e-9 * (1 + abs(truth["time"].variable)) if apart.dtype == float else slack)).any():
+            warn("result and truth differ in the times of their steps. Filter with the truth's times and start_time.")
     return held.assign(truth=truth.variable).compute()
 
 

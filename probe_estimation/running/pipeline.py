@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import attrs
+import numpy as np
 import xarray as xr
 
 from probe_estimation.config.base import FilterConfig
@@ -139,7 +140,7 @@ class Filter(FilterConfig):
             to ``estimate_high``. ``predicted_measurement`` and ``innovation_covariance``, which includes
             the measurement noise, have the band from ``measurement_low`` to ``measurement_high``.
         """
-        models, _ = posed(model)
+        models, _ = posed(model, states=np.ravel(getattr(result, "state", "x0")).tolist())
         present = forecast.end_of(result, self, models)
         if "time" in result.coords and times is None and dt is None:
             raise ValueError("dt is not given, but the result has times. Give dt, or the times of the steps ahead.")

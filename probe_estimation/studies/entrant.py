@@ -14,8 +14,8 @@ from probe_estimation.data.arguments import one_run_posed
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.estimators.simulation import ScoredStep, normalized_error
-from probe_estimation.model.gaussian import Gaussian
-from probe_estimation.model.switching import uncertain_parameters
+from probe_estimation.model.gaussian import Gaussian, named_gaussian
+from probe_estimation.model.switching import AnyModel, uncertain_parameters
 from probe_estimation.model.uncertain import uncertain_blocks
 from probe_estimation.problem.problem import Problem, entry_of
 from probe_estimation.problem.scan import Recursion, Scanned
@@ -53,14 +53,20 @@ def _problem(entry: Entry, simulator: Simulator) -> Problem:
     scenario, names = simulator.scenario, simulator.states.names
     model = entry.model(scenario.model) if callable(entry.model) else entry.model
     added = uncertain_blocks(uncertain_parameters(scenario.model))
-    own = getattr(model, "states", None) or [name for name in names if name not in added]
+    if not isinstance(model, AnyModel):
+        raise TypeError(f"models holds {type(model).__name__}. Give a pe.Model, or a function that returns one.")
+    own = model.states or [name for name in names if name not in added]
     if unknown := [name for name in own if name not in names]:
         raise ValueError(
             f"models: the scenario has no prior for the state {unknown[0]!r}. Make it a pe.Uncertain parameter, "
             "or give the scenario the model with the most states."
         )
+    if set(own) & set(model.angles or ()) != set(own) & set(scenario.model.angles or ()):
+        raise ValueError("models: each must have the same angles among its states as the scenario's model.")
+    own = [*own, *(name for name in uncertain_blocks(uncertain_parameters(model)) if name in simulator.given)]
     at = [names.index(name) for name in own]
     marginal = Gaussian(simulator.prior.mean[at], simulator.prior.covariance[np.ix_(at, at)])
+    marginal = named_gaussian(marginal.mean, marginal.covariance, tuple(own)) if model.states else marginal
     model, prior = one_run_posed(model, marginal, "A study's filter")
     log = schedule([model], scenario.steps, scenario.inputs, scenario.times, scenario.start_time)
     problem = Problem.bind(entry.config, model, prior, log.contexts(), simulator.notices)
@@ -95,8 +101,11 @@ class Entrant:
         return [self.problem.states.names.index(name) for name in self.key_states]
 
     def start(self, estimates: Array) -> Belief:
-        """Return each run's prior, given the scenario's initial estimates."""
-        return Belief(self._in_own_order(estimates), self.problem.prior.factor[..., None])
+        """Return each run's prior, given the scenario's initial estimates. What those leave out is this model's own."""
+        (mean, factor), given = self.problem.prior, np.isin(self.problem.states.names, self.simulator.given)
+        if self.problem.model is not self.simulator.model:
+            estimates = np.where(given[:, None], self._in_own_order(estimates), mean[:, None])
+        return Belief(estimates, factor[..., None])
 
     def recursion(self, simulated: Arrays, estimates: Array, *, kept: bool, gaps: bool) -> Recursion:
         """Set up the filter, with a step that also sums its errors. With `kept`, its trajectories are recorded."""
@@ -107,6 +116,7 @@ class Entrant:
         totals |= dict.fromkeys(("back_outs", "rejections"), np.zeros(1))
         scored = self.simulator.scored_steps[:, None].astype(float)
         log = self.simulator.log.with_rows(z=simulated["measurement"][1:], truth=truth[1:], scored=scored)
+        log = log.between_rows(self.problem.plain)
         wanted = self.trajectories * kept + ["estimate", "factor", "gated"] * bool(self.smooth)
         plain = self.problem.recursion(attrs.evolve(log, start=prior._asdict()), wanted, gaps=gaps)
         return plain._replace(step=ScoredStep(plain.step, tuple(key)), state=plain.state | totals)
@@ -139,12 +149,9 @@ class Entrant:
         return {name: values.astype(VARIABLES[name].dtype) for name, values in zip(SCORES, scores, strict=True)}
 
     def _in_own_order(self, values: Array) -> Array:
-        """Rearrange the scenario's states, (..., state, run). One that only this filter has gets its prior's mean."""
+        """Rearrange the scenario's states, (..., state, run). One that only this filter has means nothing."""
         own, theirs = self.problem.states.names, self.simulator.states.names
-        if own == theirs:
-            return values
-        taken = values[..., [theirs.index(name) if name in theirs else 0 for name in own], :]
-        return np.where(np.isin(own, theirs)[:, None], taken, self.problem.prior.mean[:, None])
+        return values if own == theirs else values[..., [theirs.index(k) if k in theirs else 0 for k in own], :]
 
     def _in_scenario_order(self, name: str, values: Array) -> Array:
         """Rearrange a report's history. A state that this filter lacks is NaN."""

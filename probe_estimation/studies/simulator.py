@@ -14,12 +14,14 @@ from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.checks import frozen
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.data.clock import time_column
+from probe_estimation.data.labels import without
 from probe_estimation.data.schedule import schedule
 from probe_estimation.estimators.recursion import outputs_space, state_space
 from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, check_drawable, markov_chain
-from probe_estimation.model.augmented import augmented, extended
+from probe_estimation.model.augmented import augmented, extended, numbers
 from probe_estimation.model.gaussian import Gaussian
-from probe_estimation.model.scenario import Scenario, starts, truth_model
+from probe_estimation.model.scenario import Scenario, draws_estimates, starts, truth_model
 from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
 from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.problem.binding import Equations, Notices, bind
@@ -120,9 +122,10 @@ class Simulator:
         self.places = list(range(len(self.states)))
         if truth_model(scenario) is not scenario.model:
             self.places = [self.true_states.names.index(name) for name in self.states.names]
+        self.given = self.states.names[: len(prior.mean)]  # The scenario's own prior may leave out what is uncertain.
         # Each run draws its estimate's error, unless the scenario gives every filter the same Gaussian.
         self.error_factor, given = np.zeros(self.true_start.factor.shape), self.places[: len(prior.mean)]
-        self.error_factor[np.ix_(given, given)] = prior.factor * (not isinstance(scenario.prior, Gaussian))
+        self.error_factor[np.ix_(given, given)] = prior.factor * draws_estimates(scenario)
         # The paper scores the last quarter of the steps.
         self.scored_steps = np.arange(1, scenario.steps + 1) > UNSCORED * scenario.steps
 
@@ -237,7 +240,9 @@ def simulate(
         ``truth`` (run, step, state), ``measurement`` (run, step, output), and ``true_mode`` for a switching model.
         Step 0 has no reading, so filter ``measurement.sel(step=slice(1, None))``.
     """
-    start = start(model.parameters) if callable(start) else start
+    start = start(numbers(model)) if callable(start) else start
+    if isinstance(times, str):
+        times, inputs = time_column(times, inputs=inputs), without(inputs, [times], model.inputs)
     runs, seed = checks.count(runs, "runs"), checked_seed(seed)
     prior = start if isinstance(start, Gaussian) else 1.0
     scenario = Scenario(model, start, prior, steps, inputs=inputs, times=times, start_time=start_time)
@@ -249,4 +254,6 @@ def simulate(
     labels = schema.coordinates(scenario.steps, simulator.states.names, simulator.outputs.names, simulator.log.times)
     variables = {name: schema.variable(name, ("run",), run_first(values)) for name, values in simulated.items()}
     attributes = schema.provenance({}, simulator.model.angles) | schema.descriptions(simulator.model)
+    # A score needs these even of an estimate that was made elsewhere.
+    variables["truth"].attrs |= {name: attributes[name] for name in ("angles", "blocks") if name in attributes}
     return xr.Dataset(variables, labels | {"run": np.arange(runs)}, attributes).drop_vars("state_other")

@@ -301,6 +301,8 @@ class Plan:
             "engine": self._engine,
         }
         attributes |= schema.descriptions(model)
+        if times is None and same_times and first.scenario.start_time:  # Nothing else tells a forecast of it.
+            attributes["start_time"] = (first.log.rows["t"] - first.log.rows["dt"])[0, 0]
         optional = {"extras": extras, "reports": described(own), "dropout": self._study.dropout}
         optional["smooth"] = {label: entry.smooth for label, entry in self._entries.items() if entry.smooth}
         optional["own_models"] = [label for label, entry in self._entries.items() if entry.model is not None]
@@ -334,8 +336,9 @@ class Plan:
 
     def digest(self, outline: Outline) -> str:
         """Return a name that only this same study has."""
-        # The scenarios hold the steps too, and the stores of earlier releases were named without that attribute.
-        labels = schema.as_json([{k: v for k, v in outline.skeleton.attrs.items() if k != "steps"}, self._study.runs])
+        # The scenarios hold these too, and the stores of earlier releases were named without them.
+        later = ("steps", "start_time")
+        labels = schema.as_json([{k: v for k, v in outline.skeleton.attrs.items() if k not in later}, self._study.runs])
         return digest(labels, self._setups, list(self._entries.values()))
 
     @property

@@ -241,7 +241,7 @@ def test_each_model_of_a_batch_starts_from_its_own_value():
         assert_same(batch.isel(run=k, drop=True), EKF.run(model, Z, PRIOR, times=TIMES, engine="numpy"))
 
 
-@pytest.mark.parametrize("states", [["angle", "rate"]])
+@pytest.mark.parametrize("states", [["angle", "rate"], None])
 def test_a_live_filter_and_a_forecast_carry_the_parameters(states):
     model, times = pendulum(states=states), 0.1 * np.arange(1, 6)
     live = pickle.loads(pickle.dumps(EKF.start(model, PRIOR, engine="numpy", window=1.0)))

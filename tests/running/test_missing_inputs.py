@@ -5,6 +5,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -149,3 +150,25 @@ def test_a_held_input_goes_on_through_a_row_in_which_a_missing_output_reads_it()
     z, u = [[NAN, 0]] * 4, [2, NAN, 7, NAN]
     result = EKF.run(model, z, pe.Gaussian(0, 0), inputs=u, times=[0, 1, 2, 3], engine="numpy")
     assert_allclose(result.estimate[1:, 0], [0, 2, 4, 11])
+
+
+def test_a_live_filter_holds_the_latest_number_through_gaps_that_it_has_seen_before():
+    model = pe.Model.continuous(lambda x, u: [u[1]], lambda x, u: [x[0], x[0] + u[1]], 0, 1, hold="forward")
+    live = EKF.start(model, pe.Gaussian(0, 0), engine="numpy")
+    for value in (1, NAN, 5, NAN):
+        live.update([0, NAN], np.array([0.0, value]))
+    live.predict(1.0)
+    assert_allclose(live.mean, 5)
+
+
+@pytest.mark.parametrize(("table", "numbers"), [(dict, [10, 20]), (lambda pairs: pd.Series(dict(pairs)), [1, 2])])
+def test_the_number_of_a_landmark_that_was_not_seen_may_be_missing(table, numbers):
+    places, ckf, options = table(zip(numbers, [2.0, 5.0], strict=True)), pe.Pipeline(), {"engine": "numpy"}
+    model = pe.Model(lambda x: x, lambda x, u: [x[0], places[int(u[0])] - x[0]], 0, 1)
+    z, u = np.array([[1, 1], [2, NAN], [NAN, NAN], [NAN, 2]]), np.array([numbers[0], NAN, NAN, numbers[1]])
+    expected = (1 + (2 - 1) + 2 + (5 - 2)) / 5
+    result = ckf.run(model, z, PRIOR, inputs=u, keep="predicted_measurement", **options)
+    assert_allclose([result.estimate[-1], live_estimate(ckf, model, z, u[:, None], **options)], expected)
+    assert np.isnan(result.predicted_measurement[2:4, 1]).all()
+    with pytest.raises(ValueError, match=r"index \(1, 0\)"):
+        ckf.run(model, z[:, ::-1], PRIOR, inputs=u, **options)

@@ -13,6 +13,7 @@ import enum
 import functools
 import sys
 import types
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -125,6 +126,17 @@ class Twins:
             twin = kind(see(value.func))
             twin.attrname = value.attrname
             return twin
+        # These are searched by identity, so they must know the twins of what they hold.
+        if kind is frozenset:
+            return kind(map(self.of, value))
+        if kind is types.MappingProxyType:
+            return kind(see(dict(value)))
+        if kind in (weakref.WeakKeyDictionary, weakref.WeakValueDictionary):
+            return see(dict(value))
+        if kind is functools.singledispatchmethod:
+            return self._dispatcher(kind, value.dispatcher.registry)
+        if kind is types.FunctionType and {"dispatch", "registry"} <= vars(value).keys():
+            return self._dispatcher(functools.singledispatch, value.registry)
         if hasattr(kind, "cache_info"):  # A cache must never come to hold a twin.
             return lambda *args, **named: self.of(value(*(self._originals.get(id(a), a) for a in args), **named))
         if isinstance(value, type):
@@ -234,6 +246,12 @@ class Twins:
 
         if base in _CONTAINERS[1:]:
             self._unfinished.append(fill)
+        return twin
+
+    def _dispatcher(self, make: Any, registry: Mapping[type, Any]) -> Any:
+        twin = make(self._begun(registry[object]))
+        for cls, function in registry.items():
+            twin.register(self._begun(cls) if _can_be_rebuilt(cls) else cls, self._begun(function))
         return twin
 
     def _holder(self, value: Any) -> Any:

@@ -26,7 +26,7 @@ class PlainEvaluator:
             try:
                 values[k] = self.source.value(x, context)
             except Exception as error:
-                values[k] = nan_if_numerical(error, x)
+                values[k] = nan_if_numerical(error, x, context.u)
         return values
 
     def noise_factor(self, x: Array, context: Context) -> Array:
@@ -34,14 +34,14 @@ class PlainEvaluator:
         try:
             return self.source.noise_factor(x, context)
         except Exception as error:
-            return np.full((self.source.noise_size,) * 2, nan_if_numerical(error, x))
+            return np.full((self.source.noise_size,) * 2, nan_if_numerical(error, x, context.u))
 
     def distributions(self, x: Array, context: Context) -> Distributions:
         """Return the distributions in the noise."""
         try:
             numbers = self.source.distributions(x, context)
         except Exception as error:
-            nan_if_numerical(error, x)
+            nan_if_numerical(error, x, context.u)
             return assembled(self.source.layout, lambda term, _: np.full(term_size(self.source.layout, term), np.nan))
         return {k: each.with_functions(_or_nan) for k, each in numbers.items()}
 
@@ -73,7 +73,7 @@ class PlainEvaluator:
         try:
             return self.source.jacobian(x, context)
         except Exception as error:
-            return np.full((len(self.source.results), len(x)), nan_if_numerical(error, x))
+            return np.full((len(self.source.results), len(x)), nan_if_numerical(error, x, context.u))
 
 
 def _or_nan(function: Callable[[float, float], float]) -> Callable[[float, float], float]:
@@ -81,15 +81,19 @@ def _or_nan(function: Callable[[float, float], float]) -> Callable[[float, float
         try:
             return function(first, second)
         except Exception as error:
-            return nan_if_numerical(error, np.array([first, second]))
+            return nan_if_numerical(error, first, second)
 
     return guarded
 
 
-def nan_if_numerical(error: Exception, x: Array) -> float:
+def nan_if_numerical(error: Exception, *arguments: Array | float) -> float:
     """Give NaN where NumPy would have, so that one failed run does not stop a batch. Raise anything else."""
     domain = isinstance(error, ValueError) and any(hint in str(error) for hint in ("math domain", "expected a "))
-    if domain or isinstance(error, ArithmeticError | np.linalg.LinAlgError) or not np.isfinite(x).all():
+    if (
+        domain
+        or isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+        or not np.isfinite(np.hstack(arguments)).all()
+    ):
         return np.nan
     raise error
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.control import Array
+from probe_estimation.core.errors import warn
 from probe_estimation.data import clock, labels
 
 Columns = dict[str, Array]  # Each has the shape (run, step), with NaN where the table says nothing.
@@ -46,8 +47,14 @@ class Reader:
         return {name: np.concatenate([each.get(name, blank) for each in runs]) for name in names}
 
     def _table(self, table: Any, result: xr.Dataset) -> Columns:
-        if isinstance(table, xr.Dataset | xr.DataArray) and "run" in table.indexes and "run" in result.indexes:
-            table = labels.aligned(result=result["nis"], **{self.argument: table})[0][self.argument]
+        if isinstance(table, xr.Dataset | xr.DataArray):
+            # An input's labels may count its rows from 0, but a reference that has all the steps means those.
+            if not self.held and "step" in table.indexes and self.times is None:
+                steps = result["step"].values
+                if np.isin(steps[steps <= result.coords.get("length", steps).max().item()], table["step"]).all():
+                    table = table.reindex(step=np.arange(1, steps.max() + 1))
+            runs = result["run"] if "run" in result.indexes else None
+            table = labels.aligned(result=runs, **{self.argument: table})[0][self.argument]
         given = _labels(table)
         if not (names := self.choose(given)) and given:
             return {}
@@ -64,10 +71,10 @@ class Reader:
         steps = result["step"].values
         length = int(result["length"].max()) if "length" in result.coords else steps.max()
         if self.times is None:
-            if count in (length, steps.max()):
-                return np.where(steps <= count, steps - 1, -1)
-            if count == len(steps):
-                return np.arange(count)
+            if (whole := count in (length, steps.max())) or count == len(steps):
+                rows = np.where(steps <= count, steps - 1, -1) if whole else np.arange(count)
+                self._warn_of_other_times(table, rows, result)
+                return rows
             if count == steps.max() + 1 and not self.held and not isinstance(table, pd.DataFrame | pd.Series):
                 return steps  # A simulated truth begins at step 0.
         name = self.times or _time_column(table)
@@ -84,6 +91,14 @@ class Reader:
         if (rows < 0).all():
             raise ValueError(f"{self.argument} has no row at any of the result's times. Interpolate it to those.")
         return rows
+
+    def _warn_of_other_times(self, table: Any, rows: Array, result: xr.Dataset) -> None:
+        """Warn of a table that has as many rows as the result, but begins several steps before or after it."""
+        if (name := _time_column(table)) is not None and "time" in result.coords and result["time"].ndim == 1:
+            own, wanted = clock.as_times(clock.time_column(name, table=table), name)[rows], result["time"].values
+            differ = own.dtype.kind == wanted.dtype.kind and own[0] != wanted[0]
+            if differ and (own[0] in wanted[2:] or wanted[0] in own[2:]):
+                warn(f"{self.argument} is matched by position, though its times differ. Pass times={name!r}.")
 
     def _matched(self, own: Array, wanted: Array) -> Array:
         order, gaps = np.argsort(own, kind="stable"), np.diff(wanted, append=np.inf)

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from probe_estimation.core.listing import MAX_ROWS, Listing
+from probe_estimation.data.labels import of_same_labels
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.model.units import split_name
 from probe_estimation.results import by_block
@@ -93,7 +94,7 @@ def diagnose(result: xr.Dataset, inputs: Any = None, reference: Any = None, *, t
     reference. Gated readings are left out. If outputs are read together and their covariance keeps changing, their
     size is judged jointly, unless the run had ``keep=["covariance", "innovation_covariance"]``.
     """
-    rows = _rows_of(result)
+    rows, inputs, reference = _rows_of(result), of_same_labels(inputs, result), of_same_labels(reference, result)
     outputs, innovations = rows["output"].values.tolist(), standardized(rows)
     drivers = {} if inputs is None else _inputs(inputs, rows, times)
     errors = {} if reference is None else _errors(reference, rows, times)

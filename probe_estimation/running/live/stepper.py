@@ -204,7 +204,14 @@ class Stepper:
         self.u_before.values[:] = after if len(after) == len(self.u.values) else np.nan
         u = u if len(u) else np.full(len(self.u.values), np.nan)
         self.absent = np.isnan(u)
-        self.u.values[:] = u if unread is None else np.where(unread, 1.0, u)
+        self.u.values[:] = u
+        if unread is not None:
+            self._stand_in(unread)
+
+    def _stand_in(self, unread: Array) -> None:
+        """Give some inputs the latest number that they had, which lies in the model's domain, or else 1."""
+        self.u.values[unread] = 1.0
+        np.copyto(self.u.values, held := self.u_before.values, where=unread & (held == held))
 
     def check_gaps(self, task: Task, prepared: Prepared, u: Array, present: Array) -> Array | None:
         """Refuse a NaN input that the task would use, and mark any that only missing outputs read."""
@@ -227,8 +234,9 @@ class Stepper:
         unread = self._unread.get((absent.tobytes(), (values == values).tobytes()))
         if unread is None or np.count_nonzero(np.isinf(u)):
             return False
+        np.copyto(self.u_before.values, self.u.values, where=~self.absent)
         self.absent, self.u.values[:] = absent, u
-        self.u.values[unread] = 1.0
+        self._stand_in(unread)
         return True
 
     def use_model(self, model: AnyModel) -> None:
