@@ -12,7 +12,7 @@ PACKAGE = "probe_estimation"
 SUCCESSORS = {
     "config.parts": ("registry.parts",),
     "core.blocks": ("spaces.blocks", "core.namespace"),
-    "core.elements": ("model.elements",),
+    "core.elements": ("model.source",),
     "core.gaussian": ("model.gaussian",),
     "core.labelled_gaussian": ("model.gaussian",),
     "core.model": ("model.model",),
@@ -31,6 +31,7 @@ SUCCESSORS = {
     "running.data.clock": ("data.clock",),
     "running.fitting": ("fitting",),
     "running.fitting.verdict": ("fitting",),
+    **dict.fromkeys(("systems.growth", "systems.lorenz63", "systems.pendulum"), ("systems.classics",)),
 }
 
 

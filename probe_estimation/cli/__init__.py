@@ -7,8 +7,7 @@ from typing import Annotated
 
 import typer
 
-from probe_estimation.cli.export import export
-from probe_estimation.cli.jobs import filter_log, fit
+from probe_estimation.cli.jobs import export, filter_log, fit
 from probe_estimation.cli.list_plugins import plugins
 from probe_estimation.cli.paper import compare, reproduce
 from probe_estimation.cli.starters import example, init

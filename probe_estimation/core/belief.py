@@ -24,7 +24,7 @@ class Belief(NamedTuple):
     factor: Array
 
 
-def fit(innovation: Array, spread: Array) -> tuple[Any, Any]:
+def nis_and_likelihood(innovation: Array, spread: Array) -> tuple[Any, Any]:
     """Return an innovation's NIS and log-likelihood, given the triangular factor of its covariance."""
     whitened = solve_lower(spread, innovation)
     nis = whitened @ whitened

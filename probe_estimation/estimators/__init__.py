@@ -1,6 +1,6 @@
 """The estimators and the smoothers, each written once for one state, and what a new estimator is written with."""
 
-from probe_estimation.core.belief import fit as nis_and_likelihood
+from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import across, when
 from probe_estimation.core.random_numbers import mirrored_normals, seeded
 from probe_estimation.estimators.protocol import Estimator, Findings

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.belief import fit
+from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import Array, as_array, when
 from probe_estimation.core.linalg import reciprocal, solve_lower, triangularize
 from probe_estimation.core.moments import Moments
@@ -58,7 +58,7 @@ def equivalent(
     if plain:
         joint = triangularize(gaussian_noise[plain + own], rows[plain + own])
         means, rows = joint[g:, :g] @ solve_lower(joint[:g, :g], errors[plain]), joint[g:, g:]
-        log_likelihood = fit(errors[plain], joint[:g, :g])[1]
+        log_likelihood = nis_and_likelihood(errors[plain], joint[:g, :g])[1]
 
     turns = []
     for j, (k, distribution) in enumerate(distributions.items()):

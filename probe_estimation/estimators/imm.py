@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief, fit
+from probe_estimation.core.belief import Belief, nis_and_likelihood
 from probe_estimation.core.control import Array, State, as_array
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.trees import mapped
@@ -101,7 +101,7 @@ class InteractingModels(Estimator[Modes]):
         gain = np.where(possible[:, None, None], after[:, None, None] * found.gain, 0.0).sum(axis=0)
         return weighed, Findings(
             innovation=reading.masked(innovation, np.nan),
-            nis=fit(innovation, triangularize(reading.masked(expected.factor)))[0],
+            nis=nis_and_likelihood(innovation, triangularize(reading.masked(expected.factor)))[0],
             log_likelihood=joint.max() + log_total,
             gain=np.where(used, gain, 0.0),
             backed_out=np.logical_and(used, after @ found.backed_out > 0.5),

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief, fit
+from probe_estimation.core.belief import Belief, nis_and_likelihood
 from probe_estimation.core.control import Array, when
 from probe_estimation.core.linalg import lower, negligible, reciprocal, resolution, triangularize
 from probe_estimation.core.moments import MomentRule, Moments
@@ -81,7 +81,7 @@ class Kalman(Estimator[Belief]):
 
     def correct(self, measurement: Equation, problem: ChartedUpdate, reading: Reading) -> tuple[Belief, Findings]:
         """Judge the reading by the center pair and, unless it is gated, run the three stages."""
-        nis, log_likelihood = fit(problem.innovation, problem.innovation_factor(problem.center))
+        nis, log_likelihood = nis_and_likelihood(problem.innovation, problem.innovation_factor(problem.center))
         gated, innovation = reading.outside_gate(self.gate, nis), reading.masked(problem.innovation, np.nan)
         if problem.distributions:
             problem, stand_in = problem.made_gaussian(reading)

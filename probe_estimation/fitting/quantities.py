@@ -10,7 +10,7 @@ import numpy as np
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
 from probe_estimation.core.namespace import Parameters, is_numeric
-from probe_estimation.model.augmented import numbers, with_numbers
+from probe_estimation.model.augmented import numbers, with_values
 from probe_estimation.model.model import Model
 from probe_estimation.model.switching import AnyModel
 
@@ -128,7 +128,7 @@ class Quantities(dict[str, Quantity]):
             noise_name(name) if self[name].is_noise else name: _covariance(value, self[name].correlation)
             for name, value in self.named(values, names).items()
         }
-        return with_numbers(model, changes) if changes else model
+        return with_values(model, changes) if changes else model
 
 
 def noise_name(name: str) -> str:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from probe_estimation.core.belief import fit
+from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.data.log import Log
@@ -30,7 +30,7 @@ class ReferenceStep:
         present = space.present(row["reference"])
         error = np.where(present, space.minus(np.where(present, row["reference"], after["mean"]), after["mean"]), 0.0)
         spread = np.where(present[places], after["factor"][places].T, 0.0).T
-        return after | {"log_likelihood": fit(error[places], triangularize(spread))[1]}
+        return after | {"log_likelihood": nis_and_likelihood(error[places], triangularize(spread))[1]}
 
 
 def reference_rows(reference: Any, log: Log, space: ProductSpace) -> Array:

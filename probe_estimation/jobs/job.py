@@ -13,8 +13,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
 from probe_estimation.jobs.document import TOP_LEVEL, check_keys, inside, listed_by_name, read_document
-from probe_estimation.jobs.models import build_model, code_file, importing_from
-from probe_estimation.jobs.parameters import load_noise, load_parameter
+from probe_estimation.jobs.models import build_model, code_file, importing_from, load_noise, load_parameter
 from probe_estimation.jobs.recording import ROLES, Columns, Recording, read_recording
 from probe_estimation.model import labelled
 from probe_estimation.model.gaussian import Gaussian

@@ -17,7 +17,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.namespace import Parameters
-from probe_estimation.model import elements, labelled
+from probe_estimation.model import labelled, source
 from probe_estimation.model.equation import Context
 from probe_estimation.model.gaussian import Gaussian, named_gaussian
 from probe_estimation.model.model import Model
@@ -90,7 +90,7 @@ def numbers(model: AnyModel) -> Parameters:
     return Parameters(spelled_out({**model.parameters, **uncertain_parameters(model)}))
 
 
-def with_numbers(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+def with_values(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """Return a model with some of its `numbers`, or its noises, changed. What was uncertain stays so."""
     uncertain = uncertain_parameters(model)
     return model.with_parameters(**{f"{key}.value" if key in uncertain else key: values[key] for key in values})
@@ -252,8 +252,8 @@ def _transition(layout: _Layout, function: Any, wants: tuple[str, ...], x: Any, 
         if used is not None and each.drifts:
             moved[-1], used = moved[-1] + step["w"][used : used + len(value)], used + len(value)
 
-    if (blocks := elements.returned_blocks("transition", blocks_of(layout.own), returned)) is None:
-        return _joined([elements.checked_vector("transition", ProductSpace(layout.own), returned), *moved])
+    if (blocks := source.returned_blocks("transition", blocks_of(layout.own), returned)) is None:
+        return _joined([source.checked_vector("transition", ProductSpace(layout.own), returned), *moved])
     if layout.own.blocks:
         return {**blocks, **{each.name: value for each, value in zip(layout.added, moved, strict=True)}}
     components = (name for each in layout.added for name in each.components)

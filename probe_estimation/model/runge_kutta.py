@@ -11,9 +11,9 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
-from probe_estimation.model.elements import block_rate, returned_blocks
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.signature import STEP_ARGUMENTS, as_vector, named_arguments
+from probe_estimation.model.source import block_rate, returned_blocks
 from probe_estimation.spaces.blocks import BlockValues, block_values
 from probe_estimation.spaces.space import Block
 

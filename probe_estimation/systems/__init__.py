@@ -3,9 +3,7 @@
 from probe_estimation.registry.plugins import hookimpl
 from probe_estimation.systems.battery import Battery
 from probe_estimation.systems.cell import Cell
-from probe_estimation.systems.growth import Growth
-from probe_estimation.systems.lorenz63 import Lorenz63
-from probe_estimation.systems.pendulum import Pendulum
+from probe_estimation.systems.classics import Growth, Lorenz63, Pendulum
 from probe_estimation.systems.robot import Robot
 from probe_estimation.systems.terrain import Terrain
 from probe_estimation.systems.terrain_map import TerrainMap

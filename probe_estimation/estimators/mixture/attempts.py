@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import fit, log_peak
+from probe_estimation.core.belief import log_peak, nis_and_likelihood
 from probe_estimation.core.control import Array, stacked, when
 from probe_estimation.core.linalg import reciprocal, solve_lower
 from probe_estimation.estimators.gaussian_sum import matched, posterior
@@ -174,7 +174,7 @@ class Conditioning:
         refusing = 0.0 if gate is None else _average(prior, self.reading.outside_gate(gate, findings.nis))
         whole = Findings(
             innovation=self.reading.masked(innovation, np.nan),
-            nis=fit(innovation, spread)[0],
+            nis=nis_and_likelihood(innovation, spread)[0],
             log_likelihood=posterior(prior, findings.log_likelihood)[1],
             gain=_average(weights, findings.gain),
             backed_out=_average(weights, findings.backed_out) > 0.5,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief, fit
+from probe_estimation.core.belief import Belief, nis_and_likelihood
 from probe_estimation.core.control import Array, across, item_of, iterate, when
 from probe_estimation.core.linalg import all_finite, reciprocal
 from probe_estimation.core.random_numbers import mirrored_normals, seeded, uniforms
@@ -114,7 +114,8 @@ class Particles(Estimator[Cloud]):
         state = self._surveyed(equations[0].states, state)
 
         innovation = reading.masked(equations[0].results.minus(reading.values, expected.mean))
-        nis, no_gain = fit(innovation, expected.factor)[0], np.full((len(state.mean), len(innovation)), np.nan)
+        nis = nis_and_likelihood(innovation, expected.factor)[0]
+        no_gain = np.full((len(state.mean), len(innovation)), np.nan)
         findings = Findings(reading.masked(innovation, np.nan), nis, taken + log_likelihood, no_gain)
         # A noise with a distribution of its own may well give such readings.
         gaussian = not any(h.distributions(state.points[:, 0], reading.context) for h in equations)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.belief import fit
+from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import RESOLUTION, triangularize
 from probe_estimation.estimators.protocol import Reading
@@ -47,9 +47,9 @@ def weighed(measurement: Equation, x: Array, reading: Reading) -> Weighed:
     singular = reading.masked(np.where(spread.diagonal() == 0, 1.0, 0.0)).sum()
     innovation = reading.masked(measurement.results.minus(reading.values, value))
     if not (distributions := measurement.distributions(x, reading.context)):
-        return Weighed(value, noise @ noise.T, singular, fit(innovation, spread)[1])
+        return Weighed(value, noise @ noise.T, singular, nis_and_likelihood(innovation, spread)[1])
     plain = [k for k in range(len(value)) if k not in distributions]
-    log_likelihood = fit(innovation[plain], spread[plain][:, plain])[1] if plain else 0.0
+    log_likelihood = nis_and_likelihood(innovation[plain], spread[plain][:, plain])[1] if plain else 0.0
     for k, each in distributions.items():
         own = each.log_likelihood(reading.values[k], innovation[k])
         log_likelihood = log_likelihood + (own if reading.present is None else np.where(reading.present[k], own, 0.0))
