@@ -46,52 +46,56 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-nav:
-  - Start: index.md
-  - Tutorials:
-      - Compose a pipeline: tutorials/compose.md
-      - The command line: command.md
-      - Analyse in xarray: tutorials/xarray.md
-      - Ship a moment rule: tutorials/rule.md
-      - Write an estimator: tutorials/estimator.md
-      - Coming from FilterPy: filterpy.md
-      - Glossary: glossary.md
-  - Guides:
-      - Models: models.md
-      - Blocks and rotations: blocks.md
-      - Continuous time: continuous.md
-      - Running a filter: running.md
-      - Readings that lie: outliers.md
-      - Live filtering: live.md
-      - Predictions and forecasts: forecasting.md
-      - Smoothing: smoothing.md
-      - Reading logs: logs.md
-      - Fitting: fitting.md
-      - Mend a model: mending.md
-      - Studies: studies.md
-      - Plots: plots.md
-      - Export to C: export.md
-  - Methods:
-      - The method: method.md
-      - Choosing a pipeline: choosing.md
-      - The robust preset: robust.md
-      - Switching models: switching.md
-      - The particle filter: particles.md
-      - Reproducing the paper: paper.md
+nav:  # Each page appears under its own title.
+  - Start:
+      - index.md
+      - command.md
+      - filterpy.md
+      - glossary.md
+  - Model:
+      - models.md
+      - continuous.md
+      - blocks.md
+      - switching.md
+      - tracing.md
+  - Filter:
+      - running.md
+      - logs.md
+      - choosing.md
+      - tutorials/compose.md
+      - outliers.md
+      - smoothing.md
+      - forecasting.md
+      - plots.md
+  - Diagnose and fit:
+      - mending.md
+      - fitting.md
+      - studies.md
+      - tutorials/xarray.md
+  - Deploy:
+      - live.md
+      - export.md
+      - engines.md
+      - performance.md
   - Examples:
-      - A cell's state of charge: examples/cell.md
-      - A robot among landmarks: examples/robot.md
-      - Navigating by terrain: examples/terrain.md
-      - Attitude: attitude.md
-      - Inertial navigation: navigation.md
+      - examples/cell.md
+      - examples/robot.md
+      - examples/terrain.md
+      - attitude.md
+      - navigation.md
+  - Methods:
+      - method.md
+      - robust.md
+      - particles.md
+      - paper.md
+  - Extend:
+      - tutorials/rule.md
+      - tutorials/estimator.md
+      - hooks.md
+      - architecture.md
+      - contributing.md
   - Reference:
-      - Job files: jobs.md
-      - Results: results.md
-      - What compiles: tracing.md
-      - Engines: engines.md
-      - Size limits: limits.md
-      - Performance: performance.md
-      - Hooks and the conformance kit: hooks.md
-      - API: api.md
-      - Architecture: architecture.md
-      - Contributing: contributing.md
+      - api.md
+      - results.md
+      - jobs.md
+      - limits.md

@@ -19,7 +19,7 @@ SIZES = {
     **dict.fromkeys(("attitude", "inertial"), (8, 2_000)),
 }
 PIPELINES = {"F0 EKF": pe.Pipeline.preset("F0", "ekf")} | {
-    name: pe.Pipeline.preset(name) for name in ("F0", "F1", "F2", "F3", "F4", "IPLF", "robust")
+    name: pe.Pipeline.preset(name) for name in ("F0", "F4", "IPLF", "robust")
 }
 
 
@@ -31,12 +31,7 @@ def quietly(work, *arguments, **options):
 @functools.cache
 def studied(system, estimator):
     """Return a study of a system's default setup with seed 0, and its result."""
-    name, _, mode = system.partition(", ")
-    subject = pe.Study(name, PIPELINES).system
-    if mode:
-        scenario = subject.scenario()
-        subject = attrs.evolve(scenario, model=scenario.model.modes[mode], true_model=scenario.model)
-    study = pe.Study(subject, {"only": estimator}, runs=SIZES[name][0])
+    study = pe.Study(system, {"only": estimator}, runs=SIZES[system][0])
     return study, quietly(study.run, workers=1)
 
 
@@ -62,20 +57,42 @@ def particles(system):
 
 
 def choosing():
-    heading("RMS error / ANEES / microseconds a step", "System", *PIPELINES, "Particles")
-    for system in SIZES:
-        row(system, *(_scores(system, each) for each in (*PIPELINES.values(), particles(system))))
-        if system == "manoeuvring":
-            for mode in pe.Study(system, PIPELINES).system.model().modes:
-                row(f"{system}, {mode}", *(_scores(f"{system}, {mode}", each) for each in PIPELINES.values()), "")
+    """Print the three tables of docs/choosing.md."""
+    cells = {system: [_scores(system, each) for each in (*PIPELINES.values(), particles(system))] for system in SIZES}
+    for place, title in enumerate(("RMS error", "ANEES", "Microseconds a step")):
+        heading(title, "System", *PIPELINES, "Particles")
+        for system, scores in cells.items():
+            row(f"`{system}`", *(each[place] for each in scores))
 
 
 def _scores(system, estimator):
     study, result = studied(system, estimator)
-    summary, micro = quietly(pe.summarize, result), _microseconds(study, result)
-    if failed := summary.failed_runs.item():
-        return f"{failed} failed<br>{_short(micro)} µs"
-    return f"{_short(summary.rmse_rms.item(), 3)}<br>{_short(summary.anees.item())}<br>{_short(micro)} µs"
+    summary, micro = quietly(pe.summarize, result), _short(_microseconds(study, result))
+    if summary.failed_runs.item():
+        return "fails", "fails", micro
+    return _short(summary.rmse_rms.item(), 3), _short(summary.anees.item()), micro
+
+
+def frequency():
+    """Track a tone whose frequency wanders, from the cosine and the sine of its phase."""
+    filters = {"CKF": PIPELINES["F0"], "F4": PIPELINES["F4"], "F4, damped": pe.Pipeline.preset("F4", back_out="damped")}
+    filters["robust"] = PIPELINES["robust"]
+    heading("RMS error of the frequency, in radians a step", "Case", *filters)
+    cases = {"Precise readings": (0.1, 0.5, 0.1), "Noisy readings": (1.0, 0.5, 0.1), "A wide prior": (0.1, 1.0, 0.3)}
+    for case, (noise, *spread) in cases.items():
+        model = pe.Model(_advance, _tone, [0.0, 0.01], noise, states=["phase", "frequency"])
+        prior = pe.Gaussian([0.0, 0.5], std=spread)
+        study = pe.Study(pe.Scenario(model, prior, prior, 200, key_states=["frequency"]), filters, runs=500)
+        errors = pe.summarize(quietly(study.run, keep="scores", workers=1)).rmse_rms
+        row(case, *(_short(each) for each in errors.values.ravel()))
+
+
+def _advance(x):
+    return [x[0] + x[1], x[1]]
+
+
+def _tone(x):
+    return [np.cos(x[0]), np.sin(x[0])]
 
 
 def _short(value, digits=2):
