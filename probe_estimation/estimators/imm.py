@@ -1,4 +1,9 @@
-"""Interacting multiple models: an estimator for each mode of a switching model, mixed before every prediction."""
+"""Interacting multiple models: an estimator for each mode of a switching model, mixed before every prediction.
+
+With mu_i the probability of mode i, the probabilities move on to c_j = sum_i mu_i pi_ij. Mode j restarts from the mean
+and covariance of all modes, weighted by mu_i pi_ij / c_j, and Bayes' rule then weighs c_j by that mode's likelihood.
+The restart also merges a mode's mixture, so a split lasts for only one step.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple

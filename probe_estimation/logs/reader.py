@@ -99,7 +99,9 @@ def read_log(
         a value is missing and the file's unit in ``attrs["units"]``. The coordinate ``line`` is each
         sample's row in the file. The coordinate ``time`` is in seconds: numbers as they are, and stamps
         since the first row, whose stamp is the dataset's ``attrs["time_origin"]``. With no `columns`,
-        ``attrs["skipped_columns"]`` lists those that do not hold numbers.
+        ``attrs["skipped_columns"]`` lists those that do not hold numbers. Whole times that are too large for a float
+        to hold their steps count from the first row too. For text and Excel, the attributes ``preamble``,
+        ``skipped_rows``, ``encoding``, ``delimiter``, ``decimal`` and ``header_row`` say how the file was read.
 
     Raises
     ------

@@ -99,6 +99,10 @@ class Model(Listed):
     ``model.states`` and ``model.outputs`` name every component. A block ``position`` of size 2 has
     ``position_0`` and ``position_1``. In `angles`, `bounds`, `units` and `ranges`, a block's name
     stands for all of its components.
+
+    An argument that ``functools.partial`` has fixed keeps that value, and so does a ``w`` or ``v`` with a default.
+    The Jacobians cannot be given along with ``w``, ``v`` or a rotation. An output without noise gets a standard
+    deviation of at most 1e-12 of its own size, so that an exact constraint can be imposed at every step.
     """
 
     transition: Callable[..., Any]
