@@ -366,7 +366,8 @@ class _Reversal:
         given = cotangent.matrix(node.size, view)
         if node.op == Op.SOLUTION:
             solution = _matrix(active().graph.load(self.copy(node), view), view.shape)
-            found = derivatives.solution_pulled_back(_matrix(left, left.detail.shape, node.detail, 0), solution, given)
+            factor = _matrix(left, left.detail.shape, node.detail.below, 0)
+            found = derivatives.solution_pulled_back(factor, solution, given)
         else:
             bands = node.detail[:1:-1] if node.op == Op.DOTS else node.detail[2:]
             a, b = _matrix(left, left.detail.shape, *node.detail[:2]), _matrix(right, right.detail.shape, *bands)

@@ -24,6 +24,9 @@ class Recorder(Protocol):
     def keeps_whole(self, *arrays: Any) -> bool:
         """Tell whether any of these arrays is too large to unroll."""
 
+    def identical(self, a: Array, b: Array) -> bool:
+        """Tell whether two arrays are known to be equal, because they were computed in the same way."""
+
     def array(self, values: Any) -> Array:
         """See `as_array`."""
 

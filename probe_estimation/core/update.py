@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, stacked
-from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
+from probe_estimation.core.control import Array, keeps_whole, stacked
+from probe_estimation.core.linalg import identity, leading_columns, lower, solve_lower, triangularize
 from probe_estimation.core.moments import Members, Moments
 
 WIDE_RESIDUAL = 32  # columns
@@ -95,8 +95,11 @@ class Update:
 
     def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
         """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
-        q = len(self.noise)
-        gain = whitened_gain(leading_columns([joint_rows(moments.slope, *self._unexplained(moments))], q), q)
+        if keeps_whole(self.prior.mean):
+            gain = self._information(moments).gain
+        else:
+            q = len(self.noise)
+            gain = whitened_gain(leading_columns([joint_rows(moments.slope, *self._unexplained(moments))], q), q)
         return Correction(gain, self.innovation if innovation is None else innovation, moments)
 
     def corrected_mean(self, correction: Correction) -> Array:
@@ -111,15 +114,55 @@ class Update:
 
     def outcome(self, correction: Correction, back_out: Any = False) -> Outcome:
         """Apply a correction or, where `back_out` is true, return to the prediction."""
-        mean, factor = self.corrected_mean(correction), self.prior.factor @ self.whitened_report(correction)
+        mean, factor = self.corrected_mean(correction), self._reported_factor(correction)
         if back_out is not False:
             mean, factor = (np.where(back_out, self.prior.mean, mean), np.where(back_out, self.prior.factor, factor))
         return Outcome(Belief(mean, factor), back_out)
+
+    def _reported_factor(self, correction: Correction) -> Array:
+        """Return L B. If the gain is the optimal one for its pair, Joseph's B is the inverse of the information's R."""
+        if tracer := keeps_whole(self.prior.mean):
+            root, optimal = self._information(correction.moments)
+            if tracer.identical(correction.gain, optimal):
+                return lower(solve_lower(root, self.prior.factor.T, transposed=True).T)
+        return self.prior.factor @ self.whitened_report(correction)
+
+    def _information(self, moments: Moments) -> "Information":
+        return Information.of(moments.slope, triangularize(moments.residual, self.noise))
 
     def _unexplained(self, moments: Moments) -> tuple[Array, ...]:
         """Return the factors of S beside the slope. A wide residual is joined to the noise, as the report needs it."""
         wide = moments.residual.shape[1] > WIDE_RESIDUAL
         return (triangularize(moments.residual, self.noise),) if wide else (self.noise, moments.residual)
+
+
+class Information(NamedTuple):
+    """An update as least squares, which is how a compiled filter of many states works it out.
+
+    With U U' the variance that the slope leaves unexplained and A = U^-1 slope, the whitened state's information
+    grows from I to R' R = I + A' A. Reflecting q rows onto I takes n^2 q operations, where Joseph's form takes n^3.
+
+    Attributes
+    ----------
+    root : ndarray, shape (n, n)
+        The lower-triangular R.
+    gain : ndarray, shape (n, q)
+        The whitened gain, R^-1 R'^-1 A' U^-1.
+    """
+
+    root: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, slope: Array, unexplained: Array) -> "Information":
+        """Solve for a slope, shape (q, n), and a triangular U, whose zero pivots are outputs that tell nothing."""
+        q, n = slope.shape
+        # The states are taken from the last to the first, so that R is lower triangular, and L R^-1 is too.
+        # The further rows come out as A R^-1. Solving for that would square the condition number.
+        rows = np.concatenate([solve_lower(unexplained, slope).T[::-1], identity(q)])
+        joint = leading_columns([np.eye(n + q, n), rows], n)
+        root, reflected = joint[:n][::-1, ::-1].T, joint[n:, ::-1]
+        return cls(root, solve_lower(unexplained, solve_lower(root, reflected.T).T, transposed=True).T)
 
 
 def joint_rows(slope: Array, *unexplained: Array) -> Array:

@@ -23,6 +23,13 @@ class Product(NamedTuple):
     right_above: int
 
 
+class Solution(NamedTuple):
+    """How far below its diagonal L has entries, and the least sum of row and column at which B has any."""
+
+    below: int
+    first: int
+
+
 @attrs.frozen
 class Triangle:
     """The block in which [T, A] is turned into the first `count` columns of [L, 0].

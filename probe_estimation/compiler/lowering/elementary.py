@@ -97,24 +97,12 @@ def sine(numbers: Arithmetic, x: str, quarter_turns: int) -> str:
 
 # exp and tanh of a whole register as straight-line code, within a few units in the last place.
 #
-# Both write x = k log 2 + r, and take a polynomial in r and 2^k from k's bits.
+# Both take a whole multiple k of a constant out of x, approximate what is left, and make 2^k from k's bits.
 
 LOG_2, LOG_REMAINDER = math.log(2), 2.3190468138462996e-17  # the nearest double, and what that leaves
 # exp r = 1 + r + r^2 SERIES(r), for r within half of log 2.
 SERIES = economized([1 / math.factorial(k + 2) for k in range(14)], 10, (-LOG_2 / 2, LOG_2 / 2))
 MANTISSA, BIAS = 52, 1023  # of a double
-
-
-def _reduced(steps: Instructions, x: str) -> tuple[str, str]:
-    """Return exp r - 1, and a whole number whose last bits hold k."""
-    number, plain = steps.numbers.number, steps.numbers.plain
-    rounded = steps.fused(x, number(1 / LOG_2), number(ROUNDER))
-    k = plain("fsub", rounded, number(ROUNDER))
-    r = steps.fused(k, number(-LOG_REMAINDER), steps.fused(k, number(-LOG_2), x))
-    # The even and the odd terms are summed apart, which halves the time that each waits for the last.
-    square = plain("fmul", r, r)
-    series = steps.fused(steps.horner(SERIES[1::2], square), r, steps.horner(SERIES[::2], square))
-    return steps.fused(series, square, r), steps.bits(rounded)
 
 
 def _power_of_two(steps: Instructions, k: str) -> str:
@@ -123,20 +111,34 @@ def _power_of_two(steps: Instructions, k: str) -> str:
 
 def exp(numbers: Arithmetic, x: str) -> str:
     """Emit exp x. The power of two is applied in halves, so that it overflows and underflows as the result does."""
-    steps = Instructions(numbers)
-    change, k = _reduced(steps, steps.within(x, -800.0, 800.0))
-    half = steps.bitwise("lshr", k, 1)
+    steps, number, plain = Instructions(numbers), numbers.number, numbers.plain
+    rounded = steps.fused(x := steps.within(x, -800.0, 800.0), number(1 / LOG_2), number(ROUNDER))
+    multiple = plain("fsub", rounded, number(ROUNDER))
+    r = steps.fused(multiple, number(-LOG_REMAINDER), steps.fused(multiple, number(-LOG_2), x))
+    # The even and the odd terms are summed apart, which halves the time that each waits for the last.
+    square = plain("fmul", r, r)
+    series = steps.fused(steps.horner(SERIES[1::2], square), r, steps.horner(SERIES[::2], square))
+    half = steps.bitwise("lshr", k := steps.bits(rounded), 1)
     first, second = _power_of_two(steps, half), _power_of_two(steps, steps.bitwise("sub", k, half))
-    return numbers.plain("fmul", steps.fused(first, change, first), second)
+    return plain("fmul", steps.fused(first, steps.fused(series, square, r), first), second)
+
+
+# Six terms of Lambert's continued fraction give tanh r = r ODD(r^2) / EVEN(r^2), for r within a quarter of log 2.
+ODD, EVEN = ([each / 10395 for each in terms] for terms in ((10395, 1260, 21), (10395, 4725, 210, 1)))
 
 
 def tanh(numbers: Arithmetic, x: str) -> str:
-    """Emit tanh x = t / (t + 2), where t = exp 2x - 1 keeps its relative precision near zero."""
-    steps, size = Instructions(numbers), numbers.intrinsic("fabs", x)
-    change, k = _reduced(steps, steps.within(numbers.plain("fadd", size, size), None, 40.0))
-    scale = _power_of_two(steps, k)
-    t = steps.fused(scale, change, numbers.plain("fsub", scale, numbers.number(1.0)))
-    return numbers.intrinsic("copysign", numbers.plain("fdiv", t, numbers.plain("fadd", t, numbers.number(2.0))), x)
+    """Emit tanh x = (h (e + o) + o) / (h (e + o) + e), where |x| = k log 2 / 2 + r, tanh r = o / e and 2h = 2^k - 1."""
+    steps, number, plain = Instructions(numbers), numbers.number, numbers.plain
+    # This rounder leaves the exponent of 2^(k - 1) in the last bits.
+    size, rounder = steps.within(numbers.intrinsic("fabs", x), None, 20.0), number(ROUNDER + BIAS - 1)
+    rounded = steps.fused(size, number(2 / LOG_2), rounder)
+    r = steps.fused(plain("fsub", rounded, rounder), number(-LOG_2 / 2), size)
+    square = plain("fmul", r, r)
+    odd, even = plain("fmul", r, steps.horner(ODD, square)), steps.horner(EVEN, square)
+    h = plain("fsub", steps.real(steps.bitwise("shl", steps.bits(rounded), MANTISSA)), number(0.5))
+    parts = (steps.fused(h, plain("fadd", even, odd), each) for each in (odd, even))
+    return numbers.intrinsic("copysign", plain("fdiv", *parts), x)
 
 
 EXPONENTIALS = {Op.EXP: exp, Op.TANH: tanh}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from probe_estimation.compiler.graph.nodes import Op
-from probe_estimation.compiler.graph.routines import Product
+from probe_estimation.compiler.graph.routines import Product, Solution
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, greatest, least, span, tiles
 
 ACCUMULATORS = 8  # So many independent sums keep a processor's multipliers busy.
@@ -52,8 +52,13 @@ def product(printer: Printer, start: Address, a: Matrix, b: Matrix, bands: Produ
     """Print A B, a tile at a time: a few rows by a few registers, which stay in registers while the sum runs."""
     (m, terms), n = a.shape, b.shape[1]
     result, height = Matrix.dense(start, m, n), min(m, 4) if printer.unrolls else 1
+    symmetric = a == Matrix(b.start, b.shape[::-1], b.strides[::-1])
     for wide, columns, extent in _column_tiles(printer, n, ACCUMULATORS // height):
-        for row in tiles(printer, m, height):
+        # Of B' B, the tiles above the diagonal are copied from those below it.
+        for row in span(printer, 0, columns[0] if symmetric else 0):
+            for column in columns:
+                wide.store(result.at(row, column), wide.load(result.at(column, row), n))
+        for row in tiles(printer, m, height, start=columns[0] if symmetric else 0):
             first, stop = Index(0), Index(terms)
             for corner, size, before, after, length in (
                 (row, height, bands.left_below, bands.left_above, m),
@@ -113,22 +118,40 @@ def _dot_products(printer: Printer, lefts: list[Address], rights: list[Address],
     return [wide.total(added(wide, sums[k::count])) for k in range(count)]
 
 
-def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, band: int) -> None:
-    """Solve L X = B by forward substitution, giving zero along every zero pivot. L has `band` subdiagonals."""
+def solution(printer: Printer, start: Address, factor: Matrix, right: Matrix, zeros: Solution) -> None:
+    """Solve L X = B by forward substitution, a few rows at a time, giving zero along every zero pivot."""
     n, result = factor.shape[0], Matrix.dense(start, *right.shape)
+    height = min(n, 4) if printer.unrolls else 1
+    for wide, columns, extent in _column_tiles(printer, right.shape[1], ACCUMULATORS // height):
+        top = Index(0)
+        if zeros.first >= extent:  # X starts with as many rows of zeros as B does.
+            top = least(printer, greatest(printer, 0, columns[0] * -1 + (zeros.first + 1 - extent)), n - height)
+        for row in span(printer, 0, top):
+            for column in columns:
+                wide.store(result.at(row, column), wide.number(0.0))
+        for row in tiles(printer, n, height, start=top):
+            rows, count = [row + i for i in range(height)], len(columns)
+            rests = [wide.load(right.at(i, column), right.strides[1]) for i in rows for column in columns]
+            first = greatest(printer, top, row + -zeros.below) if zeros.below < n - 1 else top
+            for j in span(wide, first, row, carried=rests):
+                rests[:] = _less(wide, rests, factor, rows, j, [wide.load(result.at(j, each), 1) for each in columns])
+            for k, i in enumerate(rows, 1):
+                inverse = wide.spread(_reciprocal(printer, printer.load(factor.at(i, i))))
+                solved = [wide.apply(Op.MULTIPLY, rest, inverse) for rest in rests[:count]]
+                for column, x in zip(columns, solved, strict=True):
+                    wide.store(result.at(i, column), x)
+                rests = _less(wide, rests[count:], factor, rows[k:], i, solved)
+
+
+def _less(wide: Printer, rests: list[str], factor: Matrix, rows: list[Index], j: Index, known: list[str]) -> list[str]:
+    """Take what row j of X contributes out of some later rows of B."""
+    pairs = [(entry, x) for entry in (wide.load(factor.at(i, j)) for i in rows) for x in known]
+    return [multiply_add(wide, rest, *pair, Op.SUBTRACT) for rest, pair in zip(rests, pairs, strict=True)]
+
+
+def _reciprocal(printer: Printer, value: str) -> str:
     apply, zero = printer.apply, printer.number(0.0)
-    for wide, columns, _ in _column_tiles(printer, right.shape[1], ACCUMULATORS // 2):
-        for i in span(printer, 0, n, unroll=2):
-            pivot = printer.load(factor.at(i, i))
-            inverse = apply(Op.WHERE, apply(Op.EQUAL, pivot, zero), zero, apply(Op.DIVIDE, printer.number(1.0), pivot))
-            rests = [wide.load(right.at(i, column), right.strides[1]) for column in columns]
-            for j in span(wide, greatest(printer, 0, i + -band) if band < n - 1 else 0, i, carried=rests):
-                entry, known = wide.load(factor.at(i, j)), [wide.load(result.at(j, column), 1) for column in columns]
-                rests[:] = [
-                    multiply_add(wide, rest, entry, x, Op.SUBTRACT) for rest, x in zip(rests, known, strict=True)
-                ]
-            for column, rest in zip(columns, rests, strict=True):
-                wide.store(result.at(i, column), wide.apply(Op.MULTIPLY, rest, wide.spread(inverse)))
+    return apply(Op.WHERE, apply(Op.EQUAL, value, zero), zero, apply(Op.DIVIDE, printer.number(1.0), value))
 
 
 OF_TWO_MATRICES = {Op.PRODUCT: product, Op.DOTS: dots, Op.SOLUTION: solution}

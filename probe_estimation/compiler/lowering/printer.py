@@ -138,10 +138,10 @@ def span(
         yield index
 
 
-def tiles(printer: Printer, length: int, size: int, *, unroll: int = 1) -> Iterator[Index]:
+def tiles(printer: Printer, length: int, size: int, *, start: Index | int = 0, unroll: int = 1) -> Iterator[Index]:
     """Yield where each tile of an axis starts. The last overlaps the one before, so that none is partial."""
-    for start in span(printer, 0, length, size, unroll=unroll):
-        yield least(printer, start, length - size) if length % size else start
+    for first in span(printer, start, length, size, unroll=unroll):
+        yield least(printer, first, length - size) if length % size or Index.of(start) != Index(0) else first
 
 
 def least(printer: Printer, a: Index | int, b: Index | int) -> Index:

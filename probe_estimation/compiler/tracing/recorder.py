@@ -112,6 +112,10 @@ class Recorder:
         large = (isinstance(array, Whole) or np.size(array) > self.largest_unrolled for array in arrays)
         return not self.unrolls_all and any(large)
 
+    def identical(self, a: Array, b: Array) -> bool:
+        """Tell whether two arrays are one expression."""
+        return np.shape(a) == np.shape(b) and whole(a).value is whole(b).value
+
     def leading_columns(self, blocks: Sequence[Array], count: int) -> Any:
         """Record `core.linalg.leading_columns` as one operation."""
         return settled(triangles.leading_columns([whole(block) for block in blocks], count))

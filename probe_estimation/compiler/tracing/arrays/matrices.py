@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Node, Op, View
-from probe_estimation.compiler.graph.routines import Product
+from probe_estimation.compiler.graph.routines import Product, Solution
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, moved
 from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
-from probe_estimation.compiler.tracing.symbol import active
+from probe_estimation.compiler.tracing.symbol import Symbol, active
 from probe_estimation.core.control import stacked
 
 SPARSE_TERMS = 2  # A matrix with no more entries than this in each row is applied by picking rows.
@@ -96,7 +96,10 @@ def _routine(op: Op, a: Whole, b: Whole) -> Whole:
     if op == Op.DOTS:
         operands = [_operand(each, contiguous_rows=True) for each in (a, moved(b, np.transpose))]
     else:
-        operands = [_operand(a), _operand(b, contiguous_rows=True)]
+        right = _operand(b, contiguous_rows=True)
+        if a.value is moved(b, np.transpose).value:  # The routine knows B' B by its one address, and does half.
+            a = moved(Whole(Symbol(right), b.shape, b.zeros), np.transpose)
+        operands = [_operand(a), right]
     shape = (len(a), b.shape[1])
     block = active().graph.node(op, *operands, detail=Product(*_bands(a), *_bands(b)), size=math.prod(shape))
     zeros = (~a.zeros).astype(np.float32) @ (~b.zeros).astype(np.float32) == 0
@@ -137,5 +140,6 @@ def solution(factor: Whole, right: Whole, *, transposed: bool) -> Whole:
         return moved(solution(turned, moved(right, np.flipud), transposed=False), np.flipud)
     columns = moved(right, lambda each: each.reshape(len(each), -1))
     operands = _operand(factor), _operand(columns, contiguous_rows=True)
-    block = active().graph.node(Op.SOLUTION, *operands, detail=_bands(factor)[0], size=right.size)
+    detail = Solution(_bands(factor)[0], int(np.add(*np.nonzero(~columns.zeros)).min(initial=right.size)))
+    block = active().graph.node(Op.SOLUTION, *operands, detail=detail, size=right.size)
     return viewing(block, View.dense(right.shape), zeros=np.logical_and.accumulate(right.zeros))

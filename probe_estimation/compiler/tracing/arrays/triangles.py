@@ -8,7 +8,7 @@ import numpy as np
 from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.graph.routines import Triangle, rounded_up
 from probe_estimation.compiler.tracing.arrays.movement import moved
-from probe_estimation.compiler.tracing.arrays.whole import Whole, viewing, whole
+from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
 from probe_estimation.compiler.tracing.symbol import active, value_of
 from probe_estimation.core.control import Array
 from probe_estimation.core.linalg import negligible, tiny
@@ -63,6 +63,8 @@ def _starting(layout: Triangle, steps: list[tuple[int, Whole]]) -> list[Node]:
         if _is_diagonal(part):
             puts.append(graph.put(whole(np.abs(pivots)).value, layout.part_of_triangle(corner, pivots.shape)))
             continue
+        if active().lanes == "entries":  # It is transposed only once, which for a constant noise is once in a run.
+            part = stored(part, [1, 0])
         unfit = np.logical_and(pivots <= 0, np.any(part != 0, axis=0)).any()
         inside, aside = layout.part_of_triangle(corner, part.shape), layout.part_of_matrix(corner, column, part.shape)
         puts.append(graph.put(graph.apply(Op.WHERE, value_of(unfit), 0.0, part.value), inside))
