@@ -1,5 +1,7 @@
 """Real sizes, at which the compiled program keeps its matrices whole."""
 
+from fractions import Fraction
+
 import attrs
 import numpy as np
 import pytest
@@ -84,6 +86,7 @@ def test_products_and_solves_of_any_shape(shape, target):
     def work(a, b, square):
         factor = linalg.lower(square)
         solved = [linalg.solve_lower(factor, b, transposed=each) for each in (False, True)]
+        solved.append(linalg.solve_lower(factor, linalg.lower(square.T).T, transposed=True))
         results = [a @ b, a @ a.T, b.T @ b, a @ factor, factor @ factor.T, factor @ factor, *solved]
         return np.concatenate([np.ravel(each) for each in [*results, linalg.cholesky(square @ square.T)[0]]])
 
@@ -119,6 +122,42 @@ def test_every_rule_inside_loops_and_gates(preset, rule):
 )
 def test_dense_models_with_correlated_noise(preset, rule, n, q):
     assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
+
+
+@pytest.mark.parametrize(
+    ("prior", "noise", "tolerance"), [(1e-10, 1e10, 1e-12), (1e8, 1e-8, 1e-6), (1e12, 1e-10, 2e-3)]
+)
+def test_least_squares_weighs_repeated_sensors_under_any_prior(prior, noise, tolerance):
+    """Rounding alone moves the estimate by 1e-16 of the prior's deviation, which sets the tolerances."""
+    rng, n = np.random.default_rng(0), 24
+    H, variances = rng.normal(size=(3, n))[[0, 0, 1, 1, 2]], noise * np.array([1, 4, 1, 9, 1])
+    z = H @ rng.normal(0, np.sqrt(prior), n) + np.sqrt(variances) * rng.normal(size=(3, 5))
+    z[1, 2] = np.nan
+    model = pe.Model(lambda x: x, lambda x: H @ x, 0.0, variances)
+    found = pe.Pipeline("ekf").run(model, z, pe.Gaussian(np.zeros(n), prior), engine="compiled").isel(step=-1)
+
+    exact = np.vectorize(Fraction, otypes=[object])
+    mean, covariance = exact(np.zeros(n)), exact(prior * np.eye(n))
+    for row, output in np.argwhere(~np.isnan(z)):
+        cross = covariance @ (h := exact(H[output]))
+        gain = cross / (h @ cross + Fraction(variances[output]))
+        mean, covariance = mean + gain * (Fraction(z[row, output]) - h @ mean), covariance - np.outer(gain, cross)
+    deviations = np.sqrt(np.diagonal(exact(H) @ covariance @ exact(H).T).astype(float))
+    assert_allclose(H @ (found.estimate.values - mean.astype(float)) / deviations, 0, atol=tolerance)
+    assert_allclose(found.covariance / prior, covariance.astype(float) / prior, atol=tolerance)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_gain_that_a_stage_has_changed_is_reported_in_josephs_form(in_place):
+    @attrs.frozen
+    class Halved:
+        def correct(self, update):
+            found = update.correction(update.center)
+            gain = found.gain if in_place else found.gain.copy()
+            gain[0] = gain[0] / 2
+            return found if in_place else attrs.evolve(found, gain=gain)
+
+    assert_engines_agree(pe.Pipeline("ekf", gain=Halved()), *dense(24, 6))
 
 
 @pytest.mark.parametrize(("preset", "n"), [("F4", 16), ("IPLF", 13), ("F1", 24)])
