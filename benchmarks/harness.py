@@ -14,6 +14,7 @@ CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else
 CALLS_A_TURN, PAUSE = 2, 0.0
 
 ONLY = []  # the words that a row must have, in lower case
+TABLES = []  # the columns and the rows of each table that has been printed
 
 
 def narrow_to_avx2():
@@ -75,10 +76,12 @@ def peak_megabytes():
 
 
 def heading(title, *columns):
+    TABLES.append((columns, []))
     print(f"\n### {title}\n\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}", flush=True)
 
 
 def row(*cells):
+    TABLES[-1][1].append(cells)
     print(f"| {' | '.join(map(figure, cells))} |", flush=True)
 
 

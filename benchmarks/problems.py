@@ -5,7 +5,6 @@ need Jacobians get them written out by hand.
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import attrs
@@ -41,11 +40,8 @@ class Problem:
         cycle = np.zeros((60, 2)) if self.scenario.inputs is None else self.scenario.inputs
         inputs = np.resize(np.vstack([cycle, -cycle]), (steps, 2))
         start = pe.Gaussian(self.prior.mean, self.prior.covariance / 16)
-        scenario = pe.Scenario(self.model, start, self.prior, inputs=inputs)
-        # Only the readings are wanted, but a study has to filter them too, and warns if the filter fails.
-        with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
-            simulated = pe.Study(scenario, {"any": pe.Pipeline("ekf")}, runs=runs).run()
-        return np.ascontiguousarray(simulated.measurement.values[0, :, 1:]), inputs
+        simulated = pe.simulate(self.model, start, runs=runs, inputs=inputs)
+        return np.ascontiguousarray(simulated.measurement.values[:, -steps:]), inputs
 
 
 def horner(coefficients, x):

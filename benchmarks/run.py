@@ -6,6 +6,7 @@ import importlib
 import harness
 
 SECTIONS = {
+    "summary": "summary",
     **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
     **dict.fromkeys(("large", "batches", "huge"), "sizes"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
@@ -26,7 +27,7 @@ if __name__ == "__main__":
     parser.add_argument("--pause", type=float, default=0.0, metavar="SECONDS", help="time one call after so long idle")
     options = parser.parse_args()
     harness.ONLY, harness.PAUSE = options.only.lower().split(), options.pause
-    chosen = options.sections or list(SECTIONS)
+    chosen = options.sections or [name for name in SECTIONS if name != "summary"]
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {sorted(unknown)}; choose from {', '.join(SECTIONS)}")
     if options.avx2:

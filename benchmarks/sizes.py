@@ -1,4 +1,4 @@
-"""Filters of real size: 15 to 300 states, and hundreds of outputs."""
+"""Filters of real size: 8 to 300 states, and hundreds of outputs."""
 
 import peers
 from harness import at_least, at_most, best, heading, isolated, row
@@ -7,7 +7,7 @@ from versus import COLUMNS, race
 
 from probe_estimation.compiler.lowering.machine import host
 
-STEPS = {15: 20_000, 24: 10_000, 40: 3000, 100: 1000}
+STEPS = {8: 30_000, 15: 10_000, 40: 2000, 100: 500}
 RUNS = 40  # in a batch, which shares the steps of the single run
 RIVALS = ("dynamax", "kalman-py", "FilterPy")  # Stone Soup takes several times as long as FilterPy.
 
@@ -17,10 +17,10 @@ def large():
     heading("One run, microseconds a step", *COLUMNS)
     for n, steps in STEPS.items():
         for case in (problem(f"ring {n}"), problem(f"dense {n}")):
-            race(case, 1, steps, "ekf", {("F0", "ekf"): 2 if n == 15 else 1.5 if has_avx512() else 1.2}, RIVALS)
-            race(case, 1, steps, "ukf", {("F0", "ukf"): 2.5, ("F4", "ckf"): 1.3 if n < 100 else 0.7}, RIVALS)
+            race(case, 1, steps, "ekf", {("F0", "ekf"): 2 if n <= 15 else 1.5 if has_avx512() else 1.2}, RIVALS)
+            race(case, 1, steps // 2, "ukf", {("F0", "ukf"): 2.5, ("F4", "ckf"): 1.3 if n < 100 else 0.7}, RIVALS)
     for n in (20, 36):
-        race(problem(f"lorenz96 {n}"), 1, 3000, "ekf", {("F0", "ekf"): 1.5}, RIVALS)
+        race(problem(f"lorenz96 {n}"), 1, 5000, "ekf", {("F0", "ekf"): 1.5}, RIVALS)
 
 
 def has_avx512():

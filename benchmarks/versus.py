@@ -18,8 +18,8 @@ SMALL, RULES = ["battery", "terrain", "ring 6", "ring 15"], ["ekf", "ukf"]
 def agreement():
     heading("Largest difference from our F0 estimate, in standard deviations", "Model", "Rule", *PEERS)
     for name in [*SMALL, "lorenz96 20", "dense 40"]:
-        for rule in RULES:
-            case = problem(name)
+        case = problem(name)
+        for rule in (rule for rule in RULES if wanted(case.name, rule)):
             z, inputs = case.log(4, 60)
             ours = pe.Pipeline(rule).run(case.model, z, case.prior, inputs=inputs).isel(step=slice(1, None))
             deviations = np.sqrt(np.diagonal(ours.covariance.values, axis1=2, axis2=3))
@@ -37,10 +37,10 @@ def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
     """Print a row for each of our filters, against the fastest of the peers' conventional ones with this rule.
 
     `targets` maps our (preset, rule) to the ratio that it should reach. Peers that loop in Python get a slice of
-    the work, and are scaled. Return our microseconds a step.
+    the work, and are scaled.
     """
     if not (targets := {name: target for name, target in targets.items() if wanted(case.name, *name)}):
-        return {}
+        return
     z, inputs = case.log(runs, steps)
     few = max(min(480, 60_000 // len(case.Q) ** 2), 8)
     shares = {"FilterPy": z[:8, : 4 * few if rule == "ekf" else few], "Stone Soup": z[:2, : few // 4]}
@@ -48,11 +48,10 @@ def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
     jobs = {name: PEERS[name](case, rule, logs[name], inputs[: logs[name].shape[1]]) for name in rivals}
     jobs |= {(preset, own): peers.ours(case, own, z, inputs, preset) for preset, own in targets}
     per_step = lambda name, time: 1e6 * time / math.prod(logs[name].shape[:2])
-    times = {name: per_step(name, time) for name, time in best(jobs, 0.3, least=2).items()}
+    times = {name: per_step(name, time) for name, time in best(jobs, 0.5, least=1).items()}
     for name, target in targets.items():
         ratio, theirs = min(map(times.get, rivals)) / times[name], (times.get(peer, "") for peer in PEERS)
-        row(case.name, " ".join(name), times[name], *theirs, ratio, at_least(ratio, target))
-    return {name: times[name] for name in targets}
+        row(case.name, " ".join(name).upper(), times[name], *theirs, ratio, at_least(ratio, target))
 
 
 def batch():
@@ -64,9 +63,9 @@ def batch():
     race(problem("typed_battery"), 8000, 60, "ukf", {("F4", "ukf"): 10})
 
 
-def long():
+def long(names=SMALL):
     heading("One run of 100,000 steps, microseconds a step", *COLUMNS)
-    for name in SMALL:
+    for name in names:
         for rule in RULES:
             race(problem(name), 1, 100_000, rule, {("F0", rule): 2})
 
@@ -93,7 +92,7 @@ def live():
             times["ours"].append(seconds(_stream(_live(case, preset, rule), *log)))
             times["FilterPy"].append(seconds(_stream(peers.filterpy_stepper(case, rule), *log)))
         ours, theirs = (min(each) / 1200 * 1e6 for each in times.values())
-        row(case.name, f"{preset} {rule}", ours, theirs, theirs / ours, at_least(theirs / ours, target))
+        row(case.name, f"{preset} {rule.upper()}", ours, theirs, theirs / ours, at_least(theirs / ours, target))
 
 
 def _opaque(case):
@@ -129,9 +128,9 @@ def first_call(name, library, runs):
     return seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), "F4"))
 
 
-def first():
+def first(names=("battery", "terrain", "ring 6", "ring 9", "ring 15", "dense 24", "ring 40", "dense 40")):
     heading("First result in a new process, seconds", "Model", "Runs", "Our F4 UKF", "dynamax's UKF", "Ratio", "Target")
-    for name in ("battery", "terrain", "ring 6", "ring 9", "ring 15", "dense 24", "ring 40", "dense 40"):
+    for name in names:
         for runs in (1, 8000) if len(problem(name).Q) < 15 else (1,):
             ours, theirs = (isolated(first_call, name, library, runs)[0] for library in ("ours", "dynamax"))
             row(problem(name).name, f"{runs:,}", ours, theirs, theirs / ours, at_least(theirs / ours, 1))

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, as_array
-from probe_estimation.core.linalg import triangularize
+from probe_estimation.core.control import Array, as_array, keeps_whole, when
+from probe_estimation.core.linalg import leading_columns, lower, triangularize
 from probe_estimation.spaces.angles import likeliest, whole_turns, wrap
 from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.bounds import projection
@@ -105,10 +105,19 @@ class ProductSpace:
         Give one lower-triangular factor, or several of any width whose covariances add.
         """
         if self.curved:
-            factor = triangularize(self.transported(x, e, np.concatenate(factors, axis=1), np.matmul))
+            factor = self.transported(x, e, np.concatenate(factors, axis=1), np.matmul)
+            factor = self._straightened(factor) if len(factors) == 1 and keeps_whole(e) else triangularize(factor)
         else:
             factor = factors[0] if len(factors) == 1 else triangularize(*factors)
         return Belief(self.confine(self._moved(x, e), factor), factor)
+
+    def _straightened(self, factor: Array) -> Array:
+        """Make a transported triangle triangular again. Its columns past the last curved block still are."""
+        stop = self.curved[-1].span.stop
+        head = leading_columns([factor[:, :stop]], stop)
+        # A column that finds no pivot among the first rows has to be shared out among the later ones.
+        mended = (lower(np.concatenate([head, factor[:, stop:]], axis=1)),)
+        return when(np.any(head.diagonal() == 0), lambda _: (triangularize(factor),), mended)[0]
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """Return an anchor and a step whose plus is x. The anchor holds the curved blocks, and the step the rest."""

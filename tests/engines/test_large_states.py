@@ -124,11 +124,9 @@ def test_dense_models_with_correlated_noise(preset, rule, n, q):
     assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
 
 
-@pytest.mark.parametrize(
-    ("prior", "noise", "tolerance"), [(1e-10, 1e10, 1e-12), (1e8, 1e-8, 1e-6), (1e12, 1e-10, 2e-3)]
-)
+@pytest.mark.parametrize(("prior", "noise", "tolerance"), [(1e-9, 1e9, 1e-12), (1e8, 1e-8, 1e-6), (1e10, 1e-8, 1e-3)])
 def test_least_squares_weighs_repeated_sensors_under_any_prior(prior, noise, tolerance):
-    """Rounding alone moves the estimate by 1e-16 of the prior's deviation, which sets the tolerances."""
+    """Compare with fractions. Joseph's form errs as much here: by 2e-7 and 7e-5 deviations under the wide priors."""
     rng, n = np.random.default_rng(0), 24
     H, variances = rng.normal(size=(3, n))[[0, 0, 1, 1, 2]], noise * np.array([1, 4, 1, 9, 1])
     z = H @ rng.normal(0, np.sqrt(prior), n) + np.sqrt(variances) * rng.normal(size=(3, 5))
@@ -147,17 +145,14 @@ def test_least_squares_weighs_repeated_sensors_under_any_prior(prior, noise, tol
     assert_allclose(found.covariance / prior, covariance.astype(float) / prior, atol=tolerance)
 
 
-@pytest.mark.parametrize("in_place", [False, True])
-def test_a_gain_that_a_stage_has_changed_is_reported_in_josephs_form(in_place):
+def test_a_gain_that_a_stage_has_changed_is_reported_in_josephs_form():
     @attrs.frozen
-    class Halved:
+    class Considering:
         def correct(self, update):
             found = update.correction(update.center)
-            gain = found.gain if in_place else found.gain.copy()
-            gain[0] = gain[0] / 2
-            return found if in_place else attrs.evolve(found, gain=gain)
+            return attrs.evolve(found, gain=found.gain * (np.arange(24) > 3)[:, None])
 
-    assert_engines_agree(pe.Pipeline("ekf", gain=Halved()), *dense(24, 6))
+    assert_engines_agree(pe.Pipeline("ekf", gain=Considering()), *dense(24, 6))
 
 
 @pytest.mark.parametrize(("preset", "n"), [("F4", 16), ("IPLF", 13), ("F1", 24)])

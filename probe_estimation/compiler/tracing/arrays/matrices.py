@@ -10,10 +10,11 @@ from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.graph.routines import Product, Solution
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, moved
 from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
-from probe_estimation.compiler.tracing.symbol import Symbol, active
+from probe_estimation.compiler.tracing.symbol import Symbol, active, value_of
 from probe_estimation.core.control import stacked
 
 SPARSE_TERMS = 2  # A matrix with no more entries than this in each row is applied by picking rows.
+SPARSE_SHARE, MOST_TERMS = 0.25, 500  # Any other with so few entries has a term written out for each.
 TYPICAL_WIDTH = 8  # The numbers in a typical vector register, for choosing among ways to lay out a product.
 
 
@@ -42,6 +43,8 @@ def _matrix_product(a: Whole, b: Whole) -> Whole:
         return _picked_rows(a, b)
     if _is_sparse(flipped[0]):
         return moved(_picked_rows(*flipped), np.transpose)
+    if active().lanes and n >= TYPICAL_WIDTH and np.count_nonzero(~a.zeros) <= min(SPARSE_SHARE * m * k, MOST_TERMS):
+        return _summed_rows(a, b)
 
     # Registers are filled along the result's rows, along its columns, or along the sums.
     registers = lambda length: -(-length // TYPICAL_WIDTH)
@@ -74,6 +77,19 @@ def _picked_rows(sparse: Whole, other: Whole) -> Whole:
     return whole(total)
 
 
+def _summed_rows(sparse: Whole, other: Whole) -> Whole:
+    """Multiply with a formula for each row of the result, all in one loop along those rows."""
+    graph, (m, n), rows = active().graph, (len(sparse), other.shape[1]), stored(other, range(2))
+    entries, row = sparse.unrolled(), functools.cache(lambda k: moved(rows, lambda each: each[k]).entry)
+    sums = [sum(entries[i, k] * row(k) for k in np.flatnonzero(~sparse.zeros[i])) for i in range(m)]
+    puts = [graph.put(value_of(total), View(i * n, (n,), (1,))) for i, total in enumerate(sums)]
+    return viewing(graph.node(Op.FILL, *puts, size=m * n), View.dense((m, n)), zeros=_zeros_of_product(sparse, other))
+
+
+def _zeros_of_product(a: Whole, b: Whole) -> Any:
+    return (~a.zeros).astype(np.float32) @ (~b.zeros).astype(np.float32) == 0
+
+
 def _has_contiguous_rows(matrix: Whole) -> bool:
     if matrix.shape[1] == 1:
         return True
@@ -102,8 +118,7 @@ def _routine(op: Op, a: Whole, b: Whole) -> Whole:
         operands = [_operand(a), right]
     shape = (len(a), b.shape[1])
     block = active().graph.node(op, *operands, detail=Product(*_bands(a), *_bands(b)), size=math.prod(shape))
-    zeros = (~a.zeros).astype(np.float32) @ (~b.zeros).astype(np.float32) == 0
-    return viewing(block, View.dense(shape), zeros=zeros)
+    return viewing(block, View.dense(shape), zeros=_zeros_of_product(a, b))
 
 
 def _bands(matrix: Whole) -> tuple[int, int]:
