@@ -11,11 +11,12 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, keeps_whole, stacked
-from probe_estimation.core.linalg import identity, leading_columns, lower, solve_lower, triangularize
+from probe_estimation.core.control import Array, keeps_whole, stacked, when
+from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
 from probe_estimation.core.moments import Members, Moments
 
 WIDE_RESIDUAL = 32  # columns
+SHARPEST = 300.0  # The most by which `LeastSquares` may multiply rounding error.
 
 
 @attrs.frozen(eq=False)
@@ -95,12 +96,13 @@ class Update:
 
     def correction(self, moments: Moments, innovation: Array | None = None) -> Correction:
         """Return the correction with the gain C S^-1 of this pair, by default on the center's innovation."""
-        if keeps_whole(self.prior.mean):
-            gain = self._information(moments).gain
-        else:
-            q = len(self.noise)
-            gain = whitened_gain(leading_columns([joint_rows(moments.slope, *self._unexplained(moments))], q), q)
-        return Correction(gain, self.innovation if innovation is None else innovation, moments)
+        innovation, q = self.innovation if innovation is None else innovation, len(self.noise)
+        gain = lambda: whitened_gain(leading_columns([joint_rows(moments.slope, *self._unexplained(moments))], q), q)
+        if not keeps_whole(self.prior.mean):
+            return Correction(gain(), innovation, moments)
+        quick = LeastSquares.of(self.prior.factor, moments.slope, triangularize(moments.residual, self.noise))
+        quick = quick._replace(gain=quick.unless_sharp(quick.gain, gain))
+        return Solved(quick.gain.copy(), innovation, moments, solution=quick, posed=(self, moments))
 
     def corrected_mean(self, correction: Correction) -> Array:
         """Return x+, shape (n,)."""
@@ -120,15 +122,13 @@ class Update:
         return Outcome(Belief(mean, factor), back_out)
 
     def _reported_factor(self, correction: Correction) -> Array:
-        """Return L B. If the gain is the optimal one for its pair, Joseph's B is the inverse of the information's R."""
-        if tracer := keeps_whole(self.prior.mean):
-            root, optimal = self._information(correction.moments)
-            if tracer.identical(correction.gain, optimal):
-                return lower(solve_lower(root, self.prior.factor.T, transposed=True).T)
-        return self.prior.factor @ self.whitened_report(correction)
-
-    def _information(self, moments: Moments) -> "Information":
-        return Information.of(moments.slope, triangularize(moments.residual, self.noise))
+        """Return L B, which least squares has found already if no stage has changed its gain or its pair."""
+        joseph = lambda: self.prior.factor @ self.whitened_report(correction)
+        if isinstance(correction, Solved) and correction.posed == (self, correction.moments):
+            solution, tracer = correction.solution, keeps_whole(self.prior.mean)
+            if tracer and tracer.identical(correction.gain, solution.gain):
+                return solution.unless_sharp(solution.factor, joseph)
+        return joseph()
 
     def _unexplained(self, moments: Moments) -> tuple[Array, ...]:
         """Return the factors of S beside the slope. A wide residual is joined to the noise, as the report needs it."""
@@ -136,33 +136,42 @@ class Update:
         return (triangularize(moments.residual, self.noise),) if wide else (self.noise, moments.residual)
 
 
-class Information(NamedTuple):
-    """An update as least squares, which is how a compiled filter of many states works it out.
+class LeastSquares(NamedTuple):
+    """The optimal update in n^2 q operations, where Joseph's form takes n^3. A compiled filter of many states uses it.
 
     With U U' the variance that the slope leaves unexplained and A = U^-1 slope, the whitened state's information
-    grows from I to R' R = I + A' A. Reflecting q rows onto I takes n^2 q operations, where Joseph's form takes n^3.
-
-    Attributes
-    ----------
-    root : ndarray, shape (n, n)
-        The lower-triangular R.
-    gain : ndarray, shape (n, q)
-        The whitened gain, R^-1 R'^-1 A' U^-1.
+    grows from I to R' R = I + A' A. The whitened `gain` is R^-1 R'^-1 A' U^-1, and the updated `factor` is L R^-1.
+    Rounding error grows with the size of A, so neither is used for a reading that is too `sharp`.
     """
 
-    root: Array
     gain: Array
+    factor: Array
+    sharp: Any
 
     @classmethod
-    def of(cls, slope: Array, unexplained: Array) -> "Information":
-        """Solve for a slope, shape (q, n), and a triangular U, whose zero pivots are outputs that tell nothing."""
-        q, n = slope.shape
+    def of(cls, factor: Array, slope: Array, unexplained: Array) -> "LeastSquares":
+        """Solve for the prior's L, a slope of shape (q, n), and a triangular U."""
+        (q, n), whitened = slope.shape, solve_lower(unexplained, slope)
         # The states are taken from the last to the first, so that R is lower triangular, and L R^-1 is too.
         # The further rows come out as A R^-1. Solving for that would square the condition number.
-        rows = np.concatenate([solve_lower(unexplained, slope).T[::-1], identity(q)])
-        joint = leading_columns([np.eye(n + q, n), rows], n)
+        joint = leading_columns([np.eye(n + q, n), np.concatenate([whitened.T[::-1], identity(q)])], n)
         root, reflected = joint[:n][::-1, ::-1].T, joint[n:, ::-1]
-        return cls(root, solve_lower(unexplained, solve_lower(root, reflected.T).T, transposed=True).T)
+        gain = solve_lower(unexplained, solve_lower(root, reflected.T).T, transposed=True).T
+        exact = (unexplained.diagonal() == 0) @ np.abs(slope).sum(axis=1) > 0  # Solving has left such an output out.
+        sharp = np.logical_or(exact, (whitened * whitened).sum() > SHARPEST**2)
+        return cls(gain, solve_lower(root, factor.T, transposed=True).T, sharp)
+
+    def unless_sharp(self, quick: Array, careful: Callable[[], Array]) -> Array:
+        """Return one of the results, or work it out in another way. It stays laid out column by column."""
+        return when(self.sharp, lambda _: (careful().T,), (quick.T,))[0].T
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Solved(Correction):
+    """A correction with its `solution`, and the update and the pair for which that was `posed`."""
+
+    solution: LeastSquares
+    posed: tuple[Update, Moments]
 
 
 def joint_rows(slope: Array, *unexplained: Array) -> Array:

@@ -16,6 +16,7 @@ from probe_estimation.compiler.lowering import machine
 from probe_estimation.core import linalg
 from probe_estimation.problem import compiled as compiler
 from probe_estimation.problem import scan
+from probe_estimation.spaces.product import ProductSpace
 from probe_estimation.stages import geometry
 
 TARGETS = ["native", "avx2", "two-lanes", "scalar"]
@@ -87,7 +88,16 @@ def test_products_and_solves_of_any_shape(shape, target):
         factor = linalg.lower(square)
         solved = [linalg.solve_lower(factor, b, transposed=each) for each in (False, True)]
         solved.append(linalg.solve_lower(factor, linalg.lower(square.T).T, transposed=True))
-        results = [a @ b, a @ a.T, b.T @ b, a @ factor, factor @ factor.T, factor @ factor, *solved]
+        results = [
+            a @ b,
+            a @ a.T,
+            b.T @ b,
+            a @ factor,
+            np.triu(np.tril(a, 1), -1) @ b,
+            factor @ factor.T,
+            factor @ factor,
+            *solved,
+        ]
         return np.concatenate([np.ravel(each) for each in [*results, linalg.cholesky(square @ square.T)[0]]])
 
     with pytest.MonkeyPatch.context() as patch:
@@ -124,25 +134,36 @@ def test_dense_models_with_correlated_noise(preset, rule, n, q):
     assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
 
 
-@pytest.mark.parametrize(("prior", "noise", "tolerance"), [(1e-9, 1e9, 1e-12), (1e8, 1e-8, 1e-6), (1e10, 1e-8, 1e-3)])
-def test_least_squares_weighs_repeated_sensors_under_any_prior(prior, noise, tolerance):
-    """Compare with fractions. Joseph's form errs as much here: by 2e-7 and 7e-5 deviations under the wide priors."""
-    rng, n = np.random.default_rng(0), 24
-    H, variances = rng.normal(size=(3, n))[[0, 0, 1, 1, 2]], noise * np.array([1, 4, 1, 9, 1])
-    z = H @ rng.normal(0, np.sqrt(prior), n) + np.sqrt(variances) * rng.normal(size=(3, 5))
-    z[1, 2] = np.nan
+@pytest.mark.parametrize("prior", [1e-12, 1.0, 100.0, 1e16])
+def test_many_states_are_updated_to_full_precision_under_any_prior(prior):
+    """Compare with fractions. Least squares takes the first three, and would lose half of the digits of the last."""
+    rng, n, variances = np.random.default_rng(0), 24, np.array([1.0, 4, 1, 9, 1])
+    H = rng.normal(size=(5, n))
+    z = H @ rng.normal(0, np.sqrt(prior), n) + rng.normal(size=(1, 5))
+    z[0, 2] = np.nan
     model = pe.Model(lambda x: x, lambda x: H @ x, 0.0, variances)
     found = pe.Pipeline("ekf").run(model, z, pe.Gaussian(np.zeros(n), prior), engine="compiled").isel(step=-1)
 
     exact = np.vectorize(Fraction, otypes=[object])
     mean, covariance = exact(np.zeros(n)), exact(prior * np.eye(n))
-    for row, output in np.argwhere(~np.isnan(z)):
-        cross = covariance @ (h := exact(H[output]))
-        gain = cross / (h @ cross + Fraction(variances[output]))
-        mean, covariance = mean + gain * (Fraction(z[row, output]) - h @ mean), covariance - np.outer(gain, cross)
-    deviations = np.sqrt(np.diagonal(exact(H) @ covariance @ exact(H).T).astype(float))
-    assert_allclose(H @ (found.estimate.values - mean.astype(float)) / deviations, 0, atol=tolerance)
-    assert_allclose(found.covariance / prior, covariance.astype(float) / prior, atol=tolerance)
+    for k in np.flatnonzero(~np.isnan(z[0])):
+        cross = covariance @ (h := exact(H[k]))
+        gain = cross / (h @ cross + Fraction(variances[k]))
+        mean, covariance = mean + gain * (Fraction(z[0, k]) - h @ mean), covariance - np.outer(gain, cross)
+    assert_allclose(found.estimate, mean.astype(float), rtol=0, atol=1e-13 * np.sqrt(prior))
+    assert_allclose(found.covariance, covariance.astype(float), rtol=0, atol=1e-13 * prior)
+
+
+@pytest.mark.parametrize("variances", [[0.1, 0.2, 0.3], [0.0, 0.0, 0.3], [0.0, 0.0, 0.0]])
+def test_a_reset_keeps_the_covariance_of_a_rotation_among_many_states(variances):
+    space = pe.Model(lambda x: x, lambda x: x.a, 1, 1, states={"a": 4, "turn": "rotation", "b": 9}).states
+    space, rng = ProductSpace(space), np.random.default_rng(0)
+    factor, x, e = np.tril(rng.normal(size=(16, 16))), rng.normal(size=16), rng.normal(size=16) / 2
+    factor[4:7] *= np.sqrt(variances)[:, None]  # A pivot of zero then has entries below it.
+    reset = lambda x, e, factor: space.from_tangent(x, e, linalg.lower(factor)).factor
+    found, expected = compiled(reset, x, e, factor), reset(x, e, factor)
+    assert not np.triu(found, 1).any()
+    assert_allclose(found @ found.T, expected @ expected.T, atol=1e-12)
 
 
 def test_a_gain_that_a_stage_has_changed_is_reported_in_josephs_form():
