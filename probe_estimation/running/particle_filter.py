@@ -72,7 +72,7 @@ class ParticleFilter(Filter):
         """Return the particles for a model, if they fit in memory."""
         states = len(getattr(model, "states", None) or "x")
         check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
-        chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else ()
+        chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else (None, None)
         return Particles(self.particles, self.seed, self.resample_below, *chain, tempered=self.method == "tempered")
 
     def doubts(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:

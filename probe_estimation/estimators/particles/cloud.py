@@ -110,7 +110,7 @@ def _quantiles(weights: Array, levels: Array) -> Array:
     totals, count = _accumulated(np.add, weights), len(weights)
 
     def search(level: Any) -> Any:
-        index = 0.0
+        index: Any = 0.0
         for power in reversed(range(count.bit_length())):
             further = np.minimum(index + 2**power, count - 1)
             index = np.where(item_of(totals, further - 1) < level, further, index)

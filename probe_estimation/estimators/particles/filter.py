@@ -80,8 +80,8 @@ class Particles(Estimator[Cloud]):
         n, size = len(prior.mean), float(self.count)
         room, streams = np.broadcast_to(0.0, (n, self.count)), seeded(self.seed, self.count)
         modes = None if self.initial is None else room[0]
-        particles = room, room[0], np.broadcast_to(np.nan, self.count), np.arange(size), modes
-        return Cloud(*prior, *particles, self.initial, streams, size, size, np.zeros(n))
+        logs, ancestors = np.broadcast_to(np.nan, self.count), np.arange(size)
+        return Cloud(*prior, room, room[0], logs, ancestors, modes, self.initial, streams, size, size, np.zeros(n))
 
     def predict(self, transition: Any, state: Cloud, context: Context) -> tuple[Cloud, Any]:
         """Resample if that is due, let the modes switch, and move every particle."""
