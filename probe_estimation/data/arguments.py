@@ -27,7 +27,7 @@ from probe_estimation.data.log import Log
 from probe_estimation.data.noise import merged_noise, noise_factors
 from probe_estimation.data.schedule import schedule, step_without_times
 from probe_estimation.data.sensors import has_several_clocks, merged_tables
-from probe_estimation.data.several_logs import is_list_of_logs, one_of, padded
+from probe_estimation.data.several_logs import as_batch, is_list_of_logs, one_of
 from probe_estimation.data.units import warn_of_units
 from probe_estimation.model.augmented import augmented, extended, numbers
 from probe_estimation.model.gaussian import Gaussian
@@ -124,7 +124,7 @@ def checked_log(model: Any, prior: Any, data: Data) -> tuple[list[AnyModel], Log
     data, mean = Data(**given), start["mean"][:, 0]
     has_one_output = functools.partial(_has_one_output, models, mean, data)
     if is_list_of_logs(data.measurements, models[0].outputs, data.inputs, data.times, has_one_output):
-        log = padded([_one_of_a_list(models, mean, data, k) for k in range(len(data.measurements))])
+        log = as_batch([_one_of_a_list(models, mean, data, k) for k in range(len(data.measurements))])
     else:
         log = _regular_log(models, mean, data)
     if log.rows["z"].shape[-1] > 1 and "run" not in getattr(data.measurements, "indexes", ()):

@@ -65,7 +65,7 @@ def one_of(given: Any, name: str, k: int, count: int) -> Any:
     return given[k] if each_has_its_own else given
 
 
-def padded(logs: Sequence[Log]) -> Log:
+def as_batch(logs: Sequence[Log]) -> Log:
     """Join single logs into a batch that is as long as the longest."""
     lengths = np.array([log.steps for log in logs])
     steps, rows = int(lengths.max()), [log.rows for log in logs]

@@ -49,10 +49,8 @@ class HorizonStep:
             reading: Belief = estimator.expect(measurement, item_of(ring, (origins + 1 - item[0]) % slots), context)
             return item[0], reading.mean, reading.factor @ reading.factor.T
 
-        horizons, blanks = (
-            np.array(self.horizons, float),
-            (np.full(np.shape(before[name]), np.nan) for name in HORIZONS),
-        )
+        horizons = np.array(self.horizons, float)
+        blanks = (np.full(np.shape(before[name]), np.nan) for name in HORIZONS)
         _, *expected = each(expect, (horizons, *blanks), horizons <= origins)
         ahead = leaves(ring, "ahead.") | {"origins": origins} | dict(zip(HORIZONS, expected, strict=True))
         return self.step(equations, before, row) | ahead

@@ -73,7 +73,7 @@ class FilterStep:
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Advance by one row."""
-        estimator, context, space = with_numbers(self.estimator, row), row_context(row), state_space(equations)
+        estimator, context, space = with_numbers(self.estimator, row), row_context(row), states_space(equations)
         transition, measurement = (named(equations, name, row) for name in ("transition", "measurement"))
         state, repaired, measured = typed_state(estimator, before), 0.0, False
         found, report = Findings.blank(len(space), len(row.get("z", ())), estimator.reports), State()
@@ -197,7 +197,7 @@ def context_entries(row: State) -> State:
     return {name: row[name] for name in ("u", "dt", "t", "u_before", "even_dt") if name in row}
 
 
-def state_space(equations: Mapping[str, Equation]) -> ProductSpace:
+def states_space(equations: Mapping[str, Equation]) -> ProductSpace:
     """Return the space of the states, which all of a model's equations share."""
     return next(iter(equations.values())).states
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.linalg import identity, lower, solve_lower, triangularize
-from probe_estimation.estimators.recursion import named, row_context, state_space
+from probe_estimation.estimators.recursion import named, row_context, states_space
 from probe_estimation.model.equation import Context, Equation, Step
 
 
@@ -51,7 +51,7 @@ class ScoredStep:
         """Filter one row, and add its errors to the totals."""
         state = self.step(equations, before, row)
         key = list(self.key)
-        error = state_space(equations).minus(row["truth"], state["mean"])[key]
+        error = states_space(equations).minus(row["truth"], state["mean"])[key]
         nees = normalized_error(lower(state["factor"])[key], error)
         return state | {
             "nees": nees,

@@ -11,7 +11,7 @@ from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import Array, State
 from probe_estimation.core.linalg import triangularize
 from probe_estimation.data.log import Log
-from probe_estimation.estimators.recursion import state_space
+from probe_estimation.estimators.recursion import states_space
 from probe_estimation.model.equation import Equation, Step
 from probe_estimation.results.diagnosis.columns import reference_columns
 from probe_estimation.spaces.product import ProductSpace
@@ -26,7 +26,7 @@ class ReferenceStep:
 
     def __call__(self, equations: Mapping[str, Equation], before: State, row: State) -> State:
         """Filter a row, and score the updated belief. A true value that is missing is a zero row, as a reading's is."""
-        after, space, places = self.step(equations, before, row), state_space(equations), list(self.places)
+        after, space, places = self.step(equations, before, row), states_space(equations), list(self.places)
         present = space.present(row["reference"])
         error = np.where(present, space.minus(np.where(present, row["reference"], after["mean"]), after["mean"]), 0.0)
         spread = np.where(present[places], after["factor"][places].T, 0.0).T

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.core.errors import unknown_name
 from probe_estimation.model import labelled
 from probe_estimation.model.augmented import numbers
 from probe_estimation.model.gaussian import Gaussian
@@ -155,8 +154,7 @@ class Scenario:
         states = [*(names or (f"x{i}" for i in range(len(truth.mean)))), *added]
         for argument in ("key_states", "initial_bounds"):
             for name in getattr(self, argument) or ():
-                if name not in states:
-                    raise ValueError(f"{argument}: {unknown_name('state', name, states)}")
+                checks.choice(name, "state", states, argument)
 
 
 def truth_model(scenario: Scenario) -> AnyModel:

@@ -10,6 +10,7 @@ from probe_estimation.paper.experiments import FRAMEWORKS, OURS, SCORE_TITLES
 from probe_estimation.plots import selection
 from probe_estimation.plots.canvas import with_unit
 from probe_estimation.registry import parts
+from probe_estimation.results.schema import described, listed
 from probe_estimation.running.pipeline import Pipeline
 from probe_estimation.studies.simulator import Seed
 from probe_estimation.studies.study import Study
@@ -66,8 +67,8 @@ def as_text(results: xr.Dataset, rule: str) -> str:
 
 
 def _scored_states(results: xr.Dataset) -> str:
-    units = selection.described(results, "units")
-    names = [with_unit(name, units.get(name)) for name in selection.listed(results, "key_states")]
+    units = described(results, "units")
+    names = [with_unit(name, units.get(name)) for name in listed(results, "key_states")]
     return f"of {names[0]}" if len(names) == 1 else f"averaged over {', '.join(names[:-1])} and {names[-1]}"
 
 

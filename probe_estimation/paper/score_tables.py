@@ -13,7 +13,7 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.paper import published
 from probe_estimation.paper.experiments import APPLICATIONS, CONTROLS, FRAMEWORKS, QUICK_NOTICE, SCORE_TITLES
-from probe_estimation.plots.selection import listed
+from probe_estimation.results.schema import listed
 from probe_estimation.results.scores import summarize
 
 

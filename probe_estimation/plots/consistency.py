@@ -11,6 +11,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.plots import canvas, selection
 from probe_estimation.results import by_block
+from probe_estimation.results.schema import by_run, listed
 from probe_estimation.results.scores import check_confidence
 
 # From one pipeline's runs to a chi-square statistic and its degrees of freedom, both (run, step).
@@ -38,7 +39,7 @@ def nees(result: xr.Dataset, ax: Axes | None = None, *, confidence: float = 0.95
     matplotlib.axes.Axes
     """
     selection.require(result, ("status",), ("step",), selection.NEEDS_STEPS)
-    if "nees" in result and selection.listed(result, "key_states"):
+    if "nees" in result and listed(result, "key_states"):
         return _plot(result, _recorded_nees, "NEES", ax, confidence)
     cure = "NEES needs the true states: pass a study, or result.assign(truth=...). Without them, plot nis."
     selection.require(result, ("truth", "estimate", "covariance"), ("state", "state_other"), cure)
@@ -69,24 +70,19 @@ def nis(result: xr.Dataset, ax: Axes | None = None, *, confidence: float = 0.95)
     return _plot(result, _recorded_nis, "NIS", ax, confidence, white=True)
 
 
-def _by_run(part: xr.Dataset, name: str, *own: str) -> Array:
-    values = part[name] if "run" in part[name].dims else part[name].expand_dims("run")
-    return values.transpose("run", "step", *own).values
-
-
 def _recorded_nis(part: xr.Dataset) -> tuple[Array, Array]:
-    return _by_run(part, "nis"), np.isfinite(_by_run(part, "innovation", "output")).sum(axis=-1)
+    return by_run(part["nis"]), np.isfinite(by_run(part["innovation"], "output")).sum(axis=-1)
 
 
 def _recorded_nees(part: xr.Dataset) -> tuple[Array, Array]:
-    values = _by_run(part, "nees")
-    return values, np.full(values.shape, len(selection.listed(part, "key_states")))
+    values = by_run(part["nees"])
+    return values, np.full(values.shape, len(listed(part, "key_states")))
 
 
 def _nees_from_truth(part: xr.Dataset) -> tuple[Array, Array]:
     """Count only the states whose truth is known, and the directions that have any variance."""
-    errors = _by_run(by_block.errors(part).to_dataset(), "error", "state")
-    covariance = _by_run(part.sel(state_other=part["state"].values), "covariance", "state", "state_other")
+    errors = by_run(by_block.errors(part), "state")
+    covariance = by_run(part["covariance"].sel(state_other=part["state"].values), "state", "state_other")
     std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     # Correlations, so that the rank does not depend on the states' units.
     scale = np.divide(1, std, out=np.zeros(errors.shape), where=(std > 0) & np.isfinite(errors + std))
@@ -114,7 +110,7 @@ def _plot(
     for place, (label, part) in enumerate(parts):
         style = canvas.dashes(place, len(parts)) if runs > 1 else dots | canvas.marker(place, len(parts))
         values, degrees = statistic(part)
-        failed = _by_run(part, "status") == Status.NON_FINITE
+        failed = by_run(part["status"]) == Status.NON_FINITE
         # Independent chi-square variables add, and so do their degrees of freedom. A failed run ends the line.
         sums = shortened(np.where(failed, np.nan, np.where(degrees > 0, values, 0)).sum(axis=0))
         total = shortened(degrees.sum(axis=0))

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from probe_estimation.plots import canvas, selection
 from probe_estimation.results.diagnosis import Diagnosis
 from probe_estimation.results.diagnosis.suspicions import BAND
+from probe_estimation.results.schema import described
 
 SHOWN = 4  # outputs, and as many states
 ROW_HEIGHT = 2.1  # inches
@@ -89,5 +90,5 @@ def _error(ax: Axes, series: xr.Dataset, name: str, title: str) -> None:
     # A wide prior would set the scale.
     if len(x) and 0 < (limit := 1.5 * np.percentile(np.maximum(np.abs(error), reach), 95)) < np.inf:
         ax.set_ylim(-limit, limit)
-    ylabel = canvas.with_unit(f"error of {name}", selection.described(series, "units").get(name))
+    ylabel = canvas.with_unit(f"error of {name}", described(series, "units").get(name))
     canvas.finish(ax, xlabel, ylabel, title)

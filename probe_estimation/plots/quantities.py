@@ -8,9 +8,9 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.plots import selection
 from probe_estimation.results.by_block import rebuilt_space
 from probe_estimation.results.frames import UNCERTAINTIES
+from probe_estimation.results.schema import described, listed
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.rotation import Rotation, Rotations
 from probe_estimation.spaces.space import Block
@@ -74,10 +74,10 @@ class Plotted:
 def named(result: xr.Dataset, dim: str, name: str | None, *, error: bool = False) -> list[Plotted]:
     """Find the quantities that a name stands for: a component, an Euler angle, or a whole block. None is the first."""
     present = np.atleast_1d(result[dim]).tolist()
-    units, angles = selection.described(result, "units"), selection.listed(result, "angles")
+    units, angles = described(result, "units"), listed(result, "angles")
     name = present[0] if name is None else name
     known = {each: [Plotted(each, dim, units.get(each, ""), each in angles)] for each in present}
-    for block, entry in selection.described(result, "blocks").get(dim, {}).items():
+    for block, entry in described(result, "blocks").get(dim, {}).items():
         members = [each for each in entry["components"] if each in present]
         # Only the block that is asked for is rebuilt, since another's space may come from a plugin that is gone.
         if members and not entry["flat"] and str(name).startswith(block):

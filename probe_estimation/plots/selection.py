@@ -1,6 +1,5 @@
 """Taking from any result the part that one axis can show."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.plots.canvas import dashes, with_unit
+from probe_estimation.results.schema import described, listed
 
 NEEDS_STEPS = "Pass what Pipeline.run returned, or a study that was run with keep='trajectories'."
 
@@ -63,11 +63,6 @@ def kind_of_estimate(result: xr.Dataset) -> str:
     return "forecast" if is_forecast(result) else "estimate"
 
 
-def described(result: xr.Dataset, attribute: str) -> dict[str, Any]:
-    """Read an attribute that holds a mapping as JSON."""
-    return json.loads(result.attrs.get(attribute, "{}"))
-
-
 def score_unit(result: xr.Dataset) -> str:
     """Return the unit of a study's errors. They average the key states, so it is known only if those share one."""
     units = {described(result, "units").get(name, "") for name in listed(result, "key_states")}
@@ -79,11 +74,6 @@ def parameter_unit(result: xr.Dataset, name: str) -> str:
     units = described(result, "units")
     of_outputs = {units.get(each, "") for each in np.atleast_1d(result.coords.get("output", []))}
     return of_outputs.pop() if name == "measurement_std" and len(of_outputs) == 1 else units.get(name, "")
-
-
-def listed(result: xr.Dataset, attribute: str) -> list[str]:
-    """Read an attribute that holds a list of names as JSON."""
-    return json.loads(result.attrs.get(attribute, "[]"))
 
 
 def step_axis(result: xr.Dataset) -> tuple[Array, str]:

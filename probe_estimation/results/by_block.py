@@ -1,6 +1,5 @@
 """Getting a model's blocks back from a result, which holds only flat vectors and an attribute that describes them."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,8 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import unknown_name
-from probe_estimation.model.switching import AnyModel
 from probe_estimation.registry import parts
+from probe_estimation.results.schema import check_result, described, listed
 from probe_estimation.spaces.angles import wrap
 from probe_estimation.spaces.rotation import Rotation
 from probe_estimation.spaces.space import Block
@@ -21,21 +20,10 @@ POINTS = {
 }
 
 
-def describe_blocks(model: AnyModel) -> dict[str, Any]:
-    """Return the plain data for a result's attribute ``blocks``."""
-    return {
-        dim: {
-            block.name: {"space": parts.describe("space", block.space), "flat": block.flat, "components": block.names}
-            for block in getattr(names, "blocks", ())
-        }
-        for dim, names in (("state", model.states), ("output", model.outputs))
-    }
-
-
-def _described(result: xr.Dataset, dim: str) -> dict[str, Any]:
+def _held_whole(result: xr.Dataset, dim: str) -> dict[str, Any]:
     """Return the blocks along a dimension that the result, or this selection from it, still holds whole."""
     held = set(result[dim].values.tolist()) if dim in result.dims else set()
-    blocks = json.loads(result.attrs.get("blocks", "{}")).get(dim, {})
+    blocks = described(result, "blocks").get(dim, {})
     return {name: entry for name, entry in blocks.items() if held.issuperset(entry["components"])}
 
 
@@ -60,9 +48,8 @@ def block(result: xr.Dataset, name: str, *, euler: str = "ZYX", degrees: bool = 
         ``quaternion`` (x, y, z, w, with w >= 0) and ``euler``, and likewise ``smoothed_quaternion``,
         ``true_euler`` and so on for each such variable that the result holds.
     """
-    if not isinstance(result, xr.Dataset):
-        raise TypeError(f"result is {type(result).__name__}. Give the xarray.Dataset that run returned.")
-    known = {dim: _described(result, dim) or _singles(result, dim) for dim in POINTS}
+    check_result(result)
+    known = {dim: _held_whole(result, dim) or _singles(result, dim) for dim in POINTS}
     if not (found := {dim: blocks[name] for dim, blocks in known.items() if name in blocks}):
         raise ValueError(unknown_name("block", name, [*known["state"], *known["output"]]))
     for dim, entry in found.items():
@@ -97,7 +84,7 @@ def _rotation_forms(rotvec: xr.DataArray, dim: str, euler: str, degrees: bool) -
 def rotation_columns(result: xr.Dataset) -> dict[str, Array]:
     """Return table columns with each estimated rotation of one run as a quaternion and as yaw, pitch and roll."""
     columns: dict[str, Array] = {}
-    for name, entry in _described(result, "state").items():
+    for name, entry in _held_whole(result, "state").items():
         for variable in ("estimate", "smoothed_estimate"):
             if variable in result and entry["space"] == "rotation":
                 forms = _rotation_forms(result[variable].sel(state=entry["components"]), "state", "ZYX", False)
@@ -113,11 +100,11 @@ def errors(result: xr.Dataset, variable: str = "estimate") -> xr.DataArray:
         return errors(result[[variable, "truth"]].expand_dims("state"), variable).squeeze("state")
     estimate, truth = (each.transpose(..., "state") for each in xr.broadcast(result[variable], result["truth"]))
     names = estimate["state"].values.tolist()
-    values = wrap(estimate.values - truth.values, np.isin(names, json.loads(result.attrs.get("angles", "[]"))))
-    for name, entry in json.loads(result.attrs.get("blocks", "{}")).get("state", {}).items():
+    values = wrap(estimate.values - truth.values, np.isin(names, listed(result, "angles")))
+    for name, entry in described(result, "blocks").get("state", {}).items():
         if entry["flat"] or not set(entry["components"]) & set(names):
             continue
-        if name not in _described(result, "state"):
+        if name not in _held_whole(result, "state"):
             raise ValueError(f"The error of {name!r} needs all of {entry['components']}. Select the whole block.")
         at = [names.index(component) for component in entry["components"]]
         values[..., at] = -Block(name, rebuilt_space(entry["space"]), 0).minus(

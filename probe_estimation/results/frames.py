@@ -11,6 +11,7 @@ import xarray as xr
 
 from probe_estimation.core.control import Array
 from probe_estimation.results.by_block import rotation_columns
+from probe_estimation.results.schema import check_result
 
 # Carrying a table's index through a result, as coordinates that netCDF can store.
 #
@@ -110,8 +111,7 @@ def to_frame(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _check_trajectory(result: xr.Dataset) -> None:
-    if not isinstance(result, xr.Dataset):
-        raise TypeError(f"result is {type(result).__name__}. Give the xarray.Dataset that run returned.")
+    check_result(result)
     if "estimate" not in result or not {"step", "state"} <= set(result.dims):
         raise ValueError(
             "result has no estimate by step and state, so it is no trajectory. For any other dataset, "

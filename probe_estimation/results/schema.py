@@ -17,8 +17,8 @@ from probe_estimation.estimators.particles.filter import SAMPLE_SIZE
 from probe_estimation.estimators.recursion import Status
 from probe_estimation.estimators.reports import COMMON, MATRIX, OUTPUTS, VECTOR, Report, Reports
 from probe_estimation.model.switching import AnyModel
+from probe_estimation.registry import parts
 from probe_estimation.registry.plugins import library_version
-from probe_estimation.results.by_block import describe_blocks
 
 FORMAT_VERSION = 1
 
@@ -83,7 +83,13 @@ def provenance(plugins: Mapping[str, str], angles: tuple[str, ...] | None) -> di
 
 def descriptions(model: AnyModel) -> dict[str, str]:
     """Return the attributes that describe a model's units and blocks, if it has any."""
-    blocks = describe_blocks(model)
+    blocks = {
+        dim: {
+            block.name: {"space": parts.describe("space", block.space), "flat": block.flat, "components": block.names}
+            for block in getattr(names, "blocks", ())
+        }
+        for dim, names in (("state", model.states), ("output", model.outputs))
+    }
     found = {"units": model.units, "blocks": any(blocks.values()) and blocks}
     return {name: as_json(value) for name, value in found.items() if value}
 
@@ -91,3 +97,24 @@ def descriptions(model: AnyModel) -> dict[str, str]:
 def as_json(data: Any) -> str:
     """Write plain data as JSON. Anything else is named, without the address that would differ between processes."""
     return json.dumps(data, default=lambda value: f"<{getattr(value, '__qualname__', type(value).__qualname__)}>")
+
+
+def described(result: xr.Dataset, attribute: str) -> dict[str, Any]:
+    """Read an attribute that holds a mapping as JSON."""
+    return json.loads(result.attrs.get(attribute, "{}"))
+
+
+def listed(result: xr.Dataset, attribute: str) -> list[str]:
+    """Read an attribute that holds a list of names as JSON."""
+    return json.loads(result.attrs.get(attribute, "[]"))
+
+
+def by_run(values: xr.DataArray, *own: str) -> Array:
+    """Return a variable as (run, step, ...), whether or not it has runs."""
+    return (values if "run" in values.dims else values.expand_dims("run")).transpose("run", "step", *own).values
+
+
+def check_result(result: object) -> None:
+    """Refuse anything but a dataset."""
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(f"result is {type(result).__name__}. Give the xarray.Dataset that run returned.")

@@ -1,6 +1,5 @@
 """Scoring runs against their truth, the paper's statistics of a study, and paired comparisons of its pipelines."""
 
-import json
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -47,7 +46,7 @@ def _check_study(results: object) -> None:
     needed = {"rmse", "mean_nees", "worst_status"}
     if not isinstance(results, xr.Dataset) or not needed <= results.keys() or "run" not in results.dims:
         raise ValueError("results has no per-run scores. Pass what Study.run returned: scores need a known truth.")
-    steps, keys = results.attrs.get("steps"), json.loads(results.attrs.get("key_states", "[]"))
+    steps, keys = results.attrs.get("steps"), schema.listed(results, "key_states")
     fewer_steps = steps is not None and "step" in results.coords and results["step"].size <= steps
     if fewer_steps or ("state" in results.coords and not np.isin(keys, results["state"]).all()):
         warn(
@@ -119,15 +118,13 @@ def paired_ratio(
     from scipy.stats import DegenerateDataWarning, bootstrap
 
     _check_study(results)
-    if score not in STATISTICS:
-        raise ValueError(unknown_name("score", score, STATISTICS))
+    checks.choice(score, "score", STATISTICS)
     if "pipeline" not in results.dims or results.sizes["run"] < 2:
         raise ValueError("results needs a pipeline dimension and two or more runs. Select less of the study.")
     most = min(MAX_RESAMPLES, MAX_DRAWS // results.sizes["run"])
     resamples, seed = checks.count(resamples, "resamples", 2, most), checks.count(seed, "seed", minimum=0)
     for name in (pipeline, baseline):
-        if name not in (known := results["pipeline"].values.tolist()):
-            raise ValueError(unknown_name("pipeline", name, known))
+        checks.choice(name, "pipeline", results["pipeline"].values.tolist())
     check_confidence(confidence)
     per_run, reduction = STATISTICS[score]
 
@@ -248,10 +245,10 @@ def _paired(result: Any, truth: Any, prefix: str, keys: tuple[str, ...] | None) 
         held = held.assign_coords(state_other=held["state"].values)
     truth = truth.assign_coords({dim: held[dim].values for dim in {"step", "state"} - truth.indexes.keys()})
     shared = [name for name in held["state"].values.tolist() if name in truth["state"]]
-    blocks = json.loads(held.attrs.get("blocks", "{}")).get("state", {})
+    blocks = schema.described(held, "blocks").get("state", {})
     keys = (
         tuple(name for key in keys or () for name in (blocks[key]["components"] if key in blocks else [key]))
-        or tuple(name for name in json.loads(held.attrs.get("key_states", "[]")) if name in shared)
+        or tuple(name for name in schema.listed(held, "key_states") if name in shared)
         or tuple(shared)
     )
     for name in keys or held["state"].values:

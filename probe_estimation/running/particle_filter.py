@@ -12,7 +12,7 @@ from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.control import State
 from probe_estimation.estimators.particles.filter import ASTRAY, Particles
 from probe_estimation.estimators.particles.likelihood import REASONS, Refusal
-from probe_estimation.estimators.recursion import state_space
+from probe_estimation.estimators.recursion import states_space
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.switching import AnyModel, SwitchingModel
 from probe_estimation.running.pipeline import Filter
@@ -80,7 +80,7 @@ class ParticleFilter(Filter):
         if refusal := Refusal(state["refusal"].max()):
             state["refusal"][...] = Refusal.NONE  # A live filter has left that reading out, and can go on.
             raise ValueError(f"A particle filter cannot form a likelihood, because {REASONS[refusal]}")
-        notices = {"collapse": self._collapse(state_space(equations).names, state)}
+        notices = {"collapse": self._collapse(states_space(equations).names, state)}
         if (lost := state["lost"][state["lost"] < 1 - 1e-9].max(initial=0.0)) > TOLERATED_LOSS:
             notices["lost"] = (
                 f"The model was not finite at {lost:.0%} of the particles' weight, and those were dropped. "

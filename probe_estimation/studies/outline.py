@@ -1,7 +1,6 @@
 """The shape of a study's result, known before any of it is computed."""
 
 import functools
-import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -35,12 +34,12 @@ class Outline:
         """The variables that pieces fill."""
         if self.skeleton.attrs["keep"] == "scores":
             return SCORES
-        return (*TRAJECTORIES, "truth", "measurement", *json.loads(self.skeleton.attrs.get("extras", "[]")), *SCORES)
+        return (*TRAJECTORIES, "truth", "measurement", *schema.listed(self.skeleton, "extras"), *SCORES)
 
     @functools.cached_property
     def declared(self) -> dict[str, Report]:
         """The declaration of every variable. Those of registered estimators are kept in the attribute ``reports``."""
-        own = json.loads(self.skeleton.attrs.get("reports", "{}")).items()
+        own = schema.described(self.skeleton, "reports").items()
         reports = {name: Report(meaning, tuple(dims), _TYPES[kind]) for name, (meaning, dims, kind) in own}
         return schema.VARIABLES | schema.by_step(reports)
 
@@ -77,7 +76,7 @@ class Outline:
         )
 
 
-def described(reports: Reports) -> dict[str, Any]:
+def reports_attribute(reports: Reports) -> dict[str, Any]:
     """Return the plain data for the attribute ``reports``."""
     own = {name: each for name, each in reports.items() if name not in schema.VARIABLES}
     return {name: (each.meaning, each.dims, each.dtype.__name__) for name, each in own.items()}

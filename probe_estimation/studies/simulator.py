@@ -13,11 +13,11 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
 from probe_estimation.core.checks import frozen
 from probe_estimation.core.control import Array
-from probe_estimation.core.errors import unknown_name, warn
+from probe_estimation.core.errors import warn
 from probe_estimation.data.clock import time_column
 from probe_estimation.data.labels import without
 from probe_estimation.data.schedule import schedule
-from probe_estimation.estimators.recursion import outputs_space, state_space
+from probe_estimation.estimators.recursion import outputs_space, states_space
 from probe_estimation.estimators.simulation import SimulationStep, apply_matrix, check_drawable, markov_chain
 from probe_estimation.model.augmented import augmented, extended, numbers
 from probe_estimation.model.gaussian import Gaussian
@@ -87,10 +87,8 @@ class Simulator:
     ) -> None:
         self.scenario = scenario
         (true_start, prior), carried = starts(scenario), _true_uncertainties(scenario)
-        self.prior, self.true_start = (
-            extended(prior, scenario.model),
-            extended(true_start, truth_model(scenario), carried),
-        )
+        self.prior = extended(prior, scenario.model)
+        self.true_start = extended(true_start, truth_model(scenario), carried)
         self.model = self.true_model = augmented(scenario.model, self.prior.names)
         check_memory(
             runs * bytes_per_run(scenario.steps, len(self.prior.mean), len(scenario.model.outputs or "z")),
@@ -184,8 +182,7 @@ def drop_chances(dropout: Any, outputs: ProductSpace) -> dict[Block, float]:
     names = [block.name for block in outputs.blocks]
     given = dropout if isinstance(dropout, Mapping) else dict.fromkeys(names, dropout)
     for name, chance in given.items():
-        if name not in names:
-            raise ValueError(f"dropout: {unknown_name('output', name, names)}")
+        checks.choice(name, "output", names, "dropout")
         if checks.number(chance, "dropout", minimum=0) > 1:
             raise ValueError(f"dropout is {chance!r}. Give the chance that a reading is lost, from 0 to 1.")
     return {block: given.get(block.name, 0.0) for block in outputs.blocks} if any(given.values()) else {}
@@ -202,7 +199,7 @@ def _true_uncertainties(scenario: Scenario) -> dict[str, Uncertain]:
 
 def _spaces(equations: Equations) -> tuple[ProductSpace, ProductSpace]:
     plain = {name: bound.equation for name, bound in equations.items()}
-    return state_space(plain), outputs_space(plain)
+    return states_space(plain), outputs_space(plain)
 
 
 def simulate(

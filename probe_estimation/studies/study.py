@@ -30,7 +30,7 @@ from probe_estimation.running.pipeline import Filter
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
 from probe_estimation.studies.entrant import SCORES, Entry, entrants
-from probe_estimation.studies.outline import Outline, described, place
+from probe_estimation.studies.outline import Outline, place, reports_attribute
 from probe_estimation.studies.piece import Piece, completed
 from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
 from probe_estimation.studies.simulator import (
@@ -194,8 +194,7 @@ class Study(Listed):
             the setups' parameters as coordinates. Trajectories add what `Pipeline.run` gives, with
             ``nees``, ``truth`` and ``measurement``, and ``true_mode`` if the truth switches.
         """
-        if keep not in KEEP:
-            raise ValueError(unknown_name("keep=", keep, KEEP))
+        checks.choice(keep, "keep=", KEEP)
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(
                 f"executor is {executor!r}. Give a concurrent.futures executor, or a dask.distributed.Client."
@@ -303,7 +302,7 @@ class Plan:
         attributes |= schema.descriptions(model)
         if times is None and same_times and first.scenario.start_time:  # Nothing else tells a forecast of it.
             attributes["start_time"] = (first.log.rows["t"] - first.log.rows["dt"])[0, 0]
-        optional = {"extras": extras, "reports": described(own), "dropout": self._study.dropout}
+        optional = {"extras": extras, "reports": reports_attribute(own), "dropout": self._study.dropout}
         optional["smooth"] = {label: entry.smooth for label, entry in self._entries.items() if entry.smooth}
         optional["own_models"] = [label for label, entry in self._entries.items() if entry.model is not None]
         optional["true_modes"] = getattr(first.true_model, "mode_names", None)

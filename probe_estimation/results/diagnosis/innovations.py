@@ -4,7 +4,6 @@ With the default ``keep``, a result holds each row's NIS, e' S^-1 e, and not the
 came alone, the NIS says all. For readings that came together, a steady S is recovered from many rows' NIS.
 """
 
-import json
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.special import chdtr, chdtri
 
 from probe_estimation.core.control import Array
 from probe_estimation.results.frames import deviations
+from probe_estimation.results.schema import by_run, described
 
 MAX_TOGETHER = 12  # S has q (q + 1) / 2 unknown entries, so it is not recovered for more outputs than this.
 ROWS_FITTED = 2000
@@ -33,11 +33,6 @@ class Innovations(NamedTuple):
     gate: float
 
 
-def by_run(values: xr.DataArray, *own: str) -> Array:
-    """Return a variable as (run, step, ...), whether or not it has runs."""
-    return (values if "run" in values.dims else values.expand_dims("run")).transpose("run", "step", *own).values
-
-
 def standardized(result: xr.Dataset) -> Innovations:
     """Standardise the innovations of a run or a batch."""
     raw, nis = by_run(result["innovation"], "output"), by_run(result["nis"])
@@ -55,7 +50,7 @@ def standardized(result: xr.Dataset) -> Innovations:
             found[cells], misfit.flat[rows] = _from_nis(flat[cells], sums[rows])
 
     # A gate cuts off the tails, so what passes it is smaller than the filter expected.
-    gate = json.loads(result.attrs.get("pipeline", "{}")).get("gate") or 1.0
+    gate = described(result, "pipeline").get("gate") or 1.0
     degrees = np.ones(raw.shape[-1]) if by_output else np.arange(1, raw.shape[-1] + 1)
     passed = chdtr(degrees + 2, chdtri(degrees, 1 - gate)) / gate
     values = np.where(rejected, np.nan, values) / np.sqrt(passed[present.sum(axis=-1, keepdims=True) - 1])

@@ -1,6 +1,5 @@
 """Putting a result to the tests, and saying in sentences what they found."""
 
-import json
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -16,9 +15,10 @@ from probe_estimation.estimators.recursion import Status
 from probe_estimation.model.units import split_name
 from probe_estimation.results import by_block
 from probe_estimation.results.diagnosis.columns import Columns, Reader, reference_columns
-from probe_estimation.results.diagnosis.innovations import Innovations, by_run, standardized
+from probe_estimation.results.diagnosis.innovations import Innovations, standardized
 from probe_estimation.results.diagnosis.suspicions import BAND, of_output, of_shared_rows, of_state
 from probe_estimation.results.frames import deviations
+from probe_estimation.results.schema import by_run, check_result, listed
 
 FALSE_ALARMS = 0.02  # The chance that a right model is given any problem. All the tests of a log share it equally.
 MEASURES = ["readings", "size", "bias", "autocorrelation", "outliers", "input_correlation"]
@@ -127,8 +127,7 @@ def diagnose(result: xr.Dataset, inputs: Any = None, reference: Any = None, *, t
 
 def _rows_of(result: Any) -> xr.Dataset:
     """Check a result, and leave out its prior."""
-    if not isinstance(result, xr.Dataset):
-        raise TypeError(f"result is {type(result).__name__}. Give the xarray.Dataset that run returned.")
+    check_result(result)
     if not {"innovation", "nis", "gated", "status"} <= result.keys() or not {"step", "output", "state"} <= {
         *result.dims
     }:
@@ -146,18 +145,14 @@ def _rows_of(result: Any) -> xr.Dataset:
     return result.isel(step=slice(int(result["step"].values[0] == 0), None))
 
 
-def _listed(rows: xr.Dataset, attribute: str) -> list[str]:
-    return json.loads(rows.attrs.get(attribute, "[]"))
-
-
 def _is_gaussian(rows: xr.Dataset, output: str) -> bool:
     """Tell whether the filter expected Gaussian readings. One of modes or of particles may expect outliers."""
     others = {"mode_probability", "effective_sample_size"} & rows.keys()
-    return not others and output not in _listed(rows, "noise_distributions")
+    return not others and output not in listed(rows, "noise_distributions")
 
 
 def _inputs(inputs: Any, rows: xr.Dataset, times: str | None) -> Columns:
-    own = _listed(rows, "inputs")
+    own = listed(rows, "inputs")
     # A log also holds readings, and perhaps true states, with which even a right model's innovations are correlated.
     barred = {times, *rows["output"].values, *rows["state"].values}
 

@@ -304,10 +304,8 @@ class Stepper:
         if self.outputs and outputs != self.outputs:
             raise ValueError(f"measurement now returns {len(outputs)} output(s), not {len(self.outputs)}. Start anew.")
         if not self.outputs:
-            blank, size = (
-                _buffers(problem, (*problem.findings, *EXPECTED)),
-                next(iter(problem.plain.values())).noise_size,
-            )
+            blank = _buffers(problem, (*problem.findings, *EXPECTED))
+            size = next(iter(problem.plain.values())).noise_size
             self.outputs, self.z, self._noise = outputs, Vector(len(outputs), gaps=True), np.zeros((1, size, size, 1))
             self.findings = {name: self.findings.get(name, blank[name]) for name in problem.findings}
             self._expected = {name: blank[name] for name in EXPECTED}
