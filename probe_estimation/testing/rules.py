@@ -115,12 +115,16 @@ def _check_affine(rule: Any, n: int) -> None:
     # One output, fewer than the states and more: a transposition cannot hide in a square shape.
     for q in sorted({1, 2, n + 1}):
         matrix, offset = _directions(n, q), np.linspace(0.5, 1.5, q)
-        bench = Bench(lambda x, matrix=matrix, offset=offset: matrix @ x + offset, n)
+        bench = Bench(functools.partial(_affine, matrix, offset), n)
         for label, case in _beliefs(n).items():
             cross = case["factor"] @ case["factor"].T @ matrix.T
             exact = {"mean": matrix @ case["mean"] + offset, "cross-covariance": cross, "covariance": matrix @ cross}
             with claim(rule, f"exact on affine maps ({label})") as affine:
                 affine.close(bench.run(functools.partial(_as_given, rule), case), exact)
+
+
+def _affine(matrix: Array, offset: Array, x: Array) -> Array:
+    return matrix @ x + offset
 
 
 def _check_admissible(rule: Any, n: int) -> None:
@@ -150,7 +154,7 @@ def _check_degree(rule: Any, n: int, degree: int) -> None:
     """Try powers of a'x. They span all polynomials, so a rule that misses any misses these for almost every a."""
     directions = _directions(n, 3)
     for power in range(2, degree + 1):
-        bench = Bench(lambda x, power=power: (directions @ x) ** power, n)
+        bench = Bench(functools.partial(_power, directions, power), n)
         for label, case in _beliefs(n).items():
             centers, spreads = directions @ case["mean"], np.linalg.norm(directions @ case["factor"], axis=1)
             exact = sum(
@@ -160,3 +164,7 @@ def _check_degree(rule: Any, n: int, degree: int) -> None:
             name = f"mean of a polynomial of degree {power}"
             with claim(rule, f"exact to its declared degree, {degree} ({label})") as declared:
                 declared.close({name: bench.run(functools.partial(_as_used, rule), case)["mean"]}, {name: exact})
+
+
+def _power(directions: Array, power: int, x: Array) -> Array:
+    return (directions @ x) ** power
