@@ -181,6 +181,7 @@ def _augmented_mode(mode: Model, own: Names, shared: Uncertainties) -> Model:
         layout = attrs.evolve(layout, own_noise=_size_of_w(mode, own))
 
     transition = _wrapped(_transition, layout, mode.transition, wants, "x", *drifts, dt=default_step(mode.transition))
+    transition.declared = mode  # A drift names dt, which says nothing of whether the model's own functions use it.
     wants = named_arguments(mode.measurement, "measurement")
     measurement = _wrapped(_measurement, layout, mode.measurement, wants, "x")
 

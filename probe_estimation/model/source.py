@@ -290,6 +290,7 @@ def counts_steps(model: AnyModel) -> bool:
     """Tell whether a model takes any step for a whole one, so that splitting a step in two adds noise or motion."""
 
     def counts(mode: Model) -> bool:
+        mode = getattr(mode.transition, "declared", mode)
         wants, noise = named_arguments(mode.transition, "transition"), mode.process_noise
         if "dt" in _noise_arguments(noise):
             return False

@@ -19,6 +19,7 @@ import numpy as np
 from probe_estimation.compiler.bytecode import module_of, package_of
 from probe_estimation.compiler.purity import Snapshot
 from probe_estimation.model.model import Model
+from probe_estimation.model.switching import uncertain_parameters
 from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.problem.traces.trace import Trace
 from probe_estimation.studies.entrant import Entry, entrants
@@ -42,6 +43,8 @@ def _descriptions(setups: Sequence[Setup], entries: Sequence[Entry]) -> Iterator
     for setup in setups:
         yield from _Description((setup.scenario, setup.parameters)).words()
         simulator = Simulator(setup.scenario)
+        if uncertain_parameters(setup.scenario.true_model or setup.scenario.model):  # No graph need hold their sizes.
+            yield from _Description(simulator.true_start).words()
         for bound in dict.fromkeys([*simulator.equations.values(), *simulator.true_equations.values()]):
             yield from _equation(bound)
         for entrant in entrants([entry for entry in entries if entry.model is not None], simulator):

@@ -242,6 +242,7 @@ def test_each_model_of_a_batch_starts_from_its_own_value():
 
 
 @pytest.mark.parametrize("states", [["angle", "rate"], None])
+@pytest.mark.filterwarnings("ignore:A late reading falls inside")  # The pendulum's own noise does not use dt.
 def test_a_live_filter_and_a_forecast_carry_the_parameters(states):
     model, times = pendulum(states=states), 0.1 * np.arange(1, 6)
     live = pickle.loads(pickle.dumps(EKF.start(model, PRIOR, engine="numpy", window=1.0)))
@@ -365,3 +366,10 @@ def test_a_likelihood_follows_the_sizes_and_the_models_own_noise():
     changed = offset_level(pe.Uncertain(0.5, 2.0, time_constant=3.0)).with_parameters(process_noise=0.3)
     expected = EKF.run(changed, Z, start, engine="numpy").log_likelihood.sum()
     assert pe.log_likelihood(EKF, model, Z, start, parameters=list(values))(values) == pytest.approx(expected)
+
+
+def test_a_drift_does_not_hide_that_the_model_counts_its_steps():
+    live = EKF.start(offset_level(pe.Uncertain(0.0, walk=0.1)), pe.Gaussian(0, 1), window=5.0, engine="numpy")
+    live.predict()
+    with pytest.warns(pe.EstimationWarning, match="whole step"):
+        live.update(1.0, time=0.5)

@@ -116,3 +116,16 @@ def test_tables_agree_on_their_columns_where_the_model_names_none():
     still, prior = attrs.evolve(CART, transition=lambda x: x, process_noise=0), pe.Gaussian([0, 0], 1)
     assert_allclose(CKF.run(still, z, prior, noise=noise, **NUMPY).estimate[1], [1, 2])
     assert_allclose(CKF.run(still, [z, z[["b", "a"]]], prior, noise=2, **NUMPY).estimate[:, 1], [[1, 8 / 3]] * 2)
+
+
+def test_a_store_knows_how_far_the_truth_draws_a_parameter(tmp_path):
+    def run(std):
+        # A parameter that is a size cannot be a symbol, so the graphs hold none of the parameters.
+        functions = lambda x, p: x * np.ones(p.size), lambda x, p: x * np.ones(p.size) + p.bias
+        model = pe.Model(*functions, 0.1, 0.5, states=["level"], parameters={"size": 1, "bias": 0.0})
+        scenario = pe.Scenario(model, [0], 1, 2, true_model=model.with_parameters(bias=pe.Uncertain(0, std)))
+        return pe.Study(scenario, {"a": CKF}, runs=2).run(store=tmp_path / "store", **NUMPY)
+
+    assert_allclose(run(0.1).rmse, run(0.1).rmse)
+    with pytest.raises(ValueError, match="another study"):
+        run(3)

@@ -53,8 +53,8 @@ class Reader:
                 steps = result["step"].values
                 if np.isin(steps[steps <= result.coords.get("length", steps).max().item()], table["step"]).all():
                     table = table.reindex(step=np.arange(1, steps.max() + 1))
-            runs = result["run"] if "run" in result.indexes else None
-            table = labels.aligned(result=runs, **{self.argument: table})[0][self.argument]
+            leader = result["run"] if "run" in result.indexes else None
+            table = labels.aligned(result=leader, **{self.argument: table})[0][self.argument]
         given = _labels(table)
         if not (names := self.choose(given)) and given:
             return {}
