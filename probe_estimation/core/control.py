@@ -4,9 +4,9 @@ Python's `while` and `if` need a value to decide on, and a symbol has none. On n
 here are those very statements. While an engine traces, they hand over to its recorder.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,52 +16,8 @@ Array = np.ndarray[Any, Any]
 State = dict[str, Any]
 
 
-class Recorder(Protocol):
-    """What an engine provides while it traces. Each method records the function of the same name."""
-
-    precision: type
-
-    def keeps_whole(self, *arrays: Any) -> bool:
-        """Tell whether any of these arrays is too large to unroll."""
-
-    def identical(self, a: Array, b: Array) -> bool:
-        """Tell whether two arrays are known to be equal, because they were computed in the same way."""
-
-    def array(self, values: Any) -> Array:
-        """See `as_array`."""
-
-    def iterate(self, step: Callable[[State], tuple[State, Any]], state: State, limit: int, start: Any) -> State:
-        """See `iterate`."""
-
-    def each(self, step: Callable[[State], State], items: State, chosen: Array) -> State:
-        """See `each`."""
-
-    def stacked(self, function: Callable[[State], State], items: State) -> State:
-        """See `stacked`."""
-
-    def across(self, function: Callable[[State], State], items: State) -> State | None:
-        """See `across`. This may decline."""
-
-    def take(self, array: Array, position: Any) -> Any:
-        """See `item_of`."""
-
-    def replaced(self, array: Array, position: Any, item: Any) -> Array:
-        """See `replaced`."""
-
-    def padded(self, array: Array, slots: int) -> Array:
-        """See `padded`."""
-
-    def read(self, rows: Any, positions: Any) -> Array:
-        """See `Rows.read`."""
-
-    def leading_columns(self, blocks: Sequence[Array], count: int) -> Array:
-        """See `linalg.leading_columns`."""
-
-    def solve_lower(self, factor: Array, right: Array, transposed: bool) -> Array:
-        """See `linalg.solve_lower`."""
-
-
-recorder: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+# The compiler's `Recorder`, while it traces. Each of its methods records the function of the same name.
+recorder: ContextVar[Any] = ContextVar("recorder", default=None)
 
 
 def as_array(values: Any) -> Array:
@@ -75,7 +31,7 @@ def is_traced(values: Any) -> bool:
     return (values if hasattr(values, "dtype") else np.asarray(values)).dtype.hasobject
 
 
-def keeps_whole(*arrays: Any) -> Recorder | None:
+def keeps_whole(*arrays: Any) -> Any:
     """Return the recorder, if one is tracing and any of these arrays is too large for it to unroll."""
     tracer = recorder.get()
     return tracer if tracer is not None and any(map(is_traced, arrays)) and tracer.keeps_whole(*arrays) else None

@@ -14,7 +14,7 @@ from probe_estimation.core.control import Array
 from probe_estimation.data.clock import kind_of
 from probe_estimation.data.labels import column_labels
 from probe_estimation.data.log import Log
-from probe_estimation.estimators.reports import Reports
+from probe_estimation.estimators.protocol import Reports
 
 _TABLES = (pd.DataFrame, xr.Dataset, dict)
 

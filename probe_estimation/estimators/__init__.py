@@ -3,9 +3,8 @@
 from probe_estimation.core.belief import nis_and_likelihood
 from probe_estimation.core.control import across, when
 from probe_estimation.core.random_numbers import mirrored_normals, seeded
-from probe_estimation.estimators.protocol import Estimator, Findings
+from probe_estimation.estimators.protocol import Estimator, Findings, Report
 from probe_estimation.estimators.recursion import with_noise
-from probe_estimation.estimators.reports import Report
 
 __all__ = [
     "Estimator",

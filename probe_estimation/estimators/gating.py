@@ -8,9 +8,16 @@ import numpy as np
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, each
 from probe_estimation.estimators.kalman import Kalman
-from probe_estimation.estimators.protocol import Estimator, Findings, Reading, chi_square_quantiles
+from probe_estimation.estimators.protocol import (
+    OUTPUTS,
+    Estimator,
+    Findings,
+    Reading,
+    Report,
+    Reports,
+    chi_square_quantiles,
+)
 from probe_estimation.estimators.recursion import with_fields
-from probe_estimation.estimators.reports import OUTPUTS, Report, Reports
 from probe_estimation.model.equation import Context
 from probe_estimation.spaces.product import ProductSpace
 

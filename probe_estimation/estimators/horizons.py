@@ -9,8 +9,8 @@ import numpy as np
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import State, each, item_of, padded, replaced, when
 from probe_estimation.core.trees import leaves, rebuilt
+from probe_estimation.estimators.protocol import OUTPUTS, Report
 from probe_estimation.estimators.recursion import named, row_context, typed_state, with_numbers
-from probe_estimation.estimators.reports import OUTPUTS, Report
 from probe_estimation.model.equation import Equation
 
 HORIZONS = {

@@ -17,8 +17,7 @@ from probe_estimation.core.linalg import triangularize
 from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
 from probe_estimation.estimators.mixture.filter import COMPONENTS
-from probe_estimation.estimators.protocol import Estimator, Findings, Reading
-from probe_estimation.estimators.reports import Report, Reports
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading, Report, Reports
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.switching import SwitchingModel
 from probe_estimation.spaces.product import ProductSpace

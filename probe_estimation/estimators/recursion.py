@@ -17,8 +17,7 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, State, when
 from probe_estimation.core.linalg import all_finite, lower
 from probe_estimation.core.trees import leaves, mapped, rebuilt
-from probe_estimation.estimators.protocol import Estimator, Findings, Reading
-from probe_estimation.estimators.reports import COMMON
+from probe_estimation.estimators.protocol import COMMON, Estimator, Findings, Reading
 from probe_estimation.estimators.rule_limits import widest_after
 from probe_estimation.model.equation import Context, Equation, Evaluator
 from probe_estimation.spaces.product import ProductSpace

@@ -19,7 +19,7 @@ from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import lower
 from probe_estimation.core.moments import MomentRule
 from probe_estimation.core.trees import leaves
-from probe_estimation.estimators.reports import Reports
+from probe_estimation.estimators.protocol import Reports
 from probe_estimation.estimators.rule_limits import rounding_notice, traits_of
 from probe_estimation.model.equation import Context, Step
 from probe_estimation.model.flow.equation import Flow

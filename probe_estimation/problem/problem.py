@@ -12,9 +12,8 @@ from probe_estimation.config.base import FilterConfig, check_size
 from probe_estimation.core.belief import Belief
 from probe_estimation.data.log import Log
 from probe_estimation.estimators.imm import one_mode_notice
-from probe_estimation.estimators.protocol import Estimator
+from probe_estimation.estimators.protocol import COMMON, Estimator, Report
 from probe_estimation.estimators.recursion import FilterStep, initial_state, outputs_space, with_fields
-from probe_estimation.estimators.reports import COMMON, Report
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.signature import NOISE_OF
 from probe_estimation.model.source import state_space

@@ -14,8 +14,8 @@ from probe_estimation.estimators.horizons import HORIZONS
 from probe_estimation.estimators.imm import MODE_PROBABILITY
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.particles.filter import SAMPLE_SIZE
+from probe_estimation.estimators.protocol import COMMON, MATRIX, OUTPUTS, VECTOR, Report, Reports
 from probe_estimation.estimators.recursion import Status
-from probe_estimation.estimators.reports import COMMON, MATRIX, OUTPUTS, VECTOR, Report, Reports
 from probe_estimation.model.switching import AnyModel
 from probe_estimation.registry import parts
 from probe_estimation.registry.plugins import library_version

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from probe_estimation.core.control import Array
-from probe_estimation.estimators.reports import Report, Reports
+from probe_estimation.estimators.protocol import Report, Reports
 from probe_estimation.results import schema
 from probe_estimation.studies.entrant import SCORES
 from probe_estimation.studies.piece import SIMULATED, TRAJECTORIES

@@ -12,7 +12,7 @@ import numpy as np
 
 from probe_estimation.compiler.layout import Arrays
 from probe_estimation.core.control import Array
-from probe_estimation.estimators.reports import COMMON
+from probe_estimation.estimators.protocol import COMMON
 from probe_estimation.model.scenario import Scenario
 from probe_estimation.problem.scan import scan_together, usable_cores
 from probe_estimation.results.health import largest_share

@@ -19,7 +19,7 @@ from probe_estimation.core.capacity import check_memory, physical_memory
 from probe_estimation.core.errors import unknown_name, warn
 from probe_estimation.core.listing import Listed, Listing
 from probe_estimation.core.progress import progress_bar
-from probe_estimation.estimators.reports import COMMON, Report
+from probe_estimation.estimators.protocol import COMMON, Report
 from probe_estimation.model.scenario import Scenario, starts
 from probe_estimation.model.switching import SwitchingModel, uncertain_parameters
 from probe_estimation.problem.scan import Engine, check_engine

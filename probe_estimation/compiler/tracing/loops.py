@@ -1,15 +1,17 @@
 """Recording the loops of `core.control`. Each body is traced once."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.graph.nodes import Loop, LoopVariable, Node, Op, Value, View, in_order
+from probe_estimation.compiler.graph.nodes import PRIMITIVES, Loop, LoopVariable, Node, Op, Value, View, in_order
 from probe_estimation.compiler.tracing.arrays.movement import concatenated, item_at
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
 from probe_estimation.compiler.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
+from probe_estimation.compiler.tracing.formula import columns_of, rows_of
 from probe_estimation.compiler.tracing.symbol import Symbol, active, value_of
 from probe_estimation.core.control import State
 
@@ -186,3 +188,38 @@ def _check_alike(after: State, before: State) -> None:
     shapes = {name: np.shape(value) for name, value in before.items()}
     if {name: np.shape(value) for name, value in after.items()} != shapes:
         raise ValueError(f"A loop's step changed the keys or shapes of its state. Return the same ones: {shapes}.")
+
+
+LARGEST_ITEM = 64  # numbers. Beyond that, an item's own matrices are better kept whole.
+
+
+def across(function: Callable[[State], State], items: State) -> State | None:
+    """Trace the function on single numbers, then repeat each operation on rows. Return None if it loops or calls."""
+    tracer, count = active(), next(iter(items.values())).shape[-1]
+    if sum(values.size for values in items.values()) > LARGEST_ITEM * count:
+        return None
+    graph, rows = tracer.graph, {name: columns_of(whole(each.reshape(-1, count).T)) for name, each in items.items()}
+    with graph.scope(repeats=True), tracer.unrolled():
+        depth = graph.unique(Op.COUNTER).depth
+        arguments = {name: [graph.unique(Op.ARGUMENT) for _ in row] for name, row in rows.items()}
+        item = {name: array_of(arguments[name], values.shape[:-1])[()] for name, values in items.items()}
+        found = {name: (np.shape(result), values_of(result)) for name, result in function(item).items()}
+
+    varying: dict[Any, Value] = dict(zip(*(itertools.chain(*each.values()) for each in (arguments, rows)), strict=True))
+    results = [value for _, values in found.values() for value in values]
+    roots = [value for value in results if isinstance(value, Node)]
+    for node in in_order(roots, set(varying), lambda node: node.depth >= depth):
+        operands = [varying.get(each, each) for each in node.operands]
+        if node.op in PRIMITIVES:
+            varying[node] = graph.apply(node.op, *operands)
+        elif node.op == Op.LOAD:
+            view = node.detail._replace(shape=(count,), strides=(0,))
+            varying[node] = graph.load(node.operands[0], view, *map(graph.operand, operands[1:]))
+        else:
+            return None
+    block = rows_of([varying.get(value, value) for value in results], count)
+    stops = itertools.accumulate(math.prod(shape) for shape, _ in found.values())
+    return {
+        name: block[stop - len(values) : stop].reshape(*shape, count)
+        for (name, (shape, values)), stop in zip(found.items(), stops, strict=True)
+    }

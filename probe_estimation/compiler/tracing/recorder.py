@@ -10,8 +10,8 @@ import numpy as np
 from probe_estimation.compiler.graph.builder import Graph, GraphTooLargeError
 from probe_estimation.compiler.graph.nodes import Node
 from probe_estimation.compiler.graph.routines import Lanes
-from probe_estimation.compiler.tracing import across, loops
-from probe_estimation.compiler.tracing.arrays import dispatch, indexing, matrices, triangles
+from probe_estimation.compiler.tracing import loops
+from probe_estimation.compiler.tracing.arrays import dispatch, indexing, matrices
 from probe_estimation.compiler.tracing.arrays.unrolled import traced
 from probe_estimation.compiler.tracing.arrays.whole import Whole, settled, whole
 from probe_estimation.compiler.tracing.symbol import NeedsValueError, Symbol, refuse
@@ -26,7 +26,7 @@ def _refuse_to_decide(_: Symbol) -> bool:
 
 
 class Recorder:
-    """Builds a graph from what is called while it is active. See `core.control.Recorder`.
+    """Builds a graph from what is called while it is active. `core.control` hands its calls over to it.
 
     Parameters
     ----------
@@ -81,7 +81,7 @@ class Recorder:
         finally:
             self.largest_unrolled, self.unrolls_all = before
 
-    across = staticmethod(across.across)
+    across = staticmethod(loops.across)
     apply_ufunc, apply_function = staticmethod(dispatch.apply_ufunc), staticmethod(dispatch.apply_function)
     index, assigned = staticmethod(indexing.index), staticmethod(indexing.assigned)
     take, replaced, read = staticmethod(indexing.take), staticmethod(indexing.replaced), staticmethod(indexing.read)
@@ -118,7 +118,7 @@ class Recorder:
 
     def leading_columns(self, blocks: Sequence[Array], count: int) -> Any:
         """Record `core.linalg.leading_columns` as one operation."""
-        return settled(triangles.leading_columns([whole(block) for block in blocks], count))
+        return settled(matrices.leading_columns([whole(block) for block in blocks], count))
 
     def solve_lower(self, factor: Array, right: Array, transposed: bool) -> Any:
         """Record `core.linalg.solve_lower` as one operation."""

@@ -19,8 +19,7 @@ from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.attempts import Attempt, Conditioning, Predicting
 from probe_estimation.estimators.mixture.components import Component, count_of, packed, reduced
 from probe_estimation.estimators.mixture.splitting import PIECES, Bend, split
-from probe_estimation.estimators.protocol import Estimator, Findings, Reading
-from probe_estimation.estimators.reports import MATRIX, VECTOR, Report
+from probe_estimation.estimators.protocol import MATRIX, VECTOR, Estimator, Findings, Reading, Report
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
 

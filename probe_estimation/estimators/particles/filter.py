@@ -14,8 +14,7 @@ from probe_estimation.core.trees import Tree, mapped
 from probe_estimation.estimators.imm import MODE_PROBABILITY
 from probe_estimation.estimators.particles import cloud, tempering
 from probe_estimation.estimators.particles.likelihood import Refusal, Weighed, bends_its_noise, weighed
-from probe_estimation.estimators.protocol import Estimator, Findings, Reading
-from probe_estimation.estimators.reports import Report, Reports
+from probe_estimation.estimators.protocol import Estimator, Findings, Reading, Report, Reports
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.spaces.product import ProductSpace
 
