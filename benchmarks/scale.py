@@ -46,7 +46,7 @@ def paper():
         (steps, times[workers]), memory = isolated(whole_paper, workers, cores=workers)
         ratio = steps / times[workers] / workers / max(before, _filterpy_rate())
         row(workers, f"{steps:,}", times[workers], memory, ratio, f"{at_least(ratio, 300)}; {at_least(ratio, 1000)}")
-    row("2 against 1", "", "", "", times[1] / times[2], at_least(times[1] / times[2], 1.7))
+    row("2 against 1", "", "", "", times[1] / times[2], at_least(times[1] / times[2], 1.85))
 
 
 def scaling():

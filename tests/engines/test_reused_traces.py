@@ -1,5 +1,7 @@
 """A trace is the user's function for the present parameters, and also on a path that no sample takes."""
 
+import dataclasses
+import enum
 import functools
 import types
 import weakref
@@ -57,3 +59,20 @@ WEAR = weakref.WeakKeyDictionary(GRIPS)
 def test_an_object_is_found_by_its_identity_or_its_class_on_a_rare_path(gain):
     model = pe.Model(lambda x: x * gain() if x[0] > 50 else x + 99, lambda x: x, 0, 1)
     assert EKF.run(model, [float("nan")] * 2, PRIOR, engine="numpy").covariance[2] == pytest.approx(4)
+
+
+def test_an_enums_value_still_equals_an_object_outside_it():
+    @dataclasses.dataclass(frozen=True)
+    class Gear:
+        ratio: float
+
+    class Gears(enum.Enum):
+        LOW = Gear(2.0)
+
+    chosen = Gear(2.0)
+    model = pe.Model(lambda x: x + 100, lambda x: x * (2 if x[0] > 50 and Gears.LOW.value == chosen else 1), 0, 1)
+    run = lambda model: pe.Pipeline("ckf").run(model, [float("nan")], pe.Gaussian(0, 1), keep="predicted_measurement")
+    with pytest.warns(pe.EstimationWarning, match="inside an Enum"):
+        assert run(model).predicted_measurement[1] == pytest.approx(200)
+    reading_only = pe.Model(lambda x: x + 100, lambda x: x * Gears.LOW.value.ratio, 0, 1)
+    assert run(reading_only).predicted_measurement[1] == pytest.approx(200)

@@ -110,7 +110,7 @@ def _bitwise(logical: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return operation
 
 
-def _recording(op: str) -> Callable[..., Any]:
+def _recording(op: Op) -> Callable[..., Any]:
     return lambda *operands: primitive(op, *operands)
 
 

@@ -54,6 +54,7 @@ class Twins:
         self._twins: dict[int, Any] = {}
         self._originals: dict[int, Any] = {}  # by the id of the twin. Holding both keeps either id from being reused.
         self._attributes: dict[int, Any] = {}  # the values in twin objects, which get their own twins when read
+        self._in_enums: set[type] = set()  # the user's classes that are values of an Enum, which cannot be copied
         self._unfinished: list[Callable[[], None]] = []
         self._watched: list[tuple[str, Callable[[], dict[Any, Any]], dict[Any, Any]]] = []
         self.pair(builtins.__import__, lambda *args, **named: self.of(__import__(*args, **named)))
@@ -69,6 +70,8 @@ class Twins:
         twin = self._begun(value)
         while self._unfinished:
             self._unfinished.pop()()
+        if any(id(kind) in self._twins for kind in self._in_enums):  # A twin would not equal such a value.
+            raise NeedsValueError("it uses a class both inside an Enum and outside it; compare the Enum's members")
         return twin
 
     def changed(self) -> str | None:
@@ -139,6 +142,8 @@ class Twins:
             return self._dispatcher(functools.singledispatch, value.registry)
         if hasattr(kind, "cache_info"):  # A cache must never come to hold a twin.
             return lambda *args, **named: self.of(value(*(self._originals.get(id(a), a) for a in args), **named))
+        if isinstance(members := kind if isinstance(value, enum.Enum) else value, enum.EnumType):
+            self._in_enums |= set(filter(_can_be_rebuilt, (type(each.value) for each in members)))  # type: ignore[var-annotated]
         if isinstance(value, type):
             return self._class(value) if _can_be_rebuilt(value) else value
         if isinstance(value, types.ModuleType):
