@@ -22,7 +22,7 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.switching import uncertain_parameters
 from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.problem.traces.trace import Trace
-from probe_estimation.studies.entrant import Entry, entrants
+from probe_estimation.studies.piece import Contender, entrants
 from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 
@@ -30,7 +30,7 @@ from probe_estimation.studies.simulator import Simulator
 MARK = "graph-"
 
 
-def digest(labels: str, setups: Sequence[Setup], entries: Sequence[Entry]) -> str:
+def digest(labels: str, setups: Sequence[Setup], entries: Sequence[Contender]) -> str:
     """Hash a study's labels, the numbers and functions of every setup, and the options and code of every part."""
     hashed = hashlib.sha256(labels.encode())
     for text in _descriptions(setups, entries):
@@ -38,7 +38,7 @@ def digest(labels: str, setups: Sequence[Setup], entries: Sequence[Entry]) -> st
     return MARK + hashed.hexdigest()
 
 
-def _descriptions(setups: Sequence[Setup], entries: Sequence[Entry]) -> Iterator[str]:
+def _descriptions(setups: Sequence[Setup], entries: Sequence[Contender]) -> Iterator[str]:
     yield from _Description(tuple(entry.config for entry in entries)).words()
     for setup in setups:
         yield from _Description((setup.scenario, setup.parameters)).words()

@@ -12,8 +12,7 @@ import xarray as xr
 from probe_estimation.core.control import Array
 from probe_estimation.estimators.protocol import Report, Reports
 from probe_estimation.results import schema
-from probe_estimation.studies.entrant import SCORES
-from probe_estimation.studies.piece import SIMULATED, TRAJECTORIES
+from probe_estimation.studies.piece import SCORES, SIMULATED, TRAJECTORIES
 
 _TYPES = {kind.__name__: kind for kind in (float, bool, np.int8)}
 

@@ -12,8 +12,7 @@ from probe_estimation.model.scenario import Scenario
 from probe_estimation.model.uncertain import spelled_out
 from probe_estimation.registry import parts
 from probe_estimation.results.scores import STATISTICS
-from probe_estimation.studies.entrant import SCORES
-from probe_estimation.studies.piece import TRAJECTORIES
+from probe_estimation.studies.piece import SCORES, TRAJECTORIES
 from probe_estimation.studies.simulator import Seed, setup_generator
 
 Setups = int | Sequence[Mapping[str, Any]]  # how many to draw, or the overrides of each

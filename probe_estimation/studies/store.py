@@ -17,8 +17,8 @@ from probe_estimation.core.errors import warn
 from probe_estimation.logs.netcdf import opened
 from probe_estimation.results.files import UNFINISHED, read_file, save
 from probe_estimation.studies.digest import MARK
-from probe_estimation.studies.entrant import SCORES
 from probe_estimation.studies.outline import Outline, leading_dims, place
+from probe_estimation.studies.piece import SCORES
 
 INDEX = "study.nc"
 # The attributes that make two studies the same one. The digest covers them too, and all that they do not show.

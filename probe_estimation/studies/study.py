@@ -29,9 +29,8 @@ from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Filter
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
-from probe_estimation.studies.entrant import SCORES, Entry, entrants
 from probe_estimation.studies.outline import Outline, place, reports_attribute
-from probe_estimation.studies.piece import Piece, completed
+from probe_estimation.studies.piece import SCORES, Contender, Piece, completed, entrants
 from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
 from probe_estimation.studies.simulator import (
     RUNS_PER_STREAM,
@@ -125,7 +124,7 @@ class Study(Listed):
     def __attrs_post_init__(self) -> None:
         self._entries()
 
-    def _entries(self) -> dict[str, Entry]:
+    def _entries(self) -> dict[str, Contender]:
         smooth = self.smooth if isinstance(self.smooth, Mapping) else dict.fromkeys(self.pipelines, self.smooth)
         for argument, given in (("models", self.models), ("smooth", smooth)):
             if not isinstance(given, Mapping):
@@ -135,7 +134,8 @@ class Study(Listed):
         if any(how not in (True, False, "iterated") for how in smooth.values()):
             raise ValueError(f"smooth is {self.smooth!r}. Give True for one pass backwards, or 'iterated'.")
         return {
-            name: Entry(each, self.models.get(name), smooth.get(name, False)) for name, each in self.pipelines.items()
+            name: Contender(each, self.models.get(name), smooth.get(name, False))
+            for name, each in self.pipelines.items()
         }
 
     def _listing(self) -> Listing:
