@@ -1,5 +1,6 @@
 """Gradients against dynamax, a whole fit against SciPy, and estimates against statsmodels. The logs are simulated."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -136,7 +137,7 @@ def fits():
         row(call, own, other, other / own, at_least(other / own, target), f"{our_top - their_top:.0e}")
 
 
-def _trend(seed, rows=300):
+def _trend(seed, rows):
     """Simulate a local linear trend whose start is drawn from the prior."""
     rng = np.random.default_rng(seed)
     level, slope = rng.normal(size=2)
@@ -147,7 +148,7 @@ def _trend(seed, rows=300):
     return pe.fit(EKF, model, z, pe.Gaussian([0, 0], 1.0), parameters=names), z, [1.0, 0.01, 1.0]
 
 
-def _pair(seed, rows=300):
+def _pair(seed, rows):
     """Simulate two decaying states with correlated noises, each read by one of two sensors with correlated noises."""
     rng, Q, R = np.random.default_rng(seed), [[1.0, -0.5], [-0.5, 1.0]], [[1.0, 0.8], [0.8, 1.0]]
     x = rng.normal(size=2)
@@ -172,37 +173,25 @@ def _statsmodels_fit(z, F, H, noises, start):
 
     peer = Linear(z, k_states=2, tolerance=0)
     peer["transition"], peer["design"], peer["selection"] = F, H, np.eye(2)
-    options = {"method": "nm", "maxiter": 5000, "xtol": 1e-7, "ftol": 1e-12, "disp": False}
-    found = peer.fit(
-        np.array(start, float),
-        cov_type="approx",
-        cov_kwds={"approx_complex_step": False, "approx_centered": True},
-        **options,
-    )
+    options = {"method": "nm", "maxiter": 5000, "xtol": 1e-7, "ftol": 1e-10, "disp": False}
+    found = peer.fit(np.array(start, float), cov_type="approx", **options)  # Its Hessian is by complex steps.
     return found.params, found.bse
 
 
 def estimates():
-    columns = ("Values differ by, in standard errors", "Standard errors differ by", "95% intervals that cover")
-    heading(
-        "Fits to 300 rows against statsmodels, and their coverage over 200 logs", "Model", *columns, "Least", "None"
-    )
-    square = lambda p: np.array([[p[0], p[1]], [p[1], p[2]]])
+    columns = ("Values differ by, in standard errors", "Standard errors differ by", "Covered", "Least for one number")
+    heading("Fits against statsmodels, and the coverage of 95% intervals over 200 logs", "Model", "Rows", *columns)
+    square, slope = lambda p: np.array([[p[0], p[1]], [p[1], p[2]]]), np.array([[1.0, 1], [0, 1]])
     cases = {
-        "Local linear trend": (
-            _trend,
-            np.array([[1.0, 1], [0, 1]]),
-            np.eye(1, 2),
-            lambda p: (np.diag(p[:2]), p[2:, None]),
-        ),
+        "Local linear trend": (_trend, slope, np.eye(1, 2), lambda p: (np.diag(p[:2]), p[2:, None])),
         "Correlated noises": (_pair, 0.9 * np.eye(2), np.eye(2), lambda p: (square(p[:3]), square(p[3:]))),
     }
-    for name, (simulated, *matrices) in cases.items():
-        found, z, truth = simulated(0)
+    for (name, (simulated, *matrices)), rows in itertools.product(cases.items(), (300, 3000)):
+        found, z, truth = simulated(0, rows)
         (values, errors), (theirs, their_errors) = _free(found), _statsmodels_fit(z, *matrices, truth)
         with warnings.catch_warnings(action="ignore", category=pe.EstimationWarning):
-            many, their_spreads = np.transpose([_free(simulated(seed)[0]) for seed in range(1, 201)], (1, 0, 2))
-        covered = np.abs(many - truth) < 1.96 * their_spreads  # A value without a standard error counts as a miss.
+            many, spreads = np.transpose([_free(simulated(seed, rows)[0]) for seed in range(1, 201)], (1, 0, 2))
+        covered = np.abs(many - truth) < 1.96 * spreads  # A value without a standard error counts as a miss.
         gaps = np.abs(values - theirs) / errors, np.abs(errors / their_errors - 1)
-        shares = covered.mean(), covered.mean(axis=0).min(), np.isnan(their_spreads).mean()
-        row(name, *(f"{gap.max():.0e}" for gap in gaps), *(f"{share:.1%}" for share in shares))
+        shares = covered.mean(), covered.mean(axis=0).min()
+        row(name, rows, *(f"{gap.max():.0e}" for gap in gaps), *(f"{share:.1%}" for share in shares))

@@ -17,6 +17,7 @@ SECTIONS = {
     "navigation": "navigation",
     **dict.fromkeys(("particles", "tempered"), "particles"),
     "continuous": "continuous",
+    **dict.fromkeys(("gradients", "fits", "estimates"), "fitting"),
 }
 
 if __name__ == "__main__":

@@ -62,21 +62,21 @@ def adjoint(program: Program, term: str, constants: Collection[str], recorder: R
 
             # The setup is computed once, so its cotangents are added up over the steps, and then go through it once.
             reversal.backwards([each for each in program.setup if _reads_row(each)])
-            rows = [each for each in program.setup if isinstance(each, Node) and each.op == Op.ROW]
-            of_rows = {row: reversal.taken(row) for row in rows}
-            totals = reversal.totals()
-            for k, total in enumerate(totals):
-                state[f"total {k}"] = graph.unique(Op.STATE, detail=f"total {k}", size=total.size)
-                following[f"total {k}"] = total.increments
-            with reversal.loop(first, 1):
-                for k, total in enumerate(totals):
-                    whole_block = Cotangent.in_block(state[f"total {k}"]).puts(total.size)
-                    total.deliver(graph.node(Op.FILL, *whole_block, *total.increments, size=total.size))
-                reversal.backwards(program.setup)
+            rows = [each for each in program.setup if each in reversal.moving and each.op == Op.ROW]  # type: ignore[union-attr]
             for row in rows:
-                if increments := [*of_rows[row].increments(), *reversal.taken(row).increments()]:
-                    state[row.detail] = graph.unique(Op.STATE, detail=row.detail, size=row.size)
-                    following[row.detail] = increments
+                state[row.detail] = graph.unique(Op.STATE, detail=row.detail, size=row.size)
+            sums = {row: _changed(state[row.detail], reversal.taken(row).increments()) for row in rows}
+            totals = {f"total {k}": total for k, total in enumerate(reversal.totals())}
+            for name, total in totals.items():
+                state[name], following[name] = graph.unique(Op.STATE, detail=name, size=total.size), total.increments
+            so_far = {row: [_copying(block)] for row, block in sums.items()}
+            with reversal.loop(first, 1) as once:
+                for name, total in totals.items():
+                    total.deliver(_changed(state[name], total.increments))
+                reversal.backwards(program.setup)
+                for row in rows:
+                    once.variable(row.size, so_far[row], reversal.taken(row).increments(), None, sums, row)
+            following |= {row.detail: [_copying(sums[row])] for row in rows}
     return ordered(state, (), following)
 
 
@@ -318,8 +318,7 @@ class _Reversal:
             offsets = slice(None) if indices else view.offsets()
             if value in self.moving and support[offsets].any():
                 if overwritten[offsets].any():  # What a later put replaced has no effect.
-                    copy = Cotangent.in_block(block or cotangent.block(size)).puts(size)
-                    block = graph.node(Op.FILL, *copy, *map(self._clearing, later), size=size)
+                    block = _changed(block or cotangent.block(size), [*map(self._clearing, later)])
                     later, overwritten[:] = [], False
                 if block is None and not (cotangent.shares or view.shape or indices):
                     seed = cotangent.entries[view.offset]
@@ -521,6 +520,16 @@ def _matrix(load: Node, shape: tuple[int, ...], below: float = math.inf, above: 
 
 def _item(size: int) -> View:
     return View.dense((size,))._replace(steps=(size,))
+
+
+def _copying(block: Node) -> Node:
+    graph, view = active().graph, View.dense((block.size,))
+    return graph.put(graph.load(block, view), view)
+
+
+def _changed(block: Node, puts: Sequence[Node]) -> Node:
+    """Return a block with some puts done. If nothing reads it later, that happens in place."""
+    return active().graph.node(Op.FILL, _copying(block), *puts, size=block.size) if puts else block
 
 
 def _cleared(size: int) -> Node:

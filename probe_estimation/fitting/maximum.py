@@ -68,6 +68,8 @@ class Surface:
         The coordinates of each array.
     best : (float, ndarray)
         The greatest height seen, and where.
+    tolerance : float
+        The slope, for each unit, at which a search ends.
     """
 
     evaluate: Callable[[Array, int], tuple[float, Array]]
@@ -76,6 +78,7 @@ class Surface:
     spans: Iterable[slice]
     effort: Effort
     best: tuple[float, Array]
+    tolerance: float = 1e-3
 
     def slopes(self, point: Array, count: int = 1) -> tuple[float, Array]:
         """Return the log-likelihood and some slopes. Where it has none, they are minus infinity and NaN."""
@@ -98,10 +101,12 @@ class Surface:
         """Climb from a point, starting afresh or changing method until the result passes inspection."""
         for method in METHODS if len(point) <= MOST_WITHOUT_SLOPES else METHODS[:2]:
             point = self.climb(point, method)
+            self.tolerance = 1e-6  # If that was not enough, the surface may be a long valley with a gentle slope.
             peak = self._inspect(point) if len(point) <= MOST_MEASURED else self._try_again(point)
+            point = self.best[1]
             if peak.converged or not self.effort.left:
                 break
-        return peak
+        return peak if peak.converged else peak._replace(point=point)
 
     def climb(self, point: Array, method: str = METHODS[0]) -> Array:
         """Go up until the ground is level, or a stint gains little. Never end lower than the start."""
@@ -123,13 +128,14 @@ class Surface:
     def _units(self, point: Array, scores: Array) -> Array:
         """Estimate each coordinate's standard error, as if the others were known, from the spread of its scores.
 
-        A logarithm's unit is at most 1. Neither may an entry that hardly matters yet move far ahead of its array.
+        A logarithm's unit is at most 1. Neither may an entry that hardly matters yet move far ahead of its array,
+        least of all in a large one, where few rows bear on each entry and its spread is mostly chance.
         """
         with np.errstate(all="ignore"):
             units = np.mean(scores**2, axis=0) ** -0.5
         units = np.where(np.isfinite(units) & (units > 0), units, np.where(point == 0, 1.0, np.abs(point)))
         for span in self.spans:
-            units[span] = np.minimum(units[span], 30 * np.median(units[span]))
+            units[span] = np.minimum(units[span], (30 if len(units[span]) <= 100 else 3) * np.median(units[span]))
         return np.where(self.logarithmic, np.minimum(units, 1.0), units)
 
     def _stint(self, point: Array, method: str) -> tuple[Array, float, bool]:
@@ -148,7 +154,8 @@ class Surface:
             effort.iterations += 1
             effort.tell(self.best[0])
 
-        options = {"ftol": 1e-10, "gtol": 1e-3, "maxcor": 30, "maxls": 40, "maxiter": min(STINT, effort.left)}
+        options = {"ftol": self.tolerance**2 / 100, "gtol": self.tolerance, "maxiter": min(STINT, effort.left)}
+        options["maxcor"] = 30
         if not sloped:
             options = {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2}
             options["maxiter"] = min(STINT * k, -(-effort.left // 2))
@@ -157,8 +164,9 @@ class Surface:
         found = minimize(loss, np.zeros(k), method=method, jac=sloped, bounds=limits.T, options=options, callback=count)
         best = np.select([found.x <= lower, found.x >= upper], list(box), point + unit * found.x)
         # SciPy also stops at the edge of the reach, and when its line search fails.
-        level = not sloped or np.abs(found.jac[~(self.box == best).any(axis=0)]).max(initial=0) < 0.01
-        finished = level or -found.fun < (1 if found.nit < options["maxiter"] else GAIN)
+        level = not sloped or np.abs(found.jac[~(self.box == best).any(axis=0)]).max(initial=0) < 10 * self.tolerance
+        # After a vast gain, the units were those of a very different place.
+        finished = (level and -found.fun < 1e4) or -found.fun < (1 if found.nit < options["maxiter"] else GAIN)
         return (best, -found.fun, finished) if found.fun < 0 else (point, 0.0, True)
 
     def _jump(self, point: Array) -> tuple[Array, float]:
@@ -229,22 +237,28 @@ class Surface:
         # The curvature is measured across the ridges only, along axes on which it is about equal.
         axes = directions[:, ~ridge].T @ steps / np.sqrt(np.maximum(strengths[~ridge, None], 0.01))
         axes /= np.maximum(2 * np.abs(axes[:, free] / room[free]).max(axis=1, keepdims=True), 1)  # Stay in the box.
-        rise, curvature = self._differences(point, axes)
+        measured = self._around(peak, axes, top, slopes[0])
+        if not measured.converged:
+            # In a narrow valley that bends, a tenth of a standard error is too far. But a rough surface also looks
+            # smooth from close by, so no point that was seen may be higher.
+            close = self._around(peak, axes / 50, top, slopes[0])
+            measured = close if close.converged and self.best[0] < top + 2 * GAIN else measured
+        return measured._replace(converged=held and measured.converged)
+
+    def _around(self, peak: Peak, axes: Array, top: float, gradient: Array) -> Peak:
+        """Fit a parabola to the surface, from steps along the rows of `axes`."""
+        rise, curvature = self._differences(point := peak.point, axes)
         if not np.isfinite(curvature).all() or (np.linalg.eigvalsh(curvature) <= 0).any():
             return peak
         inverse = np.linalg.inv(curvature)
-        # The heights decide, since the gradient does not see a jump.
-        converged = held and bool(rise @ inverse @ rise / 2 < GAIN)
-
+        newton = np.clip(point + axes @ gradient @ inverse @ axes, *self.box)
         # One standard error to either side, a parabola has fallen by a half.
         reaches = [axis / np.sqrt(bend) for axis, bend in zip(axes, curvature.diagonal(), strict=True)]
-        falls = [self._fall(point, reach, top) for reach in reaches]
-        newton = np.clip(point + axes @ slopes[0] @ inverse @ axes, *self.box)
         return peak._replace(
             point=newton if self.height(newton) > top else point,
-            converged=converged,
+            converged=bool(rise @ inverse @ rise / 2 < GAIN),  # The heights decide, since a gradient sees no jump.
             covariance=axes.T @ inverse @ axes,
-            quadratic=all(0.25 < fall < 1 for fall in falls),
+            quadratic=all(0.25 < self._fall(point, reach, top) < 1 for reach in reaches),
         )
 
     @np.errstate(invalid="ignore")

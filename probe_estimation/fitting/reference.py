@@ -16,10 +16,12 @@ from probe_estimation.model.equation import Equation, Step
 from probe_estimation.results.diagnosis.columns import reference_columns
 from probe_estimation.spaces.product import ProductSpace
 
+BATCHES = 20
+
 
 @attrs.frozen
 class ReferenceStep:
-    """A filter's step whose ``log_likelihood`` is that of the row's ``reference``, in the states at these places."""
+    """A filter's step whose ``log_likelihood`` and ``nis`` score the row's ``reference``, in some of the states."""
 
     step: Step
     places: tuple[int, ...]
@@ -30,7 +32,20 @@ class ReferenceStep:
         present = space.present(row["reference"])
         error = np.where(present, space.minus(np.where(present, row["reference"], after["mean"]), after["mean"]), 0.0)
         spread = np.where(present[places], after["factor"][places].T, 0.0).T
-        return after | {"log_likelihood": nis_and_likelihood(error[places], triangularize(spread))[1]}
+        nis, density = nis_and_likelihood(error[places], triangularize(spread))
+        return after | {"log_likelihood": density, "nis": np.where(present.any(), nis, np.nan)}
+
+
+def rows_per_error(nis: Array) -> float:
+    """Estimate how many rows hold one independent error, from its normalised squares of shape (step, run).
+
+    This is the method of batch means: the variance of sums over long stretches, against that of independent rows.
+    """
+    series = nis.T[np.isfinite(nis.T)]
+    if len(series) < 2 * BATCHES or not (centered := series - series.mean()).any():
+        return 1.0
+    ratio = sum(each.sum() ** 2 for each in np.array_split(centered, BATCHES)) / (centered @ centered)
+    return float(ratio) if ratio > 2 else 1.0  # Chance alone gives up to about 2.
 
 
 def reference_rows(reference: Any, log: Log, space: ProductSpace) -> Array:

@@ -16,6 +16,7 @@ from probe_estimation.data.arguments import Data, Prior
 from probe_estimation.fitting.maximum import LEVEL, MOST_MEASURED, Effort, Peak, Surface
 from probe_estimation.fitting.objective import EVERY_ROW, TERM, Objective
 from probe_estimation.fitting.priors import LogPrior, densities
+from probe_estimation.fitting.reference import rows_per_error
 from probe_estimation.fitting.unknowns import Unknowns
 from probe_estimation.fitting.verdict import Fit, M, verdict
 from probe_estimation.problem.scan import Engine
@@ -90,7 +91,7 @@ def fit(
     objective = Objective.of(pipeline, model, prior, data, parameters, reference, engine)
     unknowns, known = Unknowns.of(objective.quantities, bounds), densities(priors, objective.quantities)
     with progress_bar("Fitting", limit, progress) as advance:
-        effort = Effort(limit, lambda height: advance(1, f": log-likelihood {height:,.2f}"))
+        effort = Effort(limit, lambda height: advance(1, f": log-likelihood {height * search.dependence:,.2f}"))
         search = _Search(objective, unknowns, known, pipeline.gate, effort)
         try:
             peak, doubts = search.maximum()
@@ -98,7 +99,7 @@ def fit(
             cause = "an interrupt" if isinstance(error, KeyboardInterrupt) else repr(error)
             peak = search.surface.unjudged(search.surface.best[1])
             doubts = [f"The fit was stopped by {cause}. These are the best values so far: go on from its model."]
-            figures = {"log_likelihood": search.surface.best[0] - search.log_prior(peak.point)}
+            figures = {"log_likelihood": (search.surface.best[0] - search.log_prior(peak.point)) * search.dependence}
         else:
             found = search.fitted.history(unknowns.values(peak.point))
             doubts += search.outliers(found["nis"])
@@ -116,6 +117,7 @@ class _Search:
     priors: dict[str, LogPrior]
     gate: float | None
     effort: Effort
+    dependence: float = 1.0  # So many rows count as one.
     left_out: Array = attrs.field(init=False)
     fitted: Objective = attrs.field(init=False)
     surface: Surface = attrs.field(init=False)
@@ -143,15 +145,16 @@ class _Search:
         """See `Surface.evaluate`."""
         values = self.unknowns.values(point)
         if not count:
-            return objective.history(values)[TERM].sum() + self.log_prior(point), np.zeros((0, len(point)))
+            return objective.history(values)[TERM].sum() / self.dependence + self.log_prior(point), point[:0]
         weights, shaped = EVERY_ROW, objective.quantities.shaped
         random = np.random.default_rng(0) if count > 1 else None
         if random:  # They are bytes, because there are as many for each unknown as the log has rows.
             weights = random.integers(-127, 128, (count, objective.log.steps, objective.log.runs), np.int8)
             weights[0] = 1
         terms, gradients = objective.gradients(values, weights)
-        height = terms.sum()
-        gradients[1:] /= math.sqrt(127 * 128 / 3)
+        height = terms.sum() / self.dependence
+        gradients[0] /= self.dependence
+        gradients[1:] /= math.sqrt(self.dependence * 127 * 128 / 3)
         for name, density in self.priors.items():
             (level, slope, bend), own = density(shaped(name, values)), shaped(name, gradients)
             height += level
@@ -169,7 +172,7 @@ class _Search:
         """Search, and return the peak with any doubts about the search itself."""
         point, settled = self.unknowns.joined("origin"), True
         if "reference" in self.objective.log.rows:
-            point = self._in_best_basin(point)
+            point = self._weighed(self.surface.climb(self._weighed(self._in_best_basin(point))))
         if self.gate is not None:
             point, settled = self._without_outliers(point)
         peak, doubts = self._with_original_signs(self.surface.maximize(point)), []
@@ -199,6 +202,15 @@ class _Search:
             trial[span] = self.unknowns.parts[name].scaled(start[span], scale ** powers[name])
         trials = np.clip(trials, *self.surface.box)
         return max(trials, key=self.surface.height) if spreads else start
+
+    def _weighed(self, point: Array) -> Array:
+        """Count a reference's rows only as far as they are independent at a point, which is returned.
+
+        A filter's error lasts. Taken at face value, a long log would drown any prior and give tiny standard errors.
+        """
+        self.dependence = rows_per_error(self.fitted.history(self.unknowns.values(point))["nis"])
+        self._leave_out(self.left_out, point)
+        return point
 
     def _without_outliers(self, start: Array) -> tuple[Array, bool]:
         """Choose the rows to leave out. Return the summit without them, and whether the gate agrees with the choice.
@@ -237,7 +249,7 @@ class _Search:
     def _merit(self, found: Mapping[str, Array]) -> float:
         """Compare fits that leave out different rows, by counting each of those as if it lay on the gate's edge."""
         if "reference" in self.objective.log.rows:
-            return found[TERM].sum()
+            return found[TERM].sum() / self.dependence
         excess = np.fmax(found["nis"] - self._chi_square(1 - self.gate), 0.0)  # type: ignore[operator]
         return (found[TERM] + found["gated"] * excess / 2).sum()
 

@@ -239,6 +239,16 @@ def test_priors_give_the_conjugate_posteriors_mode():
     assert found.values["measurement_noise"] == pytest.approx((2 + np.sum((z - 1) ** 2) / 2) / 9, rel=1e-4)
 
 
+def test_ten_thousand_numbers():
+    model = regression(lambda x, u, p: x + p.levels[int(u[0])], levels=np.zeros(10_000))
+    z = samples(20_000, std=2.0)
+    with pytest.warns(pe.EstimationWarning, match="no standard errors"):
+        found = pe.fit(EKF, model, z, KNOWN, inputs=np.arange(20_000) // 2, parameters="levels")
+    assert found.converged
+    np.testing.assert_allclose(found.values["levels"], z.reshape(-1, 2).mean(axis=1), atol=0.007)  # 1% of an error
+    assert "10,000 numbers" in str(found)
+
+
 def level_and_noise(**options):
     model = regression(lambda x, p: x + p.level, level=1.0)
     return pe.fit(EKF, model, samples(), KNOWN, parameters=["level", "measurement_noise"], **options)

@@ -83,6 +83,11 @@ CASES = {
         ),
         readings(12),
     ),
+    "a large table": lambda: case(
+        CKF,
+        swing(lambda x, p: np.interp(x[0], np.linspace(-2, 2, 30), p.b), parameters={"a": 0.4, "b": np.arange(30) / 9}),
+        readings(12),
+    ),
     "rotation": lambda: case(EKF, turning(), readings(8, 3), pe.Gaussian([0.1, 0.2, 0.3], 0.1)),
     "affine rate": lambda: case(EKF, flowing(lambda x, p: [x[1], -p.a * x[0]]), readings(5), times=TIMES, start_time=0),
     "other rate": lambda: case(EKF, flowing(lambda x, p: [x[1], -p.a * np.sin(x[0])]), readings(5), dt=0.5),

@@ -71,6 +71,7 @@ class Op(enum.StrEnum):
     ARGUMENT = enum.auto()  # one of the numbers that a model's function is given
     MATRIX = enum.auto()  # in a model's formula, the constant matrix in `detail` times the operands
     ENTRY = enum.auto()  # one entry of such a product
+    STACK = enum.auto()  # in a model's formula, a block of the operands, which depend on nothing but parameters
 
     LOAD = enum.auto()  # the entries of a block that a `View` picks; further operands are indices that shift it
     PUT = enum.auto()  # writes its first operand to the entries that a `View` picks, in a block or a loop's variable

@@ -121,7 +121,7 @@ class Memory:
 
 
 # To find registers for more numbers than this, LLVM would take minutes. Without that, the code is about half as quick.
-MOST_HELD = 1200
+MOST_HELD = 600
 
 
 @attrs.frozen
@@ -224,10 +224,9 @@ def kernel_of(program: Program, interface: Interface, machine: Machine, lanes: i
 
 
 def _held_numbers(program: Program) -> int:
-    """Count the single numbers that are held through a whole step: the parameters, and any derivatives by them."""
+    """Count the parameters that are read once, and then held through every step."""
     loads = (each for each in program.setup if isinstance(each, Node) and each.op == Op.LOAD)
-    puts = (put for puts in program.following.values() for put in puts)
-    return sum(each.operands[0].op == Op.ROW for each in loads) + sum(put.op == Op.ACCUMULATE for put in puts)
+    return sum(each.operands[0].op == Op.ROW for each in loads)
 
 
 class Callback:

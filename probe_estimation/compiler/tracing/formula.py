@@ -104,6 +104,8 @@ def _on_floats(op: str, detail: Any, operands: list[Any]) -> Any:
         return np.float64(detail)
     if op == Op.TABLE:
         return detail.values.ravel()
+    if op == Op.STACK:
+        return operands
     if op == Op.LOAD:
         table, *indices = operands
         return table[detail.offset + sum(int(index) * step for index, step in zip(indices, detail.steps, strict=True))]
@@ -130,9 +132,15 @@ def record(points: int, op: str, detail: Any, operands: list[Any]) -> Any:
         return detail
     if op == Op.TABLE:
         return table(detail)
+    if op == Op.STACK:
+        entries = array_of(operands, (len(operands),))
+        return active().stack(entries) if active().in_model else stored(whole(entries), [0])
     if op == Op.LOAD:
         block, *indices = operands
-        if not any(isinstance(index, Node) for index in indices):
+        if isinstance(block, Whole):  # Parameters are read where they lie.
+            (load,) = block.loads
+            block, detail = load.operands[0], detail._replace(offset=detail.offset + load.detail.offset)
+        elif not any(isinstance(index, Node) for index in indices):
             return block.detail.values.item(detail.offset + int(np.dot(indices, detail.steps)))
         view = detail._replace(shape=(points,), strides=(0,)) if points else detail
         return graph.load(block, view, *map(graph.operand, indices))

@@ -21,7 +21,7 @@ from probe_estimation.core.namespace import is_numeric
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
 from probe_estimation.problem.traces.plain import PlainEvaluator, is_single_precision
-from probe_estimation.problem.traces.trace import Trace, on_twins
+from probe_estimation.problem.traces.trace import MAX_ARGUMENT_ARRAY, Trace, on_twins
 
 SAMPLE_POINTS = 4
 
@@ -61,8 +61,6 @@ def _standard_draws(n: int) -> Array:
 
 Sample = tuple[Array, Context]
 
-# Larger arrays of parameters are tables or fixed matrices, and compile better as constants.
-MAX_ARGUMENT_ARRAY = 16
 # The ways to call a function, in the order in which they are tried. The first costs least. The second traces the
 # most, but can trip code that looks closely at the objects that it is given.
 WAYS = (Way(1, stand_ins=False), Way(MAX_PATHS, stand_ins=True), Way(MAX_PATHS, stand_ins=False))

@@ -12,8 +12,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.compiler.derivatives import gradients
-from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Op, Value, in_order
+from probe_estimation.compiler.graph.nodes import TRUTHS, Node, Op, Value, View, in_order
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, bare, plain_if_constant, values_of
+from probe_estimation.compiler.tracing.arrays.whole import Whole, viewing
 from probe_estimation.compiler.tracing.formula import Formula, inlined
 from probe_estimation.compiler.tracing.paths import Way, on_every_path
 from probe_estimation.compiler.tracing.recorder import Recorder
@@ -27,6 +28,8 @@ from probe_estimation.model.distributed import count_terms
 from probe_estimation.model.equation import Context
 from probe_estimation.model.source import Source
 
+# Larger arrays of parameters are tables or fixed matrices. Unless they are being fitted, they are constants.
+MAX_ARGUMENT_ARRAY = 16
 # A constant matrix with this many entries, and at least this share of them not zero, stays one product.
 DENSE_ENTRIES, DENSE_SHARE = 40, 0.25
 
@@ -46,6 +49,7 @@ class _ModelRecorder(Recorder):
     def __init__(self) -> None:
         super().__init__()
         self.keeps_products = True
+        self.fitted: set[Node] = set()  # the parameters' arguments, if a large array is among them
         self._seen: set[Node] = set()
         self._doubtful: set[Node] = set()
 
@@ -59,6 +63,15 @@ class _ModelRecorder(Recorder):
                 node = self.graph.node(Op.MATRIX, *map(self.graph.operand, values_of(vector)), detail=Rows(matrix))
                 return array_of([self.graph.node(Op.ENTRY, node, detail=k) for k in range(len(matrix))], (len(matrix),))
         return super().product(left, right)
+
+    def stack(self, array: Array) -> Whole | None:
+        """Put a large array that is being fitted in a block, so that reading one entry costs the same at any size."""
+        if not self.fitted or array.size <= MAX_ARGUMENT_ARRAY:
+            return None
+        entries = list(map(self.graph.operand, values_of(array)))
+        if any(each.op == Op.ARGUMENT for each in in_order(entries, set(self.fitted))):
+            return None
+        return viewing(self.graph.node(Op.STACK, *entries, size=array.size), View.dense(array.shape))
 
     def may_be_nan(self, node: Node) -> bool:
         """Tell whether a node can be NaN or infinite for ordinary, finite arguments."""
@@ -105,6 +118,8 @@ class Trace:
         with self._recorder.recording():
             x, context = self._like(x), Context(*map(self._like, context))
             p = Parameters({name: self._freed(value) if name in free else value for name, value in source.p.items()})
+            if any(np.size(source.p[name]) > MAX_ARGUMENT_ARRAY for name in self.free):
+                self._recorder.fitted = set(self._arguments[-len(self._constants) :])
             source = on_twins(attrs.evolve(source, p=p), stand_ins=way.stand_ins)
             self._entries = dict(enumerate(values_of(on_every_path(lambda: source.value(x, context), way))))
             self.noise = None

@@ -76,6 +76,8 @@ def take(array: Any, position: Any) -> Any:
     # NumPy raises for a model's index that is out of range. A compiled run cannot, so it turns non-finite.
     if array.dtype != object and np.isfinite(array).all():
         item = settled(item_at(whole(array), _held(position, len(array))))
+    elif (stack := active().stack(array)) is not None:
+        item = settled(item_at(stack, _held(position, len(array))))
     else:
         item = array[0]
         for k in range(1, len(array)):

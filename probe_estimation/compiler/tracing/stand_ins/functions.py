@@ -7,7 +7,7 @@ import numpy as np
 
 from probe_estimation.compiler.tracing import elementwise
 from probe_estimation.compiler.tracing.stand_ins.linalg import cholesky, det, solve
-from probe_estimation.compiler.tracing.symbol import Symbol, refuse
+from probe_estimation.compiler.tracing.symbol import Symbol, active, refuse
 from probe_estimation.core.control import Array, as_array, is_traced
 from probe_estimation.core.tables import Table
 
@@ -110,7 +110,8 @@ def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     """Stand in for `np.interp`: a table if the knots are constants, else a choice among the segments."""
     x, xp, fp = as_array(x), as_array(xp), as_array(fp)
-    if not is_traced(xp) and not is_traced(fp) and len(xp) > 1 and (np.diff(xp) > 0).all():
+    tabled = not is_traced(fp) or (active().in_model and active().stack(fp) is not None)
+    if tabled and not is_traced(xp) and len(xp) > 1 and (np.diff(xp) > 0).all():
         value = Table(xp, fp, beyond="hold")(x)
     else:
         value = fp[0]
