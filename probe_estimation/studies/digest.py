@@ -22,8 +22,8 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.switching import uncertain_parameters
 from probe_estimation.problem.binding import BoundEquation
 from probe_estimation.problem.traces.trace import Trace
+from probe_estimation.studies.outline import Setup
 from probe_estimation.studies.piece import Contender, entrants
-from probe_estimation.studies.setups import Setup
 from probe_estimation.studies.simulator import Simulator
 
 # Release 0.1.0 wrote digests without this mark. They can miss a change, so they vouch for nothing.

@@ -29,9 +29,8 @@ from probe_estimation.results.health import warn_of_status, warn_of_streak
 from probe_estimation.running.pipeline import Filter
 from probe_estimation.studies.bound import bounds
 from probe_estimation.studies.digest import digest
-from probe_estimation.studies.outline import Outline, place, reports_attribute
+from probe_estimation.studies.outline import Outline, Setup, Setups, expand, place, reports_attribute, setup_coordinates
 from probe_estimation.studies.piece import SCORES, Contender, Piece, completed, entrants
-from probe_estimation.studies.setups import Setup, Setups, expand, setup_coordinates
 from probe_estimation.studies.simulator import (
     RUNS_PER_STREAM,
     Seed,
