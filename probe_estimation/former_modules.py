@@ -19,6 +19,7 @@ SUCCESSORS = {
     "core.product": ("spaces.product",),
     "core.rotation": ("spaces.rotation",),
     "core.rotation_space": ("spaces.rotation",),
+    "core.rows": ("core.tables",),
     "core.runge_kutta": ("model.runge_kutta",),
     "core.scenario": ("model.scenario",),
     "core.signature": ("model.signature",),

@@ -28,9 +28,8 @@ from probe_estimation.problem.traces.checked import (
     trace_source,
     typical_scale,
 )
-from probe_estimation.problem.traces.dependence import input_use
 from probe_estimation.problem.traces.plain import PlainEvaluator
-from probe_estimation.problem.traces.trace import Trace, on_twins
+from probe_estimation.problem.traces.trace import Trace, input_use, on_twins
 
 
 class Notices:

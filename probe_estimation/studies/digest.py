@@ -16,8 +16,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.bytecode import module_of, package_of
-from probe_estimation.compiler.purity import Snapshot
+from probe_estimation.compiler.purity import Snapshot, module_of, package_of
 from probe_estimation.model.model import Model
 from probe_estimation.model.switching import uncertain_parameters
 from probe_estimation.problem.binding import BoundEquation

@@ -8,8 +8,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.namespace import Parameters
-from probe_estimation.core.rows import Rows
-from probe_estimation.core.tables import Table
+from probe_estimation.core.tables import Rows, Table
 from probe_estimation.model.model import Model
 from probe_estimation.model.uncertain import Uncertain
 from probe_estimation.systems.fields import parameter

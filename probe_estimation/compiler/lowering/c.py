@@ -12,7 +12,7 @@ import numpy as np
 from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.lowering.c_text import CStatement, function_body
 from probe_estimation.compiler.lowering.printer import Address, Index
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 _ROUTINES = {
     Op.PRODUCT: ("multiply", "out = a b"),

@@ -24,7 +24,7 @@ from probe_estimation.compiler.lowering.llvm import ANSWERED, LLVMPrinter
 from probe_estimation.compiler.lowering.machine import Machine, MachineCode, host
 from probe_estimation.compiler.lowering.printer import Address, Index, span
 from probe_estimation.core.control import Array
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 UNROLLED = 16  # entries that are copied without a loop
 

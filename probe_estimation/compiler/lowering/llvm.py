@@ -12,7 +12,7 @@ from probe_estimation.compiler.lowering.assembly import Assembly
 from probe_estimation.compiler.lowering.elementary import EXPONENTIALS, sine
 from probe_estimation.compiler.lowering.machine import Machine
 from probe_estimation.compiler.lowering.printer import Address, Index
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 ANSWERED = 0x5EED  # Any other reply, such as what ctypes leaves after an interrupt, stops the kernel.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self
 import attrs
 
 from probe_estimation.compiler.graph.nodes import Op
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 
 @attrs.frozen

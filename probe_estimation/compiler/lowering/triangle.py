@@ -15,7 +15,7 @@ from probe_estimation.compiler.graph.nodes import Op
 from probe_estimation.compiler.graph.routines import Triangle, rounded_up
 from probe_estimation.compiler.lowering.matrix_loops import Matrix, added, multiply_add
 from probe_estimation.compiler.lowering.printer import Address, Index, Printer, fitting, least, span
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 
 def triangle(printer: Printer, start: Address, layout: Triangle) -> None:

@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import PRIMITIVES, Loop, LoopVariable, Node, Op, Value, View, in_order
-from probe_estimation.compiler.tracing.arrays.movement import concatenated, item_at
 from probe_estimation.compiler.tracing.arrays.unrolled import array_of, plain_if_constant, values_of
-from probe_estimation.compiler.tracing.arrays.whole import Whole, one_expression, settled, viewing, whole
+from probe_estimation.compiler.tracing.arrays.whole import (
+    Whole,
+    concatenated,
+    item_at,
+    one_expression,
+    settled,
+    viewing,
+    whole,
+)
 from probe_estimation.compiler.tracing.formula import columns_of, rows_of
 from probe_estimation.compiler.tracing.symbol import Symbol, active, value_of
 from probe_estimation.core.control import State

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.compiler.bytecode import handles_errors, is_raised_by_statement
 from probe_estimation.compiler.graph.nodes import Op
+from probe_estimation.compiler.purity import handles_errors, is_raised_by_statement
 from probe_estimation.compiler.tracing.symbol import NeedsValueError, Symbol, active, refuse
 from probe_estimation.core.control import Array, as_array
 

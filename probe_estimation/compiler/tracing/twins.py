@@ -20,8 +20,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.bytecode import package_of, references
-from probe_estimation.compiler.purity import MAX_ARRAY_BYTES, slots_of, written_in_python
+from probe_estimation.compiler.purity import MAX_ARRAY_BYTES, package_of, references, slots_of, written_in_python
 from probe_estimation.compiler.tracing.symbol import NeedsValueError
 from probe_estimation.core.namespace import Parameters
 

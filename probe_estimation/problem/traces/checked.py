@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.compiler.bytecode import is_raised_by_statement, references
-from probe_estimation.compiler.purity import constant_key
+from probe_estimation.compiler.purity import constant_key, is_raised_by_statement, references
 from probe_estimation.compiler.tracing.paths import MAX_PATHS, Way
 from probe_estimation.compiler.tracing.symbol import NeedsValueError
 from probe_estimation.compiler.tracing.twins import LIBRARIES, SideEffectError

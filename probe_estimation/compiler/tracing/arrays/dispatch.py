@@ -10,9 +10,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from probe_estimation.compiler.tracing import elementwise
 from probe_estimation.compiler.tracing.arrays.indexing import rearranged
 from probe_estimation.compiler.tracing.arrays.matrices import product, reduced
-from probe_estimation.compiler.tracing.arrays.movement import broadcast, concatenated, moved
 from probe_estimation.compiler.tracing.arrays.unrolled import bare, numbers, plain_if_constant, rewrapped, traced
-from probe_estimation.compiler.tracing.arrays.whole import Whole, settled, stored, whole
+from probe_estimation.compiler.tracing.arrays.whole import Whole, broadcast, concatenated, moved, settled, stored, whole
 from probe_estimation.compiler.tracing.elementwise import NUMBERS, OPERATIONS
 from probe_estimation.compiler.tracing.stand_ins.functions import REPLACEMENTS
 from probe_estimation.compiler.tracing.symbol import Symbol, Traced, active, refuse

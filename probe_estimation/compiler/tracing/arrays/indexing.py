@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Op
-from probe_estimation.compiler.tracing.arrays.movement import Move, broadcast, concatenated, item_at, moved, with_item
 from probe_estimation.compiler.tracing.arrays.unrolled import (
     Selection,
     TracedArray,
@@ -14,11 +13,21 @@ from probe_estimation.compiler.tracing.arrays.unrolled import (
     rewrapped,
     traced,
 )
-from probe_estimation.compiler.tracing.arrays.whole import Whole, settled, whole
+from probe_estimation.compiler.tracing.arrays.whole import (
+    Move,
+    Whole,
+    broadcast,
+    concatenated,
+    item_at,
+    moved,
+    settled,
+    whole,
+    with_item,
+)
 from probe_estimation.compiler.tracing.paths import known_key
 from probe_estimation.compiler.tracing.symbol import Symbol, Traced, active, is_truth, refuse
 from probe_estimation.core.control import Array
-from probe_estimation.core.rows import Rows
+from probe_estimation.core.tables import Rows
 
 
 def rearranged(array: Whole, move: Move) -> Any:

@@ -9,8 +9,7 @@ import numpy as np
 
 from probe_estimation.compiler.graph.nodes import Node, Op, View
 from probe_estimation.compiler.graph.routines import Product, Solution, Triangle, rounded_up
-from probe_estimation.compiler.tracing.arrays.movement import concatenated, moved
-from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, viewing, whole
+from probe_estimation.compiler.tracing.arrays.whole import Whole, concatenated, moved, stored, viewing, whole
 from probe_estimation.compiler.tracing.symbol import Symbol, active, value_of
 from probe_estimation.core.control import Array, stacked
 from probe_estimation.core.linalg import negligible, tiny

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from probe_estimation.compiler.bytecode import package_of
+from probe_estimation.compiler.purity import package_of
 from probe_estimation.compiler.tracing.stand_ins import scalars, special
 from probe_estimation.compiler.tracing.stand_ins.constants import CONTAINERS, LibraryFunction, read_only
 from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
