@@ -10,7 +10,7 @@ SECTIONS = {
     **dict.fromkeys(("agreement", "batch", "long", "live", "untraceable", "first"), "versus"),
     **dict.fromkeys(("large", "batches", "huge"), "sizes"),
     **dict.fromkeys(("paper", "scaling", "logs", "tables", "plugin"), "scale"),
-    **dict.fromkeys(("bending", "choosing", "robust", "lorenz96"), "estimators"),
+    **dict.fromkeys(("bending", "choosing", "frequency", "robust", "lorenz96"), "estimators"),
     **dict.fromkeys(("recorded", "headings"), "recorded"),
     "inexact": "inexact",
     **dict.fromkeys(("distributions", "gnss"), "outliers"),
