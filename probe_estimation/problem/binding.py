@@ -23,8 +23,8 @@ from probe_estimation.model.switching import AnyModel, modes_of
 from probe_estimation.problem.traces.checked import (
     Untraceable,
     check_derivative,
-    disagreement,
     likely_points,
+    mismatch,
     trace_source,
     typical_scale,
 )
@@ -129,7 +129,7 @@ class BoundEquation(PlainEvaluator):
         trace: Trace | Untraceable | None = latest[0].with_parameters(source) if latest else None
         if isinstance(trace, Trace) and self._case(trace, 0) in _passed:
             return trace
-        if not isinstance(trace, Trace) or disagreement(trace, source, self.samples):
+        if not isinstance(trace, Trace) or mismatch(trace, source, self.samples):
             trace = trace_source(source, self.samples, self.varying)
         if isinstance(trace, Trace):
             latest[:] = [trace]

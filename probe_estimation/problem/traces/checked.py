@@ -97,7 +97,7 @@ def trace_source(source: Source, samples: Sequence[Sample], varying: Collection[
             else:
                 # The samples cannot show a random number or a clock on a path that none of them takes.
                 repeats = key is not None or trace.is_current()
-                gap = disagreement(trace, source, samples) if repeats else "it differs from call to call"
+                gap = mismatch(trace, source, samples) if repeats else "it differs from call to call"
                 if gap is None:
                     return trace
                 failure = (
@@ -116,7 +116,7 @@ def _may_test_types(key: Any) -> bool:
 
 
 @np.errstate(all="ignore")
-def disagreement(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
+def mismatch(trace: Trace, source: Source, samples: Sequence[Sample]) -> str | None:
     """Describe the first sample at which a trace is not the plain function, if there is one."""
     pairs = [(trace.derivative(0), source.value), *([(trace.noise, source.noise_covariance)] if trace.noise else [])]
     pairs += [(formula, functools.partial(source.noise_term, k, TERM_PAIR)) for k, formula in enumerate(trace.terms)]
