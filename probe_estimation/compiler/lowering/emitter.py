@@ -224,9 +224,8 @@ class Emitter:
         for variable in passes.variables:
             result, initial = variable.result, variable.initial
             # A single pass writes only after it has read, so its body may go on reading the old block.
-            source = (
-                self._spare_source(initial[0], result.size, end if passes.loop.limit == 1 else now) if initial else None
-            )
+            until = end if passes.loop.limit == 1 else now
+            source = self._spare_source(initial[0], result.size, until) if len(initial) == 1 else None
             if source is not None and self._extents[source] not in taken:
                 self._take_over(result, source, end)
             else:
