@@ -102,3 +102,10 @@ def test_the_likelihood_s_gradient_passes_through_the_integration(bend):
     for name, value in values.items():
         ahead, behind = (likelihood(values | {name: value * factor}) for factor in (1.001, 0.999))
         assert gradient[name] == pytest.approx((ahead - behind) / (0.002 * value), rel=1e-4)
+
+
+@pytest.mark.parametrize("position", [lambda x: x[0], lambda x: np.minimum(x[0], 1e9)], ids=["affine", "integrated"])
+def test_robust_probes_the_flow_and_so_finds_no_bend_in_a_linear_one(position):
+    spring = pe.Model.continuous(lambda x: [x[1], -4 * position(x)], lambda x: x[0], [0, 0.2], 0.1)
+    run = lambda pipeline: pipeline.run(spring, [0.4, 0.1], pe.Gaussian([0.2, 0], 0.5), dt=0.5, engine="numpy")
+    np.testing.assert_allclose(run(pe.Pipeline.preset("robust")).covariance, run(EKF).covariance, atol=1e-6)

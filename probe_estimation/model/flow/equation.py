@@ -147,12 +147,12 @@ class FlowChart(Chart):
     flow: Flow
     center: Linearized
 
-    def linearize(self, rule: MomentRule) -> tuple[Moments, Array]:
-        """Return the moments about the prior without the noise, and a factor of the noise."""
-        mean, factor = self.prior
+    def _moments_and_noise(self, rule: MomentRule, center: Array, factor: Array) -> tuple[Moments, Array]:
         if self.flow.form.links is None:
-            return apply_rule(rule, self, mean, factor), self.noise
-        return Moments(self.center.point, self.center.matrix @ factor, np.zeros((len(mean), 0))), self.noise
+            return apply_rule(rule, self, center, factor), self.noise
+        point, _, matrix, _ = self.center
+        mean = point if center is self.prior.mean else point + matrix @ (center - self.prior.mean)
+        return Moments(mean, matrix @ factor, np.zeros((len(mean), 0))), self.noise
 
     def __call__(self, x: Array) -> Array:
         """Evaluate at one state."""
