@@ -111,11 +111,6 @@ def separated(noise: Any, names: tuple[str, ...], outputs: Callable[[], Array]) 
             for each in blocks
         }
         whole = as_array(labelled.covariance_in_order(parts, names, ARGUMENT))
-        if all(np.ndim(part) < 2 for part in parts.values()):
-            # Taken entry by entry, the NaN variance of an absent sensor cannot spoil the others.
-            pairs = (zip(each.names, as_array(parts[each.name]) + np.zeros(each.size), strict=True) for each in blocks)
-            variances = dict(itertools.chain(*pairs))
-            whole = as_array([variances[name] for name in names])
     else:
         whole = as_array(covariance(noise, list(range(len(names))), ARGUMENT))
     checks.count(len(found), "The number of outputs with a distribution", minimum=0, maximum=MAX_DISTRIBUTED)

@@ -123,7 +123,9 @@ class Equation:
         """Return the distribution of each output whose noise is not Gaussian."""
         if not self.distributed:
             return {}
-        return cast(DistributedEvaluator, self.evaluator).distributions(*self.anchored(x, context))
+        found = cast(DistributedEvaluator, self.evaluator).distributions(*self.anchored(x, context))
+        angles = self.results.angles
+        return {k: each.of_angle() if angles is not None and angles[k] else each for k, each in found.items()}
 
     def jacobian(self, x: Array, context: Context) -> Array:
         """Return the derivative by the state, from the tangent space at x to that at the function's value."""

@@ -114,11 +114,12 @@ def covariance_in_order(values: Any, names: tuple[str, ...] | None, argument: st
     if is_unrelated(values, parts, names, argument):
         return values
     given = named_blocks(parts, names, argument, complete=complete)
-    matrix = np.zeros((len(names),) * 2)
+    # The entries are put in place, not multiplied, so that the NaN variance of an absent sensor cannot spread.
+    matrix = np.full((len(names),) * 2, 0.0, dtype=object)
     for block in given.blocks:
-        place = selection(block.names, names)
-        matrix = matrix + place @ _square(parts[block.name], block.size, f"{argument}[{block.name!r}]") @ place.T
-    return matrix
+        place = [*map(names.index, block.names)]
+        matrix[np.ix_(place, place)] = _square(parts[block.name], block.size, f"{argument}[{block.name!r}]")
+    return as_array(matrix.tolist())
 
 
 def _square(values: Any, size: int, argument: str) -> Array:
@@ -127,4 +128,4 @@ def _square(values: Any, size: int, argument: str) -> Array:
         return values
     if values.shape not in ((), (size,)):
         raise ValueError(f"{argument} has shape {values.shape}. Give one number, or one for each of {size} components.")
-    return np.eye(size) * values
+    return np.where(np.eye(size, dtype=bool), values, 0.0)

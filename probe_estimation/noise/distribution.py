@@ -61,6 +61,10 @@ class Distribution(abc.ABC):
         """Work out the fields that depend on y, which `output` gives."""
         return self
 
+    def of_angle(self) -> "Distribution":
+        """Return the distribution as that of an angle, whose error is known only up to whole turns."""
+        return self
+
     def with_functions(self, change: Callable[[Any], Any]) -> Self:
         """Pass each of the user's functions that it holds through `change`."""
         fields = attrs.asdict(self, recurse=False)  # type: ignore[arg-type]

@@ -62,7 +62,7 @@ class GaussianMixture(Distribution):
 
     def tilt(self, z: Any, error: Any, variance: Any) -> Tilt:
         """Make a Kalman update for each part, weigh those by their likelihoods, and match the moments."""
-        innovations, curvatures = error - self.means, 1 / (variance + self.variances)
+        innovations, curvatures = self._from_each_mean(error), 1 / (variance + self.variances)
         pulls = innovations * curvatures
         exponents = np.where(self.weights > 0, -innovations * pulls / 2, -np.inf)
         best = exponents.max()  # Likelihoods relative to the best cannot all underflow.
@@ -73,8 +73,20 @@ class GaussianMixture(Distribution):
         shrink = chances @ (self.variances * curvatures) + variance * doubt
         return Tilt(best + np.log(products.sum()) - LOG_ROOT_TWO_PI, pull, chances @ curvatures - doubt, shrink)
 
+    def _from_each_mean(self, error: Any) -> Array:
+        return error - self.means
+
+    def of_angle(self) -> Distribution:
+        """Compare a reading with each part the short way round, as a sensor that may be half a turn out needs."""
+        return _OfAngle(self.weights, self.means, self.variances)
+
     def sample(self, y: Any, normal: Any) -> Any:
         """Choose a part, and draw from it."""
         part = np.where(uniform_in(normal) > self.weights.cumsum()[:-1], 1.0, 0.0).sum()
         errors = self.means + np.sqrt(self.variances) * normal
         return y + np.where(np.arange(len(errors)) == part, errors, 0.0).sum()
+
+
+class _OfAngle(GaussianMixture):
+    def _from_each_mean(self, error: Any) -> Array:
+        return (error - self.means + np.pi) % (2 * np.pi) - np.pi

@@ -159,3 +159,21 @@ def test_the_traced_forms_of_gammaln_and_log_ndtr(size, sign):
     x = np.float64(sign * size)
     assert stand_ins.gammaln(x) == pytest.approx(special.gammaln(x), rel=1e-12, abs=1e-11)
     assert stand_ins.log_ndtr(x) == pytest.approx(special.log_ndtr(x), rel=1e-11, abs=1e-300)
+
+
+@pytest.mark.parametrize("error", [-0.3, 0.3])
+def test_a_part_of_a_mixture_may_lie_half_a_turn_away(error):
+    flips = pe.noise.GaussianMixture([0.95, 0.05], [0, np.pi], 0.04)
+    model = identity_model(measurement_noise=flips, states=["x"], outputs=["z"], angles=["x", "z"])
+    result = EKF.run(
+        model, [error - np.copysign(np.pi, error)], pe.Gaussian(0, 0.04), smooth="iterated", engine="numpy"
+    )
+    assert (result.estimate[1].item(), result.smoothed_estimate[1].item()) == pytest.approx((error / 2, error / 2))
+
+
+def test_an_absent_sensors_nan_stays_in_its_own_entry_of_a_dict():
+    model = identity_model(measurement_noise=lambda u: {"b": u[1], "a": float(str(u[0]))}, outputs=["a", "b"])
+    rows = np.array([[1.0, np.nan], [np.nan, 2.0], [1.0, 2.0]])
+    with pytest.warns(pe.EstimationWarning, match="cannot be traced"):  # So no placeholder can stand in for a NaN.
+        result = EKF.run(model, rows, pe.Gaussian([0, 0], 1.0), inputs=rows, engine="numpy")
+    assert result.estimate[-1].values == pytest.approx([2 / 3, 1])

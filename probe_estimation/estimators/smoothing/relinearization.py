@@ -187,6 +187,7 @@ class EquivalentStep:
         outputs, reading = measurement.results, Reading(row["z"], measurement.results.present(row["z"]), context)
         found = self.kalman.linearize(measurement, predicted, reading).made_gaussian(reading)[1]
         # A vague reading's equivalent may lie any distance away, which an angle cannot.
-        useless = np.logical_or(found.added > 0, np.logical_and(outputs.periodic, np.abs(found.shift) > np.pi / 2))
+        far = np.minimum(np.abs(found.shift), np.abs(found.innovation)) > np.pi / 2
+        useless = np.logical_or(found.added > 0, np.logical_and(outputs.periodic, far))
         z = outputs.plus(row["z"], found.shift) + np.where(useless, np.nan, 0.0)
         return {"z": z, "noise": triangularize(found.noise)}
