@@ -198,6 +198,7 @@ class Objective:
 
 def _slope(function: Callable[[float], Array], step: float) -> Array:
     """Differentiate at zero, from one side at the edge of the domain. A step that is lost in rounding is lengthened."""
+    slope, rough = np.zeros(()), np.ones((), bool)
     for length in step * 1000.0 ** np.arange(6):
         sides: dict[float, Array] = {}
         for place in (length, -length, 0.0):
@@ -205,11 +206,18 @@ def _slope(function: Callable[[float], Array], step: float) -> Array:
                 if len(sides) < 2 and np.isfinite(found := function(place)).all():
                     sides[place] = found
         if len(sides) < 2:
-            return function(0.0) * (np.nan if length == step else 0.0)
+            return function(0.0) * np.nan if length == step else slope
         (first, one), (second, other) = sides.items()
-        if length > 1e-8 or (np.abs(one - other) > 1e-8 * np.abs(one)).any():
+        if (change := np.abs(one - other).max(initial=0)) > 1:  # It may be a jump, as of a rotation at half a turn.
+            here = function(0.0)
+            for place, side in sides.items():
+                if place and np.abs(side - here).max() < change / 100:
+                    (first, one), (second, other) = (place, side), (0.0, here)
+        slope = np.where(rough, (one - other) / (first - second), slope)
+        rough = rough & (np.abs(one - other) <= 1e-8 * np.abs(one))
+        if change > 1e-10 * np.abs(one)[rough].max(initial=0) or (not change and length > 1e-8):
             break
-    return (one - other) / (first - second)
+    return slope
 
 
 class _Watched(Parameters):

@@ -25,14 +25,12 @@ MAX_NUMBERS = 100_000
 class Quantity:
     """Something of a model that can be fitted, with the model's own value.
 
-    `kind` is "parameter", "variances", "covariance" or "switching". `correlation` is that of a noise matrix of which
-    only the variances are meant.
+    `kind` is "parameter", "variances", "covariance" or "switching".
     """
 
     name: str
     kind: str
     value: Array
-    correlation: Array | None = None
 
     @classmethod
     def of(cls, model: AnyModel, name: str, noise_size: Callable[[str], int]) -> "Quantity":
@@ -59,21 +57,25 @@ class Quantity:
         if name in COVARIANCES:
             diagonal = np.full(noise_size(COVARIANCES[name]), noise) if noise.ndim == 0 else noise
             return cls(name, "covariance", noise if noise.ndim == 2 else np.diag(diagonal))
-        if noise.ndim < 2:
-            return cls(name, "variances", noise)
-        std = np.sqrt(np.where(noise.diagonal() > 0, noise.diagonal(), np.inf))
-        return cls(name, "variances", noise.diagonal(), np.where(np.eye(len(std)), 1.0, noise / np.outer(std, std)))
+        return cls(name, "variances", noise.diagonal() if noise.ndim == 2 else noise)
 
     @property
     def is_noise(self) -> bool:
         """Whether it is a constant noise, in either form."""
         return self.kind in ("variances", "covariance")
 
+    def correlation(self, model: AnyModel) -> Array | None:
+        """Return the correlations of a model's noise matrix, if only its variances are meant."""
+        if self.kind != "variances" or np.ndim(noise := getattr(model, self.name)) < 2:
+            return None
+        std = np.sqrt(np.where(noise.diagonal() > 0, noise.diagonal(), np.inf))
+        return np.where(np.eye(len(std)), 1.0, noise / np.outer(std, std))
+
     def as_parameter(self, model: AnyModel) -> AnyModel:
         """Make a noise a function of ``p``. The filter's own program then factors it, and is differentiated."""
         if not self.is_noise:
             return model
-        reader = functools.partial(_read_noise, self.name, self.correlation)
+        reader = functools.partial(_read_noise, self.name, self.correlation(model))
         changes = {noise_name(self.name): reader, "parameters": {**model.parameters, self.name: self.value}}
         return attrs.evolve(model, **changes)  # type: ignore[arg-type]
 
@@ -125,7 +127,7 @@ class Quantities(dict[str, Quantity]):
     def model_with(self, model: AnyModel, values: Array, names: Iterable[str] | None = None) -> AnyModel:
         """Return a model as its user declared it, with some or all of the values."""
         changes = {
-            noise_name(name) if self[name].is_noise else name: _covariance(value, self[name].correlation)
+            noise_name(name) if self[name].is_noise else name: _covariance(value, self[name].correlation(model))
             for name, value in self.named(values, names).items()
         }
         return with_values(model, changes) if changes else model

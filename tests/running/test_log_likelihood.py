@@ -91,6 +91,14 @@ CASES = {
     "rotation": lambda: case(EKF, turning(), readings(8, 3), pe.Gaussian([0.1, 0.2, 0.3], 0.1)),
     "affine rate": lambda: case(EKF, flowing(lambda x, p: [x[1], -p.a * x[0]]), readings(5), times=TIMES, start_time=0),
     "other rate": lambda: case(EKF, flowing(lambda x, p: [x[1], -p.a * np.sin(x[0])]), readings(5), dt=0.5),
+    "points held whole in a loop": lambda: case(
+        CKF,
+        pe.Model.continuous(lambda x, p: -p.a * np.sin(x[::-1]), lambda x: x[0], 0.2, 0.1, parameters={"a": 1.0}),
+        readings(2),
+        pe.Gaussian([0.2, 0.3, 0.4], 0.3),
+        ["a"],
+        dt=0.3,
+    ),
     "modes": lambda: case(
         EKF, pe.SwitchingModel(MODES, [[0.9, 0.1], [0.3, 0.7]]), readings(12), names=["a", "b", "switching"]
     ),
@@ -232,3 +240,24 @@ def test_what_cannot_be_traced_is_differenced_with_a_warning():
 def test_bad_values(values, complaint):
     with pytest.raises(ValueError, match=complaint):
         walk(readings(9))(values)
+
+
+def test_each_model_of_a_list_keeps_its_own_correlations():
+    models, z = [swing(two_outputs, [[1, r], [r, 1]]) for r in (0.8, -0.5)], readings(2, 3, 2)
+    likelihood = pe.log_likelihood(EKF, models, z, START, parameters=["measurement_noise"], engine="numpy")
+    assert likelihood() == pytest.approx(EKF.run(models, z, START, engine="numpy").log_likelihood.sum().item())
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-3, 0.5])
+def test_a_prior_far_from_the_origin_keeps_its_slope(start):
+    model = pe.Model(lambda x: x, lambda x: x, 0.1, 0.1, parameters={"a": start})
+    prior = lambda p: pe.Gaussian([p.a, 6.4e6 + p.a], 0.1)
+    _, gradient = pe.log_likelihood(EKF, model, [[1, 6.4e6 + 2]], prior, parameters=["a"]).value_and_gradient()
+    assert gradient["a"] == pytest.approx((3 - 2 * start) / 0.3, rel=1e-5)
+
+
+def test_a_prior_at_half_a_turn_keeps_its_slope():
+    prior = lambda p: pe.Gaussian({"attitude": pe.Rotation.from_rotvec([0, 0, p.b])}, 0.1)
+    likelihood = pe.log_likelihood(EKF, turning(), readings(2, 3), prior, parameters=["b"])
+    slopes = [likelihood.value_and_gradient({"b": b})[1]["b"] for b in (np.pi, np.pi - 1e-4)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-3)
