@@ -27,13 +27,6 @@ def test_one_long_gap_is_found_beside_an_uncertain_parameter():
         EKF.run(model, np.full(5, np.nan), pe.Gaussian(1, 0.01), times=times, keep="variance", engine="numpy")
 
 
-def test_a_live_filter_warns_too():
-    live = EKF.start(decay(1), pe.Gaussian(1, 1), engine="numpy")
-    live.predict(0.1)
-    with pytest.warns(pe.EstimationWarning, match="too long"):
-        live.update(0.0)
-
-
 def test_too_many_substeps_are_refused():
     with pytest.raises(ValueError, match="limit is 10,000"):
         decay(10**8)
@@ -44,3 +37,11 @@ def test_a_small_error_is_named_when_it_explains_a_reading_that_is_far_off():
     with pytest.warns(pe.EstimationWarning, match="too long"):
         EKF.run(model, np.cos([0.5, 1.0]), pe.Gaussian([1, 0], 1e-12), dt=0.5, engine="numpy")
     EKF.run(model, [np.nan, np.nan], pe.Gaussian([1, 0], 1e-12), dt=0.5, engine="numpy")
+
+
+def test_a_live_filter_that_only_predicts_checks_each_longer_step():
+    live = EKF.start(decay(1), pe.Gaussian(1, 1), engine="numpy")
+    for _ in range(5):
+        live.predict(0.001)
+    with pytest.warns(pe.EstimationWarning, match="too long for dt = 0.1"):
+        live.predict(0.1)

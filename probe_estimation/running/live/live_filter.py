@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from math import inf
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -178,7 +177,8 @@ class LiveFilter(Listed):
         launch, watch, take_input, needs_input = self._predicting
         if dt is _USUAL_STEP:
             dt = self._usual_step
-        plain = isinstance(dt, _NUMBERS) and 0.0 < dt < inf and not (watch.suspect() and watch.confirm())
+        monitor = self._monitor
+        plain = isinstance(dt, _NUMBERS) and 0.0 < dt < monitor.long_step and not (watch.suspect() and watch.confirm())
         if plain and (not needs_input if u is None else take_input(u)):
             # Kahan's summation, so that a clock which starts at 1.7e9 does not drift.
             clock = self._clock
@@ -189,8 +189,9 @@ class LiveFilter(Listed):
             launch()
         else:
             self._the_long_way(self._calls.predict, duration(dt, "dt"), u)
-        if self._worst[0] > self._monitor.status:
-            self._monitor.report_status()
+            monitor.check_step()
+        if self._worst[0] > monitor.status:
+            monitor.report_status()
 
     def update(self, z: Any, u: Any = None, *, noise: Any = None, time: Any = None) -> None:
         """Condition the belief on a measurement. The model sees the ``dt`` and ``t`` of the latest prediction.
@@ -213,6 +214,7 @@ class LiveFilter(Listed):
             launch()
         elif noise is not None or time is not None or not self._updated_with_gaps(z, u):
             self._the_long_way(self._calls.update, z, u, noise, time)
+            self._monitor.check_step()
         monitor = self._monitor
         if self._worst[0] > monitor.status:
             monitor.report_status()

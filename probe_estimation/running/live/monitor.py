@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from probe_estimation.core.errors import warn
+from probe_estimation.model.runge_kutta import is_runge_kutta
+from probe_estimation.model.switching import modes_of
 from probe_estimation.results.health import long_steps, warn_of_range, warn_of_status
 from probe_estimation.running.live.stepper import Stepper
 
@@ -19,6 +21,9 @@ class Monitor:
         self._stepper, self._given = stepper, set[str]()
         self._start = stepper.time
         self.status = float(stepper.state["worst_status"][0])  # the worst that has been reported
+        # A prediction of this length or more is checked, in case it is too long for `runge_kutta`.
+        fixed = any(is_runge_kutta(mode.transition) for mode in modes_of(stepper.model).values())
+        self.long_step = 0.0 if fixed else np.inf
         # Beside the step of a particle filter, a check costs nothing.
         self.due = itertools.count(1) if stepper.problem.estimator.bulky else _thinning_out()
 
@@ -27,6 +32,12 @@ class Monitor:
         worst = self._stepper.state["worst_status"]
         self.status = float(worst[0])
         warn_of_status(worst, f" (at t = {self._stepper.time:g})", self._stepper.model)
+
+    def check_step(self) -> None:
+        """Check after a prediction that is far longer than any before it."""
+        if (dt := float(self._stepper.clock[0])) >= self.long_step and self._stepper.time != self._start:
+            self.long_step = 1.5 * dt
+            self.check(0)
 
     def check(self, updates: int) -> None:
         """Warn of the filter's own doubts, and of an estimate far outside its physical range."""
