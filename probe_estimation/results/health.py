@@ -14,6 +14,7 @@ from probe_estimation.model.equation import Context
 from probe_estimation.model.runge_kutta import is_runge_kutta, step_notice
 from probe_estimation.model.switching import AnyModel, is_continuous
 from probe_estimation.problem.problem import Problem
+from probe_estimation.spaces.space import Block
 
 # Longer than the paper's simulations, in which shorter streaks are part of the method.
 LONG_STREAK = 64
@@ -77,6 +78,33 @@ def warn_of_streak(longest: float, gate: float | None, place: str = "", rejected
             "so its estimate ignores the measurements there. Use back_out='damped' or the 'robust' preset, "
             f"or narrow the prior.{gate_cure}"
         )
+
+
+def warn_of_rejected(rejected: Array, z: Array, outputs: Sequence[str]) -> None:
+    """Warn of the outputs that a gate by output has mostly rejected. Both arrays are (step, output, run)."""
+    for name, counts, readings in zip(outputs, rejected.sum(axis=0), np.isfinite(z).sum(axis=0), strict=True):
+        if (share := largest_share(counts, readings)) > 0.5:
+            warn(
+                f"The gate rejected {share:.0%} of a run's readings of {name}, so the estimate mostly ignores that "
+                "output. Check its units and its sign, raise its noise, or widen the prior."
+            )
+
+
+def warn_of_zeros(z: Array, blocks: Iterable[Block]) -> None:
+    """Warn of a vector that keeps dropping to zero and coming back to where it was. `z` is (step, output, run)."""
+    for block in blocks:
+        if block.size < 2 or (zero := ~z[:, block.span].any(axis=1)).sum() < ENOUGH:
+            continue
+        values, zero = (each[..., zero.sum(axis=0).argmax()] for each in (z[:, block.span], zero))
+        # A coarse sensor at rest also flickers about zero, but not on all of its axes at once.
+        read = np.flatnonzero((np.abs(values) > 0).all(axis=1))
+        sizes, changes = (np.linalg.norm(each, axis=1) for each in (values[read[1:]], np.diff(values[read], axis=0)))
+        returns = (changes < sizes / 4)[np.diff(zero.cumsum()[read]) > 0]
+        if returns.sum() >= max(ENOUGH, 0.8 * len(returns)):
+            warn(
+                f"{block.name} is zero on all its axes in {zero.sum():,} of {len(zero):,} rows, between readings that "
+                "are far from zero. The filter takes the zeros for readings. If there was none, put NaN in their place."
+            )
 
 
 def largest_share(counts: Any, readings: Any) -> float:

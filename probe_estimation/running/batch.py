@@ -76,6 +76,9 @@ def run(
     gated = found["gated"]
     rejected = health.largest_share(gated.sum(axis=0), np.isfinite(found["nis"]).sum(axis=0)) if gated.any() else 0.0
     health.warn_of_streak(found.pop("longest_streak").max(), config.gate, rejected=rejected)
+    if "rejected" in found and rejected <= 0.5:
+        health.warn_of_rejected(found["rejected"], log.rows["z"], problem.outputs.names)
+    health.warn_of_zeros(log.rows["z"], problem.outputs.blocks)
     for text in doubts.values():
         warn(text)
     if log.lengths is not None:

@@ -119,3 +119,8 @@ def test_the_description_names_only_what_is_not_the_default(tmp_path):
     xr.testing.assert_identical(pe.load(tmp_path / "result.nc").rejected, result.rejected)
     with pytest.raises(ValueError, match="gating"):
         pe.Pipeline(gate=0.999, gating="outputs")
+
+
+def test_an_output_that_is_mostly_rejected_is_named():
+    with pytest.warns(pe.EstimationWarning, match="100% of a run's readings of a,"):
+        BY_OUTPUT.run(PAIR, [[100.0, 0.0]] * 20, PRIOR, engine="numpy")

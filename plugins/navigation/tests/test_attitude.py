@@ -133,3 +133,11 @@ def test_a_magnetometer_that_shows_no_north_is_refused():
     _, gyro, readings = simulate()
     with pytest.raises(ValueError, match="magnetometer=False"):
         Attitude().prior(readings * np.repeat([1, 0], 3), gyro, dt=DT)
+
+
+def test_a_run_warns_of_those_zeros_whatever_its_prior():
+    _, gyro, readings = simulate()
+    start, slow = Attitude().prior(readings, gyro, TIMES), readings[:300].copy()
+    slow[np.arange(300) % 10 != 7, 3:] = 0.0
+    with pytest.warns(pe.EstimationWarning, match="mag is zero on all its axes in 270 of 300 rows.*NaN"):
+        pe.Pipeline().run(Attitude().model(), slow, start, inputs=gyro[:300], times=TIMES[:300])
