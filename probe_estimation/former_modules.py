@@ -11,7 +11,7 @@ PACKAGE = "probe_estimation"
 # Each module that is gone, and those that now hold its contents.
 SUCCESSORS = {
     "config.parts": ("registry.parts",),
-    "core.blocks": ("spaces.blocks", "core.namespace"),
+    "core.blocks": ("spaces.space", "core.namespace"),
     "core.elements": ("model.source",),
     "core.gaussian": ("model.gaussian",),
     "core.labelled_gaussian": ("model.gaussian",),

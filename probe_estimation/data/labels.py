@@ -10,8 +10,7 @@ import xarray as xr
 from probe_estimation.core.checks import chosen_columns, real_array
 from probe_estimation.core.control import Array
 from probe_estimation.core.errors import warn
-from probe_estimation.spaces.blocks import blocks_of
-from probe_estimation.spaces.space import Block, is_numbers
+from probe_estimation.spaces.space import Block, blocks_of, is_numbers
 
 
 def by_run_and_step(data: Any, argument: str, component: str, names: tuple[str, ...] | None) -> tuple[Array, bool]:

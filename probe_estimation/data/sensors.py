@@ -18,7 +18,7 @@ from probe_estimation.logs.options import Options
 from probe_estimation.logs.times import StampColumn, since_first
 from probe_estimation.model.source import counts_steps
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.spaces.blocks import blocks_of
+from probe_estimation.spaces.space import blocks_of
 
 
 def on_one_clock(times: Sequence[xr.DataArray]) -> list[Array]:

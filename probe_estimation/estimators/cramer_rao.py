@@ -20,10 +20,9 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from probe_estimation.core.control import Array, State, iterate, stacked, when
+from probe_estimation.core.control import Array, State, iterate, leaves, stacked, when
 from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import RESOLUTION, identity, reciprocal, solve_lower, triangularize
-from probe_estimation.core.trees import leaves
 from probe_estimation.estimators.recursion import row_context
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.flow.equation import Flow

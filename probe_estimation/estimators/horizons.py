@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import State, each, item_of, padded, replaced, when
-from probe_estimation.core.trees import leaves, rebuilt
+from probe_estimation.core.control import State, each, item_of, leaves, padded, rebuilt, replaced, when
 from probe_estimation.estimators.protocol import OUTPUTS, Report
 from probe_estimation.estimators.recursion import named, row_context, typed_state, with_numbers
 from probe_estimation.model.equation import Equation

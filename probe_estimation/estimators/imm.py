@@ -12,9 +12,8 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief, nis_and_likelihood
-from probe_estimation.core.control import Array, State, as_array
+from probe_estimation.core.control import Array, State, as_array, mapped
 from probe_estimation.core.linalg import triangularize
-from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import exponential, logarithm, matched, posterior
 from probe_estimation.estimators.mixture.filter import COMPONENTS
 from probe_estimation.estimators.protocol import Estimator, Findings, Reading, Report, Reports

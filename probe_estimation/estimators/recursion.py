@@ -14,9 +14,8 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, State, when
+from probe_estimation.core.control import Array, State, leaves, mapped, rebuilt, when
 from probe_estimation.core.linalg import all_finite, lower
-from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.protocol import COMMON, Estimator, Findings, Reading
 from probe_estimation.estimators.rule_limits import widest_after
 from probe_estimation.model.equation import Context, Equation, Evaluator

@@ -14,11 +14,10 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.compiler.tracing.recorder import Recorder
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.checks import real_array
-from probe_estimation.core.control import Array, State
+from probe_estimation.core.control import Array, State, leaves
 from probe_estimation.core.errors import warn
 from probe_estimation.core.linalg import lower
 from probe_estimation.core.moments import MomentRule
-from probe_estimation.core.trees import leaves
 from probe_estimation.estimators.protocol import Reports
 from probe_estimation.estimators.rule_limits import rounding_notice, traits_of
 from probe_estimation.model.equation import Context, Step

@@ -19,7 +19,7 @@ from probe_estimation.model.scenario import Scenario
 from probe_estimation.registry.parts import arguments_of, build, plain
 from probe_estimation.registry.plugins import registry
 from probe_estimation.running.pipeline import Pipeline
-from probe_estimation.spaces.blocks import blocks_of
+from probe_estimation.spaces.space import blocks_of
 from probe_estimation.studies.study import Study
 
 TEMPLATES = Path(__file__).with_name("templates")

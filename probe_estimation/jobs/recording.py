@@ -23,8 +23,7 @@ from probe_estimation.logs.cells import cell_error
 from probe_estimation.logs.options import as_names
 from probe_estimation.model.source import names_argument
 from probe_estimation.model.switching import AnyModel
-from probe_estimation.spaces.blocks import blocks_of
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, blocks_of
 
 ROLES = {"measurements": "output", "inputs": "input", "std": "output"}
 KEYS = dict.fromkeys(ROLES, (str, list, dict)) | dict.fromkeys(("fill", "scale", "sign"), dict) | {"dt": object}

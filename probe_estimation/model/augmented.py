@@ -32,9 +32,8 @@ from probe_estimation.model.uncertain import (
     with_uncertain_states,
 )
 from probe_estimation.spaces.angles import wrap
-from probe_estimation.spaces.blocks import BlockValues, Names, blocks_of
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, BlockValues, Names, blocks_of
 
 Uncertainties = Mapping[str, Uncertain]
 

@@ -12,9 +12,8 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.listing import Listed, Listing, of_estimate
 from probe_estimation.model import labelled
-from probe_estimation.spaces.blocks import Names
 from probe_estimation.spaces.rotation import Rotations
-from probe_estimation.spaces.space import Vectors
+from probe_estimation.spaces.space import Names, Vectors
 
 
 class LabelledGaussian(NamedTuple):

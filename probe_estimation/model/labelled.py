@@ -8,8 +8,7 @@ import numpy as np
 from probe_estimation.core import checks
 from probe_estimation.core.control import Array, as_array
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.spaces.blocks import Names, blocks_of
-from probe_estimation.spaces.space import Vectors
+from probe_estimation.spaces.space import Names, Vectors, blocks_of
 
 
 def as_pandas(values: Any) -> Any:

@@ -20,9 +20,17 @@ from probe_estimation.model.flow.rate import STEP_LIMIT, TOLERANCE, Integration
 from probe_estimation.model.labelled import covariance_in_order
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, named_arguments
 from probe_estimation.model.uncertain import Uncertain, owner_of, restated, uncertain_blocks, with_uncertain_states
-from probe_estimation.spaces.blocks import BlockValues, Names, block_values, blocks_of, by_component, declared
 from probe_estimation.spaces.bounds import as_bounds
-from probe_estimation.spaces.space import Block, Vectors
+from probe_estimation.spaces.space import (
+    Block,
+    BlockValues,
+    Names,
+    Vectors,
+    block_values,
+    blocks_of,
+    by_component,
+    declared,
+)
 
 
 def _parameters(values: Mapping[str, Any] | None) -> Parameters:

@@ -14,8 +14,7 @@ from probe_estimation.core.control import Array, as_array
 from probe_estimation.model.equation import Context, Equation
 from probe_estimation.model.signature import STEP_ARGUMENTS, as_vector, named_arguments
 from probe_estimation.model.source import block_rate, returned_blocks
-from probe_estimation.spaces.blocks import BlockValues, block_values
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, BlockValues, block_values
 
 MOST_SUBSTEPS = 10_000  # Each is written out in a trace, which at this many already takes seconds.
 # An error is plainly too large if it exceeds a share of the state and its spread, or a share of the spread that it

@@ -12,8 +12,8 @@ from probe_estimation.model.gaussian import Gaussian
 from probe_estimation.model.model import Model
 from probe_estimation.model.switching import AnyModel, SwitchingModel, uncertain_parameters
 from probe_estimation.model.uncertain import uncertain_blocks, with_uncertain_states
-from probe_estimation.spaces.blocks import by_component
 from probe_estimation.spaces.bounds import as_bounds
+from probe_estimation.spaces.space import by_component
 
 MAX_STEPS = 10**9
 

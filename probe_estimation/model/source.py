@@ -23,9 +23,8 @@ from probe_estimation.model.flow.rate import Integration
 from probe_estimation.model.model import Model, noise_label
 from probe_estimation.model.signature import NOISE_ARGUMENTS, NOISE_OF, as_vector, named_arguments
 from probe_estimation.model.switching import AnyModel, modes_of
-from probe_estimation.spaces.blocks import block_values
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.spaces.space import Block, Vectors
+from probe_estimation.spaces.space import Block, Vectors, block_values
 
 
 class ReturnedValueError(ValueError):

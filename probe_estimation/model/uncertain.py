@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 
 from probe_estimation.core import checks
-from probe_estimation.spaces.blocks import Names, blocks_of
-from probe_estimation.spaces.space import Vectors
+from probe_estimation.spaces.space import Names, Vectors, blocks_of
 
 SIZES = ("std", "time_constant", "walk")
 

@@ -14,8 +14,8 @@ from probe_estimation.config.base import FilterConfig, origins
 from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.capacity import check_memory
+from probe_estimation.core.control import leaves
 from probe_estimation.core.errors import unknown_name, warn
-from probe_estimation.core.trees import leaves
 from probe_estimation.data.clock import later
 from probe_estimation.data.log import Log, held_inputs
 from probe_estimation.data.several_logs import blank_padding

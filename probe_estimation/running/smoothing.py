@@ -12,9 +12,8 @@ from probe_estimation.compiler.layout import Arrays
 from probe_estimation.config.base import FilterConfig
 from probe_estimation.config.pipeline_config import PipelineConfig, kalman_of
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, leaves, mapped, rebuilt
 from probe_estimation.core.errors import warn
-from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.recursion import FilterStep, context_entries, initial_state
 from probe_estimation.estimators.smoothing.relinearization import (

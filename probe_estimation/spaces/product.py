@@ -11,9 +11,8 @@ from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, as_array, keeps_whole, when
 from probe_estimation.core.linalg import leading_columns, lower, triangularize
 from probe_estimation.spaces.angles import likeliest, whole_turns, wrap
-from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.bounds import projection
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, blocks_of
 
 
 @attrs.frozen(slots=False)

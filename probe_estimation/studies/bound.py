@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from probe_estimation.compiler.layout import Arrays
-from probe_estimation.core.control import Array
+from probe_estimation.core.control import Array, leaves, mapped, rebuilt
 from probe_estimation.core.linalg import triangularize
-from probe_estimation.core.trees import leaves, mapped, rebuilt
 from probe_estimation.estimators.cramer_rao import Sensitivity, SensitivityStep, posterior_bound
 from probe_estimation.model.scenario import Scenario
 from probe_estimation.model.switching import SwitchingModel

@@ -28,9 +28,8 @@ from probe_estimation.problem.binding import Equations, Notices, bind
 from probe_estimation.problem.scan import Engine, scan
 from probe_estimation.results import schema
 from probe_estimation.results.scores import UNSCORED
-from probe_estimation.spaces.blocks import blocks_of
 from probe_estimation.spaces.product import ProductSpace
-from probe_estimation.spaces.space import Block
+from probe_estimation.spaces.space import Block, blocks_of
 
 Seed = int | Literal["paper"]
 RUNS_PER_STREAM = 64

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, each, item_of, iterate, replaced, when
+from probe_estimation.core.control import Array, each, item_of, iterate, mapped, replaced, when
 from probe_estimation.core.linalg import identity, lower, solve_lower
-from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import matched
 from probe_estimation.spaces.product import ProductSpace
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from probe_estimation.core import checks
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, State, each, item_of, iterate, padded, stacked, when
+from probe_estimation.core.control import Array, State, each, item_of, iterate, mapped, padded, stacked, when
 from probe_estimation.core.linalg import lower, reciprocal
-from probe_estimation.core.trees import mapped
 from probe_estimation.estimators.gaussian_sum import matched
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.mixture.attempts import Attempt, Conditioning, Predicting

@@ -7,10 +7,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief, nis_and_likelihood
-from probe_estimation.core.control import Array, across, item_of, iterate, when
+from probe_estimation.core.control import Array, Tree, across, item_of, iterate, mapped, when
 from probe_estimation.core.linalg import all_finite, reciprocal
 from probe_estimation.core.random_numbers import mirrored_normals, seeded, uniforms
-from probe_estimation.core.trees import Tree, mapped
 from probe_estimation.estimators.imm import MODE_PROBABILITY
 from probe_estimation.estimators.particles import cloud, tempering
 from probe_estimation.estimators.particles.likelihood import Refusal, Weighed, bends_its_noise, weighed

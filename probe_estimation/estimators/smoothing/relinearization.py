@@ -15,10 +15,9 @@ import attrs
 import numpy as np
 
 from probe_estimation.core.belief import Belief
-from probe_estimation.core.control import Array, State, when
+from probe_estimation.core.control import Array, State, leaves, rebuilt, when
 from probe_estimation.core.linalg import identity, lower, solve_lower, triangularize
 from probe_estimation.core.moments import MomentRule
-from probe_estimation.core.trees import leaves, rebuilt
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.protocol import Reading
 from probe_estimation.estimators.recursion import named, row_context

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.control import Array, counted, item_of, iterate, when
+from probe_estimation.core.control import Array, counted, item_of, iterate, mapped, when
 from probe_estimation.core.linalg import identity
-from probe_estimation.core.trees import mapped
 
 # The usual counts, 2, 6, 10 and 14, all agree on a jump in the rate near a quarter of the step, and so miss its error.
 LEVELS = 4

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probe_estimation.core.control import Array, as_array, iterate, stacked, when
+from probe_estimation.core.control import Array, as_array, iterate, mapped, stacked, when
 from probe_estimation.core.linalg import all_finite, identity, negligible, tiny
-from probe_estimation.core.trees import mapped
 from probe_estimation.model.flow import exact
 from probe_estimation.model.flow.exact import Motion
 from probe_estimation.model.flow.extrapolation import Changes, extrapolate, fastest_rate
