@@ -312,14 +312,15 @@ class _Reversal:
     def through_puts(self, puts: Sequence[Node], cotangent: Cotangent, size: int, unless: Value = 0.0) -> None:
         """Pass a block's cotangent on to the values that were put there, `unless` a condition holds."""
         graph, support, seeds = active().graph, cotangent.support(size), collections.defaultdict(list)
-        block, later, overwritten = None, list[Node](), np.zeros(size, bool)
+        block, later, overwritten, shifts = None, list[Node](), np.zeros(size, bool), set[Any]()
         for put in reversed(puts if cotangent else ()):
             (value, *indices), view = put.operands, put.detail
-            offsets = slice(None) if indices else view.offsets()
-            if value in self.moving and support[offsets].any():
-                if overwritten[offsets].any():  # What a later put replaced has no effect.
+            offsets = view.offsets()
+            if value in self.moving and (indices or support[offsets].any()):
+                # What a later put replaced has no effect. Unless their indices are the same, it may have been anything.
+                if overwritten[offsets].any() or shifts - {(put.operands[1:], view.steps)}:
                     block = _changed(block or cotangent.block(size), [*map(self._clearing, later)])
-                    later, overwritten[:] = [], False
+                    later, overwritten[:], shifts = [], False, set()
                 if block is None and not (cotangent.shares or view.shape or indices):
                     seed = cotangent.entries[view.offset]
                 else:
@@ -327,6 +328,7 @@ class _Reversal:
                 seeds[view.shape].append((put, graph.apply(Op.WHERE, unless, 0.0, seed)))
             later.append(put)
             overwritten[offsets] = True
+            shifts.add((put.operands[1:], view.steps))
         for put, seed in seeds.pop((), ()):
             self.cotangents[put.operands[0]].add(seed, View(0))
         for group in seeds.values():
@@ -396,7 +398,8 @@ class _Reversal:
         ends = {each: self.taken(each.result) for each in passes.variables if {each.result, each.carried} & self.moving}
         if not any(ends.values()):
             return
-        initial = {each: end.puts(each.result.size) for each, end in ends.items() if each.carried is not None}
+        # A variable that begins as a copy of a block takes that block over, so it can have no further puts.
+        initial = {each: [_copying(end.block(each.result.size))] for each, end in ends.items() if each.carried}
         for each in ends.keys() - initial.keys():
             if (end := ends[each]).shares or (end and loop.limit > 1):  # It is put together once, outside the loop.
                 ends[each] = Cotangent.in_block(end.block(each.result.size), end.support(each.result.size))

@@ -19,7 +19,7 @@ from probe_estimation.data.arguments import Data, as_list, checked_log, first_st
 from probe_estimation.data.log import Log
 from probe_estimation.fitting.quantities import Quantities
 from probe_estimation.fitting.reference import ReferenceStep, reference_rows
-from probe_estimation.model.augmented import numbers
+from probe_estimation.model.augmented import augmented, numbers, with_values
 from probe_estimation.model.source import source_of, state_space
 from probe_estimation.model.switching import AnyModel, uncertain_parameters
 from probe_estimation.problem.binding import Notices
@@ -79,9 +79,9 @@ class Objective:
         for quantity in quantities.values():
             readable = [quantity.as_parameter(each) for each in readable]
         parts = []
-        for each, own in log.with_models(posed(readable, prior)[0]):
+        for declared, (each, own) in zip(readable, log.with_models(posed(readable, prior)[0]), strict=True):
             problem = Problem.of(pipeline, each, own, notices, varying=tuple(quantities))
-            parts.append(_Part(problem, own.settled(problem.plain), quantities, engine, 1 / len(models)))
+            parts.append(_Part(declared, problem, own.settled(problem.plain), quantities, engine, 1 / len(models)))
         return cls(models, prior, quantities, parts, log, notices)
 
     @property
@@ -130,7 +130,7 @@ class Objective:
         # A prior is checked and arranged on floats, and costs little beside the filter. So it alone is differenced.
         def start(trial: Array) -> Array:
             pairs = zip(self._initial(trial)[0], outcomes, strict=True)
-            laid_out = lambda entry, like: np.broadcast_to(entry.reshape(len(like), -1), like.shape)
+            laid_out = lambda entry, like: np.broadcast_to(np.nan_to_num(entry).reshape(len(like), -1), like.shape)
             return np.concatenate([(), *(laid_out(new[key], by[key][0]) for new, (_, by) in pairs for key in by)], None)
 
         if read:
@@ -240,8 +240,9 @@ class _Watched(Parameters):
 
 @attrs.frozen(eq=False, slots=False)
 class _Part:
-    """One model, bound to its runs."""
+    """One model, bound to its runs. `declared` is that model before its uncertain parameters became states."""
 
+    declared: AnyModel
     problem: Problem
     log: Log
     quantities: Quantities
@@ -279,7 +280,10 @@ class _Part:
         sources = {f"estimator {name}": spans.pop(name) for name in self.quantities.of_kind("switching")}
         for key, bound in self.problem.equations.items():
             free = getattr(bound.trace, "free", ())
-            parts = [spans.get(name, np.full(np.size(bound.source.p[name]), -1)) for name in free]
+            # A mode that knows an uncertain parameter exactly keeps its own value.
+            known = [name for name in uncertain_parameters(self.declared) if f"{name}.std" not in bound.source.p]
+            fitted = {name: at for name, at in spans.items() if name not in known}
+            parts = [fitted.get(name, np.full(np.size(bound.source.p[name]), -1)) for name in free]
             sources[f"{key} parameters"] = np.concatenate([every[:0], *parts])
         return {row: (own[row], np.flatnonzero(at >= 0), at[at >= 0]) for row, at in sources.items() if (at >= 0).any()}
 
@@ -318,7 +322,7 @@ class _Part:
         """Filter the runs from a state. Unless a kernel takes the values as they are, the model is bound again."""
         if not self._uncompiled(lean):
             return self._sum.history(state, self._constants(values), lean=lean)
-        model = self.problem.model.with_parameters(**self.quantities.named(values))
+        model = augmented(with_values(self.declared, self.quantities.named(values)), self.problem.states.names)
         with np.errstate(all="ignore"):
             recursion = self._recursion_of(self.problem.with_model(model))
         found = scan(*recursion._replace(state=state), steps=self.log.steps, runs=self.log.runs, engine=self.engine)

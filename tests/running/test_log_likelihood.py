@@ -60,7 +60,7 @@ def case(pipeline, model, z, prior=START, names=("a", "b", *NOISES), **options):
 
 
 KNOTS, TIMES = [-3, -1, 0, 2], [1, 2, 2, 4.5, 5]
-MODES = {"calm": swing(), "wild": swing(noise=2.0)}
+MODES = {"calm": swing(), "wild": swing(noise=2.0).with_parameters(a=pe.Uncertain(0.5, std=0.1))}
 CASES = {
     "probes and back-out": lambda: case(pe.Pipeline.preset("F4", rule="ekf"), swing(), readings(12)),
     "iterated gain": lambda: case(pe.Pipeline("ekf", gain="iterated"), swing(), readings(12)),
@@ -118,6 +118,13 @@ CASES = {
         readings(2, 12, 1),
         lambda p: pe.Gaussian([p.a, p.b], 1.0),
         ["a"],
+    ),
+    "a mixture that splits": lambda: case(
+        pe.Pipeline("ekf", mixture=pe.Mixture(components=3)),
+        swing(lambda x, p: 5 * p.b * x[0] ** 2 + x[1], noise=0.05),
+        np.abs(readings(4)),
+        pe.Gaussian([0.1, 0], [3, 0.2]),
+        ["a", "b"],
     ),
     "whole matrices": lambda: case(CKF, wide(13), readings(6, 2, missing=0.3), pe.Gaussian(np.zeros(13), 1.0)),
 }
