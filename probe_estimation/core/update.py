@@ -12,11 +12,10 @@ import numpy as np
 
 from probe_estimation.core.belief import Belief
 from probe_estimation.core.control import Array, keeps_whole, stacked, when
-from probe_estimation.core.linalg import identity, leading_columns, solve_lower, triangularize
+from probe_estimation.core.linalg import identity, leading_columns, negligible, resolution, solve_lower, triangularize
 from probe_estimation.core.moments import Members, Moments
 
 WIDE_RESIDUAL = 32  # columns
-SHARPEST = 300.0  # The most by which `LeastSquares` may multiply rounding error.
 
 
 @attrs.frozen(eq=False)
@@ -141,7 +140,7 @@ class LeastSquares(NamedTuple):
 
     With U U' the variance that the slope leaves unexplained and A = U^-1 slope, the whitened state's information
     grows from I to R' R = I + A' A. The whitened `gain` is R^-1 R'^-1 A' U^-1, and the updated `factor` is L R^-1.
-    Rounding error grows with the size of A, so neither is used for a reading that is too `sharp`.
+    Rounding error grows with the size of A. A reading for which it could pass the `resolution` is too `sharp`.
     """
 
     gain: Array
@@ -152,14 +151,19 @@ class LeastSquares(NamedTuple):
     def of(cls, factor: Array, slope: Array, unexplained: Array) -> "LeastSquares":
         """Solve for the prior's L, a slope of shape (q, n), and a triangular U."""
         (q, n), whitened = slope.shape, solve_lower(unexplained, slope)
-        # The states are taken from the last to the first, so that R is lower triangular, and L R^-1 is too.
-        # The further rows come out as A R^-1. Solving for that would square the condition number.
-        joint = leading_columns([np.eye(n + q, n), np.concatenate([whitened.T[::-1], identity(q)])], n)
-        root, reflected = joint[:n][::-1, ::-1].T, joint[n:, ::-1]
-        gain = solve_lower(unexplained, solve_lower(root, reflected.T).T, transposed=True).T
         exact = (unexplained.diagonal() == 0) @ np.abs(slope).sum(axis=1) > 0  # Solving has left such an output out.
-        sharp = np.logical_or(exact, (whitened * whitened).sum() > SHARPEST**2)
-        return cls(gain, solve_lower(root, factor.T, transposed=True).T, sharp)
+        sharp = np.logical_or(exact, (whitened * whitened).sum() > (4 * resolution() / negligible()) ** 2)
+
+        def solve(_: Any) -> tuple[Array, Array]:
+            # The states are taken from the last to the first, so that R is lower triangular, and L R^-1 is too.
+            # The further rows come out as A R^-1. Solving for that would square the condition number.
+            joint = leading_columns([np.eye(n + q, n), np.concatenate([whitened.T[::-1], identity(q)])], n)
+            root, reflected = joint[:n][::-1, ::-1].T, joint[n:, ::-1]
+            gain = solve_lower(unexplained, solve_lower(root, reflected.T).T, transposed=True)
+            return gain, solve_lower(root, factor.T, transposed=True)
+
+        gain, updated = when(np.logical_not(sharp), solve, (np.zeros((q, n)), np.zeros((n, n))))
+        return cls(gain.T, updated.T, sharp)
 
     def unless_sharp(self, quick: Array, careful: Callable[[], Array]) -> Array:
         """Return one of the results, or work it out in another way. It stays laid out column by column."""

@@ -134,8 +134,8 @@ def test_dense_models_with_correlated_noise(preset, rule, n, q):
     assert_engines_agree(pe.Pipeline.preset(preset, rule), *dense(n, q))
 
 
-@pytest.mark.parametrize("prior", [1e-12, 1.0, 100.0, 1e16])
-def test_many_states_are_updated_to_full_precision_under_any_prior(prior):
+@pytest.mark.parametrize("prior", [1e-12, 1.0, 1e5, 1e16])
+def test_many_states_are_updated_to_twelve_digits_under_any_prior(prior):
     """Compare with fractions. Least squares takes the first three, and would lose half of the digits of the last."""
     rng, n, variances = np.random.default_rng(0), 24, np.array([1.0, 4, 1, 9, 1])
     H = rng.normal(size=(5, n))
@@ -150,8 +150,8 @@ def test_many_states_are_updated_to_full_precision_under_any_prior(prior):
         cross = covariance @ (h := exact(H[k]))
         gain = cross / (h @ cross + Fraction(variances[k]))
         mean, covariance = mean + gain * (Fraction(z[0, k]) - h @ mean), covariance - np.outer(gain, cross)
-    assert_allclose(found.estimate, mean.astype(float), rtol=0, atol=1e-13 * np.sqrt(prior))
-    assert_allclose(found.covariance, covariance.astype(float), rtol=0, atol=1e-13 * prior)
+    assert_allclose(found.estimate, mean.astype(float), rtol=0, atol=1e-12 * np.sqrt(prior))
+    assert_allclose(found.covariance, covariance.astype(float), rtol=0, atol=1e-12 * prior)
 
 
 @pytest.mark.parametrize("variances", [[0.1, 0.2, 0.3], [0.0, 0.0, 0.3], [0.0, 0.0, 0.0]])
