@@ -35,7 +35,7 @@ from probe_estimation.model.model import Model
 from probe_estimation.model.source import Source, names_argument, source_of
 from probe_estimation.model.switching import AnyModel, SwitchingModel, is_continuous, modes_of, uncertain_parameters
 
-SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names")
+SHARED_BY_RUNS = ("states", "outputs", "inputs", "angles", "mode_names", "hold")
 NO_PRIOR = object()
 
 Prior = Gaussian | Callable[[Any], Gaussian]

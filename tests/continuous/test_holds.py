@@ -144,6 +144,11 @@ def test_a_study_s_truth_follows_the_hold(hold):
     )
 
 
+def test_the_models_of_a_list_share_one_hold():
+    with pytest.raises(ValueError, match="mode_names, hold"):
+        EKF.run([lag("backward"), lag("forward")], [READINGS] * 2, PRIOR, inputs=INPUTS, times=TIMES)
+
+
 def test_modes_share_one_hold():
     with pytest.raises(ValueError, match="has the hold linear"):
         pe.SwitchingModel({"a": lag("forward"), "b": lag("linear")}, np.eye(2))
