@@ -5,8 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from probe_estimation.core.belief import Belief
+from probe_estimation.core.belief import Belief, nis_and_likelihood
 from probe_estimation.core.control import Array, State, each
+from probe_estimation.core.linalg import triangularize
 from probe_estimation.estimators.kalman import Kalman
 from probe_estimation.estimators.protocol import (
     OUTPUTS,
@@ -81,7 +82,7 @@ class GatedByOutput(Estimator[Any]):
         """Update with the readings that pass."""
         outputs = (measurement[0] if isinstance(measurement, tuple) else measurement).results
         present = np.ones(len(outputs), bool) if reading.present is None else reading.present
-        outside = self._outside(measurement, state, reading, present)
+        outside = self._outside(measurement, outputs, state, reading, present)
         # A curved block is kept or rejected whole.
         rejected = np.logical_and(present, np.logical_not(outputs.present(np.where(outside, np.nan, 0.0))))
         kept = np.logical_and(present, np.logical_not(rejected))
@@ -91,16 +92,23 @@ class GatedByOutput(Estimator[Any]):
         unused = found.unused_if(gated)
         return updated, unused._replace(own=unused.own | {"rejected": rejected})
 
-    def _outside(self, measurement: Any, state: Any, reading: Reading, present: Array) -> Array:
-        """Mark the readings that the estimator would gate, each on its own."""
+    def _outside(self, measurement: Any, outputs: ProductSpace, state: Any, reading: Reading, present: Array) -> Array:
+        """Mark the readings that the estimator would gate, each on its own, or with its curved block."""
         if isinstance(self.estimator, Kalman):  # The center pair tells that of all of them at once.
             problem = self.estimator.linearize(measurement, state, reading)
-            factors = (problem.center.slope, problem.center.residual, problem.noise)
-            variances = np.square(np.concatenate(factors, axis=1)).sum(axis=1)
-            return np.square(problem.innovation) > chi_square_quantiles(self.estimator.gate, 1)[0] * variances
+            rows = np.concatenate([problem.center.slope, problem.center.residual, problem.noise], axis=1)
+            edges = chi_square_quantiles(self.estimator.gate, len(outputs))
+            outside = np.square(problem.innovation) > edges[0] * np.square(rows).sum(axis=1)
+            for block in outputs.curved:
+                nis = nis_and_likelihood(problem.innovation[block.span], triangularize(rows[block.span]))[0]
+                outside = np.where(np.isin(outputs.names, block.names), nis > edges[block.size - 1], outside)
+            return outside
 
         def judge(item: tuple[Array, Any]) -> tuple[Array, Any]:
             alone = attrs.evolve(reading, present=item[0] > 0)
             return item[0], np.where(self.estimator.update(measurement, state, alone)[1].gated, 1.0, 0.0)
 
-        return each(judge, (np.eye(len(present)), np.zeros(len(present))), present)[1] > 0
+        together = np.eye(len(outputs))
+        for block in outputs.curved:
+            together[block.span, block.span] = 1.0
+        return each(judge, (together, np.zeros(len(present))), present)[1] > 0

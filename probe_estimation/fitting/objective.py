@@ -106,6 +106,10 @@ class Objective:
         marks = [left_out] if len(self.parts) == 1 else np.split(left_out, len(self.parts), axis=-1)
         return attrs.evolve(self, parts=[part.without(own) for part, own in zip(self.parts, marks, strict=True)])
 
+    def keeping(self, name: str) -> "Objective":
+        """Have `history` return one more of the pipeline's reports."""
+        return attrs.evolve(self, parts=[attrs.evolve(part, findings=(*FINDINGS, name)) for part in self.parts])
+
     def history(self, values: Array, *, lean: bool = False) -> Arrays:
         """Filter the log, and return those of the `FINDINGS` that the pipeline has, each of shape (step, ..., run).
 
@@ -249,6 +253,7 @@ class _Part:
     engine: str
     share: float
     gaps: bool | None = None
+    findings: tuple[str, ...] = FINDINGS
 
     def without(self, left_out: Array) -> "_Part":
         """Blank some readings. Whichever they are, one kernel serves."""
@@ -257,7 +262,8 @@ class _Part:
         return attrs.evolve(self, problem=problem, log=log, gaps=True)
 
     def _recursion_of(self, problem: Problem) -> Recursion:
-        recursion = problem.recursion(self.log, [name for name in FINDINGS if name in problem.reports], gaps=self.gaps)
+        wanted = [name for name in self.findings if name in problem.reports]
+        recursion = problem.recursion(self.log, wanted, gaps=self.gaps)
         if (reference := self.log.rows.get("reference")) is None:
             return recursion
         places = np.flatnonzero(~np.isnan(reference).all(axis=(0, 2))).tolist() or [0]

@@ -13,6 +13,7 @@ from probe_estimation.core import checks
 from probe_estimation.core.control import Array
 from probe_estimation.core.progress import progress_bar
 from probe_estimation.data.arguments import Data, Prior
+from probe_estimation.estimators.protocol import chi_square_quantiles
 from probe_estimation.fitting.maximum import LEVEL, MOST_MEASURED, Effort, Peak, Surface
 from probe_estimation.fitting.objective import EVERY_ROW, TERM, Objective
 from probe_estimation.fitting.priors import LogPrior, densities
@@ -218,7 +219,9 @@ class _Search:
         A gate inside the likelihood would make it jump, so fitting and gating take turns. A fit that sees outliers may
         widen the noise until they pass, and a poor guess may gate every row. So there are several first choices.
         """
-        findings = lambda point: self.objective.history(self.unknowns.values(point), lean=True)
+        by_output = "rejected" in self.objective.parts[0].problem.reports
+        gating = self.objective.keeping("innovation_covariance") if by_output else self.objective
+        findings = lambda point: gating.history(self.unknowns.values(point), lean=True)
         rejected = lambda found: found.get("rejected", found["gated"][:, None]) > 0
         choices = [(start, rejected(findings(start)))]
         if "reference" not in self.objective.log.rows:
@@ -235,8 +238,12 @@ class _Search:
                 found = findings(point := self.surface.climb(point))
                 if settled := np.array_equal(rows := rejected(found), self.left_out):
                     break
-            outcomes.append((self._merit(found) + self.log_prior(point), point, self.left_out, settled))
-        _, point, rows, settled = max(outcomes, key=lambda outcome: np.nan_to_num(outcome[0], nan=-np.inf))
+            # A gate so narrow that it rejects most of an output's readings has a high edge, but is no explanation.
+            read = ~np.isnan(self.objective.log.rows["z"]) & np.ones_like(rows)
+            listens = (2 * (rows & read).sum(axis=(0, 2)) <= read.sum(axis=(0, 2))).all()
+            merit = np.nan_to_num(self._merit(found) + self.log_prior(point), nan=-np.inf)
+            outcomes.append(((listens, merit), point, self.left_out, settled))
+        _, point, rows, settled = max(outcomes, key=lambda outcome: outcome[0])
         self._leave_out(rows, point)
         return point, settled
 
@@ -251,7 +258,12 @@ class _Search:
         if "reference" in self.objective.log.rows:
             return found[TERM].sum() / self.dependence
         excess = np.fmax(found["nis"] - self._chi_square(1 - self.gate), 0.0)  # type: ignore[operator]
-        return (found[TERM] + found["gated"] * excess / 2).sum()
+        merit = (found[TERM] + found["gated"] * excess / 2).sum()
+        if "rejected" in found:  # A reading that is rejected from a row which is kept has no share in that row's term.
+            alone = found["rejected"] > found["gated"][:, None]
+            variances = np.einsum("sqqr->sqr", found["innovation_covariance"])[alone]
+            merit -= (np.log(2 * np.pi * variances) + chi_square_quantiles(self.gate, 1)).sum() / 2  # type: ignore[arg-type]
+        return merit
 
     def outliers(self, nis: Array) -> Iterator[str]:
         """Warn if a few wild rows have set the size of a Gaussian noise."""

@@ -76,6 +76,11 @@ def test_a_rotation_is_rejected_whole():
     live = updated(BY_OUTPUT, model, pe.Gaussian(np.zeros(4), 1e-4), [1.0, 0.01, 0.0, 0.01])
     assert live.rejected.tolist() == [True, True, True, False]
     assert live.mean == pytest.approx([0, 0, 0, 0.005])
+    # The gate's edge is a sphere of 4.03 standard deviations, and not a cube of 3.29.
+    for pipeline in (BY_OUTPUT, attrs.evolve(BY_OUTPUT, mixture=pe.Mixture())):
+        for errors, outside in (([3.6, 0, 0, 0], False), ([3, 3, 3, 0], True)):
+            live = updated(pipeline, model, pe.Gaussian(np.zeros(4), 1e-4), np.multiply(errors, np.sqrt(2e-4)))
+            assert live.rejected.tolist() == [outside] * 3 + [False]
 
 
 @needs_gcc
@@ -100,8 +105,9 @@ def test_a_study_records_what_was_rejected():
     assert rejected[~outliers].mean() < 0.005
 
 
-def test_a_fit_leaves_out_only_the_rejected_readings():
-    z = np.random.default_rng(0).normal(0, [1, 2], (300, 2))
+@pytest.mark.parametrize("std", [2, 1e4])  # The second starts with nearly every reading of one output rejected.
+def test_a_fit_leaves_out_only_the_rejected_readings(std):
+    z = np.random.default_rng(0).normal(0, [1, std], (300, 2))
     z[::10, 0] = 50
     model, known = PAIR.with_parameters(process_noise=0, measurement_noise=[2.0, 2.0]), pe.Gaussian([0, 0], 0.0)
     found = pe.fit(attrs.evolve(BY_OUTPUT, gate=0.99999), model, z, known, parameters=["measurement_noise"])
