@@ -93,7 +93,7 @@ def warn_of_rejected(rejected: Array, z: Array, outputs: Sequence[str]) -> None:
 def warn_of_zeros(z: Array, blocks: Iterable[Block]) -> None:
     """Warn of a vector that keeps dropping to zero and coming back to where it was. `z` is (step, output, run)."""
     for block in blocks:
-        if block.size < 2 or (zero := ~z[:, block.span].any(axis=1)).sum() < ENOUGH:
+        if block.size < 2 or (zero := np.asarray(~z[:, block.span].any(axis=1))).sum() < ENOUGH:
             continue
         values, zero = (each[..., zero.sum(axis=0).argmax()] for each in (z[:, block.span], zero))
         # A coarse sensor at rest also flickers about zero, but not on all of its axes at once.
