@@ -1,6 +1,7 @@
 """Gradients against dynamax, a whole fit against SciPy, and estimates against statsmodels. The logs are simulated."""
 
 import itertools
+import time
 import warnings
 
 import numpy as np
@@ -125,13 +126,13 @@ def timed_fit(name):
     import probe_estimation.fitting  # noqa: F401
 
     log, fit, found = _house_log(), {"ours": _our_fit, "SciPy": _scipy_fit}[name], []
-    times = [seconds(lambda: found.append(fit(*log))) for _ in range(4)]
+    times = [seconds(lambda: found.append(fit(*log)), time.process_time) for _ in range(6)]
     return times[0], min(times[1:]), found[0]
 
 
 def fits():
     columns = ("Ours", "NumPy and L-BFGS-B", "Ratio", "Target", "Our maximum less theirs")
-    heading("A fit of six constants of a continuous thermal model to 250 rows, seconds", "Call", *columns)
+    heading("A fit of six constants of a continuous thermal model to 250 rows, CPU seconds", "Call", *columns)
     (*ours, our_top), (*theirs, their_top) = (isolated(timed_fit, name)[0] for name in ("ours", "SciPy"))
     for call, own, other, target in zip(("First, with compiling", "Warm"), ours, theirs, (1, 20), strict=True):
         row(call, own, other, other / own, at_least(other / own, target), f"{our_top - their_top:.0e}")

@@ -6,7 +6,7 @@ around it, curves down and has next to nothing left to gain.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -154,8 +154,8 @@ class Surface:
             effort.iterations += 1
             effort.tell(self.best[0])
 
-        options = {"ftol": self.tolerance**2 / 100, "gtol": self.tolerance, "maxiter": min(STINT, effort.left)}
-        options["maxcor"] = 30
+        options: dict[str, Any] = {"ftol": self.tolerance**2 / 100, "gtol": self.tolerance, "maxcor": 30}
+        options["maxiter"] = min(STINT, effort.left)
         if not sloped:
             options = {"initial_simplex": np.eye(k + 1, k, -1), "xatol": 0.01, "fatol": 1e-4, "adaptive": k > 2}
             options["maxiter"] = min(STINT * k, -(-effort.left // 2))
@@ -173,7 +173,7 @@ class Surface:
         """Leave a plateau, as of a variance far too small to matter, or settle on a bound that is as good."""
         top, slopes = self.slopes(point, 4)
         spread, first = np.sqrt(np.mean(slopes[1:] ** 2, axis=0)), top
-        for axis in np.flatnonzero(np.where(self.logarithmic, spread < 3, spread == 0)):
+        for axis in np.flatnonzero(np.where(self.logarithmic, spread < 3, spread == 0)).tolist():
             if self.logarithmic[axis]:
                 if max(self.height(self._moved(point, axis, point[axis] + sign)) for sign in (1, -1)) < top - 1:
                     continue

@@ -30,7 +30,8 @@ class ReferenceStep:
         """Filter a row, and score the updated belief. A true value that is missing is a zero row, as a reading's is."""
         after, space, places = self.step(equations, before, row), states_space(equations), list(self.places)
         present = space.present(row["reference"])
-        error = np.where(present, space.minus(np.where(present, row["reference"], after["mean"]), after["mean"]), 0.0)
+        truth: Any = np.where(present, row["reference"], after["mean"])
+        error = np.where(present, space.minus(truth, after["mean"]), 0.0)
         spread = np.where(present[places], after["factor"][places].T, 0.0).T
         nis, density = nis_and_likelihood(error[places], triangularize(spread))
         return after | {"log_likelihood": density, "nis": np.where(present.any(), nis, np.nan)}

@@ -111,6 +111,7 @@ def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, list[Array]]:
     """Return the covariance of the free entries, and the standard error of every entry, to first order."""
     k, errors, known = len(peak.point), [], peak.converged and peak.covariance is not None
     marks = np.select([peak.unidentified, peak.at_bound | (not known)], [np.inf, np.nan], 0.0)
+    spread: Any = peak.covariance
     by_coordinates = np.zeros((k, k) if known else (0, 0))
     for name, part in unknowns.parts.items():
         span, error = unknowns.spans[name], np.zeros(part.start.shape)
@@ -119,14 +120,14 @@ def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, list[Array]]:
             point, each_entry = peak.point[span], np.eye(error.size).reshape(-1, *error.shape)
             slopes = part.slopes(point, part.value(point), each_entry)
             by_coordinates[span, span] = slopes[part.free.ravel()]
-            variances = np.vecdot(slopes @ peak.covariance[span, span], slopes)  # type: ignore[index]
+            variances = np.vecdot(slopes @ spread[span, span], slopes)
             error += np.sqrt(np.abs(variances)).reshape(error.shape)
         elif isinstance(part, Probabilities):
             error[~part.free & (part.start > 0)] = np.nan
         errors.append(np.tril(error) + np.tril(error, -1).T if isinstance(part, Covariance) else error)
     if not known and not peak.unidentified.any():
         return np.broadcast_to(np.nan, (k, k)), errors  # This takes no memory, however many unknowns there are.
-    covariance = by_coordinates @ peak.covariance @ by_coordinates.T if known else np.zeros((k, k))
+    covariance = by_coordinates @ spread @ by_coordinates.T if known else np.zeros((k, k))
     covariance = np.where(np.outer(marks == 0, marks == 0), covariance, np.nan)
     covariance[peak.unidentified, peak.unidentified] = np.inf
     return covariance, errors
@@ -134,9 +135,10 @@ def _uncertainties(unknowns: Unknowns, peak: Peak) -> tuple[Array, list[Array]]:
 
 def _labelled(covariance: Array, labels: list[str]) -> xr.DataArray:
     """Label a matrix by the shortest way. On the usual one, xarray imports Dask, which takes longer than a fit."""
-    indexes = {dim: PandasIndex(pd.Index(labels, dtype=object), dim) for dim in ("parameter", "parameter_other")}
+    dims = ("parameter", "parameter_other")
+    indexes: Any = {dim: PandasIndex(pd.Index(labels, dtype=object), dim) for dim in dims}
     coordinates = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
-    matrix = xr.Variable(tuple(indexes), covariance, fastpath=True)
+    matrix = xr.Variable(dims, covariance, fastpath=True)
     return xr.DataArray(matrix, coordinates, indexes=indexes, fastpath=True)
 
 

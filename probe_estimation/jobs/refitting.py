@@ -45,7 +45,7 @@ def fit_job(job: Job, log: Recording, names: Sequence[str], max_iterations: int 
             )
         if name not in VARIANCES and not _can_set(job, name, -trial):  # The system refuses a negative value.
             bounds.setdefault(name, (0, None))
-    options = job.fitting | {"parameters": names, "bounds": bounds}
+    options: dict[str, Any] = job.fitting | {"parameters": names, "bounds": bounds}
     options["priors"] = {name: prior for name, prior in options.get("priors", {}).items() if name in names}
     options["reference"] = _reference(job, log, options["reference"]) if options.get("reference") else None
     options |= {} if max_iterations is None else {"max_iterations": max_iterations}
@@ -104,7 +104,7 @@ def _uncertain_table(parameter: Uncertain, written: Any, fitted: dict[str, Any])
     """Return an uncertain parameter's table as the job has it, or else as the model does, with a fitted number."""
     own = {key: np.asarray(each).tolist() for key, each in {"value": parameter.value, **parameter.sizes}.items()}
     table = tomlkit.inline_table()
-    table.update((written.unwrap() if isinstance(written, dict) else own) | fitted)
+    table.update((written.unwrap() if hasattr(written, "keys") else own) | fitted)
     return table
 
 

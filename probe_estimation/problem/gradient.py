@@ -136,7 +136,7 @@ class _Memory:
     def filtered(self, state: Arrays, constants: Arrays, wanted: Collection[str]) -> tuple[Arrays, list[Arrays]]:
         """Return the history of the wanted entries, and the state at which each stretch begins."""
         for name, values in constants.items():
-            self._constants[name].flat = values
+            self._constants[name].flat[:] = values
         beginnings, records, (own, _, history) = [state], [], self._buffers
         for k, span in enumerate(self._spans):
             beginnings += [{name: values.copy() for name, values in own.items()}] if k else []
