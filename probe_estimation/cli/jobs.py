@@ -64,7 +64,7 @@ def _draw(result: "xr.Dataset", found: "Diagnosis", path: Path, file_format: str
     states = result["state"].values[:STATES_PLOTTED].tolist()
     heights = len(states) + 1, min(len(found.outputs), SHOWN)
     figure = Figure(figsize=(10, 2.2 * sum(heights)), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=heights)
+    above, below = figure.subfigures(2, height_ratios=heights)  # type: ignore[misc]
     plots.diagnosis(found, below)
     below.suptitle(f"Diagnosis: {len(found.problems) or 'no'} problem{'s' * (len(found.problems) > 1)}")
     axes = above.subplots(len(states) + 1, sharex=True)

@@ -398,7 +398,6 @@ class _Reversal:
         ends = {each: self.taken(each.result) for each in passes.variables if {each.result, each.carried} & self.moving}
         if not any(ends.values()):
             return
-        # A variable that begins as a copy of a block takes that block over, so it can have no further puts.
         initial = {each: [_copying(end.block(each.result.size))] for each, end in ends.items() if each.carried}
         for each in ends.keys() - initial.keys():
             if (end := ends[each]).shares or (end and loop.limit > 1):  # It is put together once, outside the loop.
