@@ -15,9 +15,9 @@ from probe_estimation.compiler.tracing.arrays.whole import Whole, stored, table,
 from probe_estimation.compiler.tracing.symbol import active, element_of
 from probe_estimation.core.control import Array
 
-Instruction = tuple[str, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
+Instruction = tuple[Op, Any, tuple[int, ...]]  # an operation, its detail, and the earlier steps that are its operands
 
-_ON_FLOATS: dict[str, Callable[..., Any]] = PRIMITIVES | {
+_ON_FLOATS: dict[Op, Callable[..., Any]] = PRIMITIVES | {
     Op.ADD: operator.add,
     Op.SUBTRACT: operator.sub,
     Op.MULTIPLY: operator.mul,
@@ -96,7 +96,7 @@ class Formula:
         return array
 
 
-def _on_floats(op: str, detail: Any, operands: list[Any]) -> Any:
+def _on_floats(op: Op, detail: Any, operands: list[Any]) -> Any:
     if op in _ON_FLOATS:
         value = _ON_FLOATS[op](*operands)
         return value if type(value) is np.float64 else np.float64(value)
@@ -125,7 +125,7 @@ def inlined_array(formula: Formula, arguments: Sequence[Value]) -> Array:
     return active().array(plain_if_constant(array))
 
 
-def record(points: int, op: str, detail: Any, operands: list[Any]) -> Any:
+def record(points: int, op: Op, detail: Any, operands: list[Any]) -> Any:
     """Record one step of a formula."""
     graph = active().graph
     if op == Op.NUMBER:
