@@ -114,7 +114,7 @@ def one_run_posed(model: Any, prior: Any, user: str) -> tuple[AnyModel, Belief]:
 def checked_log(model: Any, prior: Any, data: Data) -> tuple[list[AnyModel], Log]:
     """Check the data against the model and the prior, of which there is one or one for each run."""
     models, priors = posed(model, prior)
-    start, data = first_state(models[0], priors), _with_tables(models[0], data)
+    start, data = first_state(models[0], priors), _with_tables(models[0], _from_first_row(data))
     warn_of_units(models[0], data.measurements, data.inputs)
     # A prior's runs take part through their positions.
     places = None if (labels := priors[0]._runs) is None else xr.DataArray(np.arange(len(labels)), {"run": labels})
@@ -145,6 +145,17 @@ def with_start(
     if len(models) > 1:  # A run for each model, even if they share all else.
         start = start | {"mean": np.broadcast_to(start["mean"], (len(start["mean"]), len(models)))}
     return attrs.evolve(log, start=start, run_labels=run_labels, batched=log.batched or batched or len(models) > 1)
+
+
+def _from_first_row(data: Data) -> Data:
+    """Leave out step 0 of what `simulate` gave. That is the prior's step, and no row."""
+    z = data.measurements
+    if not (isinstance(z, xr.DataArray) and z.attrs.get("first_row") == 1 and 0 in z.indexes.get("step", ())):
+        return data
+    start = z[data.times].sel(step=0).values if isinstance(data.times, str) and data.times in z.coords else None
+    return data._replace(
+        measurements=z.drop_sel(step=0), start_time=start if data.start_time is None else data.start_time
+    )
 
 
 def _with_tables(model: AnyModel, data: Data) -> Data:

@@ -234,7 +234,7 @@ def simulate(
     -------
     xarray.Dataset
         ``truth`` (run, step, state), ``measurement`` (run, step, output), and ``true_mode`` for a switching model.
-        Step 0 has no reading, so filter ``measurement.sel(step=slice(1, None))``.
+        Step 0 is the start, and has no reading. ``run`` takes ``measurement`` as it is, and begins at step 1.
     """
     start = start(numbers(model)) if callable(start) else start
     if isinstance(times, str):
@@ -252,4 +252,5 @@ def simulate(
     attributes = schema.provenance({}, simulator.model.angles) | schema.descriptions(simulator.model)
     # A score needs these even of an estimate that was made elsewhere.
     variables["truth"].attrs |= {name: attributes[name] for name in ("angles", "blocks") if name in attributes}
+    variables["measurement"].attrs["first_row"] = 1
     return xr.Dataset(variables, labels | {"run": np.arange(runs)}, attributes).drop_vars("state_other")

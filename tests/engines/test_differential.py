@@ -163,11 +163,10 @@ def assert_values_at_pairs(text, values, rows=slice(None)):
     )
     exact = ["np.log10(x[0])", "np.log2(x[0])", "np.sqrt(x[0])"].count(text) & (expected == np.rint(expected))
     right = np.isclose(found, expected, rtol=np.where(exact, 0, 1e-13), atol=1e-300)
-    if text in (
-        "np.sin(x[0])",
-        "np.cos(x[0])",
-    ):  # Exception: past 2^51 a kernel's own sine is NaN, which marks the run.
-        right |= (np.abs(PAIRS[rows, 0]) >= 2.0**51) & np.isnan(values)
+    # Exception: past 2^51 a kernel's own sine is NaN, which marks the run.
+    angle = {"np.sin(x[0])": 1, "np.cos(x[0])": 1, "np.sinc(x[0])": np.pi}.get(text)
+    if angle:
+        right |= (np.abs(PAIRS[rows, 0]) >= 2.0**51 / angle) & np.isnan(values)
     assert right.all(), (text, PAIRS[rows][~right][0], found[~right][0], expected[~right][0])
 
 

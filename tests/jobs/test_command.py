@@ -156,7 +156,7 @@ def test_limits(command, monkeypatch):
     write()
     monkeypatch.setattr(capacity, "physical_memory", lambda: 100)
     monkeypatch.setattr(capacity, "SURELY_FITS", 0)
-    with pytest.raises(MemoryError, match="first_row=? and last_row"):
+    with pytest.raises(MemoryError, match=r"first_row=? and last_row"):
         command("job.toml", "log.csv")
     Path("mine.py").write_text("import probe_estimation as pe\nmake = pe.Model(lambda x: x, lambda x: x, 1, 1)")
     for job in (JOB.replace("mean = 0", f"mean = {[0] * 1001}"), JOB + f"measurements = {['z'] * 1001}"):

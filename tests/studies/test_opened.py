@@ -59,10 +59,17 @@ def test_scores_of_angles_short_logs_and_selections():
         assert_allclose(scores.mean_nees, (2 * np.pi - 6.2) ** 2 / 0.01)
 
 
+def test_simulated_readings_are_filtered_as_they_are():
+    world = pe.simulate(MODEL, [40.0, 0.0], times=[1, 1.5, 3], start_time=0.5, engine="numpy")
+    whole = EKF.run(MODEL, world.measurement, PRIOR, times="time", engine="numpy")
+    rows = EKF.run(MODEL, world.measurement.values[:, 1:], PRIOR, times=[1, 1.5, 3], start_time=0.5, engine="numpy")
+    xr.testing.assert_equal(whole, rows)
+
+
 def test_a_result_with_a_row_too_many_is_refused():
     world = pe.simulate(MODEL, [40.0, 0.0], 3, engine="numpy")
     with pytest.raises(ValueError, match="Step 0 of a simulation has no reading"):
-        pe.score(EKF.run(MODEL, world.measurement, PRIOR, engine="numpy"), world.truth)
+        pe.score(EKF.run(MODEL, world.measurement.values, PRIOR, engine="numpy"), world.truth)
 
 
 def test_a_truth_with_a_drifting_bias_shows_which_model_is_honest():
