@@ -10,7 +10,7 @@ from pathlib import Path
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 # A virtual machine may hand idle memory back to its host, and the first call after a pause then pays to get it
-# again. A second call in a row does not.
+# again. A second call in a row does not. With a PAUSE, in seconds, it is that first call that is timed.
 CALLS_A_TURN, PAUSE = 2, 0.0
 
 ONLY = []  # the words that a row must have, in lower case
@@ -45,16 +45,20 @@ def seconds(work, clock=time.perf_counter):
     return clock() - start
 
 
+def cpu_seconds(work):
+    return seconds(work, time.process_time)
+
+
 def best(works, budget=1.0, least=3):
     """Time each warmed-up job, taking turns so that drift in the machine hits all alike. Keep each best CPU time."""
     for work in works.values():
         work()
     if PAUSE:
-        return {name: time.sleep(PAUSE) or seconds(work, time.process_time) for name, work in works.items()}
+        return {name: time.sleep(PAUSE) or cpu_seconds(work) for name, work in works.items()}
     times = {name: [] for name in works}
     while due := [name for name, each in times.items() if len(each) < CALLS_A_TURN * least or sum(each) < budget]:
         for name in due:
-            times[name] += [seconds(works[name], time.process_time) for _ in range(CALLS_A_TURN)]
+            times[name] += [cpu_seconds(works[name]) for _ in range(CALLS_A_TURN)]
     return {name: min(each) for name, each in times.items()}
 
 

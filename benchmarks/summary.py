@@ -16,12 +16,13 @@ PANELS = {"ring of ": "Ring: a sparse Jacobian, two outputs", "dense ": "Dense: 
 
 def summary():
     draw(large := measured(sizes.large))
-    small, batch, live = measured(versus.long, ("battery", "terrain")), measured(versus.batch), measured(versus.live)
-    first = measured(versus.first, ("battery", "dense 40"))
+    small = measured(versus.long, ("battery", "terrain"))
+    batch = measured(versus.batch, ("battery", "terrain", "ring 6"))
+    live, first = measured(versus.live), measured(versus.first, ("battery", "dense 40"))
     by_filter("One run", small + large)
     by_filter("A batch", batch)
     by_filter("Live", live)
-    heading("The first call", *(columns := list(first[0])[:-1]))
+    heading("The first call, in seconds", *(columns := list(first[0])[:-1]))
     for each in first:
         row(*map(each.get, columns))
 

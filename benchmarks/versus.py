@@ -6,7 +6,7 @@ import warnings
 import attrs
 import numpy as np
 import peers
-from harness import at_least, best, heading, isolated, row, seconds, wanted
+from harness import at_least, best, cpu_seconds, heading, isolated, row, wanted
 from peers import PEERS
 from problems import problem
 
@@ -54,9 +54,9 @@ def race(case, runs, steps, rule, targets, rivals=tuple(PEERS)):
         row(case.name, " ".join(name).upper(), times[name], *theirs, ratio, at_least(ratio, target))
 
 
-def batch():
+def batch(names=SMALL):
     heading("Batch of 8,000 runs of 60 steps, microseconds a step", *COLUMNS)
-    for name in SMALL:
+    for name in names:
         for rule in RULES:
             probed = {("F4", "ukf"): 8} if rule == "ukf" and name in ("battery", "terrain") else {}
             race(problem(name), 8000, 60, rule, {("F0", rule): 5} | probed)
@@ -89,8 +89,8 @@ def live():
         case = problem(name)
         log, times = case.log(1, 1201), {"ours": [], "FilterPy": []}
         for _ in range(9):
-            times["ours"].append(seconds(_stream(_live(case, preset, rule), *log)))
-            times["FilterPy"].append(seconds(_stream(peers.filterpy_stepper(case, rule), *log)))
+            times["ours"].append(cpu_seconds(_stream(_live(case, preset, rule), *log)))
+            times["FilterPy"].append(cpu_seconds(_stream(peers.filterpy_stepper(case, rule), *log)))
         ours, theirs = (min(each) / 1200 * 1e6 for each in times.values())
         row(case.name, f"{preset} {rule.upper()}", ours, theirs, theirs / ours, at_least(theirs / ours, target))
 
@@ -124,8 +124,8 @@ def first_call(name, library, runs):
     case = problem(name)
     z = case.h(np, case.prior.mean, [0, 0]) + np.zeros((runs, 60, 1))
     if library == "dynamax":
-        return seconds(peers.dynamax(case, "ukf", z, np.zeros((60, 2))))
-    return seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), "F4"))
+        return cpu_seconds(peers.dynamax(case, "ukf", z, np.zeros((60, 2))))
+    return cpu_seconds(peers.ours(case, "ukf", z, np.zeros((60, 2)), "F4"))
 
 
 def first(names=("battery", "terrain", "ring 6", "ring 9", "ring 15", "dense 24", "ring 40", "dense 40")):
