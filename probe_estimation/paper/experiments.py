@@ -113,12 +113,12 @@ def runtimes(runs: int, workers: int | None = None) -> xr.Dataset:
     # Some of the paper's baselines diverge on these runs. The sweeps score that, so here it needs no warning.
     quiet = warnings.catch_warnings(action="ignore", category=EstimationWarning)
     with quiet, progress_bar("runtime", 2 * sum(map(len, methods.values()))) as advance:
-        for system, pipelines in methods.items():
+        for system, timed in methods.items():
             seconds_per_step = _timer(system, runs)
             with ThreadPoolExecutor(workers or usable_cores()) as pool:
-                for _ in pool.map(seconds_per_step, pipelines.values()):
+                for _ in pool.map(seconds_per_step, timed.values()):
                     advance(1)
-            for label, pipeline in pipelines.items():
+            for label, pipeline in timed.items():
                 seconds[system][label] = min(seconds_per_step(pipeline) for _ in range(REPEATS))
                 advance(1)
     rows = [xr.DataArray(list(row.values()), {"pipeline": list(row)}) for row in seconds.values()]

@@ -73,7 +73,7 @@ class ParticleFilter(Filter):
         states = len(getattr(model, "states", None) or "x")
         check_memory(8 * COPIES * states * self.particles, f"{self.particles:,} particles", "Use fewer.")
         chain = (model.switching, model.initial) if isinstance(model, SwitchingModel) else (None, None)
-        return Particles(self.particles, self.seed, self.resample_below, *chain, tempered=self.method == "tempered")
+        return Particles(self.particles, self.seed, self.resample_below, *chain, tempered=self.method == "tempered")  # type: ignore[misc]
 
     def doubts(self, equations: Mapping[str, Equation], prior: Belief, state: State, context: Context) -> State:
         """Refuse what has no likelihood, and warn of a collapse."""

@@ -206,9 +206,8 @@ class Emitter:
             self._statements(passes.body)
             self._assign([(each.result, each.following) for each in passes.variables], self._times.end[passes] - 2)
             if ends_early:
-                going[0] = printer.apply(
-                    Op.LOGICAL_AND, going[0], printer.apply(Op.LOGICAL_NOT, names.value(loop.done))
-                )  # type: ignore[arg-type]
+                goes_on = printer.apply(Op.LOGICAL_NOT, names.value(loop.done))
+                going[0] = printer.apply(Op.LOGICAL_AND, going[0], goes_on)  # type: ignore[arg-type]
         self._active = outer
 
     def _among(self, runs: str | None, condition: Node) -> str | None:

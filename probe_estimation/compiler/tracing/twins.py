@@ -142,7 +142,8 @@ class Twins:
         if hasattr(kind, "cache_info"):  # A cache must never come to hold a twin.
             return lambda *args, **named: self.of(value(*(self._originals.get(id(a), a) for a in args), **named))
         if isinstance(members := kind if isinstance(value, enum.Enum) else value, enum.EnumType):
-            self._in_enums |= set(filter(_can_be_rebuilt, (type(each.value) for each in members)))  # type: ignore[var-annotated]
+            kinds: set[Any] = {type(each.value) for each in members}  # type: ignore[var-annotated]
+            self._in_enums |= {each for each in kinds if _can_be_rebuilt(each)}
         if isinstance(value, type):
             return self._class(value) if _can_be_rebuilt(value) else value
         if isinstance(value, types.ModuleType):

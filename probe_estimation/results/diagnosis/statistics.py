@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
 def copies(series: Array) -> float:
     """Estimate how many times over a batch holds the same evidence, as when one log is run from several priors."""
     values = np.nan_to_num(series)
-    return max(_ratio((values.sum(axis=0) ** 2).sum(), (values**2).sum()), 1.0)
+    return max(float(_ratio((values.sum(axis=0) ** 2).sum(), (values**2).sum())), 1.0)
 
 
 def size(squares: Array, degrees: Array, repeats: float) -> Evidence:
@@ -85,7 +85,7 @@ def correlation(series: Array, driver: Array, repeats: float, colour: Array) -> 
 
     `colour` is the first one's autocorrelation. Two slow series agree by chance more often, by Bartlett's factor.
     """
-    found = []
+    found: list[tuple[Evidence, int]] = []
     for lag in range(min(INPUT_LAGS, series.shape[1])):
         later, earlier = series[:, lag:], driver[:, : driver.shape[1] - lag]
         both = np.isfinite(later + earlier)
@@ -97,7 +97,7 @@ def correlation(series: Array, driver: Array, repeats: float, colour: Array) -> 
                 own = _ratio(_lagged_sums(earlier[None])[1 : len(colour) + 1], earlier @ earlier)
                 repeats *= max(1 + 2 * own @ colour[: len(own)], 1.0)
             score = _ratio(products.sum() ** 2, products @ products * repeats)
-            found.append((Evidence(figure, INPUT_LAGS * chdtrc(1, score)), lag))
+            found.append((Evidence(float(figure), INPUT_LAGS * chdtrc(1, score)), lag))
     return max(found, key=lambda each: abs(each[0].figure), default=(Evidence(np.nan), 0))
 
 
