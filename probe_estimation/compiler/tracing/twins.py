@@ -231,7 +231,7 @@ class Twins:
 
     def _instance(self, value: Any, kind: type) -> Any:
         """Copy an object or a container. Only the attributes that are read get twins, so a large owner costs little."""
-        own, see = _can_be_rebuilt(kind), self._begun
+        own, see = _can_be_rebuilt(kind) and self._begun(kind) is not kind, self._begun
         cls = see(kind) if own else self.container_type(kind)
         base: Any = next(each for each in kind.__mro__ if not written_in_python(each))
         twin = base.__new__(cls, map(see, base.__iter__(value))) if base is tuple else base.__new__(cls)

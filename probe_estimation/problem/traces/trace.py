@@ -237,7 +237,12 @@ class Trace:
 
 def on_twins(source: Source, *, stand_ins: bool = False) -> Source:
     """Return a source whose calls leave no mark on the user's objects."""
-    function, noise = (isolated(each, stand_ins=stand_ins) for each in (source.function, source.noise))
+    blocks = [
+        block for space in (source.states, source.results) for block in space.blocks if hasattr(block.space, "element")
+    ]
+    with np.errstate(all="ignore"):
+        elements = [type(block.element(np.zeros(block.size))) for block in blocks]
+    function, noise = (isolated(each, stand_ins=stand_ins, shared=elements) for each in (source.function, source.noise))
     return attrs.evolve(source, function=function, noise=noise)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,16 @@ from probe_estimation.compiler.tracing.twins import SideEffectError, Twins
 MATHEMATICS = frozenset({"numpy", "scipy", "math"})
 
 
-def isolated(function: Any, *, stand_ins: bool = False) -> Any:
-    """Wrap a model's function so that each call runs on twins, and raises `SideEffectError` if it changes one."""
+def isolated(function: Any, *, stand_ins: bool = False, shared: Iterable[type] = ()) -> Any:
+    """Wrap a model's function so that each call runs on twins, and raises `SideEffectError` if it changes one.
+
+    The `shared` classes get no twin, because the function is given their objects or must return some.
+    """
 
     def call(*args: Any, **named: Any) -> Any:
         twins = _StandIns() if stand_ins else _Guarded()
+        for kind in shared:
+            twins.pair(kind, kind)
         named = {name: twins.of(value) if name == "p" else value for name, value in named.items()}
         try:
             return twins.of(function)(*args, **named)
