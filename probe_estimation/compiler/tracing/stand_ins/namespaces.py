@@ -11,7 +11,7 @@ from probe_estimation.compiler.purity import package_of
 from probe_estimation.compiler.tracing.stand_ins import scalars, special
 from probe_estimation.compiler.tracing.stand_ins.constants import CONTAINERS, LibraryFunction, read_only
 from probe_estimation.compiler.tracing.symbol import holds_symbols, refuse
-from probe_estimation.compiler.tracing.twins import SideEffectError, Twins
+from probe_estimation.compiler.tracing.twins import LIBRARIES, SideEffectError, Twins
 
 MATHEMATICS = frozenset({"numpy", "scipy", "math"})
 
@@ -25,7 +25,8 @@ def isolated(function: Any, *, stand_ins: bool = False, shared: Iterable[type] =
     def call(*args: Any, **named: Any) -> Any:
         twins = _StandIns() if stand_ins else _Guarded()
         for kind in shared:
-            twins.pair(kind, kind)
+            if package_of(kind) not in LIBRARIES:
+                twins.pair(kind, kind)
         named = {name: twins.of(value) if name == "p" else value for name, value in named.items()}
         try:
             return twins.of(function)(*args, **named)
