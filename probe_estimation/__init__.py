@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from probe_estimation import former_modules
-from probe_estimation.core import forks as _forks  # A fork may come while a thread makes the first import.
+from probe_estimation.core import forks  # A fork may come while a thread makes the first import.
 
 if TYPE_CHECKING:  # "name as name" is how a type checker is told that an import is public.
     from probe_estimation import estimators as estimators

@@ -116,7 +116,7 @@ def test_a_second_run_computes_only_what_is_missing(folder, monkeypatch):
     before = (folder / "tables" / "controls.csv").read_bytes()
     next(folder.glob("stores/terrain_setups/setup00001*")).unlink()
     timings, computed, compute = xr.load_dataset(folder / "results" / "runtime.nc"), [], Piece.compute
-    monkeypatch.setattr(experiments, "measure", lambda *_: timings)
+    monkeypatch.setattr(experiments, "runtimes", lambda *_: timings)
     monkeypatch.setattr(Piece, "compute", lambda piece: computed.append(piece.setup) or compute(piece))
     reproduce(folder, "--quick", "--no-robust")
     assert computed == [1]

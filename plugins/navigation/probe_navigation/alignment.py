@@ -27,7 +27,8 @@ def read_sensors(model: pe.Model, measurements: Any, **schedule: Any) -> dict[st
         raise ValueError("Neither times nor dt is given, and the start depends on them. Give one, as for run.")
     inputs, outputs = list(model.inputs or ()), list(model.outputs or ())
     zeros = np.zeros(len(outputs))
-    echo = pe.Model(lambda x, u, dt: u, lambda x: zeros, 0.0, 1.0, inputs=inputs, outputs=outputs)
+    # The noise is so large that no reading looks absurd.
+    echo = pe.Model(lambda x, u, dt: u, lambda x: zeros, 0.0, 1e30, inputs=inputs, outputs=outputs)
     log = pe.Pipeline.preset("F0", "ekf").run(
         echo, measurements, pe.Gaussian(np.zeros(len(inputs)), 0.0), keep=[], **schedule
     )
